@@ -1,0 +1,39 @@
+"""Settings and fixtures that all tests share."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+# The matrices are small, so BLAS threads only compete with parallel test workers.
+# The variables reach libraries loaded later and subprocesses; the fixture reaches the rest.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+settings.register_profile(
+    "quick",
+    max_examples=20,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(limits=1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of measured data: $SKTENSORCART_DATA, or ../shared/data beside the checkout."""
+    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("SKTENSORCART_DATA") or beside_checkout)
+    if not folder.is_dir():
+        pytest.skip(f"no measured data in {folder}; set SKTENSORCART_DATA to its folder")
+    return folder
