@@ -1,0 +1,134 @@
+"""Ordinary kriging of each bin and slot in dB."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from sktensorcart.baselines._checks import check_coordinates, check_positive, check_tensor
+
+# The variograms that a slice chooses from. Lengths are shares of the sensors' widest spacing.
+_LENGTHS = np.geomspace(0.05, 3.2, 7)
+_NUGGETS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.99)
+_MIN_NUGGET = 1e-10  # keeps sensors that share a position solvable
+
+
+def krige_slices(
+    Y: ArrayLike,
+    sensors: ArrayLike,
+    points: ArrayLike,
+    *,
+    variogram: tuple[float, float] | None = None,
+    min_power: float | None = None,
+) -> np.ndarray:
+    """Interpolate each bin and slot by ordinary kriging of its values in dB.
+
+    The variogram is ``sill * (1 - (1 - nugget) * exp(-distance / length))``. Each slice gets its
+    own, by restricted maximum likelihood over a grid of lengths and nuggets. The nugget counts
+    as measurement noise, so the map is continuous at the sensors.
+
+    Parameters
+    ----------
+    Y : array-like of shape (N, F, T)
+        Linear power; NaN is a missing reading. Slices that miss the same sensors are solved
+        together, so scattered gaps cost more time than dead sensors do.
+    sensors : array-like of shape (N, d)
+        The sensors' coordinates.
+    points : array-like of shape (M, d)
+        Where to predict, in the same unit of length.
+    variogram : (float, float), optional
+        A ``(length, nugget)`` for all slices, in place of the fit. The length is in the unit of
+        the coordinates; the nugget is a share of the sill, from 0 to 1.
+    min_power : float, optional
+        Readings are raised to this, so that they have a value in dB. By default it is the RMS
+        of the negative readings, which measures additive noise, or if there are none, the
+        smallest positive reading.
+
+    Returns
+    -------
+    ndarray of shape (M, F, T)
+        Linear power, the noise floor included; NaN in a slice with no reading.
+    """
+    tensor = check_tensor(Y)
+    between, towards = _distances(sensors, points, len(tensor))
+    candidates = _candidates(variogram, between.max() or 1.0)
+    levels = _decibels(tensor, min_power).reshape(len(tensor), -1)
+    predicted = np.full((len(towards), levels.shape[1]), np.nan)
+    patterns, groups = np.unique(~np.isnan(levels), axis=1, return_inverse=True)
+    for group, seen in enumerate(patterns.T):
+        if seen.any():
+            members = groups.ravel() == group
+            predicted[:, members] = _krige(
+                levels[np.ix_(seen, members)],
+                between[np.ix_(seen, seen)],
+                towards[:, seen],
+                candidates,
+            )
+    return 10 ** (predicted.reshape(len(towards), *tensor.shape[1:]) / 10)
+
+
+def _distances(
+    sensors: ArrayLike, points: ArrayLike, n_sensors: int
+) -> tuple[np.ndarray, np.ndarray]:
+    known, wanted = check_coordinates(sensors, "sensors"), check_coordinates(points, "points")
+    if len(known) != n_sensors:
+        raise ValueError(
+            f"sensors has {len(known)} rows but Y has {n_sensors} sensors. "
+            "It should have one row for each index of Y's first axis."
+        )
+    if wanted.shape[1] != known.shape[1]:
+        raise ValueError(
+            f"points has shape {wanted.shape} but sensors has shape {known.shape}. "
+            "Give both the same number of coordinates."
+        )
+    return cdist(known, known), cdist(wanted, known)
+
+
+def _candidates(variogram: tuple[float, float] | None, span: float) -> np.ndarray:
+    """Return rows of (length, nugget)."""
+    if variogram is None:
+        return np.array([(length * span, nugget) for length in _LENGTHS for nugget in _NUGGETS])
+    if np.shape(variogram) != (2,) or not 0 <= variogram[1] <= 1:
+        raise ValueError(
+            f"variogram should be (length, nugget) with a nugget from 0 to 1, got {variogram!r}."
+        )
+    check_positive(variogram[0], "variogram's length")
+    return np.array([(variogram[0], max(variogram[1], _MIN_NUGGET))])
+
+
+def _decibels(Y: np.ndarray, min_power: float | None) -> np.ndarray:
+    if min_power is not None:
+        check_positive(min_power, "min_power")
+    elif not (Y > 0).any():
+        raise ValueError(
+            "Y has no positive reading, so it has no value in dB. It should be linear power "
+            "(see sktensorcart.from_db); or pass min_power."
+        )
+    else:
+        min_power = np.sqrt(np.mean(Y[Y < 0] ** 2)) if (Y < 0).any() else Y[Y > 0].min()
+    return 10 * np.log10(np.maximum(Y, min_power))
+
+
+def _krige(
+    levels: np.ndarray, between: np.ndarray, towards: np.ndarray, candidates: np.ndarray
+) -> np.ndarray:
+    """Predict complete slices, (N, S) to (M, S), each under its likeliest variogram."""
+    lengths, nuggets = candidates.T[:, :, None, None]
+    correlations = (1 - nuggets) * np.exp(-between / lengths) + nuggets * np.eye(len(between))
+    precisions = np.linalg.inv(correlations)
+    totals = precisions.sum(axis=(1, 2))
+    mean_weights = precisions.sum(axis=2) / totals[:, None]
+    contrasts = precisions - precisions.sum(axis=2)[:, :, None] * mean_weights[:, None, :]
+    offsets = levels.mean(axis=0)
+    levels = levels - offsets
+    spreads = np.array([np.sum(levels * (contrast @ levels), axis=0) for contrast in contrasts])
+    deviances = (len(levels) - 1) * np.log(np.maximum(spreads, np.finfo(float).tiny))
+    deviances += (np.linalg.slogdet(correlations)[1] + np.log(totals))[:, None]
+    # Two sensors fit every variogram equally well; rounding should not choose among them.
+    choices = np.argmax(deviances <= deviances.min(axis=0) + 1e-8, axis=0)
+    predicted = np.empty((len(towards), levels.shape[1]))
+    for choice in np.unique(choices):
+        length, nugget = candidates[choice]
+        weights = (1 - nugget) * np.exp(-towards / length) @ contrasts[choice]
+        chosen = choices == choice
+        predicted[:, chosen] = (weights + mean_weights[choice]) @ levels[:, chosen]
+    return predicted + offsets
