@@ -92,6 +92,15 @@ def test_sensors_are_put_above_a_level_grid(seed, eta):
     assert_allclose(fit.sensors, sensors, atol=1e-4)
 
 
+@given(seeds, etas)
+def test_float32_gains_of_a_sensor_on_a_point_of_a_level_grid(seed, eta):
+    sensors, grid = layout(seed, (5, 5, 1))
+    sensors[0] = grid[seed % 25]
+    fit = fit_path_loss(law(sensors, grid, eta, clip=1e-3).astype(np.float32), grid)
+    assert fit.exact
+    assert_allclose(fit.sensors[0], sensors[0], atol=2e-3)
+
+
 @pytest.mark.parametrize("cells", [(5, 5, 1), (9, 1, 1), (9, 1)])
 def test_tilted_planes_and_lines_reproduce_the_gains(cells):
     turn = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()[: len(cells), : len(cells)]

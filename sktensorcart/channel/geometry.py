@@ -21,8 +21,8 @@ __all__ = ["PathLossFit", "fit_path_loss"]
 Floats = NDArray[np.float64]
 
 _MAX_COLUMNS = 400
-_MAX_SEARCH_ROWS = 16
-_BLOCK_ENTRIES = 2**17
+_MAX_SEARCH_ROWS = 8
+_BLOCK_ENTRIES = 2**14
 _TRIAL_ETAS = np.geomspace(0.5, 12.0, 32)
 _FALLBACK_ETA = 2.0
 # Relative error in distance that still counts as exact: well above float32's rounding.
@@ -107,8 +107,8 @@ def fit_path_loss(
     """Find the geometry behind ``gamma_m = scale / max(distance, clip)**eta``.
 
     Gains that follow no such law (ray-traced, surveyed) get an approximation: least squares on
-    the log gains of up to 400 grid points, with an offset for each row, zeros left out, and each
-    sensor near the peak of its row.
+    the log gains of about 400 grid points at most, with an offset for each row, zeros left
+    out, and each sensor near the peak of its row.
 
     Parameters
     ----------
@@ -217,8 +217,6 @@ def _sample_columns(gains: NDArray[np.floating], grid: Floats, frame: _Frame) ->
         columns = np.column_stack([np.tile(shared, (len(gains), 1)), gains.argmax(axis=1)])
     values = np.take_along_axis(gains, columns, axis=1).astype(np.float64)
     used = values > 0
-    if len(grid) > _MAX_COLUMNS:
-        used[:, -1] &= ~np.isin(columns[:, -1], shared)
     log_gains = np.log(np.where(used, values, 1.0))
     return _Sample(log_gains, used, points[columns], bool(frame.normal.any()))
 
@@ -256,20 +254,22 @@ def _exact_candidates(
 ) -> Iterator[_Law]:
     """Yield laws that may reproduce the gains, likeliest first."""
     # Clipped entries all equal the largest gain, whatever the clip is.
-    unclipped = sample.log_gains < sample.log_gains[sample.used].max() - 1e-6
-    sample = sample._replace(used=sample.used & unclipped)
+    unclipped = sample.log_gains < sample.log_gains.max() - 1e-6
+    sample = sample._replace(used=unclipped)
     if positions is not None:
         yield from _laws_at_known_positions(sample, eta, positions)
         return
     rich = np.flatnonzero(sample.used.sum(axis=1) >= sample.points.shape[2] + 3)
-    if len(rich) == 0:
+    # Gains that vary by little more than the tolerance would match any distant sensor.
+    if len(rich) == 0 or np.ptp(sample.log_gains) < 100 * _TOLERANCE:
         return
     search = sample.rows(rich[:: -(-len(rich) // _MAX_SEARCH_ROWS)])
     design = _quadratic_design(search)
     for trial in _search_eta(search, design) if eta is None else [eta]:
         log_scale = _log_scale_from_curvature(search, design, trial)
         if log_scale is not None and (law := _trilaterate(sample, trial, log_scale)) is not None:
-            yield _polish(sample, law, fit_eta=eta is None)
+            law = _polish(sample, law, fit_eta=eta is None)
+            yield _cap_heights(sample, law) if sample.flat else law
 
 
 def _laws_at_known_positions(
@@ -389,6 +389,16 @@ def _gauss_newton_step(
     return _Law(positions, law.eta + shared[0], law.log_scale + shared[1])
 
 
+def _cap_heights(sample: _Sample, law: _Law) -> _Law:
+    """Bound heights by the clipped entries: farther grid points hardly sense a small height."""
+    positions = law.positions.copy()
+    positions[:, -1] = 0.0
+    squared_clip = np.exp(2 / law.eta * (law.log_scale - sample.log_gains.max()))
+    room = np.where(sample.used, np.inf, squared_clip - _squared_distances(sample, positions))
+    positions[:, -1] = np.clip(room.min(axis=1), 0.0, law.positions[:, -1])
+    return law._replace(positions=positions)
+
+
 def _verified_clip(
     gains: NDArray[np.floating], grid: Floats, fit: PathLossFit, frame: _Frame
 ) -> float | None:
@@ -402,8 +412,8 @@ def _verified_clip(
         clip = float(np.exp((np.log(fit.scale) - np.log(float(gains.max()))) / fit.eta))
         for start in range(0, len(gains), n_rows):
             distances = cdist(fit.sensors[start : start + n_rows], grid)
-            log_gains = np.log(gains[start : start + n_rows], dtype=np.float64)
-            implied = np.exp((np.log(fit.scale) - log_gains) / fit.eta)
+            relative = np.divide(fit.scale, gains[start : start + n_rows], dtype=np.float64)
+            implied = relative ** (1 / fit.eta)
             errors = np.abs(implied - np.maximum(distances, clip))
             if not np.all(errors <= _TOLERANCE * distances + slack):
                 return None
@@ -469,13 +479,15 @@ def _descend(
     positions = start
     shape = _centred(sample, _log_distances(sample, positions, clip))
     reach = np.full(len(start), 0.25)
-    for _ in range(15):
+    for _ in range(12):
         slope = _best_eta(target, shape) if eta is None else eta
         residuals = target + slope * shape
         gradients = _log_distance_gradients(sample, positions, clip).transpose(2, 0, 1)
         design = -slope * _centred(sample, gradients).transpose(1, 2, 0)
         transposed = design.swapaxes(1, 2)
-        step = _solve_rows(transposed @ design, transposed @ residuals[..., None])[..., 0]
+        gram = transposed @ design
+        gram += 1e-9 * (1 + gram.max(axis=(1, 2), keepdims=True)) * np.eye(start.shape[1])
+        step = np.linalg.solve(gram, transposed @ residuals[..., None])[..., 0]
         length = np.linalg.norm(step, axis=1) + _TINY
         proposal = _moved(positions, step * np.minimum(reach / length, 1.0)[:, None])
         proposed = _centred(sample, _log_distances(sample, proposal, clip))
