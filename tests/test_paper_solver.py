@@ -239,3 +239,9 @@ def test_most_sources_of_the_paper_scene_are_found():
         assert solution.converged
         found.append(np.isin(scene.grid_indices, solution.grid_indices))
     assert np.mean(found) >= 0.7
+
+
+def test_a_barely_observed_bin_does_not_grow_into_a_spike():
+    scene = make_paper_scene(random_state=3)
+    Y = np.where(np.random.RandomState(3).rand(*scene.Y.shape) < 0.9, np.nan, scene.Y)
+    assert solve(Y, scene.gamma_m, 4).powers.max() < 10 * scene.powers.max()

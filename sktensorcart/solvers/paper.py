@@ -223,8 +223,9 @@ def _update_spectra(problem: _Problem, fit: _Fit) -> _Fit:
     spectra = fit.model.spectra
     weight = problem.weight_b * fit.noise
     grams, moments = problem.equations(fit.model, 1)
-    # The slope of the penalty's denominator: shrinking a whole column earns nothing.
-    moments = moments + weight / 2 * spectra.sum(axis=0) * spectra
+    # The slope of the penalty's denominator: shrinking a whole column earns nothing. It may
+    # cancel a bin's shrinkage but not reverse it, or a barely observed bin grows into a spike.
+    moments = moments + weight / 2 * np.minimum(spectra.sum(axis=0) * spectra, 1.0)
     proposal = nonnegative_lasso(NormalEquations(grams, moments), weight, spectra)
     return _step_towards(problem, fit, "spectra", proposal)
 
