@@ -1,0 +1,1 @@
+"""Arrays in, one named result out."""

@@ -1,0 +1,76 @@
+"""The noise floor's start, and its departures from flatness."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.summary import Summary
+
+_MAD_TO_STD = 1.4826
+
+
+def floor_only(summary: Summary, given: Array | None) -> Components:
+    """Return a model with no source: the `given` floor ``(N, F)``, or a low quantile a sensor."""
+    n_sensors, n_bins, n_groups = summary.means.shape
+    level = np.zeros(n_sensors)
+    if given is None:
+        cells = np.where(summary.counts > 0, summary.means, np.inf).reshape(n_sensors, -1)
+        cells = np.sort(cells, axis=1)
+        low = cells[np.arange(n_sensors), np.isfinite(cells).sum(axis=1) // 5]
+        level = np.where(np.isfinite(low), np.maximum(low, 0.0), 0.0)
+    return Components(
+        gains=np.zeros((n_sensors, 0)),
+        spectra=np.zeros((n_bins, 0)),
+        activity=np.zeros((n_groups, 0)),
+        level=level,
+        shape=np.ones(n_bins),
+        ripple=np.zeros((n_sensors, n_bins)) if given is None else given,
+    )
+
+
+def estimate_ripple(
+    model: Components, residual: Array, weights: Array
+) -> tuple[Components, Array | None]:
+    """Find the floor's shape that sensors share, and the size of each one's own ripple.
+
+    A source that is always on also lifts a band, but by a different multiple of the floor at each
+    sensor. So only bins on which the sensors agree shape the floor.
+
+    Returns
+    -------
+    model : Components
+        With the new shape.
+    prior : ndarray of shape (N, F) or None
+        Variance of the remaining ripple; None if there is none.
+    """
+    n_sensors, n_bins = model.ripple.shape
+    flat = replace(model, shape=np.ones(n_bins), ripple=np.zeros_like(model.ripple))
+    precision = weights.sum(axis=2)
+    sharpness = model.level[:, None] * np.sqrt(precision)  # the floor, in standard errors
+    usable = np.median(sharpness, axis=1) > 3
+    if n_bins < 8 or usable.sum() < max(n_sensors / 2, 1):
+        return flat, None
+    offset = np.einsum("nfk,nfk->nf", weights, residual) / np.where(precision > 0, precision, 1.0)
+    departure = (model.floor + offset)[usable] / model.level[usable, None]
+    departure -= np.median(departure, axis=1, keepdims=True)
+    error = 1 / np.maximum(sharpness[usable], 1e-3)
+
+    common = np.median(departure, axis=0)
+    spread = _MAD_TO_STD * np.median(np.abs(departure - common), axis=0)
+    usual = np.maximum(np.median(error, axis=0), np.median(spread))
+    agreed = spread < np.maximum(2 * usual, 0.15 * np.abs(common))
+    clear = agreed & (np.abs(common) > 5 * usual / np.sqrt(usable.sum()))
+    if usable.sum() < 3 or not clear.any():
+        agreed = np.zeros(n_bins, dtype=bool)
+    elif clear.mean() < 0.2:
+        agreed = clear
+    shape = np.maximum(1 + common * agreed, 1e-3)
+
+    own = np.abs(departure - (shape - 1))
+    shaped = replace(flat, shape=shape)
+    if _MAD_TO_STD * np.median(own / error) < 1.3:
+        return shaped, None
+    variance = max((_MAD_TO_STD * np.median(own)) ** 2 - np.median(error) ** 2, 0.0)
+    return replace(shaped, ripple=model.floor - shaped.floor), variance * shaped.floor**2

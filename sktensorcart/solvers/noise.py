@@ -1,0 +1,147 @@
+"""Learn the noise from what a model leaves unexplained."""
+
+from math import gcd
+from typing import NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.summary import Summary
+
+_CELLS_PER_SENSOR = 300
+_CLIP = 9.0  # squared standard errors: what lies beyond is a source, not noise
+_MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
+_FIRST_GUESS = 0.05
+_DYNAMIC_RANGE = 1e-3  # cells this far below a sensor's typical power get no extra weight
+_PRECISION = 1e-8
+
+
+class Noise(NamedTuple):
+    """The variance of one reading is ``quiet + relative * (power**2 - floor**2)``.
+
+    Additive noise has ``relative = 0``; gamma noise has ``quiet = relative * floor**2``.
+    """
+
+    quiet: Array  # (N, F)
+    relative: float
+    kind: str
+
+    def variance(self, power: Array, floor: Array) -> Array:
+        """Return the variance of single readings of mean `power`, ``(N, F, K)``."""
+        variance = np.square(power)
+        variance -= np.square(floor)[:, :, None]
+        np.maximum(variance, 0.0, out=variance)
+        variance *= self.relative
+        variance += self.quiet[:, :, None]
+        return variance
+
+
+def estimate_noise(summary: Summary, model: Components, expected: Array, kind: str) -> Noise:
+    """Fit the variance function to a sample of the residuals.
+
+    Parameters
+    ----------
+    summary : Summary
+    model : Components
+    expected : ndarray of shape (N, F, K)
+        ``model.expected()``.
+    kind : {"auto", "gaussian", "gamma"}
+    """
+    n_sensors, n_bins, n_groups = expected.shape
+    bins, groups = _sample_cells(n_bins, n_groups)
+    counts = np.broadcast_to(summary.counts, expected.shape)[:, bins, groups]
+    means, power = summary.means[:, bins, groups], expected[:, bins, groups]
+    floor = np.maximum(model.floor, 0.0)
+    seen = counts > 0
+    squares = counts * np.square(means - power) * _overfit(summary, model)
+    excess = np.maximum(np.square(power) - np.square(floor[:, bins]), 0.0)
+    typical = np.square(np.maximum(np.abs(means), power)).sum(axis=1) / np.maximum(seen.sum(1), 1)
+    typical = np.where(typical > 0, typical, typical.max() or 1.0)
+    least = _PRECISION**2 * typical
+
+    if kind == "gamma":
+        squared_power = np.square(power) + _DYNAMIC_RANGE**2 * typical[:, None]
+        relative = (
+            _clipped_mean((squares / squared_power)[seen]) if model.rank or floor.any() else 0
+        )
+        relative = relative or (_FIRST_GUESS if not model.rank else 0.0)
+        quiet = relative * np.square(floor)
+    else:
+        per_sensor, relative = _fit_variances(squares, excess, seen, least, kind == "auto")
+        level = np.square(floor).mean(axis=1)
+        per_sensor = _lift_suspiciously_quiet(per_sensor, level, seen.any(axis=1))
+        proportional = np.median(relative * level / per_sensor) > 0.25
+        if kind == "auto":
+            swells = np.median(relative * excess.max(axis=1) / per_sensor) > 4
+            kind = "gamma" if proportional or swells else "gaussian"
+        quiet = np.repeat(per_sensor[:, None], n_bins, axis=1)
+        if proportional:
+            quiet *= np.maximum(np.square(floor) / np.where(level > 0, level, 1.0)[:, None], 1e-3)
+    bound = least + relative * _DYNAMIC_RANGE**2 * typical
+    return Noise(np.maximum(quiet, bound[:, None]), float(relative), kind)
+
+
+def _sample_cells(n_bins: int, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pick cells evenly, with a stride that visits every group."""
+    stride = max(n_bins * n_groups // _CELLS_PER_SENSOR, 1)
+    while gcd(stride, n_groups) > 1:
+        stride += 1
+    return np.divmod(np.arange(0, n_bins * n_groups, stride), n_groups)
+
+
+def _overfit(summary: Summary, model: Components) -> float:
+    """Return the factor by which fitting has shrunk the squared residuals."""
+    cells = np.count_nonzero(summary.counts) * summary.means.size / summary.counts.size
+    factors = (model.gains, model.spectra, model.activity, model.level)
+    fitted = sum(np.count_nonzero(factor) for factor in factors) - 2 * model.rank
+    return float(cells / max(cells - fitted, 0.1 * cells, 1))
+
+
+def _clipped_mean(squares: Array) -> float:
+    if not squares.size:
+        return 0.0
+    mean = float(np.median(squares)) / _MEDIAN_OF_SQUARE
+    for _ in range(3):
+        mean = float(np.minimum(squares, _CLIP * mean).mean())
+    return mean
+
+
+def _fit_variances(
+    squares: Array, excess: Array, seen: np.ndarray, least: Array, grows: bool
+) -> tuple[Array, float]:
+    """Regress squared residuals on ``quiet[sensor] + relative * excess``, outliers clipped."""
+    n_seen = seen.sum(axis=1)
+    ranked = np.sort(np.where(seen, squares, np.inf), axis=1)
+    middle = np.where(n_seen > 0, ranked[np.arange(len(ranked)), n_seen // 2], 0.0)
+    quiet = np.maximum(middle / _MEDIAN_OF_SQUARE, least)
+    relative = _FIRST_GUESS if grows else 0.0
+    loud = seen & (excess > quiet[:, None])
+    learn = grows and bool(loud.any())
+    if learn:
+        loudness = excess / quiet[:, None]
+        loud &= loudness >= np.quantile(loudness[loud], 0.75)
+        relative = _clipped_mean(squares[loud] / excess[loud])
+    for _ in range(6):
+        variance = quiet[:, None] + relative * excess
+        precision = seen / variance
+        evidence = np.minimum(squares / variance, _CLIP) * precision
+        quiet = np.maximum(quiet * _ratio(evidence.sum(axis=1), precision.sum(axis=1)), least)
+        if learn:
+            relative *= float(_ratio(np.vdot(evidence, excess), np.vdot(precision, excess)))
+    return quiet, relative
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def _lift_suspiciously_quiet(quiet: Array, level: Array, alive: np.ndarray) -> Array:
+    """Stop a sensor that the model happens to fit closely from outvoting the others."""
+    if not alive.any():
+        return quiet
+    bound = np.full_like(quiet, np.median(quiet[alive]))
+    floored = alive & (level > 0)
+    if floored.any():
+        bound = np.minimum(bound, np.median(quiet[floored] / level[floored]) * level)
+    return np.maximum(quiet, 0.3 * bound)

@@ -1,0 +1,168 @@
+"""Separate a tensor into sources and floor: the first step of the default solver."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
+from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
+from sktensorcart.solvers.floor import floor_only
+from sktensorcart.solvers.growth import Growth, Weighing
+from sktensorcart.solvers.summary import (
+    N_GROUPS,
+    Summary,
+    consecutive_groups,
+    group_means,
+    similar_groups,
+    summarise,
+)
+
+_MAX_REGROUPINGS = 30
+
+
+class Separation(NamedTuple):
+    """Sources without positions. Spectra and activity peak at 1."""
+
+    gains: Array  # (N, R), received peak power
+    gain_errors: Array  # (N, R), standard errors; infinite where nothing was read
+    spectra: Array  # (F, R)
+    activity: Array  # (T, R)
+    reader: ActivityReader
+    objective_history: Array
+    converged: bool
+
+
+class Settings(NamedTuple):
+    """What the separation needs besides the data."""
+
+    rank: int | None  # None counts the sources
+    floor: Array | None  # (N, F); None estimates it
+    noise: str
+    lambda_b: float
+    lambda_c: float
+    max_iter: int
+    tol: float
+    on_iteration: Callable[[], object] = lambda: None
+
+
+def separate(Y: Any, settings: Settings) -> Separation:
+    """Decompose `Y`, ``(N, F, T)`` linear power with NaN for gaps, into non-negative sources.
+
+    The first summary averages runs of slots. Once sources are known, slots are regrouped by
+    what is on in them, which sharpens the contrast and brings out short bursts.
+    """
+    n_slots = Y.shape[2]
+    summary = summarise(Y, consecutive_groups(n_slots))
+    if not summary.counts.any():
+        raise ValueError("Y has no readings: every entry is NaN or masked.")
+    stuck = stuck_sensors(summary)
+    state = fit_summary(ignoring(summary, stuck), None, settings)
+    for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
+        before = state
+        readings = activity_reader(state).read(Y)
+        activity = smooth_activity(readings, 1.0)
+        labels = _regroup(readings, activity)
+        model = state.model
+        summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
+        model = replace(model, activity=group_means(activity, labels))
+        state = fit_summary(ignoring(summary, stuck), model, settings)
+        recount = state.model.rank != before.model.rank and round_ < 2
+        if not (recount or (summary.counts.size > N_GROUPS and _much_quieter(state, before))):
+            break
+    return finish(Y, ignoring(summary, stuck), state, settings)
+
+
+def stuck_sensors(summary: Summary) -> np.ndarray:
+    """Flag sensors that give one constant while most others vary."""
+    seen = np.broadcast_to(summary.counts > 0, summary.means.shape)
+    high = summary.means.max(axis=(1, 2), where=seen, initial=-np.inf)
+    low = summary.means.min(axis=(1, 2), where=seen, initial=np.inf)
+    judged = seen.sum(axis=(1, 2)) >= 8
+    constant = judged & (high - low <= 1e-12 * np.abs(high))
+    return constant & (constant.sum() < judged.sum() / 2)
+
+
+def ignoring(summary: Summary, sensors: np.ndarray) -> Summary:
+    """Treat the flagged sensors' readings as missing."""
+    if not sensors.any():
+        return summary
+    counts = np.broadcast_to(summary.counts, summary.means.shape) * ~sensors[:, None, None]
+    return summary._replace(counts=counts)
+
+
+def _growth(summary: Summary, settings: Settings) -> Growth:
+    return Growth(summary, settings.noise, settings.floor is None, settings.lambda_b)
+
+
+def fit_summary(summary: Summary, start: Components | None, settings: Settings) -> Weighing:
+    """Find the sources of a summary, from a `start` if there is one."""
+    start = floor_only(summary, settings.floor) if start is None else start
+    return _growth(summary, settings).grow(start, settings.rank)
+
+
+def activity_reader(state: Weighing) -> ActivityReader:
+    """Build the reader of a model, weighing each fibre by its mean variance."""
+    model, weights = state.model, state.problem.weights
+    variance = state.noise.variance(model.expected(), model.floor).mean(axis=2)
+    fibre_weights = weights.any(axis=2) / variance
+    return ActivityReader(model.gains, model.spectra, model.floor, fibre_weights, state.noise)
+
+
+def _regroup(readings: Readings, activity: Array) -> Indices:
+    """Group slots by who is on, by what is left unexplained, and lastly by time."""
+    n_slots = len(activity)
+    error = np.maximum(readings.precision.max(axis=0), np.finfo(float).tiny) ** -0.5
+    peaks = column_peaks(activity)
+    levels = np.arcsinh(activity / np.maximum(3 * error, 1e-3 * peaks)) / 2 + 2 * activity / peaks
+    surplus = readings.misfit - np.median(readings.misfit)
+    usual = 6 * np.median(np.abs(surplus)) + 1e-3
+    features = [levels, np.arcsinh(np.maximum(surplus / usual, 0)), np.linspace(0, 4, n_slots)]
+    return similar_groups(np.column_stack(features), N_GROUPS)
+
+
+def _much_quieter(state: Weighing, before: Weighing) -> bool:
+    """Tell whether gaps, levelled with a better model, had been most of the apparent noise."""
+    return bool(
+        np.median(before.problem.weights.sum(axis=2))
+        < 0.1 * np.median(state.problem.weights.sum(axis=2))
+    )
+
+
+def finish(Y: Any, summary: Summary, state: Weighing, settings: Settings) -> Separation:
+    """Polish a model under its final weights, and read its activity in every slot."""
+    growth = _growth(summary, settings)
+    state = growth.weigh(state.model, complete=True)
+    state = growth.weigh(state.problem.sweep(state.model).model, complete=True)
+    fit, history, converged = state.problem.descend(
+        state.model, settings.max_iter, settings.tol, settings.on_iteration
+    )
+    spectral_peaks = column_peaks(fit.model.spectra)
+    model = replace(
+        fit.model,
+        gains=fit.model.gains * spectral_peaks,
+        spectra=fit.model.spectra / spectral_peaks,
+    )
+    reader = activity_reader(state._replace(model=model))
+    activity = smooth_activity(reader.read(Y), settings.lambda_c)
+    peaks = column_peaks(activity)
+    # Only a rank above the number of sources leaves a component empty; it is flat, at no power.
+    alive = model.spectra.any(axis=0) & activity.any(axis=0)
+    return Separation(
+        gains=model.gains * peaks * alive,
+        gain_errors=fit.gain_errors() * spectral_peaks * peaks,
+        spectra=np.where(alive, _bridge_dead_bins(model.spectra, reader.weights.any(axis=0)), 1.0),
+        activity=np.where(alive, activity / peaks, 1.0),
+        reader=reader.rescaled(peaks),
+        objective_history=np.array(history),
+        converged=converged,
+    )
+
+
+def _bridge_dead_bins(spectra: Array, read: np.ndarray) -> Array:
+    """Interpolate over bins that no sensor read, rather than call them silent."""
+    bins = np.arange(len(spectra))
+    bridged = [np.interp(bins, bins[read], spectrum[read]) for spectrum in spectra.T]
+    return np.reshape(bridged, spectra.shape[::-1]).T

@@ -1,0 +1,109 @@
+"""Run either solver from a validated tensor to a `Solution`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.channel.field import SourceField
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.locating import locate_sources
+from sktensorcart.channel.mapping import GainMap
+from sktensorcart.channel.posterior import Search
+from sktensorcart.solvers.gains import fit_gains
+from sktensorcart.solvers.paper import PaperSolution, solve_paper
+from sktensorcart.solvers.separation import Settings, separate
+from sktensorcart.solvers.shadowing_solver import assemble
+from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.solution import Solution, stack_positions
+
+
+def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: float) -> Solution:
+    """Separate the sources, locate them, and krige their shadowing."""
+    separation = separate(Y, settings)
+    located, environment = locate_sources(
+        separation.gains, separation.gain_errors, Search(links), lambda_p
+    )
+    return assemble(separation, located, environment, links)
+
+
+def solve_as_published(
+    Y: Any,
+    gamma_m: Array | None,
+    links: Links,
+    settings: Settings,
+    lambda_p: float,
+    random_state: np.random.RandomState,
+) -> Solution:
+    """Run the paper's algorithm. The default solver supplies what the paper takes as known.
+
+    That is the floor, the rank and eta; and, afterwards, how far to trust the positions.
+    """
+    pilot = solve_with_shadowing(Y, links, settings._replace(on_iteration=lambda: None), 1.0)
+    if not pilot.powers.size:
+        return pilot
+    if gamma_m is None:
+        assert pilot.eta is not None
+        gamma_m = links.gain_matrix(links.sites, pilot.eta)
+    signal = as_block(Y) - pilot.reader.floor[:, :, None]
+    signal[pilot.reader.weights == 0] = np.nan
+    fit = solve_paper(
+        signal,
+        gamma_m,
+        len(pilot.powers),
+        lambda_p=lambda_p,
+        lambda_b=settings.lambda_b,
+        lambda_c=settings.lambda_c,
+        max_iter=settings.max_iter,
+        tol=settings.tol,
+        random_state=random_state,
+        on_iteration=settings.on_iteration,
+    )
+    gains = (gamma_m[:, fit.grid_indices] + fit.perturbation) * fit.powers
+    located, environment = locate_sources(
+        *fit_gains(signal, fit.spectra, fit.activity), Search(links), 1.0
+    )
+    locations, covariances = stack_positions(located, links.grid)
+    if links.grid is not None and locations is not None:
+        miss = locations - links.grid[fit.grid_indices]
+        locations, covariances = (
+            links.grid[fit.grid_indices],
+            covariances + miss[:, :, None] * miss[:, None],
+        )
+    posterior_map = GainMap(links, environment.shadowing, tuple(each.field for each in located))
+    return Solution(
+        grid_indices=fit.grid_indices,
+        powers=fit.powers,
+        gains=gains,
+        spectra=fit.spectra,
+        activity=fit.activity,
+        locations=locations,
+        covariances=covariances,
+        eta=pilot.eta,
+        reader=replace(pilot.reader, gains=gains, spectra=fit.spectra),
+        gain_map=replace(posterior_map, fields=_path_loss_fields(fit, links, pilot.eta)),
+        posterior_map=posterior_map,
+        objective_history=fit.objective_history,
+        converged=fit.converged,
+    )
+
+
+def _path_loss_fields(
+    fit: PaperSolution, links: Links, eta: float | None
+) -> tuple[SourceField, ...]:
+    """Express the paper's map equation: path loss from each grid point, and no shadowing."""
+    exponent, scale = (eta, links.scale) if links.table is None else (1.0, 1.0)
+    log_powers = np.log(np.maximum(fit.powers * scale, np.finfo(float).tiny))
+    return tuple(
+        SourceField(
+            places=links.place_of(index),
+            weights=np.ones(1),
+            eta=np.array([exponent]),
+            log_power=np.array([log_power]),
+            sensors=np.zeros(0, dtype=np.intp),
+            coefficients=np.zeros((0, 1)),
+            precision=np.zeros((0, 0)),
+        )
+        for index, log_power in zip(fit.grid_indices, log_powers, strict=True)
+    )

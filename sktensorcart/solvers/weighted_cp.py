@@ -1,0 +1,180 @@
+"""Alternating least squares on a summary, with a weight for every cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
+
+
+class Sweep(NamedTuple):
+    """A model after one round of updates, with the Gram matrices of each factor's rows."""
+
+    model: Components
+    grams: tuple[Array, Array, Array]
+
+    def gain_errors(self) -> Array:
+        """Return the standard error of each gain, ``(N, R)``; infinite if it is unobserved."""
+        with np.errstate(divide="ignore"):
+            return marginal_precision(self.grams[0])[:, : self.model.rank] ** -0.5
+
+    def evidence(self) -> Array:
+        """Return the chi-square, ``(R,)``, that each source explains and the others could not."""
+        model = self.model
+        factors = (model.gains, model.spectra, model.activity)
+        losses = [
+            (np.square(factor) * marginal_precision(gram)[:, : model.rank]).sum(axis=0)
+            for factor, gram in zip(factors, self.grams, strict=True)
+        ]
+        return np.min(losses, axis=0)
+
+
+@dataclass(frozen=True)
+class WeightedProblem:
+    """Minimise, over non-negative factors and floor level, with the weights held fixed::
+
+    sum(weights * (means - expected)**2) + sum(ripple**2 / ripple_prior)
+        + sum over sources of cutoff**2 * (number of occupied bins)
+    """
+
+    means: Array  # (N, F, K)
+    weights: Array  # (N, F, K), inverse variances
+    fits_floor: bool
+    ripple_prior: Array | None  # (N, F)
+    sparsity: float  # standard errors that a bin needs to count as occupied
+
+    @cached_property
+    def _weighted_means(self) -> Array:
+        return (self.weights * self.means).reshape(-1, self.means.shape[2])
+
+    @cached_property
+    def ripple_gain(self) -> Array | None:
+        """Posterior variance of each fibre's ripple, ``(N, F)``."""
+        if self.ripple_prior is None:
+            return None
+        return self.ripple_prior / (1 + self.ripple_prior * self.weights.sum(axis=2))
+
+    def objective(self, model: Components, cutoff: Array) -> float:
+        """Evaluate the objective."""
+        residual = model.expected()
+        residual -= self.means
+        value = np.vdot(np.square(residual, out=residual), self.weights)
+        if self.ripple_prior is not None:
+            prior = np.where(self.ripple_prior > 0, self.ripple_prior, np.inf)
+            value += (np.square(model.ripple) / prior).sum()
+        return float(value + np.square(cutoff) @ np.count_nonzero(model.spectra, axis=0))
+
+    def cutoff(self, spectra: Array, gram: Array) -> Array:
+        """Return the sparsity of each source, lowered so that it cannot erase a faint one."""
+        scores = spectra * np.sqrt(np.maximum(np.einsum("fii->fi", gram), 0.0))
+        return np.minimum(self.sparsity, 0.5 * scores.max(axis=0))
+
+    def sweep(self, model: Components, cutoff: Array | None = None) -> Sweep:
+        """Update the gains with the floor, then the spectra, then the activity."""
+        rank = model.rank
+        first, second, square = _pairs(rank + 1)
+        # The floor rides along as one more component, whose activity is constant.
+        raw_gram, raw_rhs = self._fibre_moments(model)
+        fibre_gram, fibre_rhs = raw_gram, raw_rhs
+        constant = raw_gram[square[rank]]
+        if self.ripple_gain is not None:
+            fibre_gram = raw_gram - constant[first] * (self.ripple_gain * constant)[second]
+            fibre_rhs = raw_rhs - constant * (self.ripple_gain * raw_rhs[rank])
+
+        spectra = np.vstack([model.spectra.T, model.shape])
+        gains = np.vstack([model.gains.T, model.level])
+        free = rank + self.fits_floor
+        products = spectra[first] * spectra[second]
+        gain_gram = (fibre_gram @ products[:, :, None])[:, :, 0].T[:, square[:free, :free]]
+        rhs = (fibre_rhs @ spectra[:, :, None])[:free, :, 0].T
+        gains[:free] = solve_rows(gain_gram, rhs, gains[:free].T).T
+
+        products = gains[first] * gains[second]
+        gram = (products[:, None, :] @ fibre_gram)[:, 0].T[:, square]
+        rhs = (gains[:, None, :] @ fibre_rhs)[:rank, 0].T
+        rhs -= gram[:, :rank, rank] * model.shape[:, None]
+        spectral_gram = gram[:, :rank, :rank]
+        if cutoff is None:
+            cutoff = self.cutoff(model.spectra, spectral_gram)
+        spectra[:rank] = solve_rows(spectral_gram, rhs, model.spectra, cutoff).T
+
+        signatures = gains[:, :, None] * spectra[:, None, :]
+        ripple = model.ripple
+        if self.ripple_gain is not None:
+            ripple = self.ripple_gain * (raw_rhs[rank] - (constant * signatures).sum(axis=0))
+        signatures[rank] += ripple
+        activity, temporal_gram = self._solve_activity(signatures, model.activity)
+        fitted = Components(
+            gains[:rank].T, spectra[:rank].T, activity, gains[rank], model.shape, ripple
+        )
+        return Sweep(fitted, (gain_gram, spectral_gram, temporal_gram))
+
+    def _fibre_moments(self, model: Components) -> tuple[Array, Array]:
+        """Sum over groups: the normal equations of each (sensor, bin) fibre, pairs packed."""
+        first, second, square = _pairs(model.rank + 1)
+        n_sensors, n_bins, n_groups = self.means.shape
+        activity = np.vstack([model.activity.T, np.ones(n_groups)])
+        gram = (activity[first] * activity[second]) @ self.weights.reshape(-1, n_groups).T
+        rhs = activity @ self._weighted_means.T
+        if not self.fits_floor:
+            rhs -= gram[square[-1]] * model.ripple.ravel()
+        return gram.reshape(-1, n_sensors, n_bins), rhs.reshape(-1, n_sensors, n_bins)
+
+    def _solve_activity(self, signatures: Array, start: Array) -> tuple[Array, Array]:
+        n_groups, rank = start.shape
+        first, second, square = _pairs(rank + 1)
+        signatures = signatures.reshape(rank + 1, -1)
+        products = signatures[first] * signatures[second]
+        gram = (products @ self.weights.reshape(-1, n_groups)).T[:, square]
+        rhs = (signatures[:rank] @ self._weighted_means).T - gram[:, :rank, rank]
+        gram = gram[:, :rank, :rank]
+        return solve_rows(gram, rhs, start), gram
+
+    def descend(
+        self, model: Components, max_iter: int, tol: float, on_iteration: Callable[[], object]
+    ) -> tuple[Sweep, list[float], bool]:
+        """Sweep until the objective settles; return the fit, its history and whether it did."""
+        best = self.sweep(model)
+        cutoff = self.cutoff(best.model.spectra, best.grams[1])
+        history = [self.objective(best.model, cutoff)]
+        on_iteration()
+        previous, momentum = best.model, 0.0
+        while len(history) < max_iter:
+            trial = self.sweep(_extrapolate(previous, best.model, momentum), cutoff)
+            value = self.objective(trial.model, cutoff)
+            gain = history[-1] - value
+            # The objective is a chi-square: a change far below 1 means nothing.
+            settled = gain <= tol * max(value, 1.0)
+            previous = best.model
+            if gain > 0:
+                best = trial
+            history.append(min(value, history[-1]))
+            on_iteration()
+            if settled and (gain >= 0 or momentum == 0):
+                return best, history, True
+            momentum = 0.0 if settled else 0.4 + 0.58 * momentum
+        return best, history, False
+
+
+def _extrapolate(previous: Components, current: Components, momentum: float) -> Components:
+    """Carry on in the direction of the last sweep, which shortens the crawl along valleys."""
+    moved = {
+        name: np.maximum(now + momentum * (now - getattr(previous, name)), 0.0)
+        for name in ("gains", "spectra", "activity", "level")
+        for now in [getattr(current, name)]
+    }
+    return replace(current, **moved)
+
+
+@cache
+def _pairs(size: int) -> tuple[Indices, Indices, Indices]:
+    """Index the upper triangle of a symmetric matrix, and the way back to the square."""
+    first, second = np.triu_indices(size)
+    square = np.empty((size, size), dtype=np.intp)
+    square[first, second] = square[second, first] = np.arange(len(first))
+    return first, second, square
