@@ -1,0 +1,1 @@
+"""Path loss, shadowing, locating and mapping."""

@@ -1,0 +1,163 @@
+"""Match a source's log gains to those expected from candidate places, its power unknown."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from sktensorcart._typing import Array, Mask
+
+_HEARD = 3.0  # standard errors
+_LOG_TINY = -300.0  # the log power of a source that no sensor hears
+
+
+class LogGains(NamedTuple):
+    """One source's gains at N sensors, in natural logarithms.
+
+    A sensor has `heard` the source, or found it too `faint` to measure, or said nothing. For a
+    faint one, `values` is the log of the gain's standard error and `scores` the gain in such errors.
+    """
+
+    values: Array
+    variances: Array
+    heard: Mask
+    faint: Mask
+    scores: Array
+
+    @classmethod
+    def from_linear(cls, gains: Array, errors: Array) -> Self:
+        """Convert gains and their standard errors; an infinite error means no reading."""
+        read = np.isfinite(errors) & (errors > 0)
+        errors = np.where(read, errors, 1.0)
+        scores = np.where(read, np.maximum(gains, 0.0) / errors, 0.0)
+        # The best sensors must fix the power even when all are marginal.
+        bar = np.clip(np.sort(scores)[-3:][0], min(_HEARD / 2, scores.max()), _HEARD)
+        heard = (scores >= bar) & (scores > 0)
+        values = np.log(np.where(heard, gains, errors))
+        return cls(values, 1 / np.maximum(scores, 1.0) ** 2, heard, read & ~heard, scores)
+
+    def take(self, sensors: Any) -> Self:
+        """Keep the sensors that an index picks."""
+        return type(self)(*(field[sensors] for field in self))
+
+
+class Exponent(NamedTuple):
+    """A Gaussian belief about the factor on the expected log gains: the path-loss exponent."""
+
+    mean: float = 1.0
+    variance: float = 0.0
+
+
+class Match(NamedTuple):
+    """How well each of M places explains a source. Arrays are ``(..., M)``."""
+
+    log_likelihood: Array
+    chi_square: Array
+    log_power: Array
+    eta: Array
+    eta_variance: Array
+
+
+class Matcher:
+    """Generalised least squares of one source's log gains on many candidate places.
+
+    Parameters
+    ----------
+    gains : LogGains
+    covariance : ndarray of shape (..., N, N)
+        Of the log gains about their expectation, without `gains.variances`. Leading axes hold
+        alternatives, which are matched together.
+    exponent : Exponent
+    """
+
+    def __init__(self, gains: LogGains, covariance: Array, exponent: Exponent) -> None:
+        self.gains, self.exponent = gains, exponent
+        self._heard, self._faint = np.flatnonzero(gains.heard), np.flatnonzero(gains.faint)
+        if not self._heard.size:
+            return
+        heard, faint = self._heard, self._faint
+        total = covariance[..., heard[:, None], heard] + np.diag(gains.variances[heard])
+        root = np.linalg.cholesky(total)
+        whitener = np.linalg.inv(root)
+        ones = whitener.sum(axis=-1, keepdims=True)
+        information = np.square(ones).sum(axis=-2, keepdims=True)
+        self._power = np.swapaxes(ones / information, -1, -2) @ whitener
+        self._contrast = whitener - ones @ self._power
+        self._log_norm = np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
+        self._log_norm += 0.5 * np.log(information[..., 0])
+        link = covariance[..., faint[:, None], heard] @ np.swapaxes(whitener, -1, -2)
+        self._kriging = link @ self._contrast + self._power
+        self.faint_variance = (
+            covariance[..., faint, faint][..., None]
+            - np.square(link).sum(axis=-1, keepdims=True)
+            + np.square(1 - link @ ones) / information
+        ).clip(min=0.0)
+
+    @property
+    def precision(self) -> Array:
+        """Inverse covariance of the heard sensors' residuals, with the power profiled out."""
+        return np.swapaxes(self._contrast, -1, -2) @ self._contrast
+
+    def match(self, basis: Array) -> Match:
+        """Score places from which the log gains would be ``eta * basis``, ``(N, M)``."""
+        prior, spread = self.exponent
+        if not self._heard.size:
+            zero = np.zeros(basis.shape[1])
+            return Match(zero, zero, zero + _LOG_TINY, zero + prior, zero + spread)
+        slope = basis[self._heard]
+        residual = self.gains.values[self._heard, None] - prior * slope
+        white = self._contrast @ residual
+        chi_square = _dot(white, white)
+        log_power = (self._power @ residual)[..., 0, :]
+        shift, widening = np.zeros_like(chi_square), np.ones_like(chi_square)
+        if spread:
+            white_slope = self._contrast @ slope
+            pull = _dot(white, white_slope)
+            widening += spread * _dot(white_slope, white_slope)
+            shift = np.maximum(spread * pull / widening, 0.5 - prior)
+            chi_square += shift * (shift * widening / spread - 2 * pull)
+            log_power -= shift * (self._power @ slope)[..., 0, :]
+        log_likelihood = -0.5 * (chi_square + np.log(widening)) - self._log_norm
+        eta = prior + shift
+        if self._faint.size:
+            level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
+            scores = self.gains.scores[self._faint, None]
+            log_likelihood += _faint_log_likelihood(level, self.faint_variance, scores).sum(axis=-2)
+        return Match(log_likelihood, chi_square, log_power, eta, spread / widening)
+
+    def log_power(self, expected: Array) -> Array:
+        """Return the best log power for each column of `expected` log gains, ``(N, M)``."""
+        if not self._heard.size:
+            return np.full(expected.shape[1], _LOG_TINY)
+        return (self._power @ (self.gains.values[:, None] - expected)[self._heard])[..., 0, :]
+
+    def faint_mean(self, basis: Array, eta: Array) -> Array:
+        """Predict the faint sensors' log gains, ``(..., n_faint, M)``, from the heard ones."""
+        unexplained = basis[self._faint] - self._kriging @ basis[self._heard]
+        return (
+            eta[..., None, :] * unexplained + self._kriging @ self.gains.values[self._heard, None]
+        )
+
+
+def weigh_perturbation(gains: LogGains, covariance: Array, weight: float) -> tuple[LogGains, Array]:
+    """Make a departure from the model `weight` times as costly, against a gain's own error."""
+    return gains._replace(variances=gains.variances * min(weight, 1.0)), covariance / max(
+        weight, 1.0
+    )
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("...nm,...nm->...m", first, second)
+
+
+def _faint_log_likelihood(level: Array, variance: Array, scores: Array) -> Array:
+    """Likelihood of a gain of `scores` errors, if its true log is Gaussian around `level`.
+
+    As a function of the true log gain it is a step, for any gain lost in the noise will do, plus
+    a bump at the measured value. Both have closed forms under Gaussian blur.
+    """
+    step = -0.5 * scores**2 + log_ndtr((np.log(1.2 + scores) - level) / np.sqrt(variance + 0.2))
+    centre = np.maximum(scores, 0.5)
+    width = np.minimum(1 / centre**2, 0.5)
+    height = np.log(-np.expm1(-0.5 * scores**2) + 1e-12) + 0.5 * np.log(width / (width + variance))
+    return np.logaddexp(step, height - 0.5 * np.square(level - np.log(centre)) / (width + variance))

@@ -1,0 +1,107 @@
+"""The posterior over each source's position, for known statistics of the channel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.matching import Matcher
+from sktensorcart.channel.region import Region
+
+_SAMPLES = 32
+_ALL_GRID_POINTS = 2000
+_COLUMN_BLOCK = 4096
+
+
+class Posterior(NamedTuple):
+    """Weighted places: coordinates ``(M, d)``, or a table's column numbers ``(M,)``."""
+
+    places: np.ndarray
+    weights: Array  # (M,), summing to 1
+    sides: Array  # (M, d), of the cell around each place
+    grid_index: int | None  # the likeliest grid point, if the source may well stand on one
+
+    def thinned(self) -> tuple[np.ndarray, Array]:
+        """Return a few places, with weights, that stand for the whole."""
+        marks = (np.arange(_SAMPLES) + 0.4871) / _SAMPLES  # off the ties of symmetric layouts
+        picks = np.searchsorted(np.cumsum(self.weights), marks)
+        picks, counts = np.unique(picks, return_counts=True)
+        return self.places[picks], counts / _SAMPLES
+
+
+def normalise(log_weights: Array) -> tuple[Array, float]:
+    """Return weights that sum to 1, and the log of their former sum."""
+    peak = log_weights.max()
+    weights = np.exp(log_weights - peak)
+    total = weights.sum()
+    return weights / total, float(peak + np.log(total))
+
+
+class Search:
+    """Finds posteriors in one geometry, keeping what does not depend on the source."""
+
+    def __init__(self, links: Links) -> None:
+        self.links = links
+        if links.table is None:
+            self.region = Region(links.sites, links.grid if links.grid_given else None)
+            self._coarse_basis = links.basis(self.region.cells.centres)
+
+    def posteriors(
+        self, matchers: Sequence[Matcher], sensors: Sequence[Indices]
+    ) -> list[Posterior]:
+        """Locate each source from its own subset of `sensors`."""
+        pairs = list(zip(matchers, sensors, strict=True))
+        if self.links.table is not None:
+            return [self._on_table(*pair) for pair in pairs]
+        free = [self._anywhere(*pair) for pair in pairs]
+        if not self.links.grid_given:
+            return [posterior for posterior, _ in free]
+        pinned = [self._on_grid(*pair, near) for pair, (near, _) in zip(pairs, free, strict=True)]
+        # Either all sources stand on the grid or none does; the data say which.
+        odds = sum(evidence for _, evidence in pinned) - sum(evidence for _, evidence in free)
+        share = float(normalise(np.array([odds, 0.0]))[0][0])
+        return [_mix(on, off, share) for (on, _), (off, _) in zip(pinned, free, strict=True)]
+
+    def _on_table(self, matcher: Matcher, sensors: Indices) -> Posterior:
+        assert self.links.table is not None
+        columns = np.flatnonzero(self.links.table.any(axis=0))
+        blocks = np.array_split(columns, -(-len(columns) // _COLUMN_BLOCK))
+        scores = [
+            matcher.match(self.links.basis(block, sensors)).log_likelihood for block in blocks
+        ]
+        weights = normalise(np.concatenate(scores))[0]
+        return Posterior(
+            columns, weights, np.zeros((len(columns), 1)), int(columns[weights.argmax()])
+        )
+
+    def _anywhere(self, matcher: Matcher, sensors: Indices) -> tuple[Posterior, float]:
+        cells, scores = self.region.refine(
+            matcher.match(self._coarse_basis[sensors]).log_likelihood,
+            lambda places: matcher.match(self.links.basis(places, sensors)).log_likelihood,
+        )
+        weights, evidence = normalise(scores + cells.log_prior)
+        return Posterior(cells.centres, weights, cells.sides, None), evidence
+
+    def _on_grid(
+        self, matcher: Matcher, sensors: Indices, near: Posterior
+    ) -> tuple[Posterior, float]:
+        grid = self.links.grid
+        assert grid is not None
+        points = np.arange(len(grid))
+        if len(grid) > _ALL_GRID_POINTS:
+            points = np.unique(self.region.tree.query(near.thinned()[0], k=16)[1])
+        scores = matcher.match(self.links.basis(grid[points], sensors)).log_likelihood
+        weights, evidence = normalise(scores - np.log(len(grid)))
+        best = int(points[weights.argmax()])
+        return Posterior(grid[points], weights, np.zeros_like(grid[points]), best), evidence
+
+
+def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:
+    return Posterior(
+        np.concatenate([pinned.places, free.places]),
+        np.concatenate([share * pinned.weights, (1 - share) * free.weights]),
+        np.concatenate([pinned.sides, free.sides]),
+        pinned.grid_index if share > 0.01 else None,
+    )
