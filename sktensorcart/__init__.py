@@ -1,0 +1,23 @@
+"""Radio cartography by structured tensor decomposition, as scikit-learn estimators."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from sktensorcart import baselines, datasets, metrics
+from sktensorcart.channel.path_loss import path_loss_gains
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.units import from_db, to_db
+
+try:
+    __version__ = version("sktensorcart")
+except PackageNotFoundError:  # imported from a checkout that is not installed
+    __version__ = "0+unknown"
+
+__all__ = [
+    "StructuredCPCartographer",
+    "baselines",
+    "datasets",
+    "from_db",
+    "metrics",
+    "path_loss_gains",
+    "to_db",
+]

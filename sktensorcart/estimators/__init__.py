@@ -1,0 +1,1 @@
+"""Validate, call a solver, store the result."""

@@ -1,0 +1,330 @@
+"""What the batch and online estimators share: their parameters, and all uses of a fit."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from sktensorcart._typing import Array
+from sktensorcart.channel.links import Links, describe_links
+from sktensorcart.channel.path_loss import check_coordinates
+from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.estimators.attributes import FittedAttributes
+from sktensorcart.estimators.inputs import (
+    check_gains,
+    check_network,
+    check_sensors,
+    check_tensor,
+    real_array,
+)
+from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
+from sktensorcart.estimators.scoring import compressed_error_db
+from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
+from sktensorcart.solvers.activity import smooth_activity
+from sktensorcart.solvers.components import khatri_rao
+from sktensorcart.solvers.gains import fit_gains
+from sktensorcart.solvers.separation import Settings
+
+Index = int | slice | ArrayLike | None
+
+
+class BaseCartographer(FittedAttributes, BaseEstimator):
+    """Base of the estimators. See `StructuredCPCartographer` for the parameters."""
+
+    def __init__(
+        self,
+        rank: int | str = "auto",
+        *,
+        lambda_p: float = 1.0,
+        lambda_b: float = 1.0,
+        lambda_c: float = 1.0,
+        grid: ArrayLike | None = None,
+        eta: float | None = None,
+        min_distance: float | None = None,
+        solver: str = "shadowing",
+        noise: str = "auto",
+        noise_floor: ArrayLike | str = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-5,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.rank = rank
+        self.lambda_p = lambda_p
+        self.lambda_b = lambda_b
+        self.lambda_c = lambda_c
+        self.grid = grid
+        self.eta = eta
+        self.min_distance = min_distance
+        self.solver = solver
+        self.noise = noise
+        self.noise_floor = noise_floor
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Self:
+        """Fit the model; each estimator has its own way."""
+        raise NotImplementedError
+
+    def _settings(self, shape: tuple[int, ...]) -> Settings:
+        check_parameters(self.get_params())
+        return Settings(
+            rank=None if is_keyword(self.rank) else int(self.rank),
+            floor=check_floor(self.noise_floor, *shape[:2]),
+            noise=self.noise,
+            lambda_b=float(self.lambda_b),
+            lambda_c=float(self.lambda_c),
+            max_iter=int(self.max_iter),
+            tol=float(self.tol),
+        )
+
+    def _geometry(
+        self, shape: tuple[int, ...], gamma_m: ArrayLike | None, sensors: ArrayLike | None
+    ) -> tuple[Array | None, Links]:
+        grid = None if self.grid is None else np.array(check_coordinates(self.grid, "grid"))
+        n_points, n_dims = (None, None) if grid is None else grid.shape
+        gains = None if gamma_m is None else check_gains(gamma_m, shape, n_points)
+        positions = None if sensors is None else check_sensors(sensors, shape, n_dims)
+        check_network(shape, gains, positions)
+        return gains, describe_links(gains, positions, grid, self.eta, self.min_distance)
+
+    @property
+    def _first_slot(self) -> int:
+        return 0
+
+    def fit_transform(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Array:
+        """Fit, then return the sources' activity in `Y`, ``(T, R)``. Takes `fit`'s arguments."""
+        return self.fit(Y, gamma_m, sensors=sensors).transform(Y)
+
+    def transform(self, Y: ArrayLike, *, smooth: bool = True) -> Array:
+        """Estimate each fitted source's activity in new slots.
+
+        Parameters
+        ----------
+        Y : array-like of shape (N, F, T') or (N, F)
+            Linear power at the fitted sensors and bins. NaN is a missing reading.
+        smooth : bool, default=True
+            Apply `lambda_c` across the slots. With False each slot is read on its own, so they
+            may come in any order.
+
+        Returns
+        -------
+        ndarray of shape (T', R)
+            Activity; 1 is the source's peak in the fit.
+        """
+        reader = self._fitted.reader
+        tensor = check_tensor(Y)
+        if tensor.shape[:2] != reader.floor.shape:
+            raise ValueError(
+                f"Y has shape {tensor.shape}, but the model was fitted on (n_sensors, n_bins) = "
+                f"{reader.floor.shape}. Pass new slots of the same sensors and bins, time last."
+            )
+        readings = reader.read(tensor)
+        if not smooth:
+            return self._cast(np.maximum(readings.activity, 0.0))
+        return self._cast(smooth_activity(readings, self.lambda_c))
+
+    def inverse_transform(self, C: ArrayLike) -> Array:
+        """Return what the sensors receive from the given activity, without noise or floor.
+
+        Parameters
+        ----------
+        C : array-like of shape (T', R)
+
+        Returns
+        -------
+        ndarray of shape (N, F, T')
+            Linear power.
+        """
+        gains, activity = self._fitted.gains, real_array(C, "C")
+        if activity.ndim != 2 or activity.shape[1] != self.rank_ or not np.isfinite(activity).all():
+            raise ValueError(
+                f"C must be finite activity of shape (n_slots, {self.rank_}), as transform "
+                f"returns it; got shape {activity.shape}."
+            )
+        return self._expand(gains, self._fitted.spectra, activity)
+
+    def predict(
+        self, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Array:
+        """Predict what other sensors receive from the sources, without noise or floor.
+
+        Parameters
+        ----------
+        gamma_m : array-like of shape (M, P), optional
+            Their model gains, over the fitted grid.
+        sensors : array-like of shape (M, d), optional
+            Their positions. With neither argument, the fitted sensors are predicted.
+
+        Returns
+        -------
+        ndarray of shape (M, F, T)
+            Linear power.
+        """
+        fit = self._fitted
+        gains = (
+            fit.gains if gamma_m is None and sensors is None else self._gains_at(gamma_m, sensors)
+        )
+        return self._expand(gains, fit.spectra, fit.activity)
+
+    def predict_map(
+        self,
+        g: ArrayLike,
+        f: Index = None,
+        t: Index = None,
+        *,
+        aggregate: bool = False,
+        return_std: bool = False,
+    ) -> Any:
+        """Predict the sources' power at any place, without the floor.
+
+        Parameters
+        ----------
+        g : array-like of shape (d,) or (..., d)
+            Places, in the sensors' coordinates.
+        f, t : int, sequence of int, slice or None
+            Bins and slots, selected independently. None is all; a single index drops its axis.
+        aggregate : bool, default=False
+            Sum over the selected bins.
+        return_std : bool, default=False
+            Also return the standard deviation in dB, from the sources' positions, powers and
+            shadowing. It is 0 where no source is on.
+
+        Returns
+        -------
+        power : float or ndarray of shape ``g.shape[:-1] + f axis + t axis``
+            Linear power, in the unit of `Y`: the median of the posterior.
+        std : float or ndarray of the same shape
+            Only with `return_std`.
+        """
+        fit = self._fitted
+        points = check_points(g, self._map_dimensions())
+        bins = select(f, "f", len(fit.spectra))
+        slots = select(t, "t", len(fit.activity), self._first_slot)
+        spectra, activity = fit.spectra[bins.ravel()], fit.activity[slots.ravel()]
+        if aggregate:
+            spectra = spectra.sum(axis=0, keepdims=True)
+        shape = points.shape[:-1] + (() if aggregate else bins.shape) + slots.shape
+        check_fits_in_memory(shape, "The map", _SMALLER_MAP)
+        points = points.reshape(-1, points.shape[-1])
+        gains, variances = fit.gain_map.at_points(points, return_std)
+        power = self._expand(gains, spectra, activity)
+        if not return_std:
+            return _shaped(power, shape)
+        if fit.posterior_map is not fit.gain_map:
+            variances = fit.posterior_map.squared_error(points, gains)
+        # Independent errors in dB combine by each source's share of the power.
+        spread = np.sqrt(_outer(np.square(gains) * variances, spectra**2, activity**2))
+        std = DB_PER_NEPER * spread / np.where(power > 0, power, np.inf)
+        return _shaped(power, shape), _shaped(self._cast(std), shape)
+
+    def score(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> float:
+        """Score the prediction of held-out sensors: minus the RMS error in dB.
+
+        Power is compared as ``asinh(power / level)``, where `level` is each sensor's median
+        magnitude, so the loudest sensor does not drown the others and noise may be negative.
+
+        Parameters
+        ----------
+        Y : array-like of shape (M, F, T)
+            Their readings, over the fitted bins and slots.
+        gamma_m : array-like of shape (M, P), optional
+        sensors : array-like of shape (M, d), optional
+            With neither, their gains are fitted to `Y`, with a warning.
+
+        Returns
+        -------
+        float
+            Higher is better; 0 is perfect.
+        """
+        fit = self._fitted
+        tensor = self._scored_slots(check_tensor(Y))
+        floor = (
+            None if np.ndim(self.noise_floor) else check_floor(self.noise_floor, *tensor.shape[:2])
+        )
+        if gamma_m is None and sensors is None:
+            warnings.warn(
+                "score got no geometry, so it fitted these sensors' gains and scored only spectra "
+                "and activity, not the map. Pass gamma_m or sensors=; in scikit-learn's searches, "
+                "sensors= reaches score only with metadata routing enabled.",
+                stacklevel=2,
+            )
+            # One more component, flat and steady, takes up the floor.
+            padded = (
+                np.pad(part, ((0, 0), (0, 1)), constant_values=1)
+                for part in (fit.spectra, fit.activity)
+            )
+            gains = fit_gains(tensor, *padded)[0][:, :-1]
+        else:
+            gains = self._gains_at(gamma_m, sensors, tensor.shape)
+        return -compressed_error_db(tensor, gains, fit.spectra, fit.activity, floor)
+
+    def propagation_tensor(self) -> Array:
+        """Return X, ``(P, F, T)``: the power sent from each grid point."""
+        return self._expand(*self.factors_)
+
+    def _scored_slots(self, tensor: Any) -> Any:
+        expected = (len(self._fitted.spectra), len(self._fitted.activity))
+        if tensor.shape[1:] != expected:
+            raise ValueError(
+                f"Y has shape {tensor.shape}, but the model covers (n_bins, n_slots) = {expected}. "
+                "score takes other sensors over the same bins and slots; use transform for new slots."
+            )
+        return tensor
+
+    def _gains_at(
+        self,
+        gamma_m: ArrayLike | None,
+        sensors: ArrayLike | None,
+        shape: tuple[int, ...] | None = None,
+    ) -> Array:
+        gain_map = self._fitted.gain_map
+        if gamma_m is None:
+            return gain_map.at_points(check_sensors(sensors, shape, self._map_dimensions()))[0]
+        rows = check_gains(gamma_m, shape, self._n_points)
+        n_dims = None if self.sensors_ is None else self.sensors_.shape[1]
+        positions = None if sensors is None else check_sensors(sensors, (len(rows),), n_dims)
+        return gain_map.at_rows(rows, positions, self.eta_)
+
+    def _map_dimensions(self) -> int:
+        if self.grid_ is None:
+            raise ValueError(
+                "This model has no coordinates: it was fitted on gamma_m without a grid. Use "
+                "predict(gamma_m) with the gains of the places you want, or refit with grid=."
+            )
+        if self.eta_ is None:
+            raise ValueError(
+                "gamma_m does not follow distance from the grid, so the model cannot turn "
+                "coordinates into gains. Use predict(gamma_m) with the gains of the places you "
+                "want, or refit with eta= to map by path loss."
+            )
+        return self.grid_.shape[1]
+
+    def _expand(self, gains: Array, spectra: Array, activity: Array) -> Array:
+        check_fits_in_memory((len(gains), len(spectra), len(activity)), "The result", _SMALLER_MAP)
+        return _outer(*map(self._cast, (gains, spectra, activity)))
+
+
+_SMALLER_MAP = "Ask predict_map for fewer places, bins (f, aggregate=True) or slots (t)."
+
+
+def _outer(gains: Array, spectra: Array, activity: Array) -> Array:
+    """Sum the outer products of the factors' columns, pairing the two smaller factors first."""
+    shape = (len(gains), len(spectra), len(activity))
+    if len(gains) < len(activity):
+        return (khatri_rao(gains, spectra) @ activity.T).reshape(shape)
+    return (gains @ khatri_rao(spectra, activity).T).reshape(shape)
+
+
+def _shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    return values.reshape(shape) if shape else float(values.item())

@@ -1,0 +1,131 @@
+"""The batch estimator."""
+
+import warnings
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from tqdm.auto import tqdm
+
+from sktensorcart.estimators.base import BaseCartographer
+from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.solve import solve_as_published, solve_with_shadowing
+
+
+class StructuredCPCartographer(BaseCartographer):
+    """Find the transmitters in a tensor of received power, and map their power anywhere.
+
+    The model is ``Y[n, f, t] = sum_r ((gamma_m + gamma_p) @ A)[n, r] * B[f, r] * C[t, r]`` plus a
+    floor and noise, for N sensors, F bins, T slots, P grid points and R sources. Each column of A
+    has one non-zero, B is sparse, C is smooth, and ``gamma_p`` is the unknown shadowing.
+
+    Parameters
+    ----------
+    rank : int or "auto", default="auto"
+        The number of sources. ``"auto"`` counts them, up to 32, and finds none in noise alone.
+    lambda_p : float, default=1.0
+        Weight on the perturbation of the gains. Larger values trust `gamma_m` more and the
+        measured gains less. Like the other two weights it is free of units, and may be 0.
+    lambda_b : float, default=1.0
+        Weight on the sparsity of the spectra.
+    lambda_c : float, default=1.0
+        Weight on the smoothness of the activity.
+    grid : array-like of shape (P, d), optional
+        Candidate positions, d = 2 or 3. With only `sensors`, one is laid over and around them.
+    eta : float, optional
+        Path-loss exponent. By default it is read off `gamma_m`, or estimated from the data.
+    min_distance : float, optional
+        Distances are clipped here, so that the map is finite on a source. By default a tenth of
+        the grid's spacing.
+    solver : {"shadowing", "paper"}, default="shadowing"
+        ``"paper"`` is Algorithm 1 of Joneidi and Rahnavard (arXiv 1905.04284).
+    noise : {"auto", "gaussian", "gamma"}, default="auto"
+        Additive noise, noise proportional to the power, or whichever mixture the data show.
+    noise_floor : "auto", float or array-like of shape (N,) or (N, F), default="auto"
+        The receivers' own power, in the unit of `Y`; 0 for none. With a single bin, a source that
+        is always on looks like a floor: give the floor if you know it.
+    max_iter : int, default=200
+        Most iterations of the final descent. Reaching it gives a ``ConvergenceWarning``.
+    tol : float, default=1e-5
+        The descent stops when the objective falls by less than this fraction.
+    random_state : int, RandomState or None, default=None
+        Seeds the paper solver's start. The default solver is deterministic.
+    verbose : bool or int, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    factors_ : Factors
+        ``(spatial, spectral, temporal)``: A ``(P, R)``, B ``(F, R)``, C ``(T, R)``.
+    gamma_m_, gamma_p_ : ndarray of shape (N, P)
+    gains_ : ndarray of shape (N, R)
+        Each source's peak power at each sensor.
+    rank_ : int
+    grid_indices_ : ndarray of shape (R,)
+    grid_ : ndarray of shape (P, d) or None
+    eta_ : float or None
+    locations_ : ndarray of shape (R, d) or None
+        None, like `grid_`, for a model fitted on `gamma_m` without a grid.
+    location_covariances_ : ndarray of shape (R, d, d) or None
+    shadowing_ : Shadowing
+    noise_ : str
+    noise_floor_ : ndarray of shape (N, F)
+    objective_history_ : ndarray of shape (n_iter_,)
+    n_iter_ : int
+
+    Examples
+    --------
+    >>> from sktensorcart import StructuredCPCartographer
+    >>> from sktensorcart.datasets import make_field_scene
+    >>> scene = make_field_scene(random_state=0)
+    >>> model = StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)
+    >>> model.locations_.shape
+    (4, 2)
+    >>> model.predict_map([[500, 500], [100, 900]], t=60, aggregate=True).shape
+    (2,)
+    """
+
+    def fit(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Self:
+        """Find the sources. Needs `gamma_m` or `sensors`.
+
+        Parameters
+        ----------
+        Y : array-like of shape (N, F, T), or (N, F) for one slot
+            Linear power in any unit. NaN or a masked entry is a missing reading.
+        gamma_m : array-like of shape (N, P), optional
+            Model gains from each grid point to each sensor: path loss, ray-traced or surveyed.
+        sensors : array-like of shape (N, d), optional
+            The sensors' positions, in any one unit of length.
+
+        Returns
+        -------
+        self
+        """
+        tensor = check_tensor(Y)
+        settings = self._settings(tensor.shape)
+        gains, links = self._geometry(tensor.shape, gamma_m, sensors)
+        with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
+            settings = settings._replace(on_iteration=progress.update)
+            if self.solver == "paper":
+                seed = check_random_state(self.random_state)
+                result = solve_as_published(tensor, gains, links, settings, self.lambda_p, seed)
+            else:
+                result = solve_with_shadowing(tensor, links, settings, self.lambda_p)
+        if not result.converged:
+            warnings.warn(
+                f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "
+                "max_iter or tol, or lower the rank.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        self._result, self._gamma_m = result, gains
+        self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
+        return self
+
+    def _solution(self) -> Solution:
+        return self._result
