@@ -84,6 +84,13 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             tol=float(self.tol),
         )
 
+    def _keep_parameters(self) -> None:
+        """Keep what `transform` and `score` need, so that `set_params` cannot change a fit."""
+        self._lambda_c = float(self.lambda_c)
+        # A floor given sensor by sensor says nothing of other sensors.
+        floor = np.asarray(self.noise_floor)
+        self._shared_floor = "auto" if floor.ndim else floor.item()
+
     def _geometry(
         self, shape: tuple[int, ...], gamma_m: ArrayLike | None, sensors: ArrayLike | None
     ) -> tuple[Array | None, Links]:
@@ -130,7 +137,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         readings = reader.read(tensor)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
-        return self._cast(smooth_activity(readings, self.lambda_c))
+        return self._cast(smooth_activity(readings, self._lambda_c))
 
     def inverse_transform(self, C: ArrayLike) -> Array:
         """Return what the sensors receive from the given activity, without noise or floor.
@@ -249,9 +256,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         """
         fit = self._fitted
         tensor = self._scored_slots(check_tensor(Y))
-        floor = (
-            None if np.ndim(self.noise_floor) else check_floor(self.noise_floor, *tensor.shape[:2])
-        )
+        floor = check_floor(self._shared_floor, *tensor.shape[:2])
         if gamma_m is None and sensors is None:
             warnings.warn(
                 "score got no geometry, so it fitted these sensors' gains and scored only spectra "
@@ -278,7 +283,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         if tensor.shape[1:] != expected:
             raise ValueError(
                 f"Y has shape {tensor.shape}, but the model covers (n_bins, n_slots) = {expected}. "
-                "score takes other sensors over the same bins and slots; use transform for new slots."
+                "score takes other sensors over the same bins and slots; transform takes new slots."
             )
         return tensor
 

@@ -123,6 +123,7 @@ class StructuredCPCartographer(BaseCartographer):
                 ConvergenceWarning,
                 stacklevel=2,
             )
+        self._keep_parameters()
         self._result, self._gamma_m = result, gains
         self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
         return self

@@ -35,7 +35,13 @@ def select(index: Any, name: str, count: int, first: int = 0) -> Indices:
     if index is None:
         return np.arange(count)
     if isinstance(index, slice):
-        index = _clipped(index, first, stop)
+        try:
+            index = _clipped(index, first, stop)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be an integer index ({covered}), or a slice of them with a non-zero "
+                f"step; got {index!r}."
+            ) from error
     chosen = np.asarray(index)
     if chosen.dtype.kind == "b" and chosen.shape == (count,):
         return np.flatnonzero(chosen)
