@@ -117,3 +117,10 @@ def test_fits_repeat_and_neither_change_nor_keep_their_inputs(solver, scene, see
     assert_array_equal(model.predict_map(scene.others), first)
     assert_array_equal(model.objective_history_, history)
     assert_array_equal(model.gamma_m_, scene.gamma_m)
+
+
+def test_a_known_floor_of_zero_does_not_spoil_noiseless_recovery(solver):
+    scene = plant(241)
+    model = estimator(solver, noise_floor=0, lambda_b=0, lambda_c=0).fit(scene.Y, scene.gamma_m)
+    assert_array_equal(model.grid_indices_, scene.indices)
+    assert_close(model.predict(), scene.signal, 1e-3)
