@@ -13,11 +13,11 @@ from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import Shadowing
 
 # Priors, broad enough for rooms and for open country.
-_ETA = Exponent(2.8, 0.8**2)
+_ETA = Exponent(2.7, 1.0)
 _STD_DB = 5.0
-_RANGE = 0.25  # of the typical distance between sensors
-_SHAPES = np.array(list(product(_RANGE * np.array([0.35, 1.0, 2.8]), (0.03, 0.3, 0.7, 1.0))))
-_SHAPE_PRIOR = np.log(np.outer([0.3, 0.45, 0.25], [0.35, 0.3, 0.2, 0.15]).ravel())
+_RANGE = 0.4  # of the typical distance between sensors
+_SHAPES = np.array(list(product(_RANGE * np.array([1 / 3, 1.0, 3.0]), (0.03, 0.3, 0.7, 1.0))))
+_SHAPE_PRIOR = np.log(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15, 0.15]).ravel())
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
 

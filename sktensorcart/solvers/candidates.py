@@ -1,25 +1,24 @@
 """Look in a residual for the next source."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.components import column_peaks, khatri_rao
+from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 
 _STEPS = 4
 
 
-class Candidate(NamedTuple):
-    """A non-negative rank-one term and the chi-square that it removes from the residual."""
+class Proposal(NamedTuple):
+    """A model with one more component, last, and the chi-square that this should remove."""
 
-    gains: Array
-    spectrum: Array
-    activity: Array
+    model: Components
     evidence: float
 
 
-def best_candidate(residual: Array, weights: Array, ripple_gain: Array | None) -> Candidate:
+def propose_source(model: Components, residual: Array, weights: Array, ripple_gain: Array | None) -> Proposal:
     """Fit one source to `residual`, ``(N, F, K)``, from a few starts, and keep the best.
 
     `ripple_gain` discounts what the floor's ripple could explain as well.
@@ -44,7 +43,42 @@ def best_candidate(residual: Array, weights: Array, ripple_gain: Array | None) -
         signatures = khatri_rao(gains, spectra)
         activity = _positive_ratio(pull.T @ signatures, flat_weights.T @ np.square(signatures))
     best = evidence.argmax()
-    return Candidate(gains[:, best], spectra[:, best], activity[:, best], float(evidence[best]))
+    return Proposal(model.add(gains[:, best], spectra[:, best], activity[:, best]), evidence[best])
+
+
+def propose_split(model: Components, residual: Array, weights: Array, name: str) -> Proposal:
+    """Cut a source's "spectra" or "activity" in two, where the sensors disagree most about it.
+
+    Two transmitters that were fitted as one leave a residual of both signs, which no added
+    non-negative term matches.
+    """
+    if not model.rank:
+        return Proposal(model, -1.0)
+    pull, factor = weights * residual, getattr(model, name)
+    if name == "spectra":
+        along, norm = pull @ model.activity, weights @ np.square(model.activity)
+    else:
+        along = (model.spectra.T @ pull).swapaxes(1, 2)
+        norm = (np.square(model.spectra).T @ weights).swapaxes(1, 2)
+    scores = along * (factor > 0.05 * factor.max(axis=0)) * (model.gains[:, None] > 0)
+    scores = (scores / np.sqrt(np.where(norm > 0, norm, np.inf))).transpose(2, 0, 1)
+    contrast = scores[np.arange(model.rank), np.square(scores).sum(axis=2).argmax(axis=1)]
+    for _ in range(_STEPS):
+        contrast = np.einsum("rn,rnm->rm", np.einsum("rnm,rm->rn", scores, contrast), scores)
+        lengths = np.linalg.norm(contrast, axis=1, keepdims=True)
+        contrast /= np.where(lengths > 0, lengths, 1.0)
+    evidence = np.where((contrast > 0).any(axis=1) & (contrast < 0).any(axis=1), lengths[:, 0], -1)
+    source = evidence.argmax()
+    return Proposal(_cut(model, source, name, contrast[source] > 0), evidence[source])
+
+
+def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Components:
+    """Move the lesser side of a source's spectrum or activity to a new component."""
+    doubled = model.select([*range(model.rank), source])
+    factor = getattr(doubled, name).copy()
+    side = side if factor[side, -1].sum() < factor[~side, -1].sum() else ~side
+    factor[side, source] = factor[~side, -1] = 0.0
+    return replace(doubled, **{name: factor})
 
 
 def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]:

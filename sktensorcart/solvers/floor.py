@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.summary import Summary
+from sktensorcart.solvers.weighted_cp import Sweep
 
 _MAD_TO_STD = 1.4826
 
@@ -28,6 +29,26 @@ def floor_only(summary: Summary, given: Array | None) -> Components:
         shape=np.ones(n_bins),
         ripple=np.zeros((n_sensors, n_bins)) if given is None else given,
     )
+
+
+def floor_like(fit: Sweep, sizes: Array) -> Mask:
+    """Flag steady components that belong to the receivers and not to any transmitter.
+
+    They are either the same multiple of the floor everywhere (ripple), or at one sensor only
+    (a spur).
+    """
+    model = fit.model
+    floored = model.level > 0
+    if floored.mean() < 0.8 or len(floored) < 4 or len(sizes) < 4:
+        return np.zeros(model.rank, dtype=bool)
+    shares = sizes / sizes.sum()
+    steady = np.square(shares @ model.activity) > 0.9 * (shares @ np.square(model.activity))
+    if not steady.any():
+        return steady
+    relative = model.gains[floored] / model.level[floored, None]
+    ripple = (relative.std(axis=0) < 0.45 * relative.mean(axis=0)) & (relative.mean(axis=0) < 3)
+    runner_up, best = np.sort(model.gains / fit.gain_errors, axis=0)[-2:]
+    return steady & (ripple | ((runner_up < 4) & (best > 10 * runner_up)))
 
 
 def estimate_ripple(

@@ -1,15 +1,16 @@
 """Build the model of a summary one source at a time, which also counts the sources."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array
-from sktensorcart.solvers.candidates import Candidate, best_candidate
+from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.candidates import Proposal, propose_source, propose_split
 from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.floor import estimate_ripple
-from sktensorcart.solvers.lookalikes import find_echo, unmix
+from sktensorcart.solvers.floor import estimate_ripple, floor_like
+from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, unmix
 from sktensorcart.solvers.noise import Noise, estimate_noise
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
@@ -18,12 +19,22 @@ MAX_AUTO_RANK = 32
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 
 
-class Weighing(NamedTuple):
-    """A model with the noise that it leaves and the weighted problem that follows."""
+# Further variance of the cells of sources that fade, by the factor in which they do.
+Doubt = dict[str, Array]
 
-    model: Components
+
+class State(NamedTuple):
+    """A fit, with the noise and the weighted problem under which it was made."""
+
+    fit: Sweep
     noise: Noise
     problem: WeightedProblem
+    sources: Mask  # (R,): False for a component that is part of the floor
+
+    @property
+    def model(self) -> Components:
+        """The fitted components."""
+        return self.fit.model
 
 
 @dataclass(frozen=True)
@@ -35,100 +46,130 @@ class Growth:
     fits_floor: bool
     lambda_b: float
 
-    @property
-    def threshold(self) -> float:
-        """A chi-square that the best rank-one fit to pure noise does not reach."""
-        return float(np.sqrt(self.summary.means.shape).sum() ** 2 + 10)
-
-    def weigh(self, model: Components, *, complete: bool = False) -> Weighing:
-        """Estimate the noise under `model`, and weigh each cell by it.
+    def reweigh(self, model: Components, *, complete: bool = False) -> State:
+        """Estimate the noise under `model`, weigh each cell by it, and refit once.
 
         Until the model is `complete`, a cell louder than expected probably holds a source not yet
         found. It is weighed by its own power, so that it does not bend the sources found so far.
         """
         means, counts = self.summary
         expected = model.expected()
-        noise = estimate_noise(self.summary, model, expected, self.noise)
-        variance = noise.variance(
-            expected if complete else np.maximum(expected, means), model.floor
-        )
+        noise = estimate_noise(self.summary, model, expected, self.noise, complete)
+        variance = noise.variance(expected, model.floor)
+        if not complete:
+            beyond_noise = means - 3 * np.sqrt(variance / np.maximum(counts, 1))
+            variance = noise.variance(np.maximum(expected, beyond_noise), model.floor)
         weights = np.divide(counts, variance, out=variance)
         prior = None
         if self.fits_floor:
             model, prior = estimate_ripple(model, means - expected, weights)
-        sparsity = _SPARSITY * np.sqrt(self.lambda_b)
-        return Weighing(
-            model, noise, WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
-        )
+        sparsity = _SPARSITY * np.sqrt(self.lambda_b * noise.dispersion)
+        problem = WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
+        return self._state(problem.sweep(model.normalised()), noise, problem)
 
-    def settle(self, problem: WeightedProblem, model: Components) -> tuple[Weighing, Sweep]:
-        """Refit a changed model, reweigh, and refit again."""
-        for _ in range(2):
-            model = problem.sweep(model).model
-        state = self.weigh(model.normalised())
-        fit = self.purified(state.problem, state.problem.sweep(state.model))
-        return state._replace(model=fit.model), fit
+    def grow(self, model: Components, rank: int | None, *, draft: bool = False) -> State:
+        """Drop the sources that the data do not support, add those they do, then meet `rank`.
 
-    def purified(self, problem: WeightedProblem, fit: Sweep) -> Sweep:
-        """Return the unmixed model if it explains the data as well, else `fit`."""
-        proposal = unmix(fit)
-        if proposal is None:
-            return fit
-        purer = problem.sweep(problem.sweep(proposal).model)
-        free = np.zeros(proposal.rank)
-        loss = problem.objective(purer.model, free) - problem.objective(fit.model, free)
-        return purer if loss < self.threshold else fit
-
-    def grow(self, model: Components, rank: int | None) -> Weighing:
-        """Drop the sources that the data do not support and add those they do; then meet `rank`."""
+        A `draft` only serves to regroup the slots, and skips the last steps.
+        """
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_AUTO_RANK if rank is None else rank + 1
-        state = self.weigh(model)
-        state = self._pruned(*self.settle(state.problem, state.model))
-        fading = state.model.select([])
-        for _ in range(2 * limit):
-            if state.model.rank >= limit:
+        state = self._pruned(self._settled(self.reweigh(model)))
+        doubt: Doubt = {}
+        setbacks: Counter[Echo | None] = Counter()
+        while state.sources.sum() < limit and state.model.rank < limit + MAX_AUTO_RANK:
+            larger = self._larger(state, doubt)
+            if larger is None:
                 break
-            candidate = self._candidate(state, fading)
-            if candidate.evidence < 0.25 * self.threshold:
+            uneven = draft and self.summary.has_gaps
+            echo = find_echo(larger.fit, larger.problem, self.summary.sizes, uneven)
+            if echo is None:
+                before, state = state, self._pruned(larger)
+                setbacks[echo] += state.model.rank <= before.model.rank
+            else:
+                # Misfit as large as a fading source itself is no sign of another one.
+                fading = larger.model.select([echo.host, -1]).signal()
+                fading = fading.max(axis=2, keepdims=True) if setbacks[echo] else fading
+                doubt[echo.factor] = doubt.get(echo.factor, 0.0) + 16 * np.square(fading)
+                setbacks[echo] += 1
+            if setbacks[echo] > 2:
                 break
-            larger, fit = self.settle(state.problem, state.model.add(*candidate[:3]))
-            evidence = fit.evidence()
-            if evidence[-1] < self.threshold:
-                break
-            residual = self.summary.means - fit.model.expected()
-            host = find_echo(fit.model, residual, larger.problem.weights, evidence)
-            if host is None:
-                state = self._pruned(larger, fit, evidence)
-                continue
-            old = state.model
-            fading = fading.add(old.gains[:, host], old.spectra[:, host], old.activity[:, host])
-        return state if rank is None else self._resized(state, rank, fading)
+        if draft:
+            return state
+        state = self._without_redundant(state)
+        return state if rank is None else self._resized(state, rank, doubt)
 
-    def _resized(self, state: Weighing, rank: int, fading: Components) -> Weighing:
-        """Drop the least supported sources, or add the best candidates, to reach `rank`."""
-        while state.model.rank > rank:
-            evidence = state.problem.sweep(state.model).evidence()
-            keep = np.arange(state.model.rank) != evidence.argmin()
-            state = self.settle(state.problem, state.model.select(keep))[0]
-        while state.model.rank < rank:
-            candidate = self._candidate(state, fading)
-            state = self.settle(state.problem, state.model.add(*candidate[:3]))[0]
-        return state
+    def _state(self, fit: Sweep, noise: Noise, problem: WeightedProblem) -> State:
+        sources = np.ones(fit.model.rank, dtype=bool)
+        if self.fits_floor:
+            sources = ~floor_like(fit, self.summary.sizes)
+        return State(fit, noise, problem, sources)
 
-    def _pruned(self, state: Weighing, fit: Sweep, evidence: Array | None = None) -> Weighing:
-        evidence = fit.evidence() if evidence is None else evidence
-        while evidence.size and evidence.min() < self.threshold:
-            keep = np.arange(len(evidence)) != evidence.argmin()
-            state, fit = self.settle(state.problem, state.model.select(keep))
-            evidence = fit.evidence()
-        return state
+    def _settled(self, state: State, model: Components | None = None) -> State:
+        """Refit a changed `model`, reweigh, and unmix if that explains the data as well."""
+        model = state.model if model is None else state.problem.sweep(model).model
+        state = self.reweigh(state.problem.sweep(model).model)
+        proposal = unmix(state.fit, self.summary.sizes, state.noise.dispersion > 1)
+        if proposal is None:
+            return state
+        return self._if_as_good(state, proposal, state.noise.dispersion) or state
 
-    def _candidate(self, state: Weighing, fading: Components) -> Candidate:
+    def _if_as_good(self, state: State, model: Components, leniency: float = 1.0) -> State | None:
         problem = state.problem
-        if fading.rank:
-            # Misfit as large as a fading source itself is no sign of another one.
-            doubt = 16 * np.square(fading.signal())
-            problem = replace(problem, weights=problem.weights / (1 + problem.weights * doubt))
+        fit = problem.approach(model, problem.misfit(state.model) + leniency * problem.threshold)
+        return None if fit is None else self._state(fit, state.noise, problem)
+
+    def _proposals(self, state: State, doubt: Doubt) -> list[Proposal]:
+        problem = state.problem
         residual = self.summary.means - state.model.expected()
-        return best_candidate(residual, problem.weights, problem.ripple_gain)
+
+        def weights(*factors: str) -> Array:
+            extra = [doubt[factor] for factor in factors if factor in doubt]
+            return problem.weights / (1 + problem.weights * sum(extra)) if extra else problem.weights
+
+        proposals = [
+            propose_source(state.model, residual, weights(*doubt), problem.ripple_gain),
+            *(propose_split(state.model, residual, weights(name), name) for name in ("spectra", "activity")),
+        ]
+        return sorted(proposals, key=lambda proposal: -proposal.evidence)
+
+    def _larger(self, state: State, doubt: Doubt) -> State | None:
+        """Return the model with one more component, if the data support one."""
+        for proposal in self._proposals(state, doubt):
+            if proposal.evidence > 0.5 * state.problem.threshold:
+                larger = self._settled(state, proposal.model)
+                beyond_doubt = larger.fit.evidence[-1] > 10 * state.problem.threshold
+                if beyond_doubt or self._if_as_good(larger, state.model) is None:
+                    return larger
+        return None
+
+    def _without(self, state: State, among: Mask) -> Components:
+        """Return the model without the least supported of these components."""
+        weakest = np.where(among, state.fit.evidence, np.inf).argmin()
+        return state.model.select(np.arange(len(among)) != weakest)
+
+    def _pruned(self, state: State) -> State:
+        while (weak := state.fit.evidence < state.problem.threshold).any():
+            state = self._settled(state, self._without(state, weak))
+        return state
+
+    def _without_redundant(self, state: State) -> State:
+        """Drop components that are pieces of others, which only a refit without them reveals."""
+        while (twins := has_twin(state.model, self.summary.sizes)).any():
+            smaller = self._if_as_good(state, self._without(state, twins))
+            if smaller is None:
+                break
+            state = self._settled(smaller)
+        return state
+
+    def _resized(self, state: State, rank: int, doubt: Doubt) -> State:
+        """Drop the least supported sources, or add the best proposals, to reach `rank`."""
+        sources = state.sources
+        while sources.sum() > rank:
+            weakest = np.where(sources, state.fit.evidence, np.inf).argmin()
+            keep = np.arange(len(sources)) != weakest
+            state, sources = self._settled(state, state.model.select(keep)), sources[keep]
+        while sources.sum() < rank:
+            state = self._settled(state, self._proposals(state, doubt)[0].model)
+            sources = np.append(sources, True)
+        return state._replace(sources=sources)

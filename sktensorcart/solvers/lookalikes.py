@@ -1,13 +1,16 @@
 """Components that resemble each other: mixtures of two sources, or one source that fades."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.weighted_cp import Sweep
+from sktensorcart.solvers.nonnegative import marginal_precision
+from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
 _ALIKE = 0.9
 
@@ -19,18 +22,32 @@ def cosines(factor: Array) -> Array:
     return unit.T @ unit
 
 
-def unmix(fit: Sweep) -> Components | None:
+def likeness(model: Components, sizes: Array) -> dict[str, Array]:
+    """Return the cosines between spectra, and between activities over groups of these `sizes`."""
+    return {
+        "spectra": cosines(model.spectra),
+        "activity": cosines(model.activity * np.sqrt(sizes)[:, None]),
+    }
+
+
+def has_twin(model: Components, sizes: Array) -> np.ndarray:
+    """Flag the sources whose spectrum or activity is much like another's."""
+    return (np.maximum(*likeness(model, sizes).values()) > _ALIKE).sum(axis=1) > 1
+
+
+def unmix(fit: Sweep, sizes: Array, fades: bool) -> Components | None:
     """Propose purer sources where CP is not unique, or None if there is nothing to purify.
 
     Sources with the same activity can trade parts of their spectra without changing the fit, and
     the reverse. Of all such mixtures, take the one in which each has a bin (or slot) to itself.
+    Where the links `fades`, equal activities are estimated less alike.
     """
     model, changed = fit.model, False
     for shared, distinct, gram in (
         ("activity", "spectra", fit.grams[1]),
         ("spectra", "activity", fit.grams[2]),
     ):
-        alike = cosines(getattr(model, shared)) > _ALIKE
+        alike = likeness(model, sizes)[shared] > (0.6 if fades and shared == "activity" else _ALIKE)
         if not np.triu(alike, 1).any():
             continue
         scores = getattr(model, distinct) * np.sqrt(np.abs(np.einsum("mii->mi", gram)))
@@ -80,50 +97,77 @@ def _anchors(scores: Array) -> Indices | None:
     return np.array(anchors)
 
 
-def find_echo(model: Components, residual: Array, weights: Array, evidence: Array) -> int | None:
+class Echo(NamedTuple):
+    """The source that fades, and whether it does so in its "activity" or its "spectra"."""
+
+    host: int
+    factor: str
+
+
+def find_echo(fit: Sweep, problem: WeightedProblem, sizes: Array, uneven: bool) -> Echo | None:
     """Return the source of which the newest component is only the fading, if there is one.
 
     A link that fades over time adds components with the source's spectrum; one that fades over
     frequency, components with its activity. Fading is unlike from sensor to sensor, so much of
     it stays unexplained, whereas a second transmitter accounts for all of the misfit.
+    In an `uneven` summary, gaps make sensors average different slots, which looks like fading.
     """
-    spectral, temporal = cosines(model.spectra)[-1], cosines(model.activity)[-1]
-    n_sensors, n_bins, n_groups = residual.shape
-    for host in np.argsort(-(spectral * temporal)[:-1]):
+    model, weights, evidence = fit.model, problem.weights, fit.evidence
+    spectral, temporal = (alike[-1] for alike in likeness(model, sizes).values())
+    # Spectra that add up to one another's hold no new band.
+    no_new_band = _unexplained(model.spectra) < 1 - _ALIKE**2
+    if not (no_new_band or ((spectral > 0.7) | (temporal > _ALIKE))[:-1].any()):
+        return None
+    residual = problem.means - model.expected()
+    for host in map(int, np.argsort(-(spectral * temporal)[:-1])):
         pair = model.select([host, -1])
         weakest = evidence[[host, -1]].min()
-        if spectral[host] > 0.7 and temporal[host] > 0:
-            misfit, cells = _misfit_along(pair, residual, weights, axis=1)
-            if weakest < 1.5 * misfit * (np.sqrt(n_sensors) + np.sqrt(cells)) ** 2:
-                return int(host)
+        if uneven and no_new_band and spectral[host] > 0.5:
+            return Echo(host, "activity")
+        if spectral[host] > (0.5 if no_new_band else 0.7):
+            fading = _fading(pair, residual, weights, axis=1)
+            deep = no_new_band and fading.depth > 0.1
+            if weakest < fading.reach or (deep and _gain_correlation(pair.gains) > 0.4):
+                return Echo(host, "activity")
         if temporal[host] > _ALIKE and _bands_meet(pair.spectra):
-            misfit, cells = _misfit_along(pair, residual, weights, axis=2)
-            if weakest < 1.5 * misfit * (np.sqrt(n_sensors) + np.sqrt(cells)) ** 2:
-                return int(host)
-            if _switch_together(pair.activity) and _similar_gains(pair.gains):
-                return int(host)
+            fading = _fading(pair, residual, weights, axis=2)
+            likely = fading.misfit > 4 or _switch_together(pair.activity)
+            if weakest < fading.reach or (likely and _gain_correlation(pair.gains) > 0):
+                return Echo(host, "spectra")
     return None
 
 
-def _misfit_along(
-    pair: Components, residual: Array, weights: Array, axis: int
-) -> tuple[float, int]:
-    """Return the mean square of the residual summed along `axis`, where the pair is heard."""
+def _unexplained(factor: Array) -> float:
+    """Return the share of the last column's energy that lies outside the others' span."""
+    return float(marginal_precision(cosines(factor)[None])[0, -1])
+
+
+class _Fading(NamedTuple):
+    misfit: float  # mean square of the links' residuals, 1 for white noise
+    depth: float  # the same, relative to the links' power
+    reach: float  # the chi-square that a component could gain by fitting them
+
+
+def _fading(pair: Components, residual: Array, weights: Array, axis: int) -> _Fading:
+    """Measure the residual summed along `axis`, where the pair is heard."""
     signal = pair.signal()
     pull = weights * signal
     energy = (pull * signal).sum(axis=axis)
     heard = energy > max(4.0, 0.05 * energy.max())
     if not heard.any():
-        return 0.0, 0
-    squares = np.square((pull * residual).sum(axis=axis)[heard]) / energy[heard]
-    return float(squares.mean()), int(heard.any(axis=0).sum())
+        return _Fading(0.0, 0.0, 0.0)
+    # Sources not yet found only add power; fading also takes it away.
+    scores = (pull * residual).sum(axis=axis)[heard] / np.sqrt(energy[heard])
+    misfit = 2 * float(np.square(np.minimum(scores, 0.0)).mean())
+    freedom = (np.sqrt(len(heard)) + np.sqrt(heard.any(axis=0).sum())) ** 2
+    return _Fading(misfit, misfit / energy[heard].mean(), 4 * misfit * freedom)
 
 
 def _bands_meet(spectra: Array) -> bool:
+    if len(spectra) < 12:  # a handful of bins are separate channels, not parts of one
+        return False
     first, second = (spectra > 0.1 * spectra.max(axis=0)).T
-    return bool((first & second).any() or (first[1:] & second[:-1]).any()) or bool(
-        (first[:-1] & second[1:]).any()
-    )
+    return bool((binary_dilation(first) & second).any())
 
 
 def _switch_together(activity: Array) -> bool:
@@ -131,8 +175,8 @@ def _switch_together(activity: Array) -> bool:
     return bool(len(activity) >= 6 and switches and _correlation(activity) > 0.93)
 
 
-def _similar_gains(gains: Array) -> bool:
-    return _correlation(np.log(gains + 0.01 * gains.max(axis=0) + np.finfo(float).tiny)) > 0
+def _gain_correlation(gains: Array) -> float:
+    return _correlation(np.log(gains + 0.01 * gains.max(axis=0) + np.finfo(float).tiny))
 
 
 def _correlation(pair: Array) -> float:

@@ -27,6 +27,11 @@ class Noise(NamedTuple):
     relative: float
     kind: str
 
+    @property
+    def dispersion(self) -> float:
+        """Above 1 only if slots fade together: no independent reading is noisier than its mean."""
+        return max(self.relative, 1.0)
+
     def variance(self, power: Array, floor: Array) -> Array:
         """Return the variance of single readings of mean `power`, ``(N, F, K)``."""
         variance = np.square(power)
@@ -37,7 +42,7 @@ class Noise(NamedTuple):
         return variance
 
 
-def estimate_noise(summary: Summary, model: Components, expected: Array, kind: str) -> Noise:
+def estimate_noise(summary: Summary, model: Components, expected: Array, kind: str, complete: bool) -> Noise:
     """Fit the variance function to a sample of the residuals.
 
     Parameters
@@ -47,6 +52,9 @@ def estimate_noise(summary: Summary, model: Components, expected: Array, kind: s
     expected : ndarray of shape (N, F, K)
         ``model.expected()``.
     kind : {"auto", "gaussian", "gamma"}
+    complete : bool
+        Whether the model has all the sources. Those that it lacks can only add power, so until
+        then only the cells that fall short of it tell the noise.
     """
     n_sensors, n_bins, n_groups = expected.shape
     bins, groups = _sample_cells(n_bins, n_groups)
@@ -59,6 +67,9 @@ def estimate_noise(summary: Summary, model: Components, expected: Array, kind: s
     typical = np.square(np.maximum(np.abs(means), power)).sum(axis=1) / np.maximum(seen.sum(1), 1)
     typical = np.where(typical > 0, typical, typical.max() or 1.0)
     least = _PRECISION**2 * typical
+    if not complete:
+        short = seen & (means <= power)
+        seen = np.where(short.sum(axis=1, keepdims=True) >= 5, short, seen)
 
     if kind == "gamma":
         squared_power = np.square(power) + _DYNAMIC_RANGE**2 * typical[:, None]

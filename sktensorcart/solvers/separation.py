@@ -10,7 +10,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 from sktensorcart.solvers.floor import floor_only
-from sktensorcart.solvers.growth import Growth, Weighing
+from sktensorcart.solvers.growth import Growth, State
 from sktensorcart.solvers.summary import (
     N_GROUPS,
     Summary,
@@ -47,6 +47,10 @@ class Settings(NamedTuple):
     tol: float
     on_iteration: Callable[[], object] = lambda: None
 
+    def growth(self, summary: Summary) -> Growth:
+        """Set up the search for sources in a summary."""
+        return Growth(summary, self.noise, self.floor is None, self.lambda_b)
+
 
 def separate(Y: Any, settings: Settings) -> Separation:
     """Decompose `Y`, ``(N, F, T)`` linear power with NaN for gaps, into non-negative sources.
@@ -59,20 +63,27 @@ def separate(Y: Any, settings: Settings) -> Separation:
     if not summary.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     stuck = stuck_sensors(summary)
-    state = fit_summary(ignoring(summary, stuck), None, settings)
-    for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
-        before = state
-        readings = activity_reader(state).read(Y)
+    summary = ignoring(summary, stuck)
+    regroup = n_slots > N_GROUPS
+    start = floor_only(summary, settings.floor)
+    state = settings.growth(summary).grow(start, settings.rank, draft=regroup)
+    for round_ in range(_MAX_REGROUPINGS if regroup else 0):
+        before, model = state, state.model
+        readings = activity_reader(model, state).read(Y)
         activity = smooth_activity(readings, 1.0)
         labels = _regroup(readings, activity)
-        model = state.model
         summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
+        summary = ignoring(summary, stuck)
         model = replace(model, activity=group_means(activity, labels))
-        state = fit_summary(ignoring(summary, stuck), model, settings)
-        recount = state.model.rank != before.model.rank and round_ < 2
-        if not (recount or (summary.counts.size > N_GROUPS and _much_quieter(state, before))):
+        state = settings.growth(summary).grow(model, settings.rank)
+        recount = round_ < 2 and _n_supported(state) != _n_supported(before)
+        if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
-    return finish(Y, ignoring(summary, stuck), state, settings)
+    return finish(Y, summary, state, settings)
+
+
+def _n_supported(state: State) -> int:
+    return int((state.fit.evidence > state.problem.threshold).sum())
 
 
 def stuck_sensors(summary: Summary) -> np.ndarray:
@@ -93,21 +104,10 @@ def ignoring(summary: Summary, sensors: np.ndarray) -> Summary:
     return summary._replace(counts=counts)
 
 
-def _growth(summary: Summary, settings: Settings) -> Growth:
-    return Growth(summary, settings.noise, settings.floor is None, settings.lambda_b)
-
-
-def fit_summary(summary: Summary, start: Components | None, settings: Settings) -> Weighing:
-    """Find the sources of a summary, from a `start` if there is one."""
-    start = floor_only(summary, settings.floor) if start is None else start
-    return _growth(summary, settings).grow(start, settings.rank)
-
-
-def activity_reader(state: Weighing) -> ActivityReader:
+def activity_reader(model: Components, state: State) -> ActivityReader:
     """Build the reader of a model, weighing each fibre by its mean variance."""
-    model, weights = state.model, state.problem.weights
     variance = state.noise.variance(model.expected(), model.floor).mean(axis=2)
-    fibre_weights = weights.any(axis=2) / variance
+    fibre_weights = state.problem.weights.any(axis=2) / variance
     return ActivityReader(model.gains, model.spectra, model.floor, fibre_weights, state.noise)
 
 
@@ -123,7 +123,7 @@ def _regroup(readings: Readings, activity: Array) -> Indices:
     return similar_groups(np.column_stack(features), N_GROUPS)
 
 
-def _much_quieter(state: Weighing, before: Weighing) -> bool:
+def _much_quieter(state: State, before: State) -> bool:
     """Tell whether gaps, levelled with a better model, had been most of the apparent noise."""
     return bool(
         np.median(before.problem.weights.sum(axis=2))
@@ -131,28 +131,30 @@ def _much_quieter(state: Weighing, before: Weighing) -> bool:
     )
 
 
-def finish(Y: Any, summary: Summary, state: Weighing, settings: Settings) -> Separation:
+def finish(Y: Any, summary: Summary, state: State, settings: Settings) -> Separation:
     """Polish a model under its final weights, and read its activity in every slot."""
-    growth = _growth(summary, settings)
-    state = growth.weigh(state.model, complete=True)
-    state = growth.weigh(state.problem.sweep(state.model).model, complete=True)
+    growth, sources = settings.growth(summary), state.sources
+    state = growth.reweigh(growth.reweigh(state.model, complete=True).model, complete=True)
     fit, history, converged = state.problem.descend(
         state.model, settings.max_iter, settings.tol, settings.on_iteration
     )
-    spectral_peaks = column_peaks(fit.model.spectra)
+    background = fit.model.select(~sources).signal() @ (summary.sizes / summary.sizes.sum())
+    model = fit.model.select(sources)
+    spectral_peaks = column_peaks(model.spectra)
     model = replace(
-        fit.model,
-        gains=fit.model.gains * spectral_peaks,
-        spectra=fit.model.spectra / spectral_peaks,
+        model,
+        gains=model.gains * spectral_peaks,
+        spectra=model.spectra / spectral_peaks,
+        ripple=model.ripple + background,
     )
-    reader = activity_reader(state._replace(model=model))
+    reader = activity_reader(model, state)
     activity = smooth_activity(reader.read(Y), settings.lambda_c)
     peaks = column_peaks(activity)
     # Only a rank above the number of sources leaves a component empty; it is flat, at no power.
     alive = model.spectra.any(axis=0) & activity.any(axis=0)
     return Separation(
         gains=model.gains * peaks * alive,
-        gain_errors=fit.gain_errors() * spectral_peaks * peaks,
+        gain_errors=fit.gain_errors[:, sources] * spectral_peaks * peaks,
         spectra=np.where(alive, _bridge_dead_bins(model.spectra, reader.weights.any(axis=0)), 1.0),
         activity=np.where(alive, activity / peaks, 1.0),
         reader=reader.rescaled(peaks),

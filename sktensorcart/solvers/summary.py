@@ -23,6 +23,16 @@ class Summary(NamedTuple):
     means: Array
     counts: Array
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether cells differ in their number of readings."""
+        return self.counts.size > self.counts.shape[2]
+
+    @property
+    def sizes(self) -> Array:
+        """The mean number of readings in each group's cells, ``(K,)``."""
+        return self.counts.mean(axis=(0, 1))
+
 
 def consecutive_groups(n_slots: int) -> Indices:
     """Label each slot with one of up to `N_GROUPS` runs of equal length."""

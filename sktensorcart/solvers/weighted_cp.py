@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +11,29 @@ from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
 
 
-class Sweep(NamedTuple):
+@dataclass(frozen=True)
+class Sweep:
     """A model after one round of updates, with the Gram matrices of each factor's rows."""
 
     model: Components
     grams: tuple[Array, Array, Array]
 
-    def gain_errors(self) -> Array:
-        """Return the standard error of each gain, ``(N, R)``; infinite if it is unobserved."""
-        with np.errstate(divide="ignore"):
-            return marginal_precision(self.grams[0])[:, : self.model.rank] ** -0.5
+    @cached_property
+    def _precisions(self) -> list[Array]:
+        return [marginal_precision(gram)[:, : self.model.rank] for gram in self.grams]
 
+    @property
+    def gain_errors(self) -> Array:
+        """The standard error of each gain, ``(N, R)``; infinite if it is unobserved."""
+        with np.errstate(divide="ignore"):
+            return self._precisions[0] ** -0.5
+
+    @cached_property
     def evidence(self) -> Array:
-        """Return the chi-square, ``(R,)``, that each source explains and the others could not."""
-        model = self.model
-        factors = (model.gains, model.spectra, model.activity)
-        losses = [
-            (np.square(factor) * marginal_precision(gram)[:, : model.rank]).sum(axis=0)
-            for factor, gram in zip(factors, self.grams, strict=True)
-        ]
-        return np.min(losses, axis=0)
+        """The chi-square, ``(R,)``, that each source explains and the others could not."""
+        factors = (self.model.gains, self.model.spectra, self.model.activity)
+        pairs = zip(factors, self._precisions, strict=True)
+        return np.min([(factor**2 * precision).sum(axis=0) for factor, precision in pairs], axis=0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class WeightedProblem:
     ripple_prior: Array | None  # (N, F)
     sparsity: float  # standard errors that a bin needs to count as occupied
 
+    @property
+    def threshold(self) -> float:
+        """A chi-square that the best rank-one fit to pure noise does not reach."""
+        return float(np.sqrt(self.means.shape).sum() ** 2 + 10)
+
     @cached_property
     def _weighted_means(self) -> Array:
         return (self.weights * self.means).reshape(-1, self.means.shape[2])
@@ -59,15 +66,19 @@ class WeightedProblem:
             return None
         return self.ripple_prior / (1 + self.ripple_prior * self.weights.sum(axis=2))
 
-    def objective(self, model: Components, cutoff: Array) -> float:
-        """Evaluate the objective."""
+    def misfit(self, model: Components) -> float:
+        """Evaluate the objective without the term for sparsity."""
         residual = model.expected()
         residual -= self.means
         value = np.vdot(np.square(residual, out=residual), self.weights)
         if self.ripple_prior is not None:
             prior = np.where(self.ripple_prior > 0, self.ripple_prior, np.inf)
             value += (np.square(model.ripple) / prior).sum()
-        return float(value + np.square(cutoff) @ np.count_nonzero(model.spectra, axis=0))
+        return float(value)
+
+    def objective(self, model: Components, cutoff: Array) -> float:
+        """Evaluate the objective."""
+        return self.misfit(model) + np.square(cutoff) @ np.count_nonzero(model.spectra, axis=0)
 
     def cutoff(self, spectra: Array, gram: Array) -> Array:
         """Return the sparsity of each source, lowered so that it cannot erase a faint one."""
@@ -134,6 +145,18 @@ class WeightedProblem:
         rhs = (signatures[:rank] @ self._weighted_means).T - gram[:, :rank, rank]
         gram = gram[:, :rank, :rank]
         return solve_rows(gram, rhs, start), gram
+
+    def approach(self, model: Components, goal: float) -> Sweep | None:
+        """Sweep until the misfit is below `goal`; give up as soon as that looks out of reach."""
+        gap = np.inf
+        for _ in range(20):
+            fit = self.sweep(model)
+            model, before, gap = fit.model, gap, self.misfit(fit.model) - goal
+            if gap < 0:
+                return fit
+            if gap > 0.85 * before:
+                break
+        return None
 
     def descend(
         self, model: Components, max_iter: int, tol: float, on_iteration: Callable[[], object]
