@@ -97,7 +97,9 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
     if not prior.variance:
         return 0.0, 0.0
     mean = sighting.weights @ eta
-    spread = min(sighting.weights @ (variance + np.square(eta - mean)), 0.98 * prior.variance)
+    spread = min(
+        float(sighting.weights @ (variance + np.square(eta - mean))), 0.98 * prior.variance
+    )
     precision = 1 / spread - 1 / prior.variance
     implied = (mean / spread - prior.mean / prior.variance) / precision
     return precision, precision * np.clip(implied, 0.0, 8.0)

@@ -29,7 +29,7 @@ class SourceField(NamedTuple):
     precision: Array  # (n, n), inverse covariance of the sensors' log gains
 
     def mean(self, basis: Array, covariance: Array) -> Array:
-        """Return the log gain at M points from their `basis` ``(M, S)`` and ``(M, N)`` covariance."""
+        """Return the log gain at M points, from `basis` ``(M, S)``, `covariance` ``(M, N)``."""
         pull = np.zeros(covariance.shape[1])
         pull[self.sensors] = self.coefficients @ self.weights
         return self.weights @ self.log_power + basis @ (self.weights * self.eta) + covariance @ pull

@@ -26,6 +26,12 @@ class Location(NamedTuple):
     covariance: Array | None  # (d, d)
     field: SourceField
 
+    def scaled(self, factor: float) -> "Location":
+        """Return the same source at `factor` times the power."""
+        log_power = self.field.log_power + np.log(max(factor, 1e-100))
+        field = self.field._replace(log_power=log_power)
+        return self._replace(power=self.power * factor, gains=self.gains * factor, field=field)
+
 
 def locate_sources(
     gains: Array, errors: Array, search: Search, lambda_p: float, known: Environment | None = None

@@ -78,7 +78,7 @@ class GainMap:
         for first in range(0, n_points, step):
             rows = slice(first, first + step)
             if sites is None:
-                covariance = np.zeros((len(means[rows]), n_sensors))
+                covariance: Array = np.zeros((len(means[rows]), n_sensors))
             else:
                 covariance = self._covariance(sites[rows])
             for source, field in enumerate(self.fields):
@@ -93,7 +93,7 @@ class GainMap:
         """Return the shadowing's covariance with the sensors; on a sensor, share its own part."""
         distances = cdist(sites, self.links.sites)
         covariance = self.shadowing.shared(distances)
-        same = distances <= 1e-6 * self.links.extent
+        same = distances <= 1e-4 * self.links.extent
         if same.any():
             own = self.shadowing.variance * self.shadowing.nugget
             covariance += own * same / np.maximum(same.sum(axis=1, keepdims=True), 1)

@@ -15,7 +15,7 @@ class LogGains(NamedTuple):
     """One source's gains at N sensors, in natural logarithms.
 
     A sensor has `heard` the source, or found it too `faint` to measure, or said nothing. For a
-    faint one, `values` is the log of the gain's standard error and `scores` the gain in such errors.
+    faint one, `values` is the log of the gain's error and `scores` the gain in such errors.
     """
 
     values: Array

@@ -31,10 +31,6 @@ class ActivityReader:
     weights: Array  # (N, F), 0 for a fibre to ignore
     noise: Noise
 
-    def rescaled(self, peaks: Array) -> Self:
-        """Return the reader that reports activity divided by `peaks`."""
-        return replace(self, gains=self.gains * peaks)
-
     def select(self, sources: Any) -> Self:
         """Keep, or reorder, the sources that an index picks."""
         return replace(self, gains=self.gains[:, sources], spectra=self.spectra[:, sources])

@@ -18,7 +18,9 @@ class Proposal(NamedTuple):
     evidence: float
 
 
-def propose_source(model: Components, residual: Array, weights: Array, ripple_gain: Array | None) -> Proposal:
+def propose_source(
+    model: Components, residual: Array, weights: Array, ripple_gain: Array | None
+) -> Proposal:
     """Fit one source to `residual`, ``(N, F, K)``, from a few starts, and keep the best.
 
     `ripple_gain` discounts what the floor's ripple could explain as well.

@@ -6,6 +6,7 @@ import numpy as np
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.nonnegative import solve_rows
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep
 
@@ -67,14 +68,14 @@ def estimate_ripple(
         Variance of the remaining ripple; None if there is none.
     """
     n_sensors, n_bins = model.ripple.shape
-    flat = replace(model, shape=np.ones(n_bins), ripple=np.zeros_like(model.ripple))
     precision = weights.sum(axis=2)
     sharpness = model.level[:, None] * np.sqrt(precision)  # the floor, in standard errors
     usable = np.median(sharpness, axis=1) > 3
     if n_bins < 8 or usable.sum() < max(n_sensors / 2, 1):
-        return flat, None
+        return _with_shape(model, np.ones(n_bins)), None
     offset = np.einsum("nfk,nfk->nf", weights, residual) / np.where(precision > 0, precision, 1.0)
-    departure = (model.floor + offset)[usable] / model.level[usable, None]
+    model, free_floor = _return_steady_part(model, model.floor + offset, usable)
+    departure = free_floor[usable] / model.level[usable, None]
     departure -= np.median(departure, axis=1, keepdims=True)
     error = 1 / np.maximum(sharpness[usable], 1e-3)
 
@@ -90,8 +91,28 @@ def estimate_ripple(
     shape = np.maximum(1 + common * agreed, 1e-3)
 
     own = np.abs(departure - (shape - 1))
-    shaped = replace(flat, shape=shape)
+    shaped = _with_shape(model, shape)
     if _MAD_TO_STD * np.median(own / error) < 1.3:
         return shaped, None
     variance = max((_MAD_TO_STD * np.median(own)) ** 2 - np.median(error) ** 2, 0.0)
     return replace(shaped, ripple=model.floor - shaped.floor), variance * shaped.floor**2
+
+
+def _with_shape(model: Components, shape: Array) -> Components:
+    return replace(model, shape=shape, ripple=np.zeros_like(model.ripple))
+
+
+def _return_steady_part(model: Components, floor: Array, usable: Mask) -> tuple[Components, Array]:
+    """Give back to a source that is never off the steady power that the ripple took from it."""
+    if not model.rank or not model.ripple.any():
+        return model, floor
+    signatures = model.gains[:, None] * model.spectra
+    terms = np.dstack([signatures, floor])[usable] / model.level[usable, None, None]
+    terms = (terms - terms.mean(axis=1, keepdims=True)).reshape(-1, model.rank + 1)
+    design, target = terms[:, :-1], terms[:, -1]
+    gram, rhs = (design.T @ design)[None], (target @ design)[None]
+    scatter = (target - design @ solve_rows(gram, rhs, np.zeros_like(rhs))[0]).std()
+    steady = solve_rows(gram, rhs, np.zeros_like(rhs), 10 * scatter)[0]
+    taken = signatures @ steady
+    model = replace(model, activity=model.activity + steady, ripple=model.ripple - taken)
+    return model, floor - taken

@@ -16,6 +16,7 @@ from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
 MAX_AUTO_RANK = 32
+_STRAY = 0.05  # relative variance of power that the model does not account for
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 
 
@@ -58,7 +59,9 @@ class Growth:
         variance = noise.variance(expected, model.floor)
         if not complete:
             beyond_noise = means - 3 * np.sqrt(variance / np.maximum(counts, 1))
-            variance = noise.variance(np.maximum(expected, beyond_noise), model.floor)
+            np.maximum(beyond_noise, expected, out=beyond_noise)
+            variance = noise.variance(beyond_noise, model.floor)
+            variance += _STRAY * np.square(beyond_noise - expected)
         weights = np.divide(counts, variance, out=variance)
         prior = None
         if self.fits_floor:
@@ -81,8 +84,7 @@ class Growth:
             larger = self._larger(state, doubt)
             if larger is None:
                 break
-            uneven = draft and self.summary.has_gaps
-            echo = find_echo(larger.fit, larger.problem, self.summary.sizes, uneven)
+            echo = find_echo(larger.fit, larger.problem, self.summary.sizes)
             if echo is None:
                 before, state = state, self._pruned(larger)
                 setbacks[echo] += state.model.rank <= before.model.rank
@@ -125,11 +127,16 @@ class Growth:
 
         def weights(*factors: str) -> Array:
             extra = [doubt[factor] for factor in factors if factor in doubt]
-            return problem.weights / (1 + problem.weights * sum(extra)) if extra else problem.weights
+            return (
+                problem.weights / (1 + problem.weights * sum(extra)) if extra else problem.weights
+            )
 
         proposals = [
             propose_source(state.model, residual, weights(*doubt), problem.ripple_gain),
-            *(propose_split(state.model, residual, weights(name), name) for name in ("spectra", "activity")),
+            *(
+                propose_split(state.model, residual, weights(name), name)
+                for name in ("spectra", "activity")
+            ),
         ]
         return sorted(proposals, key=lambda proposal: -proposal.evidence)
 

@@ -42,7 +42,9 @@ class Noise(NamedTuple):
         return variance
 
 
-def estimate_noise(summary: Summary, model: Components, expected: Array, kind: str, complete: bool) -> Noise:
+def estimate_noise(
+    summary: Summary, model: Components, expected: Array, kind: str, complete: bool
+) -> Noise:
     """Fit the variance function to a sample of the residuals.
 
     Parameters
@@ -56,7 +58,7 @@ def estimate_noise(summary: Summary, model: Components, expected: Array, kind: s
         Whether the model has all the sources. Those that it lacks can only add power, so until
         then only the cells that fall short of it tell the noise.
     """
-    n_sensors, n_bins, n_groups = expected.shape
+    _, n_bins, n_groups = expected.shape
     bins, groups = _sample_cells(n_bins, n_groups)
     counts = np.broadcast_to(summary.counts, expected.shape)[:, bins, groups]
     means, power = summary.means[:, bins, groups], expected[:, bins, groups]
@@ -77,11 +79,13 @@ def estimate_noise(summary: Summary, model: Components, expected: Array, kind: s
             _clipped_mean((squares / squared_power)[seen]) if model.rank or floor.any() else 0
         )
         relative = relative or (_FIRST_GUESS if not model.rank else 0.0)
-        quiet = relative * np.square(floor)
+        # Negative readings, as after subtracting a floor, prove an additive part all the same.
+        additive = 2 * (counts * np.square(np.minimum(means, 0.0))).mean(axis=1, keepdims=True)
+        quiet = relative * np.square(floor) + additive
     else:
         per_sensor, relative = _fit_variances(squares, excess, seen, least, kind == "auto")
         level = np.square(floor).mean(axis=1)
-        per_sensor = _lift_suspiciously_quiet(per_sensor, level, seen.any(axis=1))
+        per_sensor = _lift_suspiciously_quiet(per_sensor, level, seen.sum(axis=1) > 0)
         proportional = np.median(relative * level / per_sensor) > 0.25
         if kind == "auto":
             swells = np.median(relative * excess.max(axis=1) / per_sensor) > 4

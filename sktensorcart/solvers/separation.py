@@ -17,20 +17,19 @@ from sktensorcart.solvers.summary import (
     consecutive_groups,
     group_means,
     similar_groups,
+    single_slots,
     summarise,
 )
 
 _MAX_REGROUPINGS = 30
+_MAX_POLISHINGS = 8
 
 
 class Separation(NamedTuple):
-    """Sources without positions. Spectra and activity peak at 1."""
+    """Sources without positions: the reader holds their gains, their spectra and the floor."""
 
-    gains: Array  # (N, R), received peak power
-    gain_errors: Array  # (N, R), standard errors; infinite where nothing was read
-    spectra: Array  # (F, R)
-    activity: Array  # (T, R)
     reader: ActivityReader
+    gain_errors: Array  # (N, R), standard errors; infinite where nothing was read
     objective_history: Array
     converged: bool
 
@@ -63,8 +62,8 @@ def separate(Y: Any, settings: Settings) -> Separation:
     if not summary.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     stuck = stuck_sensors(summary)
-    summary = ignoring(summary, stuck)
     regroup = n_slots > N_GROUPS
+    summary = ignoring((regroup and single_slots(Y, summary)) or summary, stuck)
     start = floor_only(summary, settings.floor)
     state = settings.growth(summary).grow(start, settings.rank, draft=regroup)
     for round_ in range(_MAX_REGROUPINGS if regroup else 0):
@@ -79,7 +78,7 @@ def separate(Y: Any, settings: Settings) -> Separation:
         recount = round_ < 2 and _n_supported(state) != _n_supported(before)
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
-    return finish(Y, summary, state, settings)
+    return finish(summary, state, settings)
 
 
 def _n_supported(state: State) -> int:
@@ -124,43 +123,35 @@ def _regroup(readings: Readings, activity: Array) -> Indices:
 
 
 def _much_quieter(state: State, before: State) -> bool:
-    """Tell whether gaps, levelled with a better model, had been most of the apparent noise."""
+    """Tell whether most of the apparent noise had been the model's own misfit."""
     return bool(
         np.median(before.problem.weights.sum(axis=2))
         < 0.1 * np.median(state.problem.weights.sum(axis=2))
     )
 
 
-def finish(Y: Any, summary: Summary, state: State, settings: Settings) -> Separation:
-    """Polish a model under its final weights, and read its activity in every slot."""
+def finish(summary: Summary, state: State, settings: Settings) -> Separation:
+    """Polish a model under its final weights. Spectra and the groups' activity peak at 1."""
     growth, sources = settings.growth(summary), state.sources
-    state = growth.reweigh(growth.reweigh(state.model, complete=True).model, complete=True)
-    fit, history, converged = state.problem.descend(
-        state.model, settings.max_iter, settings.tol, settings.on_iteration
-    )
+    fit = growth.reweigh(state.model, complete=True).fit
+    for round_ in range(_MAX_POLISHINGS):
+        before, state = state, growth.reweigh(fit.model, complete=True)
+        fit, history, converged = state.problem.descend(
+            state.model, settings.max_iter, settings.tol, settings.on_iteration
+        )
+        # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
+        cleaner = history[-1] < 0.2 * np.count_nonzero(state.problem.weights)
+        if not cleaner or (round_ and not _much_quieter(state, before)):
+            break
     background = fit.model.select(~sources).signal() @ (summary.sizes / summary.sizes.sum())
     model = fit.model.select(sources)
-    spectral_peaks = column_peaks(model.spectra)
-    model = replace(
-        model,
-        gains=model.gains * spectral_peaks,
-        spectra=model.spectra / spectral_peaks,
-        ripple=model.ripple + background,
-    )
+    peaks = column_peaks(model.spectra) * column_peaks(model.activity)
+    model = replace(model.normalised(), ripple=model.ripple + background)
     reader = activity_reader(model, state)
-    activity = smooth_activity(reader.read(Y), settings.lambda_c)
-    peaks = column_peaks(activity)
-    # Only a rank above the number of sources leaves a component empty; it is flat, at no power.
-    alive = model.spectra.any(axis=0) & activity.any(axis=0)
-    return Separation(
-        gains=model.gains * peaks * alive,
-        gain_errors=fit.gain_errors[:, sources] * spectral_peaks * peaks,
-        spectra=np.where(alive, _bridge_dead_bins(model.spectra, reader.weights.any(axis=0)), 1.0),
-        activity=np.where(alive, activity / peaks, 1.0),
-        reader=reader.rescaled(peaks),
-        objective_history=np.array(history),
-        converged=converged,
+    reader = replace(
+        reader, spectra=_bridge_dead_bins(model.spectra, reader.weights.sum(axis=0) > 0)
     )
+    return Separation(reader, fit.gain_errors[:, sources] * peaks, np.array(history), converged)
 
 
 def _bridge_dead_bins(spectra: Array, read: np.ndarray) -> Array:

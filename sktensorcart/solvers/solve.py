@@ -23,9 +23,9 @@ def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: flo
     """Separate the sources, locate them, and krige their shadowing."""
     separation = separate(Y, settings)
     located, environment = locate_sources(
-        separation.gains, separation.gain_errors, Search(links), lambda_p
+        separation.reader.gains, separation.gain_errors, Search(links), lambda_p
     )
-    return assemble(separation, located, environment, links)
+    return assemble(Y, separation, located, environment, links, settings.lambda_c)
 
 
 def solve_as_published(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.slots import find_gaps, map_blocks
+from sktensorcart.solvers.slots import as_block, find_gaps, map_blocks
 
 N_GROUPS = 32
 
@@ -37,6 +37,25 @@ class Summary(NamedTuple):
 def consecutive_groups(n_slots: int) -> Indices:
     """Label each slot with one of up to `N_GROUPS` runs of equal length."""
     return np.arange(n_slots) * min(N_GROUPS, n_slots) // n_slots
+
+
+def single_slots(Y: Any, runs: Summary) -> Summary | None:
+    """Return a sample of single slots if gaps would make the means of `runs` misleading.
+
+    Sensors that read different slots of a run disagree whenever a source switches within it.
+    """
+    counts = runs.counts[runs.counts > 0]
+    full = np.broadcast_to(runs.counts.max(axis=(0, 1)), runs.counts.shape)[runs.counts > 0]
+    n_slots = Y.shape[2]
+    if np.mean(counts < full) < 0.02:
+        return None
+    present = counts.mean() * N_GROUPS / n_slots * np.mean(runs.counts > 0)
+    wanted = min(int(N_GROUPS / present), 8 * N_GROUPS, n_slots)
+    slots = as_block(Y[:, :, (2 * np.arange(wanted) + 1) * n_slots // (2 * wanted)])
+    gaps = np.isnan(slots)
+    return Summary(
+        np.ascontiguousarray(np.where(gaps, 0.0, slots)), np.ascontiguousarray(~gaps, dtype=float)
+    )
 
 
 def similar_groups(features: Array, n_groups: int) -> Indices:
