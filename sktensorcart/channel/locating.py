@@ -11,6 +11,7 @@ from sktensorcart.channel.field import SourceField, krige_source
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior, Search
+from sktensorcart.channel.power_prior import power_factors
 
 _NEAREST_SENSORS = 128  # farther ones add little but cubic cost
 _MAX_ROUNDS = 16
@@ -47,7 +48,11 @@ def locate_sources(
     environment = known or _learn_environment(local, subsets, search)
     matchers = _matchers(local, subsets, links, environment, lambda_p)
     locations = []
-    for source, posterior in enumerate(search.posteriors(matchers, subsets)):
+    posteriors = [each.reweighted(1.0) for each in search.posteriors(matchers, subsets)]
+    posteriors = _with_like_powers(
+        posteriors, matchers, subsets, links, environment.exponent().mean
+    )
+    for source, posterior in enumerate(posteriors):
         exponent = environment.exponent(without=source)
         field, fitted = krige_source(
             observed[source], posterior, links, environment, exponent, lambda_p
@@ -63,6 +68,25 @@ def locate_sources(
         power = _power(matchers[source], subsets[source], places, weights, links, environment)
         locations.append(Location(index, power, fitted, position, covariance, field))
     return locations, environment
+
+
+def _with_like_powers(
+    posteriors: list[Posterior],
+    matchers: list[Matcher],
+    subsets: list[Indices],
+    links: Links,
+    eta: float,
+) -> list[Posterior]:
+    heard = [source for source, matcher in enumerate(matchers) if matcher.gains.heard.any()]
+    if len(heard) < 2:
+        return posteriors
+    votes = power_factors(
+        [matchers[r].log_power(eta * links.basis(posteriors[r].places, subsets[r])) for r in heard],
+        [posteriors[r].weights for r in heard],
+        [matchers[r].power_variance.item() for r in heard],
+    )
+    factors = dict(zip(heard, votes, strict=True))
+    return [each.reweighted(factors.get(source, 1.0)) for source, each in enumerate(posteriors)]
 
 
 def _power(

@@ -73,6 +73,7 @@ class Matcher:
     def __init__(self, gains: LogGains, covariance: Array, exponent: Exponent) -> None:
         self.gains, self.exponent = gains, exponent
         self._heard, self._faint = np.flatnonzero(gains.heard), np.flatnonzero(gains.faint)
+        self.power_variance: Array = np.ones(1)
         if not self._heard.size:
             return
         heard, faint = self._heard, self._faint
@@ -82,6 +83,7 @@ class Matcher:
         ones = whitener.sum(axis=-1, keepdims=True)
         information = np.square(ones).sum(axis=-2, keepdims=True)
         self._power = np.swapaxes(ones / information, -1, -2) @ whitener
+        self.power_variance = 1 / information[..., 0]
         self._contrast = whitener - ones @ self._power
         self._log_norm = np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
         self._log_norm += 0.5 * np.log(information[..., 0])

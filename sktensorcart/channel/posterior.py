@@ -21,7 +21,20 @@ class Posterior(NamedTuple):
     places: np.ndarray
     weights: Array  # (M,), summing to 1
     sides: Array  # (M, d), of the cell around each place
-    grid_index: int | None  # the likeliest grid point, if the source may well stand on one
+    grid_points: Indices  # (M,), the grid point that each place is, or -1
+
+    @property
+    def grid_index(self) -> int | None:
+        """The likeliest grid point, if the source may well stand on one."""
+        pinned = self.weights * (self.grid_points >= 0)
+        return int(self.grid_points[pinned.argmax()]) if pinned.sum() > 0.01 else None
+
+    def reweighted(self, factors: Array | float) -> "Posterior":
+        """Multiply the weights, and forget the places that no longer matter."""
+        weights = self.weights * factors
+        keep = weights > 1e-9 * weights.max()
+        kept = Posterior(*(field[keep] for field in self))
+        return kept._replace(weights=weights[keep] / weights[keep].sum())
 
     def thinned(self) -> tuple[np.ndarray, Array]:
         """Return a few places, with weights, that stand for the whole."""
@@ -72,9 +85,7 @@ class Search:
             matcher.match(self.links.basis(block, sensors)).log_likelihood for block in blocks
         ]
         weights = normalise(np.concatenate(scores))[0]
-        return Posterior(
-            columns, weights, np.zeros((len(columns), 1)), int(columns[weights.argmax()])
-        )
+        return Posterior(columns, weights, np.zeros((len(columns), 1)), columns)
 
     def _anywhere(self, matcher: Matcher, sensors: Indices) -> tuple[Posterior, float]:
         cells, scores = self.region.refine(
@@ -82,7 +93,7 @@ class Search:
             lambda places: matcher.match(self.links.basis(places, sensors)).log_likelihood,
         )
         weights, evidence = normalise(scores + cells.log_prior)
-        return Posterior(cells.centres, weights, cells.sides, None), evidence
+        return Posterior(cells.centres, weights, cells.sides, np.full(len(weights), -1)), evidence
 
     def _on_grid(
         self, matcher: Matcher, sensors: Indices, near: Posterior
@@ -94,8 +105,7 @@ class Search:
             points = np.unique(self.region.tree.query(near.thinned()[0], k=16)[1])
         scores = matcher.match(self.links.basis(grid[points], sensors)).log_likelihood
         weights, evidence = normalise(scores - np.log(len(grid)))
-        best = int(points[weights.argmax()])
-        return Posterior(grid[points], weights, np.zeros_like(grid[points]), best), evidence
+        return Posterior(grid[points], weights, np.zeros_like(grid[points]), points), evidence
 
 
 def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:
@@ -103,5 +113,5 @@ def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:
         np.concatenate([pinned.places, free.places]),
         np.concatenate([share * pinned.weights, (1 - share) * free.weights]),
         np.concatenate([pinned.sides, free.sides]),
-        pinned.grid_index if share > 0.01 else None,
+        np.concatenate([pinned.grid_points, free.grid_points]),
     )

@@ -1,6 +1,7 @@
 """Look in a residual for the next source."""
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,42 @@ def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Com
     side = side if factor[side, -1].sum() < factor[~side, -1].sum() else ~side
     factor[side, source] = factor[~side, -1] = 0.0
     return replace(doubled, **{name: factor})
+
+
+def propose_burst(model: Components, residual: Array, weights: Array) -> Proposal:
+    """Find the likeliest source with one band and one burst.
+
+    Having few degrees of freedom, it finds sources that a free fit would lose in the noise.
+    """
+    _, n_bins, n_groups = residual.shape
+    pull, norm = (
+        np.pad(part.cumsum(axis=1).cumsum(axis=2), ((0, 0), (1, 0), (1, 0)))
+        for part in (weights * residual, weights)
+    )
+    best = Proposal(model, -1.0)
+    for width, length in product(_lengths(n_bins / 4), _lengths(n_groups)):
+        matched = _box_sums(pull, width, length)
+        gains = _positive_ratio(
+            matched, np.maximum(_box_sums(norm, width, length), 1e-9 * norm.max())
+        )
+        evidence = (gains * matched).sum(axis=0)
+        low, first = np.unravel_index(evidence.argmax(), evidence.shape)
+        if evidence[low, first] > best.evidence:
+            spectrum, activity = np.zeros(n_bins), np.zeros(n_groups)
+            spectrum[low : low + width] = activity[first : first + length] = 1.0
+            best = Proposal(
+                model.add(gains[:, low, first], spectrum, activity), evidence[low, first]
+            )
+    return best
+
+
+def _lengths(longest: float) -> list[int]:
+    return sorted({max(round(longest / 1.5**step), 1) for step in range(6)})
+
+
+def _box_sums(running: Array, width: int, length: int) -> Array:
+    bands = running[:, width:] - running[:, :-width]
+    return bands[:, :, length:] - bands[:, :, :-length]
 
 
 def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.candidates import Proposal, propose_source, propose_split
+from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_source, propose_split
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
 from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, unmix
@@ -177,6 +177,16 @@ class Growth:
             keep = np.arange(len(sources)) != weakest
             state, sources = self._settled(state, state.model.select(keep)), sources[keep]
         while sources.sum() < rank:
-            state = self._settled(state, self._proposals(state, doubt)[0].model)
+            state = self._with_best_guess(state, doubt)
             sources = np.append(sources, True)
         return state._replace(sources=sources)
+
+    def _with_best_guess(self, state: State, doubt: Doubt) -> State:
+        """Add a source that the data do not prove, because the rank demands one."""
+        problem = state.problem
+        best = self._proposals(state, doubt)[0]
+        if best.evidence < 0.75 * problem.threshold:
+            residual = self.summary.means - state.model.expected()
+            weights = problem.weights / (1 + problem.weights * sum(doubt.values()))
+            best = propose_burst(state.model, residual, weights)
+        return self._state(problem.sweep(best.model), state.noise, problem)

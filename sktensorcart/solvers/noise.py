@@ -73,17 +73,16 @@ def estimate_noise(
         short = seen & (means <= power)
         seen = np.where(short.sum(axis=1, keepdims=True) >= 5, short, seen)
 
-    if kind == "gamma":
+    # Negative readings, as after subtracting a floor, prove an additive part whatever is said.
+    if kind == "gamma" and means.min() >= 0:
         squared_power = np.square(power) + _DYNAMIC_RANGE**2 * typical[:, None]
         relative = (
             _clipped_mean((squares / squared_power)[seen]) if model.rank or floor.any() else 0
         )
         relative = relative or (_FIRST_GUESS if not model.rank else 0.0)
-        # Negative readings, as after subtracting a floor, prove an additive part all the same.
-        additive = 2 * (counts * np.square(np.minimum(means, 0.0))).mean(axis=1, keepdims=True)
-        quiet = relative * np.square(floor) + additive
+        quiet = relative * np.square(floor)
     else:
-        per_sensor, relative = _fit_variances(squares, excess, seen, least, kind == "auto")
+        per_sensor, relative = _fit_variances(squares, excess, seen, least, kind != "gaussian")
         level = np.square(floor).mean(axis=1)
         per_sensor = _lift_suspiciously_quiet(per_sensor, level, seen.sum(axis=1) > 0)
         proportional = np.median(relative * level / per_sensor) > 0.25

@@ -69,10 +69,12 @@ def similar_groups(features: Array, n_groups: int) -> Indices:
         distance = np.square(features - features[centre]).sum(axis=1)
         labels[distance < nearest] = group
         np.minimum(nearest, distance, out=nearest)
-    return labels
+    # Number the groups in order of time, so that a burst covers neighbouring groups.
+    mean_times = group_means(np.arange(len(labels))[:, None], labels)[:, 0]
+    return np.argsort(np.argsort(mean_times, kind="stable"))[labels]
 
 
-def group_means(values: Array, labels: Indices) -> Array:
+def group_means(values: np.ndarray, labels: Indices) -> Array:
     """Average the rows of `values`, ``(T, R)``, in each group."""
     sizes = np.bincount(labels)
     totals = np.zeros((len(sizes), values.shape[1]))
