@@ -3,6 +3,7 @@
 from importlib.metadata import PackageNotFoundError, version
 
 from sktensorcart import baselines, datasets, metrics
+from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.units import from_db, to_db
@@ -13,8 +14,10 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
     __version__ = "0+unknown"
 
 __all__ = [
+    "Channel",
     "StructuredCPCartographer",
     "baselines",
+    "calibrate",
     "datasets",
     "from_db",
     "metrics",

@@ -1,0 +1,277 @@
+"""Calibrate receivers from a survey, and locate a moving transmitter with them."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.channel import drift, survey
+from sktensorcart.channel.links import log_closeness
+from sktensorcart.channel.path_loss import check_coordinates
+from sktensorcart.channel.tracking import GainMap, Receivers, Tracker
+from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
+from sktensorcart.solvers.slots import find_gaps, map_blocks
+
+_MIN_RECEIVERS = 3
+_MIN_DISTANCE = 0.005  # of the survey's extent
+_GRID_BLOCK = 4096
+_LEAST_COVERAGE = 0.3  # share of the spectrum that a reading with gaps must hold
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Channel:
+    """A calibrated network of receivers, as `calibrate` returns it. It cannot be changed.
+
+    In the mean over bins, receiver n reads ``noise_floor[n] + power * sensor_gains[n] *
+    shadowing_n(x) / distance**eta`` from a transmitter at x, where the survey's power is 1.
+
+    Attributes
+    ----------
+    sensors : ndarray of shape (N, d)
+    eta : float
+        The path-loss exponent.
+    sensor_gains : ndarray of shape (N,)
+        Linear power that the survey's transmitter would give at unit distance.
+    noise_floor, floor_errors : ndarray of shape (N,)
+        Linear power in a bin without the transmitter, and its scatter. For a receiver that never
+        came near its floor, the floor is only known to be low.
+    reliability : ndarray of shape (N,)
+        From 0 to 1: the share of the variance of a receiver's signal, in dB, that is predicted at
+        held-out places. `locate` ignores a receiver at 0. One that the survey never heard, or
+        that does not follow distance, has 0, the median gain and no shadowing field; its floor is
+        its median reading, or the others' median floor if it has none.
+    variances, field_variances : ndarray of shape (N,)
+        Variance of the natural logarithm of a gain about its prediction near the surveyed
+        places, and what is added to it far from them.
+    anchors, field_weights : ndarray of shape (K, d), (N, K)
+        The log shadowing at x is ``field_weights @ exp(-|x - anchors| / shadowing_range)``.
+    shadowing_range, min_distance : float
+        In the unit of the coordinates. Distances are clipped at the second.
+    n_bins : int
+        The number of bins, F, in the survey.
+    """
+
+    sensors: Array
+    eta: float
+    sensor_gains: Array
+    noise_floor: Array
+    floor_errors: Array
+    reliability: Array
+    variances: Array
+    field_variances: Array
+    anchors: Array
+    field_weights: Array
+    shadowing_range: float
+    min_distance: float
+    n_bins: int
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = np.array(getattr(self, field.name))
+            value.flags.writeable = False
+            object.__setattr__(self, field.name, value if value.ndim else value.item())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, so that the copy's arrays are read-only too.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        usable = np.count_nonzero(self.reliability)
+        return f"<Channel: eta {self.eta:.2f}, {usable} of {len(self.sensors)} receivers usable>"
+
+    def gain_matrix(self, grid: ArrayLike) -> Array:
+        """Return the gains from each grid point to each receiver, to pass as ``gamma_m``.
+
+        Parameters
+        ----------
+        grid : array-like of shape (P, d)
+
+        Returns
+        -------
+        ndarray of shape (N, P)
+            Positive linear gains: path loss, the receiver's gain and its kriged shadowing. Rows
+            whose `reliability` is 0 say nothing; set those receivers' readings to NaN.
+        """
+        points = _check_places(grid, "grid", self.sensors)
+        gain_map = self._gain_map(np.ones(len(self.sensors), dtype=bool))
+        blocks = np.array_split(points, -(-len(points) // _GRID_BLOCK))
+        return np.exp(np.hstack([gain_map.at(block)[0] for block in blocks]))
+
+    @overload
+    def locate(
+        self, Y: ArrayLike, *, return_covariance: Literal[False] = ..., correct_drift: bool = ...
+    ) -> Array: ...
+
+    @overload
+    def locate(
+        self, Y: ArrayLike, *, return_covariance: Literal[True], correct_drift: bool = ...
+    ) -> tuple[Array, Array]: ...
+
+    def locate(
+        self, Y: ArrayLike, *, return_covariance: bool = False, correct_drift: bool = True
+    ) -> Array | tuple[Array, Array]:
+        """Locate one transmitter, of unknown and varying power, in each slot.
+
+        Parameters
+        ----------
+        Y : array-like of shape (N, F, T), or (N, F) for one slot
+            Linear power in the survey's unit and bins; NaN is a missing reading.
+        return_covariance : bool, default=False
+            Whether to return each position's covariance too.
+        correct_drift : bool, default=True
+            Whether to re-estimate floors and gains from `Y`, which takes a transmitter seen at
+            three or more places. A slot's position then depends on the other slots.
+
+        Returns
+        -------
+        positions : ndarray of shape (T, d)
+            Posterior means. NaN where no reliable receiver has a reading above its floor.
+        covariances : ndarray of shape (T, d, d)
+            Only with `return_covariance`. NaN where the position is.
+        """
+        tensor = check_tensor(Y)
+        if tensor.shape[:2] != (len(self.sensors), self.n_bins):
+            raise ValueError(
+                f"Y has shape {np.shape(Y)}, but the survey had {len(self.sensors)} sensors and "
+                f"{self.n_bins} bins. It should be ({len(self.sensors)}, {self.n_bins}, n_slots); "
+                "for one bin as (n_sensors, n_slots), pass Y[:, None, :]."
+            )
+        used = self.reliability > 0
+        power, tracker = _band_power(tensor)[used], Tracker(self._gain_map(used))
+        state = self.noise_floor, self.floor_errors, self.variances, self.field_variances
+        receivers = Receivers._make([*(part[used] for part in state), np.zeros(len(power))])
+        if correct_drift:
+            receivers = drift.correct_drift(tracker, power, receivers)
+        track = tracker.track(power, receivers)
+        return (track.positions, track.covariances) if return_covariance else track.positions
+
+    def _gain_map(self, used: Mask) -> GainMap:
+        return GainMap(
+            self.sensors[used],
+            self.eta,
+            self.min_distance,
+            np.log(self.sensor_gains[used]),
+            self.anchors,
+            self.field_weights[used],
+            self.shadowing_range,
+        )
+
+
+def calibrate(Y: ArrayLike, sensors: ArrayLike, transmitters: ArrayLike) -> Channel:
+    """Learn path loss and each receiver's gain, floor and shadowing from a survey.
+
+    Parameters
+    ----------
+    Y : array-like of shape (N, F, T)
+        Linear power while one transmitter of steady power visits at least ten places. NaN is a
+        missing reading. Bins are averaged, so pass those that the transmitter occupies.
+    sensors : array-like of shape (N, d)
+        The receivers' positions, with d = 2 or 3.
+    transmitters : array-like of shape (T, d)
+        The transmitter's position in each slot, in the same unit.
+
+    Returns
+    -------
+    Channel
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktensorcart import calibrate, path_loss_gains
+    >>> sensors, route = np.split(np.random.default_rng(0).uniform(0, 1000, (112, 2)), [12])
+    >>> Y = path_loss_gains(sensors, route, eta=3.0)[:, None, :]
+    >>> channel = calibrate(Y, sensors, route)
+    >>> round(channel.eta, 1), channel.locate(Y[:, :, :5]).shape
+    (3.0, (5, 2))
+    """
+    Y = real_array(Y, "Y")
+    tensor = check_tensor(Y)
+    sites = check_sensors(sensors, tensor.shape, None)
+    check_network(tensor.shape, None, sites)
+    places = _check_places(transmitters, "transmitters", sites)
+    _check_survey(Y.shape, places)
+    power = _band_power(tensor)
+    min_distance = _MIN_DISTANCE * float(np.ptp(places, axis=0).max())
+    closeness = log_closeness(sites, places, min_distance)
+    used = np.array([survey.follows_distance(*pair) for pair in zip(power, closeness, strict=True)])
+    _check_usable(used)
+    fit = survey.fit_survey(power[used], sites[used], places, min_distance)
+    _check_usable(fit.reliability > 0)
+
+    def for_all(values: Array, default: Any) -> Array:
+        full = np.full((len(used), *values.shape[1:]), default, dtype=float)
+        full[used] = values
+        return full
+
+    typical = np.ma.median(np.ma.masked_invalid(power), axis=1).filled(np.median(fit.floors))
+    return Channel(
+        sensors=sites,
+        eta=fit.eta,
+        sensor_gains=np.exp(for_all(fit.log_gains, np.median(fit.log_gains))),
+        noise_floor=for_all(fit.floors, typical.clip(min=0.0)),
+        floor_errors=for_all(fit.floor_errors, np.median(fit.floor_errors)),
+        reliability=for_all(fit.reliability, 0.0),
+        variances=for_all(fit.variances, fit.variances.max()),
+        field_variances=for_all(fit.field_variances, 0.0),
+        anchors=fit.fields.anchors,
+        field_weights=for_all(fit.fields.weights, 0.0),
+        shadowing_range=fit.fields.range,
+        min_distance=min_distance,
+        n_bins=tensor.shape[1],
+    )
+
+
+def _check_places(value: ArrayLike, name: str, sensors: Array) -> Array:
+    places = check_coordinates(value, name)
+    if places.shape[1] != sensors.shape[1]:
+        raise ValueError(
+            f"{name} has {places.shape[1]} coordinates but sensors has {sensors.shape[1]}. Give "
+            "both in the same space."
+        )
+    return places
+
+
+def _check_survey(shape: tuple[int, ...], places: Array) -> None:
+    if len(shape) == 2:
+        raise ValueError(
+            f"Y has shape {shape}, which is one slot, but a survey is (n_sensors, n_bins, "
+            "n_slots). For one bin as (n_sensors, n_slots), pass Y[:, None, :]."
+        )
+    if shape[2] != len(places):
+        raise ValueError(
+            f"transmitters has {len(places)} rows but Y, of shape {shape}, has {shape[2]} slots. "
+            "Give one position for each slot, with time as Y's last axis."
+        )
+    if (n_places := len(np.unique(places, axis=0))) < survey.MIN_READINGS:
+        raise ValueError(
+            f"transmitters has {n_places} distinct places, but a survey needs at least "
+            f"{survey.MIN_READINGS}. Move the transmitter over the whole area."
+        )
+
+
+def _check_usable(usable: Mask) -> None:
+    if usable.sum() < _MIN_RECEIVERS:
+        raise ValueError(
+            f"Y follows the distance to the transmitter at {usable.sum()} receivers, but at least "
+            f"{_MIN_RECEIVERS} are needed, each with {survey.MIN_READINGS} readings or more. Check "
+            "that sensors and transmitters are in Y's order and share one frame, or survey more."
+        )
+
+
+def _band_power(Y: Any) -> Array:
+    """Average the bins, ``(N, T)``, scaling up for the share of the spectrum lost in gaps."""
+    n_sensors, n_bins, _ = Y.shape
+
+    def average(block: Array, _: slice) -> Array:
+        readings = np.ma.array(block, mask=find_gaps(block)).reshape(n_sensors, n_bins, -1)
+        base = readings.min(axis=1, keepdims=True)
+        excess = readings - base
+        spectrum = (excess / excess.max(axis=1, keepdims=True)).mean(axis=(0, 2)).filled(0.0)
+        spectrum += 1e-9
+        coverage = spectrum @ ~np.ma.getmaskarray(readings) / spectrum.sum()
+        coverage[coverage < _LEAST_COVERAGE] = np.nan
+        return base[:, 0].filled(np.nan) + excess.sum(axis=1).filled(0.0) / (n_bins * coverage)
+
+    return np.hstack(list(map_blocks(Y, average)))

@@ -1,0 +1,94 @@
+"""Estimate how receivers' floors and gains have drifted, from the readings being located."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sktensorcart._typing import Array
+from sktensorcart.channel.posterior import normalise
+from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.channel.tracking import Receivers, Track, Tracker
+
+_SLOTS = 120
+_ROUNDS = 3
+_LEAST_PLACES = 3.0
+_SHIFTS = np.arange(-21.0, 22.0, 1.5) / DB_PER_NEPER
+_TYPICAL_DRIFT = 6.0 / DB_PER_NEPER
+_DRIFT_CHANCE = 0.3
+
+
+def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receivers:
+    """Alternate between locating a sample of `power`, ``(N, T)``, and refitting the receivers."""
+    slots = np.flatnonzero(~np.isnan(power).all(axis=0))
+    if len(slots) < _LEAST_PLACES:
+        return surveyed
+    power = power[:, slots[np.linspace(0, len(slots) - 1, min(len(slots), _SLOTS)).astype(int)]]
+    receivers = surveyed
+    for _ in range(_ROUNDS):
+        track = tracker.track(power, receivers)
+        found = ~np.isnan(track.positions[:, 0])
+        track = Track(*(field[found] for field in track))
+        weights = _place_weights(track, tracker.gain_map.range)
+        # At one place, drift cannot be told from the shadowing there.
+        if weights.sum() < _LEAST_PLACES:
+            break
+        receivers = _refit(power[:, found], track, weights, surveyed)
+    return receivers
+
+
+def _place_weights(track: Track, reach: float) -> Array:
+    """Weigh slots so that those which may share a place, and so its shadowing, count once."""
+    spread = np.einsum("tii->t", track.covariances)
+    scale = (reach / 4) ** 2 + spread[:, None] + spread
+    return 1 / np.exp(-cdist(track.positions, track.positions, "sqeuclidean") / scale).sum(axis=1)
+
+
+def _refit(power: Array, track: Track, weights: Array, surveyed: Receivers) -> Receivers:
+    shifts = np.zeros((len(power), 3))
+    for n, (readings, levels) in enumerate(zip(power, track.levels.T, strict=True)):
+        used = readings > 0
+        if used.any() and surveyed.floors[n]:
+            floor = surveyed.floors[n]
+            shifts[n] = _posterior_shifts(
+                np.log(readings[used] / floor),
+                levels[used] - np.log(floor),
+                weights[used],
+                (surveyed.floor_errors[n] / floor) ** 2,
+                surveyed.variances[n] + surveyed.field_variances[n] / 2,
+            )
+    factors = np.exp(shifts[:, 0])
+    return surveyed._replace(
+        floors=surveyed.floors * factors,
+        floor_errors=surveyed.floor_errors * factors,
+        variances=surveyed.variances + shifts[:, 2],
+        gain_shifts=shifts[:, 1],
+    )
+
+
+def _posterior_shifts(
+    readings: Array, levels: Array, weights: Array, floor_variance: float, variance: float
+) -> tuple[float, float, float]:
+    """Return one receiver's shifts of floor and gain, and the variance of the second.
+
+    `readings` and the expected signal `levels` are logarithms, relative to the surveyed floor.
+    """
+    floor, gain = _SHIFTS[:, None, None], _SHIFTS[None, :, None]
+    # Three-point Gauss-Hermite moments of the log of floor plus shadowed signal.
+    low, middle, high = (
+        np.logaddexp(floor, levels + gain + step * np.sqrt(3 * variance)) for step in (-1, 0, 1)
+    )
+    mean = (low + 4 * middle + high) / 6
+    spread = ((low - mean) ** 2 + 4 * (middle - mean) ** 2 + (high - mean) ** 2) / 6
+    spread += floor_variance + 0.02
+    cost = 3 * np.log1p((readings - mean) ** 2 / (5 * spread)) + 0.5 * np.log(spread)
+    posterior = normalise(_log_prior() - cost @ weights)[0]
+    floors, gains = posterior.sum(axis=1), posterior.sum(axis=0)
+    shift = gains @ _SHIFTS
+    return floors @ _SHIFTS, shift, gains @ (_SHIFTS - shift) ** 2
+
+
+def _log_prior() -> Array:
+    """Prior of (floor, gain) shifts: none, the floor alone, both as one, or each its own."""
+    moved = normalise(-0.5 * (_SHIFTS / _TYPICAL_DRIFT) ** 2)[0]
+    still = (_SHIFTS == 0).astype(float)
+    drifted = (np.outer(moved, still) + np.diag(moved) + np.outer(moved, moved)) / 3
+    return np.log((1 - _DRIFT_CHANCE) * np.outer(still, still) + _DRIFT_CHANCE * drifted)
