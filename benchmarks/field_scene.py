@@ -49,7 +49,7 @@ def oracle_positions(scene: Scene) -> np.ndarray:
 
 
 def inside_ellipses(scene: Scene, model: StructuredCPCartographer) -> np.ndarray:
-    """Tell which sources lie in the 90% ellipse of the estimate with their spectrum and activity."""
+    """Tell which sources lie in the 90% ellipse of the estimate with their signature."""
     _, spectra, activity = model.factors_
     overlap = (1 - cdist(scene.spectra.T, spectra.T, "cosine")) * (
         1 - cdist(scene.activity.T, activity.T, "cosine")

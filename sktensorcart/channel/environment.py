@@ -102,7 +102,7 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
     )
     precision = 1 / spread - 1 / prior.variance
     implied = (mean / spread - prior.mean / prior.variance) / precision
-    return precision, precision * np.clip(implied, 0.0, 8.0)
+    return precision, precision * float(np.clip(implied, 0.0, 8.0))
 
 
 def _score_shapes(old: Environment, sighting: Sighting, proposal: Array, links: Links) -> Array:

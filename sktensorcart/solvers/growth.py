@@ -77,7 +77,7 @@ class Growth:
         """
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_AUTO_RANK if rank is None else rank + 1
-        state = self._pruned(self._settled(self.reweigh(model)))
+        state = self._pruned(self.settled(self.reweigh(model)))
         doubt: Doubt = {}
         setbacks: Counter[Echo | None] = Counter()
         while state.sources.sum() < limit and state.model.rank < limit + MAX_AUTO_RANK:
@@ -98,7 +98,7 @@ class Growth:
                 break
         if draft:
             return state
-        state = self._without_redundant(state)
+        state = self._confirmed(self._without_redundant(state))
         return state if rank is None else self._resized(state, rank, doubt)
 
     def _state(self, fit: Sweep, noise: Noise, problem: WeightedProblem) -> State:
@@ -107,7 +107,7 @@ class Growth:
             sources = ~floor_like(fit, self.summary.sizes)
         return State(fit, noise, problem, sources)
 
-    def _settled(self, state: State, model: Components | None = None) -> State:
+    def settled(self, state: State, model: Components | None = None) -> State:
         """Refit a changed `model`, reweigh, and unmix if that explains the data as well."""
         model = state.model if model is None else state.problem.sweep(model).model
         state = self.reweigh(state.problem.sweep(model).model)
@@ -144,7 +144,7 @@ class Growth:
         """Return the model with one more component, if the data support one."""
         for proposal in self._proposals(state, doubt):
             if proposal.evidence > 0.5 * state.problem.threshold:
-                larger = self._settled(state, proposal.model)
+                larger = self.settled(state, proposal.model)
                 beyond_doubt = larger.fit.evidence[-1] > 10 * state.problem.threshold
                 if beyond_doubt or self._if_as_good(larger, state.model) is None:
                     return larger
@@ -157,16 +157,26 @@ class Growth:
 
     def _pruned(self, state: State) -> State:
         while (weak := state.fit.evidence < state.problem.threshold).any():
-            state = self._settled(state, self._without(state, weak))
+            state = self.settled(state, self._without(state, weak))
+        return state
+
+    def _confirmed(self, state: State) -> State:
+        """Retest marginal sources on all residuals: the short ones understate skewed noise."""
+        while (marginal := state.fit.evidence < 5 * state.problem.threshold).any():
+            retest = self.reweigh(state.model, complete=True)
+            weak = marginal & (retest.fit.evidence < state.problem.threshold)
+            if not weak.any():
+                break
+            state = self.settled(state, self._without(state, weak))
         return state
 
     def _without_redundant(self, state: State) -> State:
         """Drop components that are pieces of others, which only a refit without them reveals."""
-        while (twins := has_twin(state.model, self.summary.sizes)).any():
+        while (twins := has_twin(state.model, self.summary.sizes, "spectra", "activity")).any():
             smaller = self._if_as_good(state, self._without(state, twins))
             if smaller is None:
                 break
-            state = self._settled(smaller)
+            state = self.settled(smaller)
         return state
 
     def _resized(self, state: State, rank: int, doubt: Doubt) -> State:
@@ -175,7 +185,7 @@ class Growth:
         while sources.sum() > rank:
             weakest = np.where(sources, state.fit.evidence, np.inf).argmin()
             keep = np.arange(len(sources)) != weakest
-            state, sources = self._settled(state, state.model.select(keep)), sources[keep]
+            state, sources = self.settled(state, state.model.select(keep)), sources[keep]
         while sources.sum() < rank:
             state = self._with_best_guess(state, doubt)
             sources = np.append(sources, True)

@@ -1,14 +1,15 @@
 """Components that resemble each other: mixtures of two sources, or one source that fades."""
 
 from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, maximum_filter1d
 from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.components import Components, column_peaks
 from sktensorcart.solvers.nonnegative import marginal_precision
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
@@ -30,9 +31,10 @@ def likeness(model: Components, sizes: Array) -> dict[str, Array]:
     }
 
 
-def has_twin(model: Components, sizes: Array) -> np.ndarray:
-    """Flag the sources whose spectrum or activity is much like another's."""
-    return (np.maximum(*likeness(model, sizes).values()) > _ALIKE).sum(axis=1) > 1
+def has_twin(model: Components, sizes: Array, *factors: str) -> np.ndarray:
+    """Flag the sources that are much like another in any of these factors."""
+    alike = likeness(model, sizes)
+    return (np.max([alike[factor] for factor in factors], axis=0) > _ALIKE).sum(axis=1) > 1
 
 
 def unmix(fit: Sweep, sizes: Array, fades: bool) -> Components | None:
@@ -131,6 +133,29 @@ def find_echo(fit: Sweep, problem: WeightedProblem, sizes: Array) -> Echo | None
             likely = fading.misfit > 4 or _switch_together(pair.activity)
             if weakest < fading.reach or (likely and _gain_correlation(pair.gains) > 0):
                 return Echo(host, "spectra")
+    return None
+
+
+def find_alternate(model: Components, activity: Array) -> int | None:
+    """Return a component that is another's transmitter in a different state of fading.
+
+    Links that change together, as when a transmitter hops within the bin, leave no misfit to
+    give them away. But the two components have one spectrum and like gains, and take turns within
+    the same bursts, which only the `activity` of single slots, ``(T, R)``, shows.
+    """
+    power = activity * model.gains.sum(axis=0)
+    lately = maximum_filter1d(activity, max(len(activity) // 30, 5), axis=0)
+    on = lately > 0.1 * activity.max(axis=0)
+    twins = cosines(model.spectra) > _ALIKE
+    for lesser, host in permutations(np.argsort(power.sum(axis=0)), 2):
+        pair = [lesser, host]
+        if not twins[lesser, host] or _gain_correlation(model.gains[:, pair]) < 0.3:
+            continue
+        within = power[on[:, host], lesser].sum() > 0.85 * power[:, lesser].sum()
+        both = activity[:, pair] / column_peaks(activity[:, pair])
+        busy = both.sum(axis=1) > 0.1
+        if within and busy.sum() > 10 and _correlation(both[busy]) < -0.25:
+            return int(lesser)
     return None
 
 

@@ -11,6 +11,7 @@ from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activ
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 from sktensorcart.solvers.floor import floor_only
 from sktensorcart.solvers.growth import Growth, State
+from sktensorcart.solvers.lookalikes import find_alternate, has_twin
 from sktensorcart.solvers.summary import (
     N_GROUPS,
     Summary,
@@ -78,7 +79,19 @@ def separate(Y: Any, settings: Settings) -> Separation:
         recount = round_ < 2 and _n_supported(state) != _n_supported(before)
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
+    if settings.rank is None:
+        state = _without_alternates(Y, settings.growth(summary), state)
     return finish(summary, state, settings)
+
+
+def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
+    while has_twin(state.model, growth.summary.sizes, "spectra").any():
+        activity = np.maximum(activity_reader(state.model, state).read(Y).activity, 0.0)
+        alternate = find_alternate(state.model, activity)
+        if alternate is None:
+            break
+        state = growth.settled(state, state.model.select(np.arange(state.model.rank) != alternate))
+    return state
 
 
 def _n_supported(state: State) -> int:
