@@ -141,3 +141,12 @@ def test_the_map_is_surest_at_the_sensors():
         for points in (scene.sensors, [[5000, 5000]])
     )
     assert np.median(at_sensors) < 1 < 4 < far_away
+
+
+def test_a_steady_source_in_a_single_bin_is_not_taken_for_the_floor():
+    rng = np.random.default_rng(6)
+    sensors = rng.uniform(0, 1000, (20, 2))
+    gains = path_loss_gains(sensors, [[300, 600]], 3.0)
+    model = fit(gains[:, :, None] * rng.gamma(16, 1 / 16, (20, 1, 80)), sensors, rank=1)
+    assert position_errors([[300, 600]], model.locations_) < 15
+    assert_allclose(model.predict().mean(axis=2), gains, rtol=0.15)

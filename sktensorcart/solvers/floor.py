@@ -6,6 +6,7 @@ import numpy as np
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.lookalikes import correlation, log_gains
 from sktensorcart.solvers.nonnegative import solve_rows
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep
@@ -50,6 +51,25 @@ def floor_like(fit: Sweep, sizes: Array) -> Mask:
     ripple = (relative.std(axis=0) < 0.45 * relative.mean(axis=0)) & (relative.mean(axis=0) < 3)
     runner_up, best = np.sort(model.gains / fit.gain_errors, axis=0)[-2:]
     return steady & (ripple | ((runner_up < 4) & (best > 10 * runner_up)))
+
+
+def floor_is_a_source(model: Components, proven: Mask, expected: bool) -> bool:
+    """Tell whether what passed for the floor of a single bin is a source that is never off.
+
+    One bin gives no quiet band to compare with. But floors are much alike from sensor to sensor,
+    while a source's gains are not; and its fluctuations, if any are `proven`, follow those gains.
+    Without them, only a rank that makes a source `expected` decides.
+    """
+    heard = model.level > 0
+    if len(model.shape) > 1 or heard.sum() < 3:
+        return False
+    levels = np.log(model.level[heard])
+    if levels.std() < np.log(2) or not (expected or proven.any()):
+        return False
+    gains = model.gains[heard][:, proven]
+    return all(
+        correlation(np.column_stack([levels, column])) > 0.6 for column in log_gains(gains).T
+    )
 
 
 def estimate_ripple(

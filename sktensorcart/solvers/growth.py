@@ -37,6 +37,11 @@ class State(NamedTuple):
         """The fitted components."""
         return self.fit.model
 
+    @property
+    def proven(self) -> Mask:
+        """Which components explain more than noise could."""
+        return self.fit.evidence >= self.problem.threshold
+
 
 @dataclass(frozen=True)
 class Growth:
@@ -156,7 +161,7 @@ class Growth:
         return state.model.select(np.arange(len(among)) != weakest)
 
     def _pruned(self, state: State) -> State:
-        while (weak := state.fit.evidence < state.problem.threshold).any():
+        while (weak := ~state.proven).any():
             state = self.settled(state, self._without(state, weak))
         return state
 
@@ -164,7 +169,7 @@ class Growth:
         """Retest marginal sources on all residuals: the short ones understate skewed noise."""
         while (marginal := state.fit.evidence < 5 * state.problem.threshold).any():
             retest = self.reweigh(state.model, complete=True)
-            weak = marginal & (retest.fit.evidence < state.problem.threshold)
+            weak = marginal & ~retest.proven
             if not weak.any():
                 break
             state = self.settled(state, self._without(state, weak))

@@ -154,7 +154,7 @@ def find_alternate(model: Components, activity: Array) -> int | None:
         within = power[on[:, host], lesser].sum() > 0.85 * power[:, lesser].sum()
         both = activity[:, pair] / column_peaks(activity[:, pair])
         busy = both.sum(axis=1) > 0.1
-        if within and busy.sum() > 10 and _correlation(both[busy]) < -0.25:
+        if within and busy.sum() > 10 and correlation(both[busy]) < -0.25:
             return int(lesser)
     return None
 
@@ -194,12 +194,18 @@ def _bands_meet(spectra: Array) -> bool:
 
 def _switch_together(activity: Array) -> bool:
     switches = (activity.min(axis=0) < 0.2 * activity.max(axis=0)).all()
-    return bool(len(activity) >= 6 and switches and _correlation(activity) > 0.93)
+    return bool(len(activity) >= 6 and switches and correlation(activity) > 0.93)
+
+
+def log_gains(gains: Array) -> Array:
+    """Return the log of each column, with gains 20 dB below its peak counted as alike."""
+    return np.log(gains + 0.01 * gains.max(axis=0) + np.finfo(float).tiny)
 
 
 def _gain_correlation(gains: Array) -> float:
-    return _correlation(np.log(gains + 0.01 * gains.max(axis=0) + np.finfo(float).tiny))
+    return correlation(log_gains(gains))
 
 
-def _correlation(pair: Array) -> float:
+def correlation(pair: Array) -> float:
+    """Return the correlation of two columns; 0 if either is constant."""
     return float(cosines(pair - pair.mean(axis=0))[0, 1])

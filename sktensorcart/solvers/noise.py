@@ -86,7 +86,7 @@ def estimate_noise(
         level = np.square(floor).mean(axis=1)
         per_sensor = _lift_suspiciously_quiet(per_sensor, level, seen.sum(axis=1) > 0)
         if kind != "gaussian" and means.min() >= 0 and level.all():
-            # The few cells of a faint source are overfitted; lean on the floor's own relative noise.
+            # The few cells of a faint source are overfitted; lean on the floor's relative noise.
             n_loud = np.count_nonzero(seen & (excess > per_sensor[:, None]))
             lean = 1 / (1 + (n_loud / 150) ** 4)
             relative = max(relative, lean * min(float(np.median(per_sensor / level)), 1.0))

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
-from sktensorcart.solvers.floor import floor_only
+from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import Growth, State
 from sktensorcart.solvers.lookalikes import find_alternate, has_twin
 from sktensorcart.solvers.summary import (
@@ -76,9 +76,11 @@ def separate(Y: Any, settings: Settings) -> Separation:
         summary = ignoring(summary, stuck)
         model = replace(model, activity=group_means(activity, labels))
         state = settings.growth(summary).grow(model, settings.rank)
-        recount = round_ < 2 and _n_supported(state) != _n_supported(before)
+        recount = round_ < 2 and state.proven.sum() != before.proven.sum()
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
+    if floor_is_a_source(state.model, state.proven, settings.rank is not None):
+        return separate(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
     if settings.rank is None:
         state = _without_alternates(Y, settings.growth(summary), state)
     return finish(summary, state, settings)
@@ -92,10 +94,6 @@ def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
             break
         state = growth.settled(state, state.model.select(np.arange(state.model.rank) != alternate))
     return state
-
-
-def _n_supported(state: State) -> int:
-    return int((state.fit.evidence > state.problem.threshold).sum())
 
 
 def stuck_sensors(summary: Summary) -> np.ndarray:
