@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from sktensorcart._typing import Array
 from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.channel.survey import FLOOR_QUANTILE
 from sktensorcart.channel.tracking import Receivers, Track, Tracker
 
 _SLOTS = 120
@@ -14,6 +15,7 @@ _LEAST_PLACES = 3.0
 _SHIFTS = np.arange(-21.0, 22.0, 1.5) / DB_PER_NEPER
 _TYPICAL_DRIFT = 6.0 / DB_PER_NEPER
 _DRIFT_CHANCE = 0.3
+_LEAST_FLOOR_DRIFT = 2.0 / DB_PER_NEPER
 
 
 def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receivers:
@@ -43,25 +45,29 @@ def _place_weights(track: Track, reach: float) -> Array:
 
 
 def _refit(power: Array, track: Track, weights: Array, surveyed: Receivers) -> Receivers:
-    shifts = np.zeros((len(power), 3))
-    for n, (readings, levels) in enumerate(zip(power, track.levels.T, strict=True)):
-        used = readings > 0
-        if used.any() and surveyed.floors[n]:
-            floor = surveyed.floors[n]
-            shifts[n] = _posterior_shifts(
-                np.log(readings[used] / floor),
-                levels[used] - np.log(floor),
-                weights[used],
-                (surveyed.floor_errors[n] / floor) ** 2,
-                surveyed.variances[n] + surveyed.field_variances[n] / 2,
-            )
-    factors = np.exp(shifts[:, 0])
-    return surveyed._replace(
-        floors=surveyed.floors * factors,
-        floor_errors=surveyed.floor_errors * factors,
-        variances=surveyed.variances + shifts[:, 2],
-        gain_shifts=shifts[:, 1],
-    )
+    floors, errors, variances, _, gain_shifts = refitted = Receivers(*map(np.copy, surveyed))
+    for n in np.flatnonzero((power > 0).any(axis=1) & (floors > 0)):
+        used = power[n] > 0
+        readings, levels = power[n, used] / floors[n], track.levels[used, n] - np.log(floors[n])
+        error, variance = errors[n] / floors[n], variances[n] + surveyed.field_variances[n] / 2
+        rise, shift, doubt = _posterior_shifts(
+            np.log(readings), levels, weights[used], error**2, variance
+        )
+        # As in the survey, the weakest readings bound the floor.
+        ceiling = np.log(np.quantile(readings, FLOOR_QUANTILE))
+        rise = np.clip(rise, min(ceiling, 0.0), ceiling)
+        # The model's own faults pass for small drifts, which cost more to correct than to leave.
+        factor = np.exp(rise) if abs(rise) > _LEAST_FLOOR_DRIFT else 1.0
+        floors[n] *= factor
+        errors[n] *= factor
+        if shift**2 > variances[n] / 2 + 2 * doubt:
+            gain_shifts[n] = shift
+            # A gain that has moved may have done so in only some of the slots.
+            heard = readings > 2 * factor
+            misses = np.log(readings[heard] - factor) - levels[heard] - shift
+            variances[n] = max(variances[n], np.square(misses).sum() / max(heard.sum(), 1))
+        variances[n] += doubt
+    return refitted
 
 
 def _posterior_shifts(

@@ -16,6 +16,7 @@ from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.shadowing import DB_PER_NEPER, Shadowing
 
 MIN_READINGS = 10
+FLOOR_QUANTILE = 0.03  # of the readings: the most that a floor can be
 _MAX_ANCHORS = 600
 _TUNING_SENSORS = 8
 _LEAST_VARIANCE = 1e-3
@@ -61,11 +62,9 @@ def fit_floor(power: Array, closeness: Array) -> tuple[float, float]:
     lowest, low = np.quantile(levels, [0.01, 0.1])
     if low - lowest < 0.8 * np.std(levels - np.logaddexp(level, signal)):
         level = max(level, lowest)
-    drowned = np.mean(signal < level - 1.0)
-    floor = float(np.exp(min(level, np.quantile(levels, max(0.05, 0.4 * drowned)))))
-    below = (floor - power)[power < floor]
-    scatter = np.sqrt(np.square(below).sum() / max(len(below), 1))
-    return floor, float(max(scatter, floor / 10))
+    # Too high a floor discards signal, while too low a one is absorbed by the shadowing field.
+    floor = float(np.exp(min(level, np.quantile(levels, FLOOR_QUANTILE))))
+    return floor, floor * float(np.clip(low - lowest, 0.1, 0.4))
 
 
 def _fit_knee(levels: Array, closeness: Array) -> tuple[float, Array]:
