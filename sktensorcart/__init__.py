@@ -6,6 +6,7 @@ from sktensorcart import baselines, datasets, metrics
 from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.units import from_db, to_db
 
 try:
@@ -15,6 +16,7 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
 
 __all__ = [
     "Channel",
+    "OnlineCartographer",
     "StructuredCPCartographer",
     "baselines",
     "calibrate",

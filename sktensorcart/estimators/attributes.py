@@ -41,13 +41,16 @@ class FittedAttributes:
     def _solution(self) -> Solution:
         raise NotImplementedError
 
-    @property
-    def _fitted(self) -> Solution:
+    def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 f"This {type(self).__name__} instance is not fitted yet. Call 'fit' with the "
                 "sensed tensor and the geometry first."
             )
+
+    @property
+    def _fitted(self) -> Solution:
+        self._check_fitted()
         return self._solution()
 
     def _cast(self, values: Array) -> Array:

@@ -111,11 +111,10 @@ class StructuredCPCartographer(BaseCartographer):
         gains, links = self._geometry(tensor.shape, gamma_m, sensors)
         with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
             settings = settings._replace(on_iteration=progress.update)
+            result = solve_with_shadowing(tensor, links, settings, self.lambda_p)
             if self.solver == "paper":
                 seed = check_random_state(self.random_state)
-                result = solve_as_published(tensor, gains, links, settings, self.lambda_p, seed)
-            else:
-                result = solve_with_shadowing(tensor, links, settings, self.lambda_p)
+                result = solve_as_published(tensor, gains, result, settings, self.lambda_p, seed)
         if not result.converged:
             warnings.warn(
                 f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "

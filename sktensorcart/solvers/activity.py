@@ -1,6 +1,7 @@
 """Read each known source's activity off every slot, in one pass."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -35,52 +36,71 @@ class ActivityReader:
         """Keep, or reorder, the sources that an index picks."""
         return replace(self, gains=self.gains[:, sources], spectra=self.spectra[:, sources])
 
+    @cached_property
+    def _terms(self) -> Array:
+        """The sources' signatures and then the floor, ``(N * F, R + 1)``."""
+        return np.column_stack([khatri_rao(self.gains, self.spectra), self.floor.ravel()])
+
+    @cached_property
+    def _weighted(self) -> Array:
+        return self._terms * self.weights.reshape(-1, 1)
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self._weighted.T @ self._terms
+
+    @cached_property
+    def _pair_terms(self) -> Array:
+        """Each fibre's share of the Gram matrix's upper triangle, and lastly whether it counts."""
+        first, second = np.triu_indices(len(self._gram))
+        pairs = self._weighted[:, first] * self._terms[:, second]
+        return np.column_stack([pairs, self.weights.ravel() > 0])
+
+    @cached_property
+    def _spread(self) -> tuple[Array, Array]:
+        """Each matched filter's variance: a constant, and a quadratic form in the activity."""
+        information = self._gram.diagonal()[:-1]
+        leverage = np.square(self._weighted[:, :-1]) / np.where(information > 0, information, 1.0)
+        forms = np.zeros((len(information), *self._gram.shape))
+        for form, column in zip(forms, leverage.T, strict=True):
+            band = np.flatnonzero(column)
+            form[:] = self.noise.relative * (self._terms[band].T * column[band]) @ self._terms[band]
+        forms[:, -1, -1] = 0.0  # the floor's share is in `quiet`
+        return self.noise.quiet.ravel() @ leverage, forms
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the caches behind: they are larger than the reader."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def expected(self, activity: Array) -> Array:
+        """Return the power, floor included, of slots with this activity, ``(T, N, F)``."""
+        levels = np.column_stack([activity, np.ones(len(activity))])
+        return (levels @ self._terms.T).reshape(-1, *self.floor.shape)
+
     def read(self, Y: Any) -> Readings:
         """Fit every slot of `Y`, ``(N, F, T)``, on its own."""
-        rank = self.gains.shape[1]
-        terms = np.column_stack([khatri_rao(self.gains, self.spectra), self.floor.ravel()])
-        weights = self.weights.ravel()
-        weighted = terms * weights[:, None]
-        full_gram = weighted.T @ terms
-        first, second = np.triu_indices(rank + 1)
-        pairs: list[Array] = []
+        return Readings(*map(np.concatenate, zip(*map_blocks(Y, self._read_block), strict=True)))
 
-        def fit_block(block: Array, _: slice) -> tuple[Array, Array, Array]:
-            with np.errstate(invalid="ignore"):
-                rhs = block.T @ weighted
-            gram = np.broadcast_to(full_gram, (len(rhs), rank + 1, rank + 1))
-            n_read = np.count_nonzero(weights)
-            if not np.isfinite(rhs).all():
-                gaps = find_gaps(block)
-                block, present = np.where(gaps, 0.0, block), (~gaps).astype(float)
-                if not pairs:
-                    pairs.append(
-                        np.column_stack([weighted[:, first] * terms[:, second], weights > 0])
-                    )
-                packed = present.T @ pairs[0]
-                gram, n_read = np.empty(gram.shape), packed[:, -1]
-                gram[:, first, second] = gram[:, second, first] = packed[:, :-1]
-                rhs = block.T @ weighted
-            energy = np.einsum("it,it,i->t", block, block, weights)
-            activity, curvature, explained = _fit_slots(gram, rhs)
-            return activity, curvature, (energy - explained) / np.maximum(n_read, 1)
-
-        activity, curvature, misfit = map(
-            np.concatenate, zip(*map_blocks(Y, fit_block), strict=True)
-        )
-        spread = self._score_variance(terms, np.square(weighted[:, :rank]), activity)
-        spread /= np.where(full_gram.diagonal() > 0, full_gram.diagonal(), 1.0)[:rank]
-        return Readings(activity, curvature / np.where(spread > 0, spread, np.inf), misfit)
-
-    def _score_variance(self, terms: Array, leverage: Array, activity: Array) -> Array:
-        """Return the variance of each source's matched filter, which grows with the power."""
-        variance = np.tile(self.noise.quiet.ravel() @ leverage, (len(activity), 1))
+    def _read_block(self, block: Array, _: slice) -> Readings:
+        with np.errstate(invalid="ignore"):
+            rhs = block.T @ self._weighted
+        gram = np.broadcast_to(self._gram, (len(rhs), *self._gram.shape))
+        n_read: Any = np.count_nonzero(self.weights)
+        if not np.isfinite(rhs).all():
+            gaps = find_gaps(block)
+            block = np.where(gaps, 0.0, block)
+            packed = (~gaps).astype(float).T @ self._pair_terms
+            first, second = np.triu_indices(len(self._gram))
+            gram, n_read = np.empty(gram.shape), packed[:, -1]
+            gram[:, first, second] = gram[:, second, first] = packed[:, :-1]
+            rhs = block.T @ self._weighted
+        energy = np.einsum("it,it,i->t", block, block, self.weights.ravel())
+        activity, curvature, explained = _fit_slots(gram, rhs)
         levels = np.column_stack([np.maximum(activity, 0.0), np.ones(len(activity))])
-        for source, column in enumerate(leverage.T):
-            moments = (terms.T * column) @ terms
-            moments[-1, -1] = 0.0  # the floor's share is in `quiet`
-            variance[:, source] += self.noise.relative * ((levels @ moments) * levels).sum(axis=1)
-        return variance
+        constant, forms = self._spread
+        spread = constant + ((levels @ forms) * levels).sum(axis=2).T
+        precision = curvature / np.where(spread > 0, spread, np.inf)
+        return Readings(activity, precision, (energy - explained) / np.maximum(n_read, 1))
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:

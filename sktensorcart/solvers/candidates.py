@@ -81,7 +81,9 @@ def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Com
     factor = getattr(doubled, name).copy()
     side = side if factor[side, -1].sum() < factor[~side, -1].sum() else ~side
     factor[side, source] = factor[~side, -1] = 0.0
-    return replace(doubled, **{name: factor})
+    locked = doubled.locked.copy()
+    locked[[source, -1]] = False
+    return replace(doubled, locked=locked, **{name: factor})
 
 
 def propose_burst(model: Components, residual: Array, weights: Array) -> Proposal:

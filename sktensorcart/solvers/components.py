@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 
 
 def khatri_rao(gains: Array, spectra: Array) -> Array:
@@ -29,6 +29,7 @@ class Components:
     level: Array  # (N,)
     shape: Array  # (F,), 1 where the floor is flat
     ripple: Array  # (N, F), each sensor's own departure; all of a floor that is given
+    locked: Mask  # (R,): the spectrum is known from other data, and is not refitted
 
     @property
     def rank(self) -> int:
@@ -58,6 +59,7 @@ class Components:
             gains=self.gains[:, sources],
             spectra=self.spectra[:, sources],
             activity=self.activity[:, sources],
+            locked=self.locked[sources],
         )
 
     def add(self, gains: Array, spectrum: Array, activity: Array) -> Self:
@@ -67,6 +69,7 @@ class Components:
             gains=np.column_stack([self.gains, gains]),
             spectra=np.column_stack([self.spectra, spectrum]),
             activity=np.column_stack([self.activity, activity]),
+            locked=np.append(self.locked, False),
         )
 
     def normalised(self) -> Self:

@@ -30,6 +30,7 @@ def floor_only(summary: Summary, given: Array | None) -> Components:
         level=level,
         shape=np.ones(n_bins),
         ripple=np.zeros((n_sensors, n_bins)) if given is None else given,
+        locked=np.zeros(0, dtype=bool),
     )
 
 

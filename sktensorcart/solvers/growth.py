@@ -40,7 +40,9 @@ class State(NamedTuple):
     @property
     def proven(self) -> Mask:
         """Which components explain more than noise could."""
-        return self.fit.evidence >= self.problem.threshold
+        problem = self.problem
+        bar = np.where(self.model.locked, problem.locked_threshold, problem.threshold)
+        return self.fit.evidence >= bar
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,17 @@ class Growth:
         problem = WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
         return self._state(problem.sweep(model.normalised()), noise, problem)
 
-    def grow(self, model: Components, rank: int | None, *, draft: bool = False) -> State:
+    def grow(
+        self, state: State, rank: int | None, *, draft: bool = False, fill: bool = True
+    ) -> State:
         """Drop the sources that the data do not support, add those they do, then meet `rank`.
 
-        A `draft` only serves to regroup the slots, and skips the last steps.
+        A `draft` only serves to regroup the slots, and skips the last steps. Without `fill`, the
+        result may have fewer sources than `rank`.
         """
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_AUTO_RANK if rank is None else rank + 1
-        state = self._pruned(self.settled(self.reweigh(model)))
+        state = self._pruned(self.settled(state))
         doubt: Doubt = {}
         setbacks: Counter[Echo | None] = Counter()
         while state.sources.sum() < limit and state.model.rank < limit + MAX_AUTO_RANK:
@@ -104,7 +109,9 @@ class Growth:
         if draft:
             return state
         state = self._confirmed(self._without_redundant(state))
-        return state if rank is None else self._resized(state, rank, doubt)
+        if rank is None:
+            return state
+        return self.resized(state, rank if fill else min(rank, int(state.sources.sum())), doubt)
 
     def _state(self, fit: Sweep, noise: Noise, problem: WeightedProblem) -> State:
         sources = np.ones(fit.model.rank, dtype=bool)
@@ -177,14 +184,17 @@ class Growth:
 
     def _without_redundant(self, state: State) -> State:
         """Drop components that are pieces of others, which only a refit without them reveals."""
-        while (twins := has_twin(state.model, self.summary.sizes, "spectra", "activity")).any():
+        sizes = self.summary.sizes
+        while (
+            twins := has_twin(state.model, sizes, "spectra", "activity") & ~state.model.locked
+        ).any():
             smaller = self._if_as_good(state, self._without(state, twins))
             if smaller is None:
                 break
             state = self.settled(smaller)
         return state
 
-    def _resized(self, state: State, rank: int, doubt: Doubt) -> State:
+    def resized(self, state: State, rank: int, doubt: Doubt) -> State:
         """Drop the least supported sources, or add the best proposals, to reach `rank`."""
         sources = state.sources
         while sources.sum() > rank:

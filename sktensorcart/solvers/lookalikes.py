@@ -50,6 +50,7 @@ def unmix(fit: Sweep, sizes: Array, fades: bool) -> Components | None:
         ("spectra", "activity", fit.grams[2]),
     ):
         alike = likeness(model, sizes)[shared] > (0.6 if fades and shared == "activity" else _ALIKE)
+        alike &= np.outer(~model.locked, ~model.locked)
         if not np.triu(alike, 1).any():
             continue
         scores = getattr(model, distinct) * np.sqrt(np.abs(np.einsum("mii->mi", gram)))

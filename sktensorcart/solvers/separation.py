@@ -47,6 +47,11 @@ class Settings(NamedTuple):
     tol: float
     on_iteration: Callable[[], object] = lambda: None
 
+    def grow(self, summary: Summary, start: Components, *, draft: bool = False) -> State:
+        """Find the sources of a summary, from a `start`."""
+        growth = self.growth(summary)
+        return growth.grow(growth.reweigh(start), self.rank, draft=draft)
+
     def growth(self, summary: Summary) -> Growth:
         """Set up the search for sources in a summary."""
         return Growth(summary, self.noise, self.floor is None, self.lambda_b)
@@ -66,16 +71,16 @@ def separate(Y: Any, settings: Settings) -> Separation:
     regroup = n_slots > N_GROUPS
     summary = ignoring((regroup and single_slots(Y, summary)) or summary, stuck)
     start = floor_only(summary, settings.floor)
-    state = settings.growth(summary).grow(start, settings.rank, draft=regroup)
+    state = settings.grow(summary, start, draft=regroup)
     for round_ in range(_MAX_REGROUPINGS if regroup else 0):
         before, model = state, state.model
         readings = activity_reader(model, state).read(Y)
         activity = smooth_activity(readings, 1.0)
-        labels = _regroup(readings, activity)
+        labels = group_slots(readings, activity, N_GROUPS)
         summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
         summary = ignoring(summary, stuck)
         model = replace(model, activity=group_means(activity, labels))
-        state = settings.growth(summary).grow(model, settings.rank)
+        state = settings.grow(summary, model)
         recount = round_ < 2 and state.proven.sum() != before.proven.sum()
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
@@ -121,7 +126,7 @@ def activity_reader(model: Components, state: State) -> ActivityReader:
     return ActivityReader(model.gains, model.spectra, model.floor, fibre_weights, state.noise)
 
 
-def _regroup(readings: Readings, activity: Array) -> Indices:
+def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
     """Group slots by who is on, by what is left unexplained, and lastly by time."""
     n_slots = len(activity)
     error = np.maximum(readings.precision.max(axis=0), np.finfo(float).tiny) ** -0.5
@@ -130,7 +135,7 @@ def _regroup(readings: Readings, activity: Array) -> Indices:
     surplus = readings.misfit - np.median(readings.misfit)
     usual = 6 * np.median(np.abs(surplus)) + 1e-3
     features = [levels, np.arcsinh(np.maximum(surplus / usual, 0)), np.linspace(0, 4, n_slots)]
-    return similar_groups(np.column_stack(features), N_GROUPS)
+    return similar_groups(np.column_stack(features), n_groups)
 
 
 def _much_quieter(state: State, before: State) -> bool:

@@ -15,6 +15,7 @@ from sktensorcart.solvers.activity import ActivityReader
 class Solution:
     """Located sources, strongest first."""
 
+    ids: Indices  # (R,), which source each is, for a caller that follows them over time
     grid_indices: Indices  # (R,)
     powers: Array  # (R,)
     gains: Array  # (N, R)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.field import SourceField
@@ -11,10 +12,12 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
+from sktensorcart.solvers.activity import smooth_activity
+from sktensorcart.solvers.lookalikes import cosines
 from sktensorcart.solvers.gains import fit_gains
 from sktensorcart.solvers.paper import PaperSolution, solve_paper
 from sktensorcart.solvers.separation import Settings, separate
-from sktensorcart.solvers.shadowing_solver import assemble
+from sktensorcart.solvers.shadowing_solver import assemble, reconciled_reader
 from sktensorcart.solvers.slots import as_block
 from sktensorcart.solvers.solution import Solution, stack_positions
 
@@ -25,22 +28,24 @@ def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: flo
     located, environment = locate_sources(
         separation.reader.gains, separation.gain_errors, Search(links), lambda_p
     )
-    return assemble(Y, separation, located, environment, links, settings.lambda_c)
+    readings = reconciled_reader(separation.reader, located).read(Y)
+    activity = smooth_activity(readings, settings.lambda_c)
+    return assemble(separation, located, activity, environment, links, np.arange(len(located)))
 
 
 def solve_as_published(
     Y: Any,
     gamma_m: Array | None,
-    links: Links,
+    pilot: Solution,
     settings: Settings,
     lambda_p: float,
     random_state: np.random.RandomState,
 ) -> Solution:
-    """Run the paper's algorithm. The default solver supplies what the paper takes as known.
+    """Run the paper's algorithm. The default solver's `pilot` supplies what the paper takes as known.
 
     That is the floor, the rank and eta; and, afterwards, how far to trust the positions.
     """
-    pilot = solve_with_shadowing(Y, links, settings._replace(on_iteration=lambda: None), 1.0)
+    links = pilot.gain_map.links
     if not pilot.powers.size:
         return pilot
     if gamma_m is None:
@@ -72,7 +77,12 @@ def solve_as_published(
             covariances + miss[:, :, None] * miss[:, None],
         )
     posterior_map = GainMap(links, environment.shadowing, tuple(each.field for each in located))
+    rank = len(fit.powers)
+    alike = cosines(np.hstack([fit.spectra, pilot.spectra])) * cosines(
+        np.hstack([fit.activity, pilot.activity])
+    )
     return Solution(
+        ids=pilot.ids[linear_sum_assignment(alike[:rank, rank:], maximize=True)[1]],
         grid_indices=fit.grid_indices,
         powers=fit.powers,
         gains=gains,

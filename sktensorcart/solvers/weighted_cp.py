@@ -33,7 +33,9 @@ class Sweep:
         """The chi-square, ``(R,)``, that each source explains and the others could not."""
         factors = (self.model.gains, self.model.spectra, self.model.activity)
         pairs = zip(factors, self._precisions, strict=True)
-        return np.min([(factor**2 * precision).sum(axis=0) for factor, precision in pairs], axis=0)
+        losses = np.array([(factor**2 * precision).sum(axis=0) for factor, precision in pairs])
+        losses[1, self.model.locked] = np.inf
+        return losses.min(axis=0)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class WeightedProblem:
     def threshold(self) -> float:
         """A chi-square that the best rank-one fit to pure noise does not reach."""
         return float(np.sqrt(self.means.shape).sum() ** 2 + 10)
+
+    @property
+    def locked_threshold(self) -> float:
+        """The same, for a source whose spectrum is known."""
+        return float(np.sqrt(self.means.shape[::2]).sum() ** 2 + 10)
 
     @cached_property
     def _weighted_means(self) -> Array:
@@ -107,12 +114,16 @@ class WeightedProblem:
 
         products = gains[first] * gains[second]
         gram = (products[:, None, :] @ fibre_gram)[:, 0].T[:, square]
-        rhs = (gains[:, None, :] @ fibre_rhs)[:rank, 0].T
-        rhs -= gram[:, :rank, rank] * model.shape[:, None]
+        rhs = (gains[:, None, :] @ fibre_rhs)[:, 0].T
         spectral_gram = gram[:, :rank, :rank]
         if cutoff is None:
             cutoff = self.cutoff(model.spectra, spectral_gram)
-        spectra[:rank] = solve_rows(spectral_gram, rhs, model.spectra, cutoff).T
+        loose = np.flatnonzero(~model.locked)
+        if loose.size:
+            held = spectra.T * np.append(model.locked, True)
+            rhs = (rhs - np.einsum("fij,fj->fi", gram, held))[:, loose]
+            gram = gram[:, loose[:, None], loose]
+            spectra[loose] = solve_rows(gram, rhs, model.spectra[:, loose], cutoff[loose]).T
 
         signatures = gains[:, :, None] * spectra[:, None, :]
         ripple = model.ripple
@@ -121,7 +132,13 @@ class WeightedProblem:
         signatures[rank] += ripple
         activity, temporal_gram = self._solve_activity(signatures, model.activity)
         fitted = Components(
-            gains[:rank].T, spectra[:rank].T, activity, gains[rank], model.shape, ripple
+            gains[:rank].T,
+            spectra[:rank].T,
+            activity,
+            gains[rank],
+            model.shape,
+            ripple,
+            model.locked,
         )
         return Sweep(fitted, (gain_gram, spectral_gram, temporal_gram))
 

@@ -1,0 +1,297 @@
+"""The streaming estimator."""
+
+from collections import deque
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_random_state
+from tqdm.auto import tqdm
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.estimators.base import BaseCartographer
+from sktensorcart.estimators.inputs import check_linear_power, check_tensor, real_array
+from sktensorcart.estimators.parameters import check_integer, is_keyword
+from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.solve import solve_as_published
+from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.window import Window
+
+_HISTORY = 10_000
+
+
+class OnlineCartographer(BaseCartographer):
+    """Follow the transmitters in a stream of slots, and keep their map up to date.
+
+    The window of recent slots grows by one while the model fits, and is cut to
+    ``1 + floor(W / 2)`` when it does not. All methods and attributes of
+    `StructuredCPCartographer` describe the current window. In `predict_map`, `t` is a slot's number
+    in the stream, and negative numbers count back from the newest.
+
+    Parameters
+    ----------
+    rank, lambda_p, lambda_b, lambda_c, grid, eta, min_distance, solver, noise, noise_floor
+        As for `StructuredCPCartographer`. With ``solver="paper"`` each result is a fit from
+        nothing to the window, which is far slower.
+    threshold : "auto" or float, default="auto"
+        A number is the paper's J: the window is cut when the norm of its residual, in the unit of
+        `Y`, is larger. Infinity gives a fixed window. ``"auto"`` learns the noise and tests the
+        newest slots source by source.
+    max_window : int, default=100
+        Most slots in the window. It bounds memory and time per slot.
+    max_iter, tol, random_state, verbose
+        As for `StructuredCPCartographer`, but a refit that reaches `max_iter` gives no warning:
+        the next one goes on from it.
+
+    Attributes
+    ----------
+    window_ : int
+        Slots in the window, W.
+    n_slots_seen_ : int
+    changed_ : bool
+        Whether the newest slot cut the window.
+    window_history_, residual_history_ : ndarray
+        For each of the last 10,000 slots, W and the residual's norm before any cut.
+    change_points_ : ndarray
+        The slot numbers of the last 10,000 cuts.
+    source_ids_ : ndarray of shape (R,)
+        A source keeps its id from slot to slot, across a move, and through silence.
+
+    Examples
+    --------
+    >>> from sktensorcart import OnlineCartographer
+    >>> from sktensorcart.datasets import make_moving_scene
+    >>> scene = make_moving_scene(n_slots=60, random_state=0)
+    >>> online = OnlineCartographer(rank=2, grid=scene.grid)
+    >>> for t in range(60):
+    ...     online = online.partial_fit(scene.Y[:, :, t], scene.gamma_m)
+    >>> int(online.change_points_[0])
+    50
+    """
+
+    def __init__(
+        self,
+        rank: int | str = "auto",
+        *,
+        threshold: float | str = "auto",
+        max_window: int = 100,
+        lambda_p: float = 1.0,
+        lambda_b: float = 1.0,
+        lambda_c: float = 1.0,
+        grid: ArrayLike | None = None,
+        eta: float | None = None,
+        min_distance: float | None = None,
+        solver: str = "shadowing",
+        noise: str = "auto",
+        noise_floor: ArrayLike | str = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-5,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        super().__init__(
+            rank,
+            lambda_p=lambda_p,
+            lambda_b=lambda_b,
+            lambda_c=lambda_c,
+            grid=grid,
+            eta=eta,
+            min_distance=min_distance,
+            solver=solver,
+            noise=noise,
+            noise_floor=noise_floor,
+            max_iter=max_iter,
+            tol=tol,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.threshold = threshold
+        self.max_window = max_window
+
+    def fit(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Self:
+        """Forget the stream so far, then take the slots of `Y`. See `partial_fit`."""
+        tensor = _check_slots(Y)
+        self._start(tensor, gamma_m, sensors)
+        return self._stream(tensor)
+
+    def partial_fit(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Self:
+        """Take the next slot or slots. If any is refused, none is taken.
+
+        Parameters
+        ----------
+        Y : array-like of shape (N, F) or (N, F, k)
+            Linear power; NaN is a missing reading. It is copied, so the buffer may be reused.
+        gamma_m : array-like of shape (N, P), optional
+        sensors : array-like of shape (N, d), optional
+            The first call needs one of them. Later calls may repeat it unchanged.
+
+        Returns
+        -------
+        self
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(Y, gamma_m, sensors=sensors)
+        tensor = _check_slots(Y)
+        expected = self._window.slots[-1].shape
+        if tensor.shape[:2] != expected:
+            raise ValueError(
+                f"Y has shape {np.shape(Y)}, but this stream's slots are (n_sensors, n_bins) = "
+                f"{expected}, with time last. Mark an absent sensor's readings with NaN, or call "
+                "fit to start a new stream."
+            )
+        self._check_unchanged(gamma_m, sensors)
+        return self._stream(tensor)
+
+    def _start(self, tensor: Any, gamma_m: ArrayLike | None, sensors: ArrayLike | None) -> None:
+        settings = self._settings(tensor.shape)
+        check_integer(self.max_window, "max_window", 1)
+        auto = is_keyword(self.threshold)
+        number = isinstance(self.threshold, Real) and not isinstance(self.threshold, bool)
+        if not (auto or (number and float(self.threshold) >= 0)):
+            raise ValueError(
+                f"threshold must be 'auto' or a number, 0 or more; got {self.threshold!r}."
+            )
+        gains, links = self._geometry(tensor.shape, gamma_m, sensors)
+        follower = Follower(links, settings, float(self.lambda_p))
+        self._window = Window(
+            follower, None if auto else float(self.threshold), int(self.max_window)
+        )
+        self._gamma_m = gains
+        self._sensors = None if sensors is None else links.sensors
+        self._paper_seed = None
+        if self.solver == "paper":
+            self._paper_seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        self._started_with = {
+            name: np.array(value) for name, value in self.get_params().items() if name not in _FREE
+        }
+        self._sizes: deque[int] = deque(maxlen=_HISTORY)
+        self._residuals: deque[float] = deque(maxlen=_HISTORY)
+        self._cuts: deque[int] = deque(maxlen=_HISTORY)
+        self._keep_parameters()
+        self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
+
+    def _check_unchanged(self, gamma_m: ArrayLike | None, sensors: ArrayLike | None) -> None:
+        for name, new, old in (
+            ("gamma_m", gamma_m, self._gamma_m),
+            ("sensors", sensors, self._sensors),
+        ):
+            if new is not None and not _same(real_array(new, name), old):
+                raise ValueError(
+                    f"{name} differs from the geometry that this stream started with. Leave it "
+                    "out, or call fit to start a new stream with the changed geometry."
+                )
+        for name, old in self._started_with.items():
+            if not np.array_equal(getattr(self, name), old):
+                raise ValueError(
+                    f"{name} was changed in mid-stream. Set it back, or call fit to start a new "
+                    "stream with the new value."
+                )
+
+    def _stream(self, tensor: Any) -> Self:
+        window = self._window
+        residual = None if self._paper_seed is None else self._paper_residual
+        slots = range(tensor.shape[2])
+        for t in (
+            tqdm(slots, "Streaming", unit=" slots") if self.verbose and len(slots) > 1 else slots
+        ):
+            slot = as_block(tensor[:, :, t])
+            self._result: Solution | None = None
+            step = window.push(slot.astype(self._dtype, copy=False), residual)
+            self._sizes.append(len(window.slots))
+            self._residuals.append(step.residual)
+            if step.cut:
+                self._cuts.append(window.n_seen - 1)
+        return self
+
+    def _solution(self) -> Solution:
+        if self._result is None:
+            self._result = self._solve(self._window)
+        return self._result
+
+    def _solve(self, window: Window) -> Solution:
+        solution, follower = window.solution(), window.follower
+        if self._paper_seed is None:
+            return solution
+        seed = np.random.RandomState(self._paper_seed)
+        return solve_as_published(
+            window.tensor(), self._gamma_m, solution, follower.settings, follower.lambda_p, seed
+        )
+
+    def _paper_residual(self, window: Window) -> float:
+        fit = self._solve(window)
+        residual = window.tensor() - fit.reader.expected(fit.activity).transpose(1, 2, 0)
+        return float(np.sqrt(np.nansum(np.square(residual))))
+
+    @property
+    def _first_slot(self) -> int:
+        return self._window.first
+
+    def _scored_slots(self, tensor: Any) -> Any:
+        """Take the window's part of a recording of the whole stream."""
+        if tensor.shape[2] == self.n_slots_seen_:
+            tensor = tensor[:, :, self._first_slot :]
+        return super()._scored_slots(tensor)
+
+    @property
+    def window_(self) -> int:
+        """Slots in the window, W."""
+        self._check_fitted()
+        return len(self._window.slots)
+
+    @property
+    def n_slots_seen_(self) -> int:
+        """Slots taken since the stream started."""
+        self._check_fitted()
+        return self._window.n_seen
+
+    @property
+    def changed_(self) -> bool:
+        """Whether the newest slot cut the window."""
+        newest = self.n_slots_seen_ - 1
+        return bool(self._cuts) and self._cuts[-1] == newest
+
+    @property
+    def window_history_(self) -> Indices:
+        """W after each of the last 10,000 slots."""
+        self._check_fitted()
+        return np.array(self._sizes, dtype=np.intp)
+
+    @property
+    def residual_history_(self) -> Array:
+        """The norm of the window's residual, before any cut, at each of the last 10,000 slots."""
+        self._check_fitted()
+        return np.array(self._residuals)
+
+    @property
+    def change_points_(self) -> Indices:
+        """The slot numbers of the last 10,000 cuts."""
+        self._check_fitted()
+        return np.array(self._cuts, dtype=np.intp)
+
+    @property
+    def source_ids_(self) -> Indices:
+        """Each source's lasting id, ``(R,)``."""
+        return self._fitted.ids
+
+
+_FREE = ("verbose", "random_state")  # may change in mid-stream
+
+
+def _check_slots(Y: ArrayLike) -> Any:
+    """Check every slot before any is taken, just as if each came alone."""
+    tensor = check_tensor(Y)
+    for t in range(tensor.shape[2] if tensor.shape[2] > 1 else 0):
+        check_linear_power(as_block(tensor[:, :, t]))
+    return tensor
+
+
+def _same(new: np.ndarray, old: Array | None) -> bool:
+    if old is None or new.shape != old.shape:
+        return False
+    return np.array_equal(new, old) or np.allclose(new, old, rtol=1e-12, atol=0)

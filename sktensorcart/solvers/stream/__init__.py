@@ -1,0 +1,1 @@
+"""Follow sources from slot to slot, with the batch solver's steps."""

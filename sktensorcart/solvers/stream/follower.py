@@ -1,0 +1,163 @@
+"""The model of a stream's recent slots, refitted from its last state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.environment import Environment
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.locating import locate_sources
+from sktensorcart.channel.posterior import Search
+from sktensorcart.solvers.activity import Readings, smooth_activity
+from sktensorcart.solvers.components import Components, khatri_rao
+from sktensorcart.solvers.floor import floor_is_a_source, floor_only
+from sktensorcart.solvers.growth import MAX_AUTO_RANK, State
+from sktensorcart.solvers.separation import (
+    Separation,
+    Settings,
+    finish,
+    group_slots,
+    ignoring,
+    stuck_sensors,
+)
+from sktensorcart.solvers.shadowing_solver import assemble
+from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start
+from sktensorcart.solvers.summary import Summary, group_means, summarise
+
+_GROUPS = 12
+_NARROW = 4  # with fewer bins, no quiet band shows the floor beside a source
+
+
+class Follower:
+    """Every source that a stream has shown, silent ones included, with the floor and channel.
+
+    Attributes
+    ----------
+    tracks : list of Track
+        Those that the last refit found, then the silent ones, the latest first.
+    separation : Separation
+        With a column for each track.
+    freedom : float
+        Readings behind the last refit, less its parameters.
+    """
+
+    def __init__(self, links: Links, settings: Settings, lambda_p: float) -> None:
+        self.search, self.settings, self.lambda_p = Search(links), settings, lambda_p
+        self.estimates_floor = settings.floor is None
+        self.tracks: list[Track] = []
+        self.floor: Components | None = None
+        self.environment: Environment | None = None
+        self.n_ids = 0
+
+    def refit(self, Y: Array, readings: Readings | None) -> None:
+        """Refit to `Y`, ``(N, F, T)``, whose `readings` are those of the present tracks."""
+        summary, activity = self._summarise(Y, readings)
+        state = self._grow(summary, activity)
+        if floor_is_a_source(state.model, state.proven, self.settings.rank is not None):
+            self._fix_floor(np.zeros(Y.shape[:2]))
+            self.tracks = [track._replace(evidence=0.0) for track in self.tracks]
+            state = self._grow(summary, activity)
+        evidence = (state.fit.evidence * state.proven)[state.sources]
+        model, rank = state.model, self.settings.rank
+        if rank is not None:
+            found = model.select(state.sources)
+            continued = match_tracks(self.tracks, found.gains, found.spectra).values()
+            n_silent = sum(bool(t.evidence) for t in self.tracks) - sum(
+                bool(t.evidence) for t in continued
+            )
+            state = self.settings.growth(summary).resized(
+                state, max(rank - n_silent, found.rank), {}
+            )
+        separation = finish(summary, state, self.settings)
+        evidence = np.pad(evidence, (0, separation.gain_errors.shape[1] - len(evidence)))
+        self._update_tracks(separation, evidence)
+        self.floor = model.select([]) if summary.means.any() else None
+        parameters = Y.shape[0] * (model.rank + 1) + model.rank * sum(Y.shape[1:])
+        self.freedom = np.count_nonzero(~np.isnan(Y)) - parameters
+
+    def restart(self, slot: Array) -> None:
+        """Prepare for a refit on slots after a change, the newest being `slot`."""
+        if not self.estimates_floor or slot.shape[1] >= _NARROW:
+            return
+        floor = self.separation.reader.floor
+        # Readings far under a floor show that it was a source.
+        was_a_source = np.mean(slot < floor / 3) > 0.2 and floor.any()
+        self._fix_floor(np.zeros_like(floor) if was_a_source else floor)
+
+    def solution(self, readings: Readings, tracks: Indices) -> Solution:
+        """Describe slots with these `readings` by the chosen `tracks`."""
+        assert self.environment is not None
+        chosen = Readings(
+            readings.activity[:, tracks], readings.precision[:, tracks], readings.misfit
+        )
+        return assemble(
+            self.separation._replace(reader=self.separation.reader.select(tracks)),
+            [self.tracks[track].location for track in tracks],
+            smooth_activity(chosen, self.settings.lambda_c),
+            self.environment,
+            self.search.links,
+            np.array([self.tracks[track].id for track in tracks], dtype=np.intp),
+        )
+
+    def _fix_floor(self, floor: Array) -> None:
+        self.settings, self.floor = self.settings._replace(floor=floor), None
+
+    def _summarise(self, Y: Array, readings: Readings | None) -> tuple[Summary, Array]:
+        """Return the summary of `Y`, and the tracks' activity in its groups."""
+        labels = np.arange(Y.shape[2])
+        if readings is None:
+            return summarise(Y, labels), np.zeros((len(labels), 0))
+        reader = self.separation.reader
+        activity = np.maximum(readings.activity, 0.0)
+        if len(labels) > _GROUPS:
+            activity = smooth_activity(readings, 1.0)
+            labels = group_slots(readings, activity, _GROUPS)
+        summary = summarise(Y, labels, khatri_rao(reader.gains, reader.spectra), activity)
+        return ignoring(summary, stuck_sensors(summary)), group_means(activity, labels)
+
+    def _grow(self, summary: Summary, activity: Array) -> State:
+        floor = floor_only(summary, self.settings.floor)
+        if self.floor is not None:
+            # A sensor that had no readings gets a fresh start.
+            level = np.where(
+                self.separation.reader.weights.any(axis=1), self.floor.level, floor.level
+            )
+            floor = replace(self.floor, activity=floor.activity, level=level)
+        growth = self.settings.growth(summary)
+        start = warm_start(growth, floor, self.tracks, activity)
+        return growth.grow(start, self.settings.rank, fill=False)
+
+    def _update_tracks(self, separation: Separation, evidence: Array) -> None:
+        reader = separation.reader
+        located, self.environment = locate_sources(
+            reader.gains, separation.gain_errors, self.search, self.lambda_p, self.environment
+        )
+        before = match_tracks(self.tracks, reader.gains, reader.spectra)
+        tracks = []
+        for source, location in enumerate(located):
+            if source in before:
+                name, support = before[source].id, max(before[source].evidence, evidence[source])
+            else:
+                name, support, self.n_ids = self.n_ids, evidence[source], self.n_ids + 1
+            gains, errors = reader.gains[:, source], separation.gain_errors[:, source]
+            tracks.append(
+                Track(name, gains, errors, reader.spectra[:, source], support, location, True)
+            )
+        continued = {track.id for track in tracks}
+        silent = [
+            t._replace(present=False) for t in self.tracks if t.evidence and t.id not in continued
+        ]
+        self.tracks = tracks + silent[: max(MAX_AUTO_RANK, self.settings.rank or 0)]
+
+        def columns(name: str, length: int) -> Array:
+            return np.array([getattr(track, name) for track in self.tracks]).reshape(-1, length).T
+
+        n_sensors, n_bins = reader.floor.shape
+        self.separation = separation._replace(
+            reader=replace(
+                reader, gains=columns("gains", n_sensors), spectra=columns("spectrum", n_bins)
+            ),
+            gain_errors=columns("gain_errors", n_sensors),
+        )

@@ -1,0 +1,107 @@
+"""Tell whether new slots still fit the model.
+
+The whole residual would hide a faint source's move under the noise of every other cell. So each
+sensor's residual is projected on each source's spectrum, and on a set of plain bands for sources
+not yet known, and summed over the last few slots only.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.activity import ActivityReader
+
+SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is gathered
+_FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
+_CLIP = 6.0  # standard errors: one spike, or one sensor, must not raise an alarm alone
+_HEADROOM = 1.5  # over the largest statistic seen in quiet times
+_FORGETTING = 0.995
+
+
+class Alarm(NamedTuple):
+    """A misfit over the last `span` slots: in a known source's band, or elsewhere."""
+
+    span: int
+    moved: bool
+
+
+class Monitor:
+    """The change tests, with what they have learnt of this stream's noise."""
+
+    def __init__(self) -> None:
+        # Real links fade, so the alarm levels adapt. Rows are spans; columns, the two kinds.
+        self.usual = np.zeros((len(SPANS), 2))
+        self.pending: deque[Array] = deque(maxlen=int(SPANS[-1]) + 1)
+        self.projections: deque[Array] = deque(maxlen=int(SPANS[-1]))
+
+    def watch(self, reader: ActivityReader, gain_errors: Array, known: Mask, support: int) -> None:
+        """Start testing against a model that was fitted to `support` slots."""
+        self.reader, self.support, self.n_known = reader, support, int(known.sum())
+        cap = 10 * reader.gains.max(axis=0)
+        self.gain_variances = np.square(np.minimum(gain_errors, cap))
+        self.templates = np.hstack([reader.spectra[:, known], _bands(len(reader.spectra))])
+        self.projections.clear()
+
+    def record(self, slots: Array, activity: Array) -> None:
+        """Project the residuals of `slots`, ``(T, N, F)``, given their fitted activity."""
+        reader = self.reader
+        activity = np.maximum(activity, 0.0)
+        expected = reader.expected(activity)
+        variance = reader.noise.variance(expected.transpose(1, 2, 0), reader.floor).transpose(
+            2, 0, 1
+        )
+        variance += 4 * (self.gain_variances * activity[:, None] ** 2) @ np.square(reader.spectra).T
+        inverse = (~np.isnan(slots) & (reader.weights > 0)) / np.sqrt(variance)
+        scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-_CLIP, _CLIP), 0.0)
+        sums = [(scores * inverse) @ self.templates, np.square(inverse) @ np.square(self.templates)]
+        self.projections.extend(np.stack(sums, axis=1))
+
+    def test(self) -> Alarm | None:
+        """Test the newest slots, and learn from them if they pass."""
+        statistics = self._statistics()
+        excess = statistics / np.maximum(_HEADROOM * self.usual, 1.0)
+        self.usual *= _FORGETTING
+        if excess.max() <= 1:
+            # Learn late, or a creeping change would raise its own alarm level.
+            self.pending.appendleft(statistics)
+            for row, span in enumerate(SPANS):
+                if span - 1 < len(self.pending):
+                    np.maximum(self.usual[row], self.pending[span - 1][row], out=self.usual[row])
+            return None
+        self.pending.clear()
+        kind = 0 if excess[:, 0].max() > 1 else 1
+        row = int(np.argmax(excess[:, kind] > 1))
+        # Alarms that keep coming are this stream's noise.
+        self.usual[row, kind] = 1.25 * max(self.usual[row, kind], 1 / _HEADROOM)
+        return Alarm(int(SPANS[row]), moved=kind == 0)
+
+    def _statistics(self) -> Array:
+        """Return each span's largest chi-square of either kind, over its nominal limit."""
+        spans = SPANS[SPANS <= len(self.projections)]
+        matched, norms = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1].swapaxes(
+            0, 1
+        )
+        # The model's own error repeats in every slot.
+        inflation = 1 + 1.5 * spans / self.support
+        squares = np.square(matched) / np.where(norms > 0, norms, np.inf) / inflation[:, None, None]
+        chi_square = np.minimum(squares, _CLIP**2).sum(axis=1)
+        n_sensors, n_bins = self.reader.floor.shape
+        limit = chdtri(n_sensors, _FALSE_ALARMS)
+        # A new source must be strong enough for the refit to find it.
+        findable = max(limit, 0.6 * (np.sqrt(n_sensors) + np.sqrt(n_bins) + 2) ** 2)
+        statistics = np.zeros_like(self.usual)
+        statistics[: len(spans), 0] = chi_square[:, : self.n_known].max(axis=1, initial=0) / limit
+        statistics[: len(spans), 1] = chi_square[:, self.n_known :].max(axis=1) / min(
+            findable, 12 * n_sensors
+        )
+        return statistics
+
+
+def _bands(n_bins: int) -> Array:
+    """Return bands of a few widths, ``(F, Q)``, that tile the spectrum."""
+    bins = np.arange(n_bins)[:, None]
+    counts = sorted({min(count, n_bins) for count in (1, 6, 16, 64)})
+    return np.hstack([bins * count // n_bins == np.arange(count) for count in counts]).astype(float)
