@@ -35,17 +35,28 @@ class Location(NamedTuple):
 
 
 def locate_sources(
-    gains: Array, errors: Array, search: Search, lambda_p: float, start: Environment | None = None
+    gains: Array,
+    errors: Array,
+    search: Search,
+    lambda_p: float,
+    start: Environment | None = None,
+    learn: bool = True,
 ) -> tuple[list[Location], Environment]:
     """Locate sources from their gains and standard errors, ``(N, R)``.
 
     The environment is learnt from the sources themselves, from the `start` of an earlier fit.
+    Without `learn`, that start is used as it is.
     """
     links = search.links
     observed = [LogGains.from_linear(*pair) for pair in zip(gains.T, errors.T, strict=True)]
     subsets = [_nearest_sensors(source, links) for source in observed]
     local = [source.take(subset) for source, subset in zip(observed, subsets, strict=True)]
-    environment = _learn_environment(local, subsets, search, start)
+    environment = Environment.before_data(links, len(local))
+    if start is not None:
+        same = start.eta_evidence.shape == environment.eta_evidence.shape
+        environment = start if same else start._replace(eta_evidence=environment.eta_evidence)
+    if learn or start is None:
+        environment = _learn_environment(local, subsets, search, environment, start is not None)
     matchers = _matchers(local, subsets, links, environment, lambda_p)
     locations = []
     posteriors = [each.reweighted(1.0) for each in search.posteriors(matchers, subsets)]
@@ -129,14 +140,14 @@ def _matchers(
 
 
 def _learn_environment(
-    local: list[LogGains], subsets: list[Indices], search: Search, start: Environment | None
+    local: list[LogGains],
+    subsets: list[Indices],
+    search: Search,
+    environment: Environment,
+    warm: bool,
 ) -> Environment:
     """Alternate between the positions and the environment until the latter settles."""
     links = search.links
-    environment = Environment.before_data(links, len(local))
-    if start is not None:
-        same = start.eta_evidence.shape == environment.eta_evidence.shape
-        environment = start if same else start._replace(eta_evidence=environment.eta_evidence)
     for round_ in range(_MAX_ROUNDS if local else 0):
         matchers = _matchers(local, subsets, links, environment, 1.0)
         samples = [posterior.thinned() for posterior in search.posteriors(matchers, subsets)]
@@ -149,7 +160,7 @@ def _learn_environment(
         old, environment = environment, update_environment(environment, sightings, links)
         change = abs(np.log(environment.shadowing.std_db / old.shadowing.std_db))
         same_sensors = np.array_equal(environment.oddness > 0, old.oddness > 0)
-        if (round_ or start) and change < (0.4 if start else 0.15) and (same_sensors or round_ > 3):
+        if (round_ or warm) and change < (0.4 if warm else 0.15) and (same_sensors or round_ > 3):
             break
     return environment
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import ndtr
 
 from sktensorcart._typing import Array, Mask
 
@@ -158,8 +158,9 @@ def _faint_log_likelihood(level: Array, variance: Array, scores: Array) -> Array
     As a function of the true log gain it is a step, for any gain lost in the noise will do, plus
     a bump at the measured value. Both have closed forms under Gaussian blur.
     """
-    step = -0.5 * scores**2 + log_ndtr((np.log(1.2 + scores) - level) / np.sqrt(variance + 0.2))
+    lost = np.exp(-0.5 * scores**2)
+    step = lost * ndtr((np.log(1.2 + scores) - level) / np.sqrt(variance + 0.2))
     centre = np.maximum(scores, 0.5)
     width = np.minimum(1 / centre**2, 0.5)
-    height = np.log(-np.expm1(-0.5 * scores**2) + 1e-12) + 0.5 * np.log(width / (width + variance))
-    return np.logaddexp(step, height - 0.5 * np.square(level - np.log(centre)) / (width + variance))
+    bump = np.exp(np.square(level - np.log(centre)) * (-0.5 / (width + variance)))
+    return np.log(step + (1 - lost) * np.sqrt(width / (width + variance)) * bump + 1e-30)

@@ -12,7 +12,8 @@ from scipy.special import logsumexp
 from sktensorcart._typing import Array
 from sktensorcart.channel.path_loss import grid_spacing
 
-_CELLS = {1: 200, 2: 900, 3: 2700}
+_GRID_POINTS = {1: 200, 2: 900, 3: 2700}
+_SEARCH_CELLS = {1: 100, 2: 400, 3: 1500}
 _MARGIN = 0.3  # of the sensors' extent
 _BEAM = 16
 _MAX_DEPTH = 16
@@ -31,7 +32,7 @@ def lay_grid(sensors: Array) -> Array:
     """Return a regular grid, ``(P, d)``, over the sensors and a margin around them."""
     low, high = _core_box(sensors)
     margin = _MARGIN * (high - low)
-    return _lattice(low - margin, high + margin)[0]
+    return _lattice(low - margin, high + margin, _GRID_POINTS)[0]
 
 
 def _core_box(sensors: Array) -> tuple[Array, Array]:
@@ -43,14 +44,14 @@ def _core_box(sensors: Array) -> tuple[Array, Array]:
     return (low + high - sides) / 2, (low + high + sides) / 2
 
 
-def _lattice(low: Array, high: Array) -> tuple[Array, Array]:
+def _lattice(low: Array, high: Array, sizes: dict[int, int] = _SEARCH_CELLS) -> tuple[Array, Array]:
     """Tile a box with near-cubic cells; return their centres and their common sides."""
     sides = high - low
     wide = sides > 1e-6 * sides.max()
     counts = np.ones(len(sides), dtype=int)
     if wide.any():
         shape = np.maximum(sides[wide] / sides.max(), 0.1)
-        per_unit = (_CELLS[int(wide.sum())] / shape.prod()) ** (1 / wide.sum())
+        per_unit = (sizes[int(wide.sum())] / shape.prod()) ** (1 / wide.sum())
         counts[wide] = np.floor(shape * per_unit + 0.37)  # off any tie that round sides could hit
     axes = [(np.arange(count) + 0.5) / count for count in counts]
     unit = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(sides))

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dgtsv
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.components import khatri_rao
@@ -131,7 +131,7 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
     step_noise = np.maximum(variance[:, 1:] + variance[:, :-1], 1.0)
     smooth = _solve_chain(activity, precision, (min(lambda_c, 1.0) + 1e-9) / step_noise)
     for _ in range(4 if lambda_c else 0):
-        steps = np.square(np.diff(smooth)) * best
+        steps = np.square(smooth[:, 1:] - smooth[:, :-1]) * best
         smooth = _solve_chain(
             activity, precision, (2 * lambda_c + 1e-9) / (steps + 0.02 * step_noise)
         )
@@ -140,8 +140,9 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
 
 def _solve_chain(values: Array, precision: Array, stiffness: Array) -> Array:
     """Solve the tridiagonal smoothing problems of all sources, ``(R, T)``, as one."""
-    links = np.pad(np.clip(stiffness, 1e-12 * precision[:, 1:], 1e10), ((0, 0), (0, 1))).ravel()
-    before = np.roll(links, 1)
-    bands = np.array([-before, precision.ravel() + links + before, -links])
-    solved = solve_banded((1, 1), bands, (precision * values).ravel(), check_finite=False)
-    return solved.reshape(values.shape)
+    links = np.zeros(values.shape)
+    links[:, :-1] = np.minimum(np.maximum(stiffness, 1e-12 * precision[:, 1:]), 1e10)
+    between = -links.ravel()[:-1]
+    diagonal = (precision + links).ravel()
+    diagonal[1:] -= between
+    return dgtsv(between, diagonal, between, (precision * values).ravel())[3].reshape(values.shape)

@@ -8,6 +8,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.lookalikes import correlation, log_gains
 from sktensorcart.solvers.nonnegative import solve_rows
+from sktensorcart.solvers.robust import median
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep
 
@@ -91,18 +92,18 @@ def estimate_ripple(
     n_sensors, n_bins = model.ripple.shape
     precision = weights.sum(axis=2)
     sharpness = model.level[:, None] * np.sqrt(precision)  # the floor, in standard errors
-    usable = np.median(sharpness, axis=1) > 3
+    usable = median(sharpness, axis=1) > 3
     if n_bins < 8 or usable.sum() < max(n_sensors / 2, 1):
         return _with_shape(model, np.ones(n_bins)), None
     offset = np.einsum("nfk,nfk->nf", weights, residual) / np.where(precision > 0, precision, 1.0)
     model, free_floor = _return_steady_part(model, model.floor + offset, usable)
     departure = free_floor[usable] / model.level[usable, None]
-    departure -= np.median(departure, axis=1, keepdims=True)
+    departure -= median(departure, axis=1)[:, None]
     error = 1 / np.maximum(sharpness[usable], 1e-3)
 
-    common = np.median(departure, axis=0)
-    spread = _MAD_TO_STD * np.median(np.abs(departure - common), axis=0)
-    usual = np.maximum(np.median(error, axis=0), np.median(spread))
+    common = median(departure, axis=0)
+    spread = _MAD_TO_STD * median(np.abs(departure - common), axis=0)
+    usual = np.maximum(median(error, axis=0), median(spread))
     agreed = spread < np.maximum(2 * usual, 0.15 * np.abs(common))
     clear = agreed & (np.abs(common) > 5 * usual / np.sqrt(usable.sum()))
     if usable.sum() < 3 or not clear.any():
@@ -113,9 +114,9 @@ def estimate_ripple(
 
     own = np.abs(departure - (shape - 1))
     shaped = _with_shape(model, shape)
-    if _MAD_TO_STD * np.median(own / error) < 1.3:
+    if _MAD_TO_STD * median(own / error) < 1.3:
         return shaped, None
-    variance = max((_MAD_TO_STD * np.median(own)) ** 2 - np.median(error) ** 2, 0.0)
+    variance = max((_MAD_TO_STD * median(own)) ** 2 - median(error) ** 2, 0.0)
     return replace(shaped, ripple=model.floor - shaped.floor), variance * shaped.floor**2
 
 

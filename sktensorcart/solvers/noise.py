@@ -1,5 +1,6 @@
 """Learn the noise from what a model leaves unexplained."""
 
+from functools import cache
 from math import gcd
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.robust import median
 from sktensorcart.solvers.summary import Summary
 
 _CELLS_PER_SENSOR = 300
@@ -60,8 +62,11 @@ def estimate_noise(
     """
     _, n_bins, n_groups = expected.shape
     bins, groups = _sample_cells(n_bins, n_groups)
-    counts = np.broadcast_to(summary.counts, expected.shape)[:, bins, groups]
-    means, power = summary.means[:, bins, groups], expected[:, bins, groups]
+    cells = bins * n_groups + groups
+    means, power = (
+        part.reshape(len(part), -1).take(cells, axis=1) for part in (summary.means, expected)
+    )
+    counts = summary.counts[:, bins if summary.has_gaps else 0, groups] + np.zeros_like(means)
     floor = np.maximum(model.floor, 0.0)
     seen = counts > 0
     squares = counts * np.square(means - power) * _overfit(summary, model)
@@ -89,10 +94,10 @@ def estimate_noise(
             # The few cells of a faint source are overfitted; lean on the floor's relative noise.
             n_loud = np.count_nonzero(seen & (excess > per_sensor[:, None]))
             lean = 1 / (1 + (n_loud / 150) ** 4)
-            relative = max(relative, lean * min(float(np.median(per_sensor / level)), 1.0))
-        proportional = np.median(relative * level / per_sensor) > 0.25
+            relative = max(relative, lean * min(float(median(per_sensor / level)), 1.0))
+        proportional = median(relative * level / per_sensor) > 0.25
         if kind == "auto":
-            swells = np.median(relative * excess.max(axis=1) / per_sensor) > 4
+            swells = median(relative * excess.max(axis=1) / per_sensor) > 4
             kind = "gamma" if proportional or swells else "gaussian"
         quiet = np.repeat(per_sensor[:, None], n_bins, axis=1)
         if proportional:
@@ -101,6 +106,7 @@ def estimate_noise(
     return Noise(np.maximum(quiet, bound[:, None]), float(relative), kind)
 
 
+@cache
 def _sample_cells(n_bins: int, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
     """Pick cells evenly, with a stride that visits every group."""
     stride = max(n_bins * n_groups // _CELLS_PER_SENSOR, 1)
@@ -120,7 +126,7 @@ def _overfit(summary: Summary, model: Components) -> float:
 def _clipped_mean(squares: Array) -> float:
     if not squares.size:
         return 0.0
-    mean = float(np.median(squares)) / _MEDIAN_OF_SQUARE
+    mean = float(median(squares)) / _MEDIAN_OF_SQUARE
     for _ in range(3):
         mean = float(np.minimum(squares, _CLIP * mean).mean())
     return mean
@@ -139,15 +145,15 @@ def _fit_variances(
     learn = grows and bool(loud.any())
     if learn:
         loudness = excess / quiet[:, None]
-        loud &= loudness >= np.quantile(loudness[loud], 0.75)
+        ranked = np.sort(loudness[loud])
+        loud &= loudness >= ranked[3 * len(ranked) // 4]
         relative = _clipped_mean(squares[loud] / excess[loud])
-    for _ in range(6):
-        variance = quiet[:, None] + relative * excess
-        precision = seen / variance
-        evidence = np.minimum(squares / variance, _CLIP) * precision
+    for _ in range(4):
+        precision = seen / (quiet[:, None] + relative * excess)
+        evidence = np.minimum(squares * precision, _CLIP) * precision
         quiet = np.maximum(quiet * _ratio(evidence.sum(axis=1), precision.sum(axis=1)), least)
         if learn:
-            relative *= float(_ratio(np.vdot(evidence, excess), np.vdot(precision, excess)))
+            relative *= float(np.vdot(evidence, excess) / np.vdot(precision, excess))
     return quiet, relative
 
 
@@ -159,8 +165,8 @@ def _lift_suspiciously_quiet(quiet: Array, level: Array, alive: np.ndarray) -> A
     """Stop a sensor that the model happens to fit closely from outvoting the others."""
     if not alive.any():
         return quiet
-    bound = np.full_like(quiet, np.median(quiet[alive]))
+    bound = np.full_like(quiet, median(quiet[alive]))
     floored = alive & (level > 0)
     if floored.any():
-        bound = np.minimum(bound, np.median(quiet[floored] / level[floored]) * level)
+        bound = np.minimum(bound, median(quiet[floored] / level[floored]) * level)
     return np.maximum(quiet, 0.3 * bound)

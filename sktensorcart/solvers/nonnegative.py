@@ -10,7 +10,7 @@ _RIDGE = 1e-12  # on a unit diagonal: keeps twin columns solvable
 
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
     """Rescale ``(M, R, R)`` Gram matrices to a unit diagonal; also return the ``(M, R)`` norms."""
-    norms = np.sqrt(np.maximum(np.einsum("mii->mi", gram), 0.0))
+    norms = np.sqrt(np.maximum(gram.diagonal(0, 1, 2), 0.0))
     inverse = 1.0 / np.where(norms > 0, norms, np.inf)
     scaled = gram * inverse[:, :, None] * inverse[:, None, :]
     np.einsum("mii->mi", scaled)[...] = 1.0 + _RIDGE
@@ -40,6 +40,8 @@ def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.
     -------
     ndarray of shape (M, R)
     """
+    if not rhs.size:
+        return start
     gram, norms = unit_diagonal(gram)
     inverse = 1.0 / np.where(norms > 0, norms, np.inf)
     rhs, start = rhs * inverse, start * norms

@@ -12,6 +12,7 @@ from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import Growth, State
 from sktensorcart.solvers.lookalikes import find_alternate, has_twin
+from sktensorcart.solvers.robust import median
 from sktensorcart.solvers.summary import (
     N_GROUPS,
     Summary,
@@ -132,8 +133,8 @@ def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
     error = np.maximum(readings.precision.max(axis=0), np.finfo(float).tiny) ** -0.5
     peaks = column_peaks(activity)
     levels = np.arcsinh(activity / np.maximum(3 * error, 1e-3 * peaks)) / 2 + 2 * activity / peaks
-    surplus = readings.misfit - np.median(readings.misfit)
-    usual = 6 * np.median(np.abs(surplus)) + 1e-3
+    surplus = readings.misfit - median(readings.misfit)
+    usual = 6 * median(np.abs(surplus)) + 1e-3
     features = [levels, np.arcsinh(np.maximum(surplus / usual, 0)), np.linspace(0, 4, n_slots)]
     return similar_groups(np.column_stack(features), n_groups)
 
@@ -141,15 +142,14 @@ def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
 def _much_quieter(state: State, before: State) -> bool:
     """Tell whether most of the apparent noise had been the model's own misfit."""
     return bool(
-        np.median(before.problem.weights.sum(axis=2))
-        < 0.1 * np.median(state.problem.weights.sum(axis=2))
+        median(before.problem.weights.sum(axis=2)) < 0.1 * median(state.problem.weights.sum(axis=2))
     )
 
 
 def finish(summary: Summary, state: State, settings: Settings) -> Separation:
     """Polish a model under its final weights. Spectra and the groups' activity peak at 1."""
     growth, sources = settings.growth(summary), state.sources
-    fit = growth.reweigh(state.model, complete=True).fit
+    fit = state.fit
     for round_ in range(_MAX_POLISHINGS):
         before, state = state, growth.reweigh(fit.model, complete=True)
         fit, history, converged = state.problem.descend(

@@ -13,8 +13,8 @@ from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
 from sktensorcart.solvers.activity import smooth_activity
-from sktensorcart.solvers.lookalikes import cosines
 from sktensorcart.solvers.gains import fit_gains
+from sktensorcart.solvers.lookalikes import cosines
 from sktensorcart.solvers.paper import PaperSolution, solve_paper
 from sktensorcart.solvers.separation import Settings, separate
 from sktensorcart.solvers.shadowing_solver import assemble, reconciled_reader

@@ -72,7 +72,7 @@ class Follower:
             )
         separation = finish(summary, state, self.settings)
         evidence = np.pad(evidence, (0, separation.gain_errors.shape[1] - len(evidence)))
-        self._update_tracks(separation, evidence)
+        self._update_tracks(separation, evidence, mature=Y.shape[2] >= 8)
         self.floor = model.select([]) if summary.means.any() else None
         parameters = Y.shape[0] * (model.rank + 1) + model.rank * sum(Y.shape[1:])
         self.freedom = np.count_nonzero(~np.isnan(Y)) - parameters
@@ -129,10 +129,15 @@ class Follower:
         start = warm_start(growth, floor, self.tracks, activity)
         return growth.grow(start, self.settings.rank, fill=False)
 
-    def _update_tracks(self, separation: Separation, evidence: Array) -> None:
+    def _update_tracks(self, separation: Separation, evidence: Array, mature: bool) -> None:
         reader = separation.reader
         located, self.environment = locate_sources(
-            reader.gains, separation.gain_errors, self.search, self.lambda_p, self.environment
+            reader.gains,
+            separation.gain_errors,
+            self.search,
+            self.lambda_p,
+            self.environment,
+            mature,
         )
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
         tracks = []

@@ -80,7 +80,7 @@ class Monitor:
 
     def _statistics(self) -> Array:
         """Return each span's largest chi-square of either kind, over its nominal limit."""
-        spans = SPANS[SPANS <= len(self.projections)]
+        spans = SPANS[len(self.projections) >= SPANS]
         matched, norms = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1].swapaxes(
             0, 1
         )
