@@ -325,11 +325,17 @@ def roughness(C):
     return np.square(np.diff(C / np.linalg.norm(C, axis=0), axis=0)).sum()
 
 
+def spectral_penalty(model):
+    # The paper's solver penalises the sum; the default one, the number of occupied bins.
+    B = model.factors_.spectral
+    return B.sum() if model.solver == "paper" else np.count_nonzero(B)
+
+
 @pytest.mark.parametrize(
     ("name", "penalised"),
     [
         ("lambda_p", lambda model: np.linalg.norm(model.gamma_p_ / model.gamma_m_)),
-        ("lambda_b", lambda model: model.factors_.spectral.sum()),
+        ("lambda_b", spectral_penalty),
         ("lambda_c", lambda model: roughness(model.factors_.temporal)),
     ],
 )

@@ -139,7 +139,7 @@ class _Means(NamedTuple):
 
 def _anchor_means(residuals: Array, labels: Indices) -> _Means:
     present = ~np.isnan(residuals)
-    counts = np.bincount(labels, present)
+    counts = np.bincount(labels, present).astype(float)
     sums, visited = np.bincount(labels, np.nan_to_num(residuals)), counts > 0
     return _Means(visited, sums[visited] / counts[visited], counts[visited])
 

@@ -82,7 +82,7 @@ def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Com
     side = side if factor[side, -1].sum() < factor[~side, -1].sum() else ~side
     factor[side, source] = factor[~side, -1] = 0.0
     locked = doubled.locked.copy()
-    locked[[source, -1]] = False
+    locked[source] = locked[-1] = False
     return replace(doubled, locked=locked, **{name: factor})
 
 

@@ -41,7 +41,7 @@ def solve_as_published(
     lambda_p: float,
     random_state: np.random.RandomState,
 ) -> Solution:
-    """Run the paper's algorithm. The default solver's `pilot` supplies what the paper takes as known.
+    """Run the paper's algorithm. The `pilot` fit supplies what the paper takes as known.
 
     That is the floor, the rank and eta; and, afterwards, how far to trust the positions.
     """
