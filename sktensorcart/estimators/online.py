@@ -216,7 +216,7 @@ class OnlineCartographer(BaseCartographer):
 
     def _solve(self, window: Window) -> Solution:
         solution, follower = window.solution(), window.follower
-        if self._paper_seed is None:
+        if self._paper_seed is None or not np.nan_to_num(window.tensor()).any():
             return solution
         seed = np.random.RandomState(self._paper_seed)
         return solve_as_published(

@@ -44,7 +44,8 @@ class Follower:
     """
 
     def __init__(self, links: Links, settings: Settings, lambda_p: float) -> None:
-        self.search, self.settings, self.lambda_p = Search(links), settings, lambda_p
+        self.search, self.lambda_p = Search(links), lambda_p
+        self.settings = settings._replace(on_iteration=_no_progress)
         self.estimates_floor = settings.floor is None
         self.tracks: list[Track] = []
         self.floor: Components | None = None
@@ -166,3 +167,7 @@ class Follower:
             ),
             gain_errors=columns("gain_errors", n_sensors),
         )
+
+
+def _no_progress() -> None:
+    """Stand in for a refit's progress callback, which must survive pickling."""

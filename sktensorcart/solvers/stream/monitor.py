@@ -13,6 +13,8 @@ from scipy.special import chdtri
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.activity import ActivityReader
+from sktensorcart.solvers.components import khatri_rao
+from sktensorcart.solvers.nonnegative import solve_rows
 
 SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is gathered
 _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
@@ -47,17 +49,31 @@ class Monitor:
 
     def record(self, slots: Array, activity: Array) -> None:
         """Project the residuals of `slots`, ``(T, N, F)``, given their fitted activity."""
-        reader = self.reader
         activity = np.maximum(activity, 0.0)
-        expected = reader.expected(activity)
-        variance = reader.noise.variance(expected.transpose(1, 2, 0), reader.floor).transpose(
-            2, 0, 1
-        )
-        variance += 4 * (self.gain_variances * activity[:, None] ** 2) @ np.square(reader.spectra).T
-        inverse = (~np.isnan(slots) & (reader.weights > 0)) / np.sqrt(variance)
+        # The reader's weights suit the sources' mean power, and would leave a misfit at the
+        # loudest sensors when one is off. So the activity is refitted under each slot's own.
+        activity = self._refitted(slots, activity, self._inverse_errors(slots, activity))
+        expected, inverse = self.reader.expected(activity), self._inverse_errors(slots, activity)
         scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-_CLIP, _CLIP), 0.0)
         sums = [(scores * inverse) @ self.templates, np.square(inverse) @ np.square(self.templates)]
         self.projections.extend(np.stack(sums, axis=1))
+
+    def _inverse_errors(self, slots: Array, activity: Array) -> Array:
+        """Return one over each reading's standard error, or 0 where it does not count."""
+        reader = self.reader
+        expected = reader.expected(activity).transpose(1, 2, 0)
+        variance = reader.noise.variance(expected, reader.floor).transpose(2, 0, 1)
+        variance += 4 * (self.gain_variances * activity[:, None] ** 2) @ np.square(reader.spectra).T
+        return (~np.isnan(slots) & (reader.weights > 0)) / np.sqrt(variance)
+
+    def _refitted(self, slots: Array, activity: Array, inverse: Array) -> Array:
+        reader = self.reader
+        if not activity.size or not reader.noise.relative:
+            return activity
+        design = inverse.reshape(len(slots), -1, 1) * khatri_rao(reader.gains, reader.spectra)
+        target = np.where(inverse > 0, (slots - reader.floor) * inverse, 0.0)
+        rhs = (target.reshape(len(slots), 1, -1) @ design)[:, 0]
+        return solve_rows(design.swapaxes(1, 2) @ design, rhs, activity)
 
     def test(self) -> Alarm | None:
         """Test the newest slots, and learn from them if they pass."""

@@ -14,6 +14,7 @@ from sktensorcart.solvers.stream.monitor import SPANS, Alarm, Monitor
 
 _LONGEST_PAUSE = 50  # slots between refits
 _LEAST_FREEDOM = 50  # with fewer spare readings the noise is unknown, and nothing can be tested
+_YOUNG = 4  # slots
 _ON = 5.0  # standard errors of activity
 
 
@@ -116,7 +117,10 @@ class Window:
         read = ~np.isnan(slot[0])
         blank = self.follower.floor is None
         unsure = slot[0][read].any() if blank else self.follower.freedom < _LEAST_FREEDOM
-        if unsure or (read & ~self.covered).any():
+        n_new = np.count_nonzero(read & ~self.covered)
+        # While a young model's gaps are still filling, its gains rest on single readings.
+        unsure = unsure or (n_new > 0 and self.monitor.support < _YOUNG)
+        if unsure or n_new:
             self.next_refit = 0
         if blank or unsure or not read.any():
             return None
@@ -143,16 +147,22 @@ class Window:
         slots = np.array(self.slots, dtype=np.float64)
         count = min(len(slots), self.n_seen - self.fresh)
         recent = slots[-count:]
+        read = ~np.isnan(recent)
+        support = int(read.any(axis=(1, 2)).sum())
+        if not support:
+            if self.readings is not None:
+                return
+            recent = np.zeros_like(recent)  # until the first reading, the model is silence
         readings = self.readings and Readings(*(part[-count:] for part in self.readings))
         self.follower.refit(recent.transpose(1, 2, 0), readings)
-        self.covered = ~np.isnan(recent).all(axis=0)
+        self.covered = read.any(axis=0)
         self.readings, self.squares = self._read(slots)
         scores = self.readings.activity * np.sqrt(self.readings.precision)
         self.loud = scores[-count:].max(axis=0) > 2 * _ON
 
         separation = self.follower.separation
         known = np.array([track.evidence > 0 for track in self.follower.tracks], dtype=bool)
-        self.monitor.watch(separation.reader, separation.gain_errors, known, count)
+        self.monitor.watch(separation.reader, separation.gain_errors, known, max(support, 1))
         tail = min(count, SPANS[-1])
         self.monitor.record(slots[-tail:], self.readings.activity[-tail:])
         # Refit often while the estimates are young, and ever less as they settle.
