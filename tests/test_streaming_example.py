@@ -1,0 +1,20 @@
+"""The streaming example runs and saves an animation."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+from PIL import Image
+
+EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "streaming.py"
+
+
+def test_it_cuts_at_the_moves_and_saves_a_frame_every_three_slots(monkeypatch, capsys, tmp_path):
+    output = tmp_path / "stream.gif"
+    monkeypatch.setattr(sys, "argv", ["streaming.py", str(output), "--period", "5"])
+    runpy.run_path(str(EXAMPLE), run_name="__main__")
+    cuts = re.search(r"cuts at \[(.*?)\]", capsys.readouterr().out)[1].split()
+    assert {"5", "10"} <= set(cuts)
+    with Image.open(output) as animation:
+        assert animation.n_frames == 5
