@@ -167,7 +167,7 @@ class Window:
         self.monitor.record(slots[-tail:], self.readings.activity[-tail:])
         # Refit often while the estimates are young, and ever less as they settle.
         age = min(count, self.n_seen - self.last_event)
-        self.next_refit = self.n_seen - 1 + min(age if age < 8 else age // 2, _LONGEST_PAUSE)
+        self.next_refit = self.n_seen - 1 + min(age, _LONGEST_PAUSE)
 
 
 def _without_stuck(slot: Array) -> Array:
