@@ -1,11 +1,13 @@
 """What the batch and online estimators share: their parameters, and all uses of a fit."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags, TransformerTags
+from sklearn.utils.metadata_routing import UNUSED
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.links import Links, describe_links
@@ -32,6 +34,14 @@ Index = int | slice | ArrayLike | None
 
 class BaseCartographer(FittedAttributes, BaseEstimator):
     """Base of the estimators. See `StructuredCPCartographer` for the parameters."""
+
+    # scikit-learn takes every argument not named X, Y or y for metadata. Only `sensors` is, and
+    # it is always wanted; `gamma_m` stands where y does.
+    __metadata_request__fit: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__score: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__predict: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__transform: ClassVar = {"smooth": UNUSED}
+    __metadata_request__inverse_transform: ClassVar = {"C": UNUSED}
 
     def __init__(
         self,
@@ -65,6 +75,14 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        """Declare 3-D input with gaps, and results in the input's precision."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
+        return tags
 
     def fit(
         self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None

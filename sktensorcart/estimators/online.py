@@ -2,11 +2,12 @@
 
 from collections import deque
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import UNUSED
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array, Indices
@@ -70,6 +71,8 @@ class OnlineCartographer(BaseCartographer):
     >>> int(online.change_points_[0])
     50
     """
+
+    __metadata_request__partial_fit: ClassVar = {"gamma_m": UNUSED, "sensors": True}
 
     def __init__(
         self,
