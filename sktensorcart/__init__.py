@@ -7,6 +7,7 @@ from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.pipeline import SlotTransformer
 from sktensorcart.units import from_db, to_db
 
 try:
@@ -17,6 +18,7 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
 __all__ = [
     "Channel",
     "OnlineCartographer",
+    "SlotTransformer",
     "StructuredCPCartographer",
     "baselines",
     "calibrate",
