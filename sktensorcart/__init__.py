@@ -8,6 +8,7 @@ from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.pipeline import SlotTransformer
+from sktensorcart.model_selection import LambdaSearchCV
 from sktensorcart.units import from_db, to_db
 
 try:
@@ -17,6 +18,7 @@ except PackageNotFoundError:  # imported from a checkout that is not installed
 
 __all__ = [
     "Channel",
+    "LambdaSearchCV",
     "OnlineCartographer",
     "SlotTransformer",
     "StructuredCPCartographer",

@@ -1,0 +1,62 @@
+"""List the candidates, tabulate their scores, and choose one."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from sktensorcart._typing import Array
+
+Params = dict[str, Any]
+
+_WEIGHTS = ("lambda_p", "lambda_b", "lambda_c")
+_VALUES = (0.1, 1.0, 10.0)
+
+
+def default_candidates(params: Params) -> list[Params]:
+    """Return the weights in `params`, then each of them varied alone."""
+    own = {name: params[name] for name in _WEIGHTS}
+    return [own] + [
+        own | {name: value} for name in _WEIGHTS for value in _VALUES if value != own[name]
+    ]
+
+
+def find_own(candidates: list[Params], params: Params) -> int | None:
+    """Return the index of the candidate that changes nothing in `params`, if there is one."""
+    for index, candidate in enumerate(candidates):
+        if all(np.array_equal(value, params[name]) for name, value in candidate.items()):
+            return index
+    return None
+
+
+def choose(scores: Array, own: int | None, margin: float) -> int:
+    """Return the best row of `scores`, ``(candidates, folds)``, that clearly beats row `own`.
+
+    Folds differ far more than candidates do, so the error is that of the differences within
+    folds. A row with a NaN is never chosen.
+    """
+    means = scores.mean(axis=1)
+    if own is None or np.isnan(means[own]):
+        return int(np.nanargmax(means))
+    gains = scores - scores[own]
+    n_folds = scores.shape[1]
+    error = gains.std(axis=1, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else 0.0
+    clear = gains.mean(axis=1) > margin * error + 1e-9  # rounding is no gain
+    return int(np.argmax(np.where(clear, means, -np.inf))) if clear.any() else own
+
+
+def tabulate(candidates: list[Params], scores: Array) -> dict[str, Any]:
+    """Return the scores in the layout of scikit-learn's ``cv_results_``."""
+    table: dict[str, Any] = {"params": candidates}
+    for row, candidate in enumerate(candidates):
+        for name, value in candidate.items():
+            empty = np.ma.masked_all(len(candidates), dtype=object)
+            table.setdefault(f"param_{name}", empty)[row] = value
+    table |= {f"split{fold}_test_score": column for fold, column in enumerate(scores.T)}
+    means = scores.mean(axis=1)
+    ranks = rankdata(np.where(np.isnan(means), np.inf, -means), method="min")
+    return table | {
+        "mean_test_score": means,
+        "std_test_score": scores.std(axis=1),
+        "rank_test_score": ranks.astype(np.int32),
+    }

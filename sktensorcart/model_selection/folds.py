@@ -1,0 +1,77 @@
+"""Split a recording into what a fit sees and what it is scored on."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.estimators.scoring import compressed_error_db
+
+
+class Recording(NamedTuple):
+    """Readings, ``(N, F, T)`` with NaN for gaps, and their sensors' geometry."""
+
+    Y: Array
+    gamma_m: Array | None
+    sensors: Array | None
+
+    def rows(self, rows: Indices) -> "Recording":
+        """Return the part that belongs to some sensors."""
+        gamma_m, sensors = (None if part is None else part[rows] for part in self[1:])
+        return Recording(self.Y[rows], gamma_m, sensors)
+
+
+class Fold(NamedTuple):
+    """One split. `train_rows` is None where every sensor is on both sides."""
+
+    train: Recording
+    test: Recording
+    train_rows: Indices | None
+
+
+def sensor_folds(recording: Recording, splits: list[tuple[Indices, Indices]]) -> Iterator[Fold]:
+    """Yield folds that hide whole sensors."""
+    for train, test in splits:
+        yield Fold(recording.rows(train), recording.rows(test), train)
+
+
+def reading_folds(recording: Recording, n_folds: int, seed: int) -> Iterator[Fold]:
+    """Yield folds that hide readings scattered at random. Each is hidden exactly once."""
+    Y = recording.Y
+    labels = np.resize(np.arange(n_folds, dtype=np.min_scalar_type(n_folds)), Y.size)
+    np.random.default_rng(seed).shuffle(labels)
+    for label in range(n_folds):
+        hidden = labels.reshape(Y.shape) == label
+        train, test = np.where(hidden, np.nan, Y), np.where(hidden, Y, np.nan)
+        yield Fold(recording._replace(Y=train), recording._replace(Y=test), None)
+
+
+def fit_and_score(estimator: Any, train_rows: Indices | None, *arrays: Any) -> float | str:
+    """Return a candidate's score on a fold, or why it failed.
+
+    `arrays` are the fold's two recordings, flattened: Dask shares an array between tasks only if
+    it is an argument of its own.
+    """
+    train, test = Recording(*arrays[:3]), Recording(*arrays[3:])
+    try:
+        model = clone(estimator).set_params(verbose=False)
+        if train_rows is not None and np.ndim(model.noise_floor):
+            model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
+        model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+        if train_rows is None:
+            score = _score_readings(model, test.Y)
+        else:
+            score = model.score(test.Y, test.gamma_m, sensors=test.sensors)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return score if np.isfinite(score) else f"the score was {score}"
+
+
+def _score_readings(model: Any, hidden: Array) -> float:
+    _, spectra, activity = model.factors_
+    covered = hidden[:, :, -len(activity) :]  # a stream's model covers only its last window
+    if np.isnan(covered).all():
+        raise ValueError("No held-out reading lies in the fitted slots. Lower cv.")
+    return -compressed_error_db(covered, model.gains_, spectra, activity, model.noise_floor_)

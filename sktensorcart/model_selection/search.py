@@ -1,0 +1,297 @@
+"""The cross-validated search."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.exceptions import FitFailedWarning, NotFittedError
+from sklearn.model_selection import KFold, ParameterGrid, check_cv
+from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
+
+from sktensorcart._typing import Array
+from sktensorcart.estimators.base import BaseCartographer, Index
+from sktensorcart.estimators.inputs import check_gains, check_network, check_sensors, check_tensor
+from sktensorcart.estimators.parameters import check_integer
+from sktensorcart.model_selection.candidates import (
+    Params,
+    choose,
+    default_candidates,
+    find_own,
+    tabulate,
+)
+from sktensorcart.model_selection.folds import (
+    Fold,
+    Recording,
+    fit_and_score,
+    reading_folds,
+    sensor_folds,
+)
+from sktensorcart.solvers.slots import as_block
+
+
+class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
+    """Choose `lambda_p`, `lambda_b` and `lambda_c`, or any parameter, by cross-validation.
+
+    After `fit`, the best model's methods and fitted attributes are available on the search.
+
+    Parameters
+    ----------
+    estimator : StructuredCPCartographer or OnlineCartographer
+        It is cloned, not changed. A stream is scored on its last window only.
+    param_grid : dict or list of dict, optional
+        As for ``GridSearchCV``. By default, the estimator's own weights and each weight alone at
+        0.1, 1 and 10: seven candidates for a default estimator.
+    cv : int, splitter or iterable of (train, test), default=5
+        The number of shuffled folds. Splitters and index pairs divide sensors, so they need
+        ``hold_out="sensors"``.
+    hold_out : {"sensors", "readings"}, default="sensors"
+        Hide whole sensors, which tests the map, or scattered readings, which tests spectra and
+        activity but not where the sources are.
+    margin : float, default=1.0
+        If the estimator's own setting is a candidate, it stays unless another beats it by this
+        many standard errors of their difference over the folds. 0 takes the best mean score.
+    refit : bool, default=True
+        Fit the chosen candidate to all of `Y`.
+    n_jobs : int, optional
+        Fits run at once, on joblib's current backend; -1 is every core.
+    random_state : int, RandomState or None, default=0
+        Seeds the folds, and an estimator whose own `random_state` is None.
+    verbose : bool or int, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    best_params_ : dict
+    best_index_ : int
+        The chosen row of `cv_results_`. With a `margin` it need not have rank 1.
+    best_score_ : float
+        Its mean score: minus the RMS error in dB.
+    best_estimator_ : estimator
+        Only with `refit`.
+    cv_results_ : dict
+        Parameters and test scores, named as in ``GridSearchCV``. A failed fit scores NaN.
+    n_splits_ : int
+
+    Examples
+    --------
+    >>> from sktensorcart import LambdaSearchCV, StructuredCPCartographer
+    >>> from sktensorcart.datasets import make_paper_scene
+    >>> scene = make_paper_scene(n_sources=2, random_state=0)
+    >>> model = StructuredCPCartographer(grid=scene.grid)
+    >>> search = LambdaSearchCV(model, {"rank": [1, 2]}, cv=3).fit(scene.Y, scene.gamma_m)
+    >>> search.best_params_, search.locations_.shape
+    ({'rank': 2}, (2, 2))
+    """
+
+    __metadata_request__fit: ClassVar = {"Y": UNUSED, "gamma_m": UNUSED, "sensors": True}
+    __metadata_request__score: ClassVar = {"Y": UNUSED, "gamma_m": UNUSED, "sensors": True}
+    __metadata_request__predict: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__transform: ClassVar = {"Y": UNUSED, "smooth": UNUSED}
+    __metadata_request__inverse_transform: ClassVar = {"C": UNUSED}
+
+    def __init__(
+        self,
+        estimator: BaseCartographer,
+        param_grid: Params | list[Params] | None = None,
+        *,
+        cv: Any = 5,
+        hold_out: str = "sensors",
+        margin: float = 1.0,
+        refit: bool = True,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+        verbose: bool | int = False,
+    ) -> None:
+        self.estimator = estimator
+        self.param_grid = param_grid
+        self.cv = cv
+        self.hold_out = hold_out
+        self.margin = margin
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        """Take the input that the estimator takes."""
+        return get_tags(self.estimator)
+
+    def fit(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Self:
+        """Score every candidate on every fold, and choose one. Needs `gamma_m` or `sensors`.
+
+        Parameters
+        ----------
+        Y : array-like of shape (N, F, T) or (N, F)
+            Linear power. NaN or a masked entry is a missing reading.
+        gamma_m : array-like of shape (N, P), optional
+        sensors : array-like of shape (N, d), optional
+
+        Returns
+        -------
+        self
+        """
+        self._check_parameters()
+        recording = _check_recording(Y, gamma_m, sensors)
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        candidates = self._candidates()
+        models = [self._model(candidate, seed) for candidate in candidates]
+        n_folds, folds = self._folds(recording, seed)
+        outcomes = self._run(models, folds, n_folds)
+        scores = _scores(outcomes, n_folds)
+        best = choose(scores, find_own(candidates, self.estimator.get_params()), self.margin)
+        if self.refit:
+            self.best_estimator_ = models[best].fit(Y, gamma_m, sensors=sensors)
+        else:
+            vars(self).pop("best_estimator_", None)
+        self.cv_results_, self.n_splits_ = tabulate(candidates, scores), n_folds
+        self.best_index_, self.best_params_ = best, candidates[best]
+        self.best_score_ = float(scores[best].mean())
+        return self
+
+    def _check_parameters(self) -> None:
+        if not isinstance(self.estimator, BaseCartographer):
+            raise TypeError(
+                "estimator must be an instance of StructuredCPCartographer or OnlineCartographer; "
+                f"got {self.estimator!r}. For other estimators use scikit-learn's GridSearchCV."
+            )
+        if self.hold_out not in ("sensors", "readings"):
+            raise ValueError(f"hold_out must be 'sensors' or 'readings'; got {self.hold_out!r}.")
+        if not (isinstance(self.margin, Real) and 0 <= float(self.margin) < np.inf):
+            raise ValueError(f"margin must be a finite number, 0 or more; got {self.margin!r}.")
+        if not isinstance(self.refit, bool | np.bool_):
+            raise ValueError(f"refit must be True or False; got {self.refit!r}.")
+        if isinstance(self.cv, Real) or self.cv is None:
+            check_integer(self.cv, "cv", 2)
+        elif self.hold_out == "readings":
+            raise ValueError(
+                f"cv must be a number of folds with hold_out='readings'; got {self.cv!r}. A "
+                "splitter divides sensors: use it with hold_out='sensors'."
+            )
+
+    def _candidates(self) -> list[Params]:
+        if self.param_grid is None:
+            return default_candidates(self.estimator.get_params())
+        candidates = list(ParameterGrid(self.param_grid))
+        if not candidates:
+            raise ValueError("param_grid is empty. Give values to try, or None for the default.")
+        return candidates
+
+    def _model(self, candidate: Params, seed: int) -> BaseCartographer:
+        model = clone(self.estimator).set_params(**clone(candidate, safe=False))
+        return model.set_params(random_state=seed) if model.random_state is None else model
+
+    def _folds(self, recording: Recording, seed: int) -> tuple[int, Iterator[Fold]]:
+        if self.hold_out == "readings":
+            return self.cv, reading_folds(recording, self.cv, seed)
+        # A silent sensor would score as a perfect prediction.
+        heard = np.array([not np.isnan(readings).all() for readings in recording.Y])
+        if not isinstance(self.cv, Integral):
+            positions = recording.sensors
+            splitter = check_cv(self.cv)
+            splits = list(splitter.split(recording.gamma_m if positions is None else positions))
+        elif int(self.cv) <= heard.sum():
+            rows = np.flatnonzero(heard)
+            splitter = KFold(self.cv, shuffle=True, random_state=seed)
+            splits = [(rows[train], rows[test]) for train, test in splitter.split(rows)]
+        else:
+            raise ValueError(
+                f"cv={self.cv} needs as many sensors with readings, but Y has {heard.sum()}. "
+                "Lower cv, or use hold_out='readings'."
+            )
+        if not splits or not all(heard[test].any() for _, test in splits):
+            raise ValueError(
+                "cv must give at least one split, each holding out a sensor that has readings. "
+                "Pass a number of folds, a splitter or a list; a generator works only once."
+            )
+        return len(splits), sensor_folds(recording, splits)
+
+    def _run(
+        self, models: list[BaseCartographer], folds: Iterable[Fold], n_folds: int
+    ) -> list[float | str]:
+        # Folds are cut one at a time, and all candidates share the same arrays.
+        tasks = (
+            delayed(fit_and_score)(model, fold.train_rows, *fold.train, *fold.test)
+            for fold in folds
+            for model in models
+        )
+        try:
+            parallel = Parallel(self.n_jobs, return_as="generator")
+        except ValueError:  # this backend gives its results only at the end
+            parallel = Parallel(self.n_jobs)
+        total = n_folds * len(models)
+        return list(
+            tqdm(parallel(tasks), "Searching", total, unit=" fits", disable=not self.verbose)
+        )
+
+    def _best(self) -> BaseCartographer:
+        if "best_estimator_" not in vars(self):
+            raise NotFittedError("This search has no best model. Call fit, with refit=True.")
+        return self.best_estimator_
+
+    def __getattr__(self, name: str) -> Any:
+        """Pass the best model's fitted attributes through."""
+        if name.endswith("_") and not name.startswith("_"):
+            return getattr(self._best(), name)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def predict(
+        self, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> Array:
+        """Call the best model's `predict`: power at sensors, ``(M, F, T)``."""
+        return self._best().predict(gamma_m, sensors=sensors)
+
+    def predict_map(self, g: ArrayLike, f: Index = None, t: Index = None, **options: bool) -> Any:
+        """Call the best model's `predict_map`: power at the places `g`, ``(..., d)``."""
+        return self._best().predict_map(g, f, t, **options)
+
+    def score(
+        self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
+    ) -> float:
+        """Call the best model's `score`: minus the RMS error in dB at other sensors."""
+        return self._best().score(Y, gamma_m, sensors=sensors)
+
+    def transform(self, Y: ArrayLike, *, smooth: bool = True) -> Array:
+        """Call the best model's `transform`: activity in new slots, ``(T', R)``."""
+        return self._best().transform(Y, smooth=smooth)
+
+    def inverse_transform(self, C: ArrayLike) -> Array:
+        """Call the best model's `inverse_transform`: power from activity, ``(N, F, T')``."""
+        return self._best().inverse_transform(C)
+
+    def propagation_tensor(self) -> Array:
+        """Call the best model's `propagation_tensor`: X, ``(P, F, T)``."""
+        return self._best().propagation_tensor()
+
+
+def _check_recording(
+    Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
+) -> Recording:
+    tensor = check_tensor(Y)
+    gains = None if gamma_m is None else check_gains(gamma_m, tensor.shape, None)
+    positions = None if sensors is None else check_sensors(sensors, tensor.shape, None)
+    check_network(tensor.shape, gains, positions)
+    return Recording(as_block(tensor) if np.ma.isMaskedArray(tensor) else tensor, gains, positions)
+
+
+def _scores(outcomes: list[float | str], n_folds: int) -> Array:
+    """Return the scores, ``(candidates, folds)``, and report the fits that failed."""
+    reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    values = [np.nan if isinstance(outcome, str) else outcome for outcome in outcomes]
+    scores = np.reshape(values, (n_folds, -1)).T
+    report = f"{len(reasons)} of {len(outcomes)} fits failed:\n" + "\n".join(
+        list(dict.fromkeys(reasons))[:5]
+    )
+    if np.isnan(scores).any(axis=1).all():
+        raise ValueError(f"Every candidate failed on some fold. {report}")
+    if reasons:
+        warnings.warn(f"Some candidates were left out. {report}", FitFailedWarning, stacklevel=3)
+    return scores
