@@ -9,6 +9,7 @@ from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.pipeline import SlotTransformer
 from sktensorcart.model_selection import LambdaSearchCV
+from sktensorcart.persistence import load, save
 from sktensorcart.units import from_db, to_db
 
 try:
@@ -26,7 +27,9 @@ __all__ = [
     "calibrate",
     "datasets",
     "from_db",
+    "load",
     "metrics",
     "path_loss_gains",
+    "save",
     "to_db",
 ]
