@@ -111,7 +111,7 @@ class SlotTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 f"got {self.estimator!r}."
             )
         # A refit that fails must not leave old sources beside new feature names.
-        vars(self).pop("source_ids_", None)
+        self.__dict__.pop("source_ids_", None)
         tensor, model = self._tensor(X, reset=True), clone(self.estimator)
         if self._has_geometry:
             self._check_geometry(tensor)
