@@ -162,7 +162,7 @@ def test_clone_pickle_refit_and_print(kind, scene, short):
 
 @both
 def test_slots_and_predicted_sensors_may_be_reordered(kind, scene, short):
-    model, rows = kind(2).fit(short, scene.gamma_m), [5, 0, 3]
+    model, rows = kind(2).fit(short, scene.gamma_m), [3, 0, 2]
     activity = model.transform(short, smooth=False)
     assert_allclose(model.transform(short[:, :, rows], smooth=False), activity[rows], atol=1e-9)
     assert_allclose(model.predict(scene.gamma_m[rows]), model.predict(scene.gamma_m)[rows])
