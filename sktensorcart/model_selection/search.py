@@ -151,7 +151,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         if self.refit:
             self.best_estimator_ = models[best].fit(Y, gamma_m, sensors=sensors)
         else:
-            vars(self).pop("best_estimator_", None)
+            self.__dict__.pop("best_estimator_", None)
         self.cv_results_, self.n_splits_ = tabulate(candidates, scores), n_folds
         self.best_index_, self.best_params_ = best, candidates[best]
         self.best_score_ = float(scores[best].mean())
