@@ -36,7 +36,9 @@ def make(kind=StructuredCPCartographer, **params):
 
 
 def search(model=None, grid=GRID, **options):
-    return LambdaSearchCV(make() if model is None else model, grid, **{"cv": 2} | options)
+    return LambdaSearchCV(
+        make() if model is None else model, grid, **{"cv": 2, "hold_out": "sensors"} | options
+    )
 
 
 def fold_scores(fitted):
@@ -103,6 +105,21 @@ def test_it_leaves_a_weight_that_flattens_the_activity(kind, hold_out):
     assert fitted.best_params_ == {"lambda_c": 1.0}
     assert list(fitted.cv_results_["rank_test_score"]) == [2, 1]
     assert (model.lambda_c, fitted.best_estimator_.lambda_c) == (1e9, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("grid", "cv", "expected"),
+    [({}, 2, "readings"), ({"lambda_p": [2]}, 2, "sensors"), ({}, HALVES, "sensors")],
+)
+def test_the_hold_out_follows_what_is_tuned(grid, cv, expected):
+    assert LambdaSearchCV(make(), grid, cv=cv, refit=False).fit(Y, GAMMA).hold_out_ == expected
+
+
+def test_it_warns_that_readings_cannot_tell_values_of_lambda_p_apart():
+    with pytest.warns(UserWarning, match="say little about .'lambda_p'"):
+        fitted = search(grid={"lambda_p": [10, 1]}, hold_out="readings").fit(Y, GAMMA)
+    assert_allclose(*fold_scores(fitted))
+    assert fitted.best_params_ == {"lambda_p": 1}
 
 
 def test_each_reading_is_hidden_once_and_never_seen_by_its_fit():

@@ -35,6 +35,9 @@ from sktensorcart.model_selection.folds import (
 )
 from sktensorcart.solvers.slots import as_block
 
+# They act on positions and the map, which the fitted sensors' own readings say little about.
+_MAP_PARAMETERS = frozenset({"lambda_p", "eta", "grid", "min_distance"})
+
 
 class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     """Choose `lambda_p`, `lambda_b` and `lambda_c`, or any parameter, by cross-validation.
@@ -49,11 +52,11 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         As for ``GridSearchCV``. By default, the estimator's own weights and each weight alone at
         0.1, 1 and 10: seven candidates for a default estimator.
     cv : int, splitter or iterable of (train, test), default=5
-        The number of shuffled folds. Splitters and index pairs divide sensors, so they need
-        ``hold_out="sensors"``.
-    hold_out : {"sensors", "readings"}, default="sensors"
+        The number of shuffled folds. Splitters and index pairs divide sensors.
+    hold_out : {"auto", "sensors", "readings"}, default="auto"
         Hide whole sensors, which tests the map, or scattered readings, which tests spectra and
-        activity but not where the sources are.
+        activity but not where the sources are. ``"auto"`` hides readings, unless `cv` divides
+        sensors or `param_grid` names `lambda_p`, `eta`, `grid` or `min_distance`.
     margin : float, default=1.0
         If the estimator's own setting is a candidate, it stays unless another beats it by this
         many standard errors of their difference over the folds. 0 takes the best mean score.
@@ -78,6 +81,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     cv_results_ : dict
         Parameters and test scores, named as in ``GridSearchCV``. A failed fit scores NaN.
     n_splits_ : int
+    hold_out_ : {"sensors", "readings"}
 
     Examples
     --------
@@ -102,7 +106,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         param_grid: Params | list[Params] | None = None,
         *,
         cv: Any = 5,
-        hold_out: str = "sensors",
+        hold_out: str = "auto",
         margin: float = 1.0,
         refit: bool = True,
         n_jobs: int | None = None,
@@ -144,7 +148,8 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         candidates = self._candidates()
         models = [self._model(candidate, seed) for candidate in candidates]
-        n_folds, folds = self._folds(recording, seed)
+        hold_out = self._hold_out(candidates)
+        n_folds, folds = self._folds(recording, hold_out, seed)
         outcomes = self._run(models, folds, n_folds)
         scores = _scores(outcomes, n_folds)
         best = choose(scores, find_own(candidates, self.estimator.get_params()), self.margin)
@@ -154,7 +159,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
             self.__dict__.pop("best_estimator_", None)
         self.cv_results_, self.n_splits_ = tabulate(candidates, scores), n_folds
         self.best_index_, self.best_params_ = best, candidates[best]
-        self.best_score_ = float(scores[best].mean())
+        self.best_score_, self.hold_out_ = float(scores[best].mean()), hold_out
         return self
 
     def _check_parameters(self) -> None:
@@ -163,8 +168,10 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
                 "estimator must be an instance of StructuredCPCartographer or OnlineCartographer; "
                 f"got {self.estimator!r}. For other estimators use scikit-learn's GridSearchCV."
             )
-        if self.hold_out not in ("sensors", "readings"):
-            raise ValueError(f"hold_out must be 'sensors' or 'readings'; got {self.hold_out!r}.")
+        if self.hold_out not in ("auto", "sensors", "readings"):
+            raise ValueError(
+                f"hold_out must be 'auto', 'sensors' or 'readings'; got {self.hold_out!r}."
+            )
         if not (isinstance(self.margin, Real) and 0 <= float(self.margin) < np.inf):
             raise ValueError(f"margin must be a finite number, 0 or more; got {self.margin!r}.")
         if not isinstance(self.refit, bool | np.bool_):
@@ -189,8 +196,22 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         model = clone(self.estimator).set_params(**clone(candidate, safe=False))
         return model.set_params(random_state=seed) if model.random_state is None else model
 
-    def _folds(self, recording: Recording, seed: int) -> tuple[int, Iterator[Fold]]:
-        if self.hold_out == "readings":
+    def _hold_out(self, candidates: list[Params]) -> str:
+        unseen = (
+            [] if self.param_grid is None else sorted(_MAP_PARAMETERS & set().union(*candidates))
+        )
+        if self.hold_out == "auto":
+            return "sensors" if unseen or not isinstance(self.cv, Integral) else "readings"
+        if unseen and self.hold_out == "readings":
+            warnings.warn(
+                f"Held-out readings do not test the map, so they say little about {unseen}. Use "
+                "hold_out='sensors' to tune those.",
+                stacklevel=3,
+            )
+        return self.hold_out
+
+    def _folds(self, recording: Recording, hold_out: str, seed: int) -> tuple[int, Iterator[Fold]]:
+        if hold_out == "readings":
             return self.cv, reading_folds(recording, self.cv, seed)
         # A silent sensor would score as a perfect prediction.
         heard = np.array([not np.isnan(readings).all() for readings in recording.Y])
