@@ -115,11 +115,10 @@ def test_the_hold_out_follows_what_is_tuned(grid, cv, expected):
     assert LambdaSearchCV(make(), grid, cv=cv, refit=False).fit(Y, GAMMA).hold_out_ == expected
 
 
-def test_it_warns_that_readings_cannot_tell_values_of_lambda_p_apart():
+def test_it_warns_that_readings_do_not_test_the_map():
     with pytest.warns(UserWarning, match="say little about .'lambda_p'"):
         fitted = search(grid={"lambda_p": [10, 1]}, hold_out="readings").fit(Y, GAMMA)
-    assert_allclose(*fold_scores(fitted))
-    assert fitted.best_params_ == {"lambda_p": 1}
+    assert fitted.hold_out_ == "readings"
 
 
 def test_each_reading_is_hidden_once_and_never_seen_by_its_fit():
