@@ -43,7 +43,7 @@ class Window:
         self.fresh = 0  # slots before this one describe a scene that is gone
         self.last_event = self.next_refit = 0
         self.readings: Readings | None = None
-        self.squares = np.zeros(0)  # each slot's squared residual
+        self.squares: Array = np.zeros(0)  # each slot's squared residual
 
     @property
     def first(self) -> int:
