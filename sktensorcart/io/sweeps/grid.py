@@ -1,0 +1,74 @@
+"""Lay the hops on one frequency axis, and the rows into one array."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..limits import check_size
+from .log import SPLIT, Hop, Log
+
+# Printed frequencies are rounded. Centres, or widths, within this share of a bin are the same.
+_TOLERANCE = 0.01
+
+
+def merge_bins(log: Log) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """Return the distinct centres, and the index among them of every hop's bins, end to end."""
+    _check_bin_widths(log)
+    centres = np.concatenate([hop.centres for hop in log.hops])
+    steps = np.repeat([hop.step for hop in log.hops], [len(hop.centres) for hop in log.hops])
+    order = np.argsort(centres, kind="stable")
+    centres, steps = centres[order], steps[order]
+    distinct = np.r_[True, np.diff(centres) > _TOLERANCE * np.minimum(steps[1:], steps[:-1])]
+    bins = np.empty_like(order)
+    bins[order] = np.cumsum(distinct) - 1
+    return centres[distinct], bins
+
+
+def _check_bin_widths(log: Log) -> None:
+    """Refuse a band measured with two bin widths, whose levels cannot be compared."""
+    reach: Hop | None = None  # the hop so far that extends highest
+    for hop in sorted((hop for hop in log.hops if hop.step), key=lambda hop: hop.centres[0]):
+        if reach is not None:
+            overlaps = hop.centres[0] < reach.centres[-1] or hop.low == reach.low
+            if overlaps and abs(hop.step - reach.step) > 2 * _TOLERANCE * reach.step:
+                old, new = sorted([hop, reach], key=lambda hop: hop.place)
+                # The new settings begin with the first hop of their width, which may lie elsewhere.
+                place = min(
+                    other.place
+                    for other in log.hops
+                    if other.step == new.step and other.place > old.place
+                )
+                raise log.error(
+                    place,
+                    f"the bin width changes from {old.step:.8g} to {new.step:.8g} Hz, so the log "
+                    f"was restarted with other settings. {SPLIT}",
+                )
+        if reach is None or hop.centres[-1] > reach.centres[-1]:
+            reach = hop
+
+
+def fill_power(
+    log: Log, bins: NDArray[np.intp], n_bins: int, sweep_places: NDArray[np.int64]
+) -> NDArray[np.float64]:
+    """Return power of shape (F, T), the mean where hops overlap. This empties the log."""
+    shape = (len(sweep_places), n_bins)
+    check_size(shape[::-1], f"{log.name}: the bins by sweeps", "Split the log by band or by time.")
+    offsets = np.cumsum([0] + [len(hop.centres) for hop in log.hops])
+    overlapping = len(bins) > n_bins
+    power = np.full(shape[0] * n_bins, 0.0 if overlapping else np.nan)
+    counts = np.zeros(power.size if overlapping else 0, dtype=np.float32)
+    while log.blocks:
+        places, hops, _, values = log.blocks.pop()
+        sweeps = np.searchsorted(sweep_places, places, side="right") - 1
+        cells = bins[offsets[hops, None] + np.arange(values.shape[1])]
+        cells += n_bins * sweeps[:, None]
+        if overlapping:
+            present = ~np.isnan(values)
+            cells = cells[present]
+            np.add.at(power, cells, values[present])
+            np.add.at(counts, cells, np.float32(1))
+        else:
+            power[cells] = values
+    if overlapping:
+        with np.errstate(invalid="ignore"):
+            power /= counts
+    return power.reshape(shape).T

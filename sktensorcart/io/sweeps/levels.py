@@ -1,0 +1,64 @@
+"""Tell decibels from linear power, and convert to the latter."""
+
+import warnings
+
+import numpy as np
+
+from .log import SPLIT, Log
+
+_ALWAYS_DB = ("rtl_power", "hackrf_sweep", "hackrf_sweep_binary")
+_HIGHEST_DB = 200.0  # above any receiver's reading
+_TINY = 0.01  # noise in dB never stays this close to zero
+_OVERFLOW_DB = 3000.0
+
+
+def make_linear(log: Log, unit: str) -> None:
+    """Turn the log's values into linear power, in place, with NaN for missing."""
+    for block in log.blocks:
+        block.values[np.isinf(block.values)] = np.nan
+    if unit == "auto":
+        unit = "db" if log.format in _ALWAYS_DB else _infer_unit(log)
+    for places, _, _, values in log.blocks:
+        wrong = values > _OVERFLOW_DB if unit == "db" else values < 0
+        if wrong.any():
+            place, value = places[wrong.any(axis=1).argmax()], values[wrong][0]
+            if unit == "db":
+                cause = "is too high for dB. If the log is in linear power, pass unit='linear'."
+            else:
+                cause = (
+                    "cannot be linear power. If the log is in dB, pass unit='db'; if a baseline "
+                    "was subtracted, record without it."
+                )
+            raise log.error(place, f"{value:g} {cause}")
+        if unit == "db":
+            # Several times faster than a power of ten.
+            np.exp(np.multiply(values, np.log(10) / 10, out=values), out=values)
+
+
+def _infer_unit(log: Log) -> str:
+    places = np.concatenate([block.places for block in log.blocks])
+    lowest = np.concatenate([np.fmin.reduce(block.values, axis=1) for block in log.blocks])
+    highest = np.concatenate([np.fmax.reduce(block.values, axis=1) for block in log.blocks])
+    in_db = lowest <= -_TINY
+    tiny = (highest < _TINY) & (lowest < highest)
+    linear = ~in_db & (tiny | (highest > _HIGHEST_DB))
+    if in_db.any() and linear.any():
+        earlier, later = sorted([places[in_db].min(), places[linear].min()])
+        raise log.error(
+            later,
+            f"the values change between dB and linear power, compared with {log.place_word} "
+            f"{earlier}. {SPLIT} If they do not, pass unit='db' or unit='linear'.",
+        )
+    if in_db.any():
+        return "db"
+    if linear.any() or not (lowest >= 1).any():
+        return "linear"
+    if log.format == "rtl_power_keenerd":  # It writes dB, and only dB, with two decimals.
+        rounded = (np.array_equal(b.values.round(2), b.values, equal_nan=True) for b in log.blocks)
+        return "db" if all(rounded) else "linear"
+    warnings.warn(
+        f"{log.name}: all values lie between 0 and {_HIGHEST_DB:g}, so they could be dB or linear "
+        "power. They were read as linear; pass unit='db' or unit='linear' to settle it.",
+        stacklevel=4,
+    )
+    return "linear"

@@ -1,0 +1,95 @@
+"""What the parsers collect, whatever the format."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..limits import check_size
+
+MAX_FREQUENCY = 1e13  # Hz
+SPLIT = "Split the file there, and read each part on its own."
+
+# What bookkeeping costs, counted in values, so that a log of tiny rows meets the limit too.
+_ROW_COST = 3
+_BLOCK_COST = 100
+
+
+class Hop(NamedTuple):
+    """One tuning of the receiver, which comes back in every sweep. Frequencies are in Hz."""
+
+    low: float
+    step: float
+    centres: NDArray[np.float64]
+    place: int
+
+
+class Block(NamedTuple):
+    """Rows of one length: their places in the file, hop numbers, times and (rows, bins) values."""
+
+    places: NDArray[np.int64]
+    hops: NDArray[np.int32]
+    times: NDArray[np.datetime64]
+    values: NDArray[np.float64]
+
+
+@dataclass
+class Log:
+    """A log's rows as written. A place is a line number, or a byte offset in a binary file."""
+
+    name: str
+    format: str = ""
+    utc: bool = False
+    place_word: str = "line"
+    hops: list[Hop] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    stated_starts: list[int] = field(default_factory=list)
+    _numbers: dict[Hashable, int] = field(default_factory=dict)
+    _size: int = 0
+
+    def at(self, place: int) -> str:
+        """Name a place in the file, for a message."""
+        return f"{self.name}, {self.place_word} {place}"
+
+    def error(self, place: int, cause: str) -> ValueError:
+        """Return the error to raise for a fault at a place."""
+        return ValueError(f"{self.at(place)}: {cause}")
+
+    def number_hops(
+        self, settings: NDArray[np.float64], describe: Callable[[int], Hop]
+    ) -> NDArray[np.int32]:
+        """Number the rows of `settings`, lo first; `describe(row)` is called for a new hop."""
+        _, firsts, inverse = np.unique(settings[:, 0], return_index=True, return_inverse=True)
+        if not (settings[firsts][inverse] == settings).all():
+            _, firsts, inverse = np.unique(settings, axis=0, return_index=True, return_inverse=True)
+        keys = list(map(tuple, settings[firsts].tolist()))
+        numbers = np.array([self._numbers.get(key, -1) for key in keys], dtype=np.int32)
+        for new in sorted(np.flatnonzero(numbers < 0), key=firsts.__getitem__):
+            numbers[new] = self._add_hop(keys[new], describe(firsts[new]))
+        return numbers[inverse.ravel()]
+
+    def add(self, block: Block) -> None:
+        """Keep some rows."""
+        self._size += block.values.size + _ROW_COST * len(block.values) + _BLOCK_COST
+        check_size((self._size,), f"{self.at(block.places[-1])}: the log up to here", SPLIT)
+        self.blocks.append(block)
+
+    def add_row(self, hop: Hop, time: np.datetime64, values: NDArray[np.float64]) -> None:
+        """Keep one row, which is at `hop.place`."""
+        key = hop.centres.tobytes()
+        number = self._numbers[key] if key in self._numbers else self._add_hop(key, hop)
+        places, hops = np.array([hop.place]), np.array([number], dtype=np.int32)
+        self.add(Block(places, hops, np.array([time], dtype="datetime64[us]"), values[None]))
+
+    def _add_hop(self, key: Hashable, hop: Hop) -> int:
+        self._size += len(hop.centres) + _BLOCK_COST
+        self._numbers[key] = len(self.hops)
+        self.hops.append(hop)
+        return len(self.hops) - 1
+
+
+def is_band(low: float, high: float, step: float) -> bool:
+    """Whether a receiver could have these settings, in Hz. A band round 0 Hz starts below it."""
+    return -MAX_FREQUENCY < low < high < MAX_FREQUENCY and 1e-3 < step < MAX_FREQUENCY

@@ -1,0 +1,127 @@
+"""Tell a log's format from its content, and take it through the steps of reading."""
+
+import os
+from dataclasses import dataclass
+from datetime import tzinfo
+from itertools import chain
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import binary, fftw, rows
+from .boundaries import find_sweep_starts
+from .clock import local_to_utc, resolve_timezone
+from .grid import fill_power, merge_bins
+from .levels import make_linear
+from .log import Log
+from .stream import read_chunks, text_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What one receiver measured: F bins in each of T sweeps.
+
+    Attributes
+    ----------
+    power : ndarray of shape (F, T)
+        Linear power in the receiver's own, uncalibrated unit. NaN is missing.
+    frequencies : ndarray of shape (F,)
+        Bin centres in Hz, ascending, with no repeats. They need not be evenly spaced.
+    times : ndarray of shape (T,), datetime64[us]
+        The time of each sweep's first hop, in the order of the file. NaT if the format has none.
+    utc : bool
+        Whether `times` are UTC. If not, they are the receiver's local clock.
+    format : str
+        "rtl_power", "rtl_power_keenerd", "hackrf_sweep", "soapy_power", "rtl_power_fftw",
+        "soapy_power_binary" or "hackrf_sweep_binary".
+    """
+
+    power: NDArray[np.float64]
+    frequencies: NDArray[np.float64]
+    times: NDArray[np.datetime64]
+    utc: bool
+    format: str
+
+
+def read_sweep(
+    path: str | os.PathLike[str],
+    *,
+    timezone: str | tzinfo | None = None,
+    unit: Literal["auto", "db", "linear"] = "auto",
+) -> Sweep:
+    """Read a log of rtl_power, rx_power, hackrf_sweep, soapy_power or rtl_power_fftw.
+
+    The format, the text encoding and gzip compression are told from the content. Hops that
+    overlap are averaged in linear power. A last line that was cut short is dropped.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The log.
+    timezone : str or tzinfo, optional
+        The zone of the receiver's clock, such as "Europe/Berlin", "UTC" or "+02:00". Local
+        times are converted from it to UTC. It has no effect on a log that is in UTC already.
+    unit : {"auto", "db", "linear"}, default="auto"
+        The unit of the values in the file, which no format states. "auto" tells it from the
+        writer and the values, and warns if they leave doubt.
+
+    Returns
+    -------
+    Sweep
+        Linear power of shape (F, T), with its frequencies in Hz and its times.
+
+    Raises
+    ------
+    ValueError
+        If the file is not such a log, or is damaged. The message gives the line and the cause.
+    sktensorcart.exceptions.TooLargeError
+        If the result would pass `sktensorcart.io.limits.MAX_ENTRIES`.
+    """
+    if unit not in ("auto", "db", "linear"):
+        raise ValueError(f"unit should be 'auto', 'db' or 'linear'; got {unit!r}.")
+    zone = None if timezone is None else resolve_timezone(timezone)
+    log = _parse(os.fsdecode(path))
+    frequencies, bins = merge_bins(log)
+    make_linear(log, unit)
+    places, times = _sweep_places_and_times(log)
+    if zone is not None and not log.utc and not np.isnat(times).all():
+        times, log.utc = local_to_utc(times, zone, lambda sweep: log.at(places[sweep])), True
+    power = fill_power(log, bins, len(frequencies), places)
+    return Sweep(power, frequencies, times, log.utc, log.format)
+
+
+def _parse(name: str) -> Log:
+    log = Log(name)
+    with open(name, "rb") as file:
+        chunks = read_chunks(file, name)
+        head = next(chunks, b"")
+        chunks = chain([head], chunks)
+        if binary.is_soapy_power(head):
+            binary.read_soapy_power(chunks, log)
+        elif binary.is_hackrf_sweep(head):
+            binary.read_hackrf_sweep(chunks, log)
+        elif fftw.is_fftw(head):
+            fftw.read_fftw(text_blocks(chunks, name), log)
+        else:
+            rows.read_rows(text_blocks(chunks, name), log)
+    if not log.blocks:
+        raise ValueError(
+            f"{name} holds no complete row of a sweep log: it is empty, was cut short, or is "
+            f"another kind of file. {rows.EXPECTED}"
+        )
+    return log
+
+
+def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.datetime64]]:
+    """Return where in the file, and when, each sweep starts."""
+    places = np.concatenate([block.places for block in log.blocks])
+    # Rows of different lengths are in different blocks.
+    order = slice(None) if (places[1:] > places[:-1]).all() else np.argsort(places, kind="stable")
+    places = places[order]
+    times = np.concatenate([block.times for block in log.blocks])[order]
+    hops = np.concatenate([block.hops for block in log.blocks])[order]
+    _, ranks = np.unique([hop.low for hop in log.hops], return_inverse=True)
+    starts = find_sweep_starts(ranks.astype(np.int32)[hops], times)
+    starts[np.searchsorted(places, log.stated_starts)] = True
+    return places[starts], times[starts]

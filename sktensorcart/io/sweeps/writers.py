@@ -1,0 +1,69 @@
+"""Tell which program wrote a text row, and so where its bins are. Frequencies are in Hz."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_HACKRF_SPAN = 5e6
+_STEP_ROUNDING = 0.005  # the C programs print the step with two decimals
+
+
+class RowSettings(NamedTuple):
+    """A row's leading numbers, its count of values, and whether lo is written as a float."""
+
+    low: float
+    high: float
+    step: float
+    samples: float
+    count: int
+    float_edges: bool
+
+    @property
+    def span(self) -> float:
+        return self.high - self.low
+
+
+def identify_writer(row: RowSettings) -> str | None:
+    """Return the name of the row's format, or None if its count of values fits no writer."""
+    one_per_bin = round(row.span / row.step) == row.count
+    if one_per_bin and row.float_edges:
+        return "soapy_power"
+    if row.span == _HACKRF_SPAN and row.samples == 4 * row.count and _fits(row, row.count):
+        return "hackrf_sweep"
+    if one_per_bin and row.step.is_integer():
+        return "rtl_power_keenerd"
+    if _rtl_power_bins(row):
+        return "rtl_power"
+    return "rtl_power_keenerd" if one_per_bin else None
+
+
+def bin_centres(row: RowSettings, writer: str) -> NDArray[np.float64]:
+    """Return the centre of each value, leaving out the one that rtl_power repeats."""
+    if writer == "hackrf_sweep":
+        return hackrf_centres(row.low, row.high, row.count)
+    if writer != "rtl_power":
+        return row.low + np.arange(row.count) * row.step
+    middle, kept = (row.low + row.high) / 2, row.count - 1
+    if kept == 1:
+        return np.array([middle])
+    # Over very many narrow bins the step's rounding adds up, and the span tells it better.
+    drifts = kept * _STEP_ROUNDING > 0.1 * row.step
+    step = row.span / _rtl_power_bins(row) if drifts else row.step
+    return middle + (np.arange(kept) - kept / 2) * step
+
+
+def hackrf_centres(low: float, high: float, count: int) -> NDArray[np.float64]:
+    """Return the centres of `count` bins that fill a band."""
+    return low + (np.arange(count) + 0.5) * ((high - low) / count)
+
+
+def _rtl_power_bins(row: RowSettings) -> int:
+    """Return how many bins fill the span if rtl_power wrote the row, else 0."""
+    return next((bins for bins in range(row.count - 1, row.count - 4, -1) if _fits(row, bins)), 0)
+
+
+def _fits(row: RowSettings, bins: int) -> bool:
+    # rtl_power rounds each edge to 1 Hz.
+    slack = max(row.step / 2, bins * _STEP_ROUNDING + 2)
+    return bins > 0 and abs(row.span - bins * row.step) < slack
