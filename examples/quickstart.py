@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from sktensorcart import StructuredCPCartographer, to_db
+from sktensorcart import StructuredCPCartographer
 from sktensorcart.datasets import Scene, make_field_scene
 from sktensorcart.metrics import match_sources
+from sktensorcart.plotting import MapDisplay
 
 
 def band(spectrum: np.ndarray) -> str:
@@ -42,22 +43,12 @@ def print_sources(model: StructuredCPCartographer, scene: Scene) -> None:
 
 def draw_map(model: StructuredCPCartographer, scene: Scene) -> Figure:
     """Draw the power summed over the bins and averaged over the slots."""
-    ticks = np.linspace(0, 1000, 151)
-    places = np.stack(np.meshgrid(ticks, ticks), axis=-1)
-    power = to_db(model.predict_map(places, aggregate=True).mean(axis=-1))
-
-    figure = Figure(figsize=(7, 6.4), layout="constrained")
+    figure = Figure(figsize=(7, 6.4), layout="compressed")
     axes = figure.subplots()
-    image = axes.pcolormesh(ticks, ticks, power, shading="gouraud", cmap="viridis")
-    figure.colorbar(image, label="Mean power over the whole band (dB)", shrink=0.85)
-    axes.scatter(*scene.sensors.T, s=36, marker="^", c="white", ec="black", label="Sensor")
-    axes.scatter(*scene.locations.T, s=150, fc="none", ec="black", lw=1.8, label="True source")
-    axes.scatter(*model.locations_.T, s=60, marker="x", c="red", lw=2, label="Found source")
+    MapDisplay.from_estimator(model, true_locations=scene.locations, ax=axes)
     for true, found in pair_sources(model, scene):
         axes.plot(*np.transpose([scene.locations[true], model.locations_[found]]), "k:", lw=1)
-    axes.set(xlim=(0, 1000), ylim=(0, 1000), xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set_title(f"Power map from {len(scene.sensors)} sensors")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

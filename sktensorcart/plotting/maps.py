@@ -1,0 +1,295 @@
+"""The map of power, and of its uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Array
+from sktensorcart.channel.path_loss import check_coordinates
+from sktensorcart.estimators.base import Index
+from sktensorcart.estimators.parameters import check_integer
+from sktensorcart.plotting import raster
+from sktensorcart.plotting.common import (
+    LITERAL,
+    Display,
+    check_labels,
+    fitted_model,
+    source_ids,
+    write_note,
+)
+from sktensorcart.plotting.ellipses import LEVEL, error_ellipse
+from sktensorcart.units import to_db
+
+SOURCE_COLOUR = "#e4321b"
+_BRIGHTEST = 99.5  # percentile: the few pixels on a source would take half of the colours
+
+
+class MapDisplay(Display):
+    """The sources' power in dB, with the sensors, the sources and their 90% ellipses.
+
+    Use `from_estimator`. With 3-D positions the map is a level slice, and the markers are seen
+    from above.
+
+    Parameters
+    ----------
+    values : ndarray of shape (rows, columns)
+        In dB, the bottom row first. Pixels that are not finite stay blank.
+    extent : (left, right, bottom, top)
+    sensors, locations, true_locations : ndarray of shape (N, d), (R, d), (R', d), optional
+    covariances : ndarray of shape (R, d, d), optional
+    labels, sensor_names : sequence, optional
+        Written beside the sources and the sensors.
+    height : float, optional
+        The z of the slice, for the title.
+
+    Attributes
+    ----------
+    image_ : matplotlib AxesImage
+    colorbar_, legend_ : matplotlib Colorbar and Legend, or None
+    sensors_, sources_, true_sources_ : matplotlib PathCollection or None
+    ellipses_ : list of matplotlib Ellipse
+    texts_ : list of matplotlib Annotation
+        The sources' labels, then the sensors' names.
+    ax_, figure_ : matplotlib Axes and Figure
+    """
+
+    _quantity: ClassVar = "Mean power (dB)"
+    _colours: ClassVar = "viridis"
+
+    def __init__(
+        self,
+        values: Array,
+        extent: ArrayLike,
+        *,
+        sensors: Array | None = None,
+        locations: Array | None = None,
+        covariances: Array | None = None,
+        true_locations: Array | None = None,
+        labels: Sequence[object] | None = None,
+        sensor_names: Sequence[object] | None = None,
+        height: float | None = None,
+    ) -> None:
+        self.values, self.extent, self.height = values, extent, height
+        self.sensors, self.sensor_names = sensors, sensor_names
+        self.locations, self.covariances, self.labels = locations, covariances, labels
+        self.true_locations = true_locations
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        f: Index = None,
+        t: Index = None,
+        true_locations: ArrayLike | None = None,
+        labels: Sequence[object] | None = None,
+        sensor_names: Sequence[object] | None = None,
+        extent: ArrayLike | None = None,
+        height: float | None = None,
+        resolution: int = 160,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Draw a fitted model's map, summed over the bins `f` and averaged over the slots `t`.
+
+        Parameters
+        ----------
+        estimator : fitted cartographer, or a search over one
+        f, t : int, sequence of int, slice or None
+            As in ``predict_map``; None is all.
+        true_locations : array-like of shape (R', d), optional
+        labels : sequence of length R, optional
+            By default the sources' columns, or their ``source_ids_`` in a stream.
+        sensor_names : sequence of length N, optional
+        extent : (left, right, bottom, top), optional
+            By default a box around the sensors and sources.
+        height : float, optional
+            The z at which to slice a 3-D map; by default the sensors' median.
+        resolution : int, default=160
+            Pixels along the longer side.
+        ax : matplotlib Axes, optional
+        **options
+            Passed to `plot`.
+
+        Returns
+        -------
+        display
+        """
+        require("matplotlib", "plot")
+        model = fitted_model(estimator)
+        if model.grid_ is None:
+            raise ValueError(
+                "This model has no coordinates to draw: it was fitted on gamma_m without a grid. "
+                "Refit with grid=, or with sensors= alone."
+            )
+        check_integer(resolution, "resolution", 1)
+        truth = None
+        if true_locations is not None and np.size(true_locations):
+            truth = check_coordinates(true_locations, "true_locations")
+        network = model.grid_ if model.sensors_ is None else model.sensors_
+        if extent is None:
+            shown = [part[:, :2] for part in (network, model.locations_, truth) if part is not None]
+            extent = raster.surrounding(np.vstack(shown))
+        box, height = raster.check_extent(extent), _slice_height(network, height)
+        pixels = raster.pixel_centres(box, resolution, height)
+        blocks = raster.in_blocks(model, pixels, f, t)
+        values = np.concatenate([cls._evaluate(model, places, f, t) for places in blocks])
+        return cls(
+            values.reshape(pixels.shape[:2]),
+            box,
+            sensors=model.sensors_,
+            locations=model.locations_,
+            covariances=model.location_covariances_,
+            true_locations=truth,
+            labels=source_ids(model) if labels is None else labels,
+            sensor_names=sensor_names,
+            height=height,
+        ).plot(ax, **options)
+
+    @staticmethod
+    def _evaluate(model: Any, places: Array, f: Index, t: Index) -> Array:
+        return to_db(raster.mean_power(model, places, f, t))
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        colorbar: bool = True,
+        legend: bool = True,
+        length_unit: str = "m",
+        **image_options: Any,
+    ) -> Self:
+        """Draw the map.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
+        colorbar, legend : bool, default=True
+        length_unit : str, default="m"
+            The unit of the coordinates, for the axes' labels.
+        **image_options
+            Passed to ``imshow``: for example `cmap`, `vmin` and `vmax`.
+
+        Returns
+        -------
+        self
+        """
+        ax = self._use_axes(ax)
+        left, right, bottom, top = raster.check_extent(self.extent)
+        self._draw_image((left, right, bottom, top), colorbar, image_options)
+        self._draw_markers()
+        self.texts_ = [
+            *self._annotate(self.locations, self.labels, "labels", weight="bold", zorder=7),
+            *self._annotate(self.sensors, self.sensor_names, "sensor_names", size="x-small"),
+        ]
+        ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        ax.set(xlabel=f"x ({length_unit})", ylabel=f"y ({length_unit})")
+        if self.height is not None:
+            ax.set_title(f"At z = {self.height:.4g} {length_unit}")
+        self.legend_ = self._draw_legend() if legend else None
+        return self
+
+    def _draw_image(self, box: tuple[float, ...], colorbar: bool, options: dict[str, Any]) -> None:
+        values = np.ma.masked_invalid(self.values)
+        finite = values.compressed()
+        style = {"cmap": self._colours, "interpolation": "bilinear"}
+        if finite.size and not {"norm", "vmin", "vmax"} & set(options):
+            options = options | {"vmax": np.percentile(finite, _BRIGHTEST)}
+        self.image_ = self.ax_.imshow(values, origin="lower", extent=box, **style | options)
+        self.colorbar_ = None
+        if not finite.size:
+            found = self.locations is not None and len(self.locations)
+            write_note(self.ax_, "No source is on" if found else "No sources found")
+        elif colorbar:
+            low, high = self.image_.get_clim()
+            ends = [["neither", "max"], ["min", "both"]]
+            extend = ends[int(finite.min() < low)][int(finite.max() > high)]
+            self.colorbar_ = self.figure_.colorbar(
+                self.image_, ax=self.ax_, label=self._quantity, extend=extend
+            )
+
+    def _draw_markers(self) -> None:
+        self.sensors_ = self._scatter(
+            self.sensors, "Sensor", marker="^", s=30, fc="white", ec="black", lw=0.6, zorder=4
+        )
+        self.sources_ = self._scatter(
+            self.locations, "Source", marker="X", s=64, fc=SOURCE_COLOUR, ec="white", lw=0.7
+        )
+        self.true_sources_ = self._scatter(
+            self.true_locations, "True source", s=90, fc="none", ec="black", path_effects=halo(2.6)
+        )
+        self.ellipses_ = []
+        if self.locations is None or self.covariances is None:
+            return
+        ellipse = require("matplotlib.patches", "plot").Ellipse
+        style = {"fill": False, "ec": SOURCE_COLOUR, "lw": 1.0, "path_effects": halo(2.0)}
+        for centre, covariance in zip(self.locations, self.covariances, strict=True):
+            long, short, angle = error_ellipse(covariance)
+            patch = ellipse(centre[:2], 2 * long, 2 * short, angle=angle, zorder=3, **style)
+            self.ellipses_.append(self.ax_.add_patch(patch))
+
+    def _scatter(self, points: Array | None, label: str, **style: Any) -> Any:
+        if points is None or not len(points):
+            return None
+        return self.ax_.scatter(*np.asarray(points).T[:2], label=label, **{"zorder": 5} | style)
+
+    def _annotate(self, points: Array | None, texts: Any, name: str, **style: Any) -> list[Any]:
+        if points is None or texts is None:
+            return []
+        style |= {"textcoords": "offset points", "path_effects": halo(2.0), **LITERAL}
+        return [
+            self.ax_.annotate(text, point[:2], (5, 4), in_layout=False, **style)
+            for text, point in zip(check_labels(texts, len(points), name), points, strict=True)
+        ]
+
+    def _draw_legend(self) -> Any:
+        handles = [m for m in (self.sensors_, self.sources_, self.true_sources_) if m is not None]
+        if self.ellipses_:
+            line = require("matplotlib.lines", "plot").Line2D
+            handles.append(line([], [], c=SOURCE_COLOUR, lw=1.0, label=f"{LEVEL:.0%} region"))
+        # A fixed distance under the axes clears their label at any size of figure.
+        shift = require("matplotlib.transforms", "plot").offset_copy
+        return self.ax_.legend(
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0.0),
+            bbox_transform=shift(self.ax_.transAxes, self.figure_, y=-30, units="points"),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            columnspacing=0.9,
+            handlelength=1.2,
+            handletextpad=0.4,
+        )
+
+
+class UncertaintyDisplay(MapDisplay):
+    """The standard deviation of the map in dB. Parameters and attributes are `MapDisplay`'s.
+
+    Over several slots it is the root mean square of ``predict_map``'s standard deviation, each
+    slot weighted by its power, so that silence does not pass for certainty.
+    """
+
+    _quantity: ClassVar = "Standard deviation (dB)"
+    _colours: ClassVar = "cividis"
+
+    @staticmethod
+    def _evaluate(model: Any, places: Array, f: Index, t: Index) -> Array:
+        return raster.typical_error(model, places, f, t)
+
+
+def halo(width: float) -> list[Any]:
+    """Return path effects that edge a line or text in white, to show on any colour."""
+    return [require("matplotlib.patheffects", "plot").withStroke(linewidth=width, foreground="w")]
+
+
+def _slice_height(network: Array, height: float | None) -> float | None:
+    if network.shape[1] == 3:
+        return float(np.median(network[:, 2]) if height is None else height)
+    if height is not None:
+        raise ValueError("height slices a 3-D map, but this model's positions are 2-D. Omit it.")
+    return None
