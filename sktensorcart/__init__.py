@@ -2,7 +2,7 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from sktensorcart import baselines, datasets, metrics
+from sktensorcart import baselines, datasets, io, metrics
 from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
@@ -27,6 +27,7 @@ __all__ = [
     "calibrate",
     "datasets",
     "from_db",
+    "io",
     "load",
     "metrics",
     "path_loss_gains",

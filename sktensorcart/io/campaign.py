@@ -1,0 +1,207 @@
+"""Read a whole network of receivers into one tensor."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import timedelta, tzinfo
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Array
+from sktensorcart.io import options
+from sktensorcart.io.joining.axes import usual_step
+from sktensorcart.io.joining.checks import warn_of_silent
+from sktensorcart.io.joining.recording import (
+    Band,
+    Period,
+    Recording,
+    describe_frequencies,
+    describe_times,
+)
+from sktensorcart.io.joining.tensor import join
+from sktensorcart.io.messages import quoted
+from sktensorcart.io.projection import Projection
+from sktensorcart.io.readings import read_readings
+from sktensorcart.io.sensors import Sensors, read_sensors
+from sktensorcart.io.sweeps import read_sweep
+from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.units import from_db
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """A network's readings on one grid, ready for ``fit(tensor, sensors=sensors)``.
+
+    Attributes
+    ----------
+    tensor : ndarray of shape (N, F, T)
+        Linear power, with NaN for gaps. Sensors are in the order of the sensors table.
+    sensors : ndarray of shape (N, d)
+        Positions in metres.
+    names : list of str
+        The N sensors' names.
+    frequencies : ndarray of shape (F,)
+        Bin centres in Hz, ascending. A single NaN for a table that has none.
+    times : ndarray of shape (T,)
+        Each slot's start, as ``datetime64[us]``. NaT for logs that hold no times.
+    projection : Projection or None
+        Converts `sensors` to and from latitude and longitude. None for a table of x and y.
+    utc : bool
+        Whether `times` are UTC. If not, they are as the files have them.
+    """
+
+    tensor: Array
+    sensors: Array
+    names: list[str]
+    frequencies: Array
+    times: NDArray[np.datetime64]
+    projection: Projection | None
+    utc: bool = False
+
+
+def read_campaign(
+    sensors: str | PathLike[str],
+    readings: str | PathLike[str] | None = None,
+    *,
+    band: tuple[float, float] | None = None,
+    period: tuple[Any, Any] | None = None,
+    bin_width: float | None = None,
+    slot: float | timedelta | np.timedelta64 | None = None,
+    timezone: str | tzinfo | None = None,
+    unit: str = "auto",
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    verbose: bool = False,
+) -> Campaign:
+    """Read a table of sensors, with their sweep logs or a table of readings.
+
+    Receivers that share bins and times come through unchanged. Others are averaged in linear
+    power onto the widest bins and the longest slots among them. Bins and slots that no receiver
+    has are not in the result. Needs the ``io`` extra.
+
+    Parameters
+    ----------
+    sensors : path
+        A text or .xlsx table: ``name``; ``latitude`` and ``longitude``, or ``x`` and ``y`` in
+        metres; and optionally ``z``, ``file`` (the log, relative to the table), ``timezone`` and
+        ``gain_db`` (the receiver's gain, which is subtracted from its readings in dB).
+    readings : path, optional
+        A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
+        Long: ``time``, ``sensor``, ``frequency`` and ``power_db``.
+    band : (low, high), optional
+        Keep the bins whose centres lie in this range, in Hz, ends included.
+    period : (start, stop), optional
+        Keep the readings from `start` to just before `stop`. Each is text, a datetime or None.
+        Without a UTC offset it is on the clock of the result's `times`.
+    bin_width : float, optional
+        Average into bins this wide, in Hz.
+    slot : float or timedelta, optional
+        Average into slots this long, in seconds.
+    timezone : str or tzinfo, optional
+        The zone of local times, such as ``"Europe/Berlin"`` or ``"+01:00"``, for sensors that
+        name none. The result is then in UTC.
+    unit : {"auto", "db", "linear"}, default="auto"
+        The unit of the readings. With ``"auto"``, a table is in dB unless its heading says mW or W.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is 1 February. Needed only where no date in the table tells.
+    encoding : str, optional
+        The code page of tables that are not UTF-8 or UTF-16. By default cp1252, with a warning.
+    verbose : bool, default=False
+        Show progress through the logs.
+
+    Returns
+    -------
+    Campaign
+
+    Raises
+    ------
+    ValueError
+        If a file is wrong or ambiguous, the receivers share no time or band, or the tensor would
+        have more than `MAX_ENTRIES` entries.
+    """
+    require("pandas", "io")
+    band, bin_width = options.check_band(band), options.check_bin_width(bin_width)
+    span, span_is_utc = options.check_period(period, dayfirst)
+    microseconds, unit = options.check_slot(slot), options.check_unit(unit)
+    options.check_encoding(encoding)
+    zone = None if timezone is None else resolve_timezone(timezone)
+
+    from_logs = readings is None
+    network = read_sensors(Path(sensors), with_logs=from_logs, zone=zone, encoding=encoding)
+    found: Iterable[Recording]
+    if readings is None:
+        found = _read_logs(network, unit, verbose)
+    else:
+        found = read_readings(
+            Path(readings), network, unit=unit, dayfirst=dayfirst, encoding=encoding
+        )
+    files = network.files or [readings] * len(network.names)
+    labels = [f"{quoted(name)} in {file}" for name, file in zip(network.names, files, strict=True)]
+
+    def checked(recording: Recording) -> Recording:
+        by_frequency = band is not None or bin_width is not None
+        by_time = span is not None or slot is not None
+        _check_axes(recording, labels[recording.sensor], by_frequency, by_time, span_is_utc)
+        return recording
+
+    recordings = _select(map(checked, found), labels, band, span)
+    tensor, frequencies, times = join(
+        recordings, labels, bin_width=bin_width, slot=microseconds, from_logs=from_logs
+    )
+    heard = {recording.sensor for recording in recordings if recording.count.sum()}
+    if not heard:
+        raise ValueError(f"{readings or sensors}: every reading is missing.")
+    warn_of_silent(network.names, heard)
+    tensor /= from_db(network.gains_db)[:, None, None]
+    utc = all(recording.utc for recording in recordings)
+    return Campaign(
+        tensor, network.positions, network.names, frequencies, times, network.projection, utc
+    )
+
+
+def _read_logs(network: Sensors, unit: Any, verbose: bool) -> Iterator[Recording]:
+    """Yield one log at a time, so that only its selected part stays in memory."""
+    for n, path in enumerate(tqdm(network.files, "Reading", unit=" logs", disable=not verbose)):
+        sweep = read_sweep(path, timezone=network.zones[n], unit=unit)
+        times = sweep.times.astype("datetime64[us]")
+        recording = Recording.of(n, sweep.power, sweep.frequencies, times, sweep.utc)
+        yield replace(recording, bin_width=usual_step(sweep.frequencies))
+
+
+def _check_axes(
+    recording: Recording, label: str, by_frequency: bool, by_time: bool, in_utc: bool
+) -> None:
+    """Refuse options that need an axis which the recording lacks."""
+    if by_frequency and np.isnan(recording.frequencies).any():
+        raise ValueError(f"There are no frequencies for {label}. Leave out band and bin_width.")
+    if by_time and np.isnat(recording.times).any():
+        raise ValueError(f"There are no times for {label}. Leave out period and slot.")
+    if in_utc and not recording.utc:
+        raise ValueError(
+            f"period has a UTC offset, but the time zone of {label} is unknown. Give the "
+            "timezone, or write the period without an offset."
+        )
+
+
+def _select(
+    found: Iterable[Recording], labels: list[str], band: Band | None, period: Period | None
+) -> list[Recording]:
+    recordings, example = [], ""
+    for whole in found:
+        part = whole.select(band, period)
+        if part.frequencies.size and part.times.size:
+            recordings.append(part)
+        elif part.frequencies.size:
+            clock = " UTC" * whole.utc
+            example = f"period: {labels[whole.sensor]} runs {describe_times(whole.times)}{clock}"
+        else:
+            covered = describe_frequencies(whole.frequencies)
+            example = f"band, which is in Hz: {labels[whole.sensor]} covers {covered}"
+    if not recordings:
+        raise ValueError(f"No readings lie in the {example}.")
+    return recordings

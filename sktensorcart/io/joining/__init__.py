@@ -1,0 +1,1 @@
+"""Bring receivers with different bins and clocks to one grid."""

@@ -1,0 +1,95 @@
+"""Refuse receivers that cannot be joined, naming the ones at fault."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sktensorcart.io.joining.axes import Axis, usual_step
+from sktensorcart.io.joining.recording import Recording, describe_times
+from sktensorcart.io.messages import listed, warn
+
+# A computer without a battery starts in 1970, and a GPS receiver without a fix in 1980.
+_UNSET_BEFORE, _SET_AFTER = np.datetime64("1981-01-01"), np.datetime64("1990-01-01")
+
+
+def _name(recordings: list[Recording], labels: list[str]) -> str:
+    shown = ", ".join(labels[recording.sensor] for recording in recordings[:3])
+    return shown if len(recordings) <= 3 else f"{shown} and {len(recordings) - 3} more"
+
+
+def check_clocks(recordings: list[Recording], labels: list[str]) -> None:
+    """Refuse clocks that are absent, unset, or in an unknown zone beside known ones."""
+    timeless = [r for r in recordings if np.isnat(r.times).any()]
+    if timeless:
+        _check_sweep_counts(recordings, timeless, labels)
+        return
+    unset = [r for r in recordings if r.times.min() < _UNSET_BEFORE]
+    if unset and any(r.times.max() > _SET_AFTER for r in recordings):
+        raise ValueError(
+            f"The clock of {_name(unset, labels)} was not set: it runs from "
+            f"{describe_times(unset[0].times)}. Correct those times, or leave them out by giving "
+            "a period."
+        )
+    local = [r for r in recordings if not r.utc]
+    if 0 < len(local) < len(recordings):
+        raise ValueError(
+            f"The times of {_name(local, labels)} are in an unknown time zone, while those of "
+            f"{_name([r for r in recordings if r.utc], labels)} are known in UTC. Give the "
+            "timezone, or a 'timezone' column in the sensors table."
+        )
+
+
+def _check_sweep_counts(
+    recordings: list[Recording], timeless: list[Recording], labels: list[str]
+) -> None:
+    if len(timeless) < len(recordings) or len({len(r.times) for r in recordings}) > 1:
+        raise ValueError(
+            f"The log of {_name(timeless, labels)} holds no times, so it can be joined only with "
+            "others that hold none and have as many sweeps. Record in a text format."
+        )
+    if len(recordings) > 1:
+        warn("The logs hold no times, so their sweeps were matched in order.")
+
+
+def check_overlap(
+    axis: Axis,
+    recordings: list[Recording],
+    labels: list[str],
+    describe: Callable[[Recording], str],
+    complaint: str,
+    remedy: str,
+) -> None:
+    """Refuse groups of receivers that have no cell of an axis in common."""
+    count = len(recordings)
+    receivers = np.repeat(np.arange(count), [len(share.cells) for share in axis.shares])
+    cells = count + np.concatenate([share.cells for share in axis.shares])
+    size = count + len(axis.values)
+    graph = sparse.coo_matrix((np.ones(len(cells), bool), (receivers, cells)), (size, size))
+    groups = connected_components(graph, directed=False)[1][:count]
+    main = np.bincount(groups).argmax()
+    apart = [r for r, group in zip(recordings, groups, strict=True) if group != main]
+    if apart:
+        other = recordings[int(np.argmax(groups == main))]
+        raise ValueError(
+            f"The receivers {complaint}: {_name(apart, labels)} ({describe(apart[0])}) against "
+            f"{labels[other.sensor]} ({describe(other)}). {remedy}"
+        )
+
+
+def warn_of_slow_receiver(recordings: list[Recording], labels: list[str], axis: Axis) -> None:
+    """Say when one receiver has made the slots far longer than most others need."""
+    steps = np.array([usual_step(r.times.astype(np.int64)) for r in recordings]) / 1e6
+    merged = any(len(share.cells) < share.weights.shape[1] for share in axis.shares)
+    if merged and steps.max() > 10 * np.median(steps[steps > 0] if steps.any() else 0):
+        warn(
+            f"Slots last {steps.max():g} s, the time between the readings of "
+            f"{labels[recordings[steps.argmax()].sensor]}. Give a shorter slot to keep more detail."
+        )
+
+
+def warn_of_silent(names: list[str], heard: set[int]) -> None:
+    """Name the sensors whose part of the tensor is all NaN."""
+    if silent := [name for n, name in enumerate(names) if n not in heard]:
+        warn(f"There are no readings for {listed(silent)}, so their part of the tensor is NaN.")

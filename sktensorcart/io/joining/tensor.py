@@ -1,0 +1,85 @@
+"""Average the recordings into one tensor."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sktensorcart._typing import Array
+from sktensorcart.io.joining import checks
+from sktensorcart.io.joining.axes import Axis, Share, frequency_axis, time_axis
+from sktensorcart.io.joining.recording import Recording, describe_frequencies, describe_times
+from sktensorcart.io.limits import check_size
+
+
+def join(
+    recordings: list[Recording],
+    labels: list[str],
+    *,
+    bin_width: float | None,
+    slot: int | None,
+    from_logs: bool,
+) -> tuple[Array, Array, NDArray[np.datetime64]]:
+    """Return the tensor, its frequencies and its times.
+
+    `labels` has what messages call each sensor, and `slot` is in microseconds.
+    """
+    checks.check_clocks(recordings, labels)
+    bins = _join_bins(recordings, labels, bin_width)
+    slots = _join_slots(recordings, labels, slot, from_logs)
+    shape = (len(labels), len(bins.values), len(slots.values))
+    check_size(
+        shape,
+        "The campaign's tensor",
+        "Select a band or a period, or give a wider bin_width or a longer slot.",
+    )
+    tensor = np.full(shape, np.nan)
+    for recording, rows, columns in zip(recordings, bins.shares, slots.shares, strict=True):
+        total, count = (_gather(a, rows, columns) for a in (recording.total, recording.count))
+        with np.errstate(invalid="ignore"):
+            total /= count
+        tensor[recording.sensor][np.ix_(rows.cells, columns.cells)] = total
+    return tensor, bins.values, slots.values.astype("datetime64[us]")
+
+
+def _gather(values: Any, rows: Share, columns: Share) -> Array:
+    summed = (columns.weights @ (rows.weights @ values).T).T
+    return summed.toarray() if sparse.issparse(summed) else summed
+
+
+def _join_bins(recordings: list[Recording], labels: list[str], bin_width: float | None) -> Axis:
+    widest = max(recordings, key=lambda recording: recording.bin_width)
+    if bin_width is not None and bin_width < 0.98 * widest.bin_width:
+        raise ValueError(
+            f"bin_width={bin_width:g} Hz is narrower than the bins of {labels[widest.sensor]}, "
+            f"{widest.bin_width:g} Hz. Bins can only be made wider."
+        )
+    widths = [recording.bin_width for recording in recordings]
+    axis = frequency_axis([recording.frequencies for recording in recordings], widths, bin_width)
+    checks.check_overlap(
+        axis,
+        recordings,
+        labels,
+        lambda recording: describe_frequencies(recording.frequencies),
+        "share no band",
+        "Select one band, or take those receivers out of the sensors table.",
+    )
+    return axis
+
+
+def _join_slots(
+    recordings: list[Recording], labels: list[str], slot: int | None, from_logs: bool
+) -> Axis:
+    axis = time_axis([r.times.astype(np.int64) for r in recordings], slot, strict=from_logs)
+    checks.check_overlap(
+        axis,
+        recordings,
+        labels,
+        lambda recording: describe_times(recording.times),
+        "share no time",
+        "Check their clocks and time zones, or give a slot long enough to cover both.",
+    )
+    if slot is None:
+        checks.warn_of_slow_receiver(recordings, labels, axis)
+    return axis

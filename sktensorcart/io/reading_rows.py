@@ -1,0 +1,103 @@
+"""The time and frequency of each row of a readings table."""
+
+from datetime import tzinfo
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Array, Indices
+from sktensorcart.io.joining.recording import Recording
+from sktensorcart.io.messages import warn
+from sktensorcart.io.sweeps.clock import local_to_utc
+from sktensorcart.io.tables import headings
+from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.numbers import read_numbers
+from sktensorcart.io.tables.times import Times
+
+
+def _read_frequencies(column: Column, power: Column | None) -> Array:
+    hertz = read_numbers(column, headings.HERTZ, peers=[power] if power else [])
+    column.refuse(~((hertz >= 0) & (hertz < 1e15)), "is not a frequency such as 433920000.")
+    if hertz.max() < 1e4 and not column.unit:
+        warn(
+            f"{column.source}: read the frequencies as Hz, though none passes {hertz.max():g}. "
+            "If they are MHz, call the column 'frequency_mhz'."
+        )
+    return np.round(hertz, 3)
+
+
+class Rows:
+    """The time and frequency of each row, from which recordings are cut."""
+
+    def __init__(
+        self, clock: Column, times: Times, frequency: Column | None, power: Column | None
+    ) -> None:
+        self.clock, self.times = clock, times
+        self.frequencies = None if frequency is None else _read_frequencies(frequency, power)
+        self.repeats: set[int] = set()
+
+    def times_of(self, rows: Indices, zone: tzinfo | None) -> tuple[NDArray[Any], bool]:
+        """Return some rows' times, and whether they are UTC."""
+        values, local = self.times.values[rows], ~self.times.utc[rows]
+        if zone is None or not local.any():
+            if local.any() and not local.all():
+                self.clock.fail(
+                    rows[np.argmax(local)], "has no UTC offset, unlike others. Give the timezone."
+                )
+            return values, not local.any()
+        for series in self._series(rows, np.flatnonzero(local), zone):
+            values[series] = self._to_utc(rows[series], zone)
+        return values, True
+
+    def _series(self, rows: Indices, local: Indices, zone: tzinfo) -> list[Indices]:
+        """Split local times into series whose order can settle an hour that comes twice."""
+        times = self.times.values[rows[local]]
+        zoned = require("pandas", "io").DatetimeIndex(times).tz_localize(zone, "NaT", "NaT")
+        if not zoned.hasnans:
+            return [local]
+        hertz = np.zeros(len(local)) if self.frequencies is None else self.frequencies[rows[local]]
+        groups = group_by(hertz)
+        for group in groups:
+            twice = group[zoned.isna()[group]]
+            steps = np.diff(times[twice]).astype(np.int64)
+            if (steps < 0).sum() > 1:
+                self.clock.fail(
+                    rows[local[twice[0]]],
+                    f"is in an hour when the clocks change in {zone}, and the rows are out of "
+                    "order. Put them in the order recorded, or add UTC offsets.",
+                )
+        return [local[group] for group in groups]
+
+    def _to_utc(self, rows: Indices, zone: tzinfo) -> NDArray[Any]:
+        source, lines = self.clock.source, self.clock.lines[rows]
+        return local_to_utc(self.times.values[rows], zone, lambda i: f"{source}, line {lines[i]}")
+
+    def scatter(self, n: int, rows: Indices, power: Array, times: Any, utc: bool) -> Recording:
+        """Return a recording from one reading per row."""
+        hertz = np.full(len(rows), np.nan) if self.frequencies is None else self.frequencies[rows]
+        frequencies, bins = np.unique(hertz, return_inverse=True)
+        moments, slots = np.unique(times, return_inverse=True)
+        known = ~np.isnan(power)
+        where, shape = (bins[known], slots[known]), (len(frequencies), len(moments))
+        total = sparse.csr_array((power[known], where), shape)
+        count = sparse.csr_array((np.ones(known.sum()), where), shape)
+        _, firsts = np.unique(np.ravel_multi_index(where, shape), return_index=True)
+        self.repeats.update(np.delete(rows[known], firsts).tolist())
+        return Recording(n, total, count, frequencies, moments, utc)
+
+    def warn_of_repeats(self) -> None:
+        """Say that readings of one sensor, frequency and time were averaged."""
+        if self.repeats:
+            warn(
+                f"{self.clock.source}, line {self.clock.lines[min(self.repeats)]}: repeats an "
+                f"earlier sensor, time and frequency. Averaged {len(self.repeats)} such rows."
+            )
+
+
+def group_by(keys: NDArray[Any]) -> list[Indices]:
+    """Return the positions of each distinct key, in order."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)

@@ -1,0 +1,161 @@
+"""Read the sensors table: names, positions, logs, gains and time zones."""
+
+import unicodedata
+from dataclasses import dataclass
+from datetime import tzinfo
+from os.path import isfile
+from pathlib import Path
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.projection import Projection
+from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.io.tables import headings
+from sktensorcart.io.tables.columns import MISSING, Column, Table
+from sktensorcart.io.tables.loading import load_table
+from sktensorcart.io.tables.numbers import read_numbers
+
+NAME_SPELLINGS = (
+    "name sensor sensorname sensorid receiver receivername receiverid id station stationname "
+    "stationid node nodeid rx"
+)
+_SPELLINGS = headings.spellings(
+    name=NAME_SPELLINGS + " site label",
+    latitude="latitude lat",
+    longitude="longitude lon lng long",
+    x="x easting",
+    y="y northing",
+    z="z",
+    file="file filename filepath path logfile log",
+    gain="gain gaindb",
+    timezone="timezone tz",
+)
+_EXPECTED = "the columns name, latitude and longitude, or name, x and y"
+_FAR = 500e3  # metres
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """One entry per row of the sensors table. `files` is empty unless logs are wanted."""
+
+    names: list[str]
+    positions: Array
+    projection: Projection | None
+    gains_db: Array
+    zones: list[tzinfo | None]
+    files: list[Path]
+
+
+def read_sensors(
+    path: Path, *, with_logs: bool, zone: tzinfo | None, encoding: str | None
+) -> Sensors:
+    """Read the sensors table. `zone` is for the sensors that name none."""
+    table = load_table(path, _count_headings, _EXPECTED, encoding)
+    columns = _needed_columns(table, with_logs)
+    names = _read_names(columns["name"])
+    positions, projection = _read_positions(columns)
+    sensors = Sensors(
+        names,
+        positions,
+        projection,
+        _read_gains(columns["gain"]) if "gain" in columns else np.zeros(len(names)),
+        _read_zones(columns["timezone"], zone) if "timezone" in columns else [zone] * len(names),
+        _find_logs(columns["file"], path.parent) if with_logs else [],
+    )
+    table.warn_of_unused(columns.values())
+    if projection is not None:
+        _warn_of_strays(sensors, table.source)
+    return sensors
+
+
+def _count_headings(cells: list[str]) -> int:
+    return len({_SPELLINGS.get(headings.heading_word(cell)) for cell in cells} - {None})
+
+
+def _needed_columns(table: Table, with_logs: bool) -> dict[str, Column]:
+    found = table.by_role(_SPELLINGS)
+    degrees, metres = {"latitude", "longitude"}, {"x", "y"}
+    axes = max(degrees, metres, key=lambda roles: len(roles & found.keys()))
+    if absent := sorted({"name", *axes} - found.keys()):
+        table.fail(f"no column for {' or '.join(absent)}. A sensors table needs {_EXPECTED}.")
+    if with_logs and "file" not in found:
+        table.fail("no readings. Add a 'file' column of sweep logs, or give a readings table.")
+    unused = ((degrees | metres) - axes) | (set() if with_logs else {"file"})
+    if "z" in found and not any(found["z"].texts):
+        unused.add("z")
+    return {role: column for role, column in found.items() if role not in unused}
+
+
+def _read_names(column: Column) -> list[str]:
+    rows: dict[str, int] = {}
+    for row, name in enumerate(column.cells()):
+        if not name:
+            column.fail(row, "is empty. Give every sensor a name.")
+        if "\n" in name:
+            column.fail(row, "runs over several lines. Check the quotes.")
+        if rows.setdefault(name, row) != row:
+            first = column.lines[rows[name]]
+            column.fail(row, f"repeats the name on line {first}. Give each sensor its own.")
+    return list(rows)
+
+
+def _read_positions(columns: dict[str, Column]) -> tuple[Array, Projection | None]:
+    lengths = [columns[axis] for axis in "xyz" if axis in columns]
+    metres = [read_numbers(column, headings.METRES, peers=lengths) for column in lengths]
+    for column, values in zip(lengths, metres, strict=True):
+        column.refuse(np.isnan(values), "is missing. Every sensor needs a position.")
+    if "latitude" not in columns:
+        return np.column_stack(metres), None
+    north, east = columns["latitude"], columns["longitude"]
+    latitude = read_numbers(north, headings.NORTH, example="40.7608, in decimal degrees")
+    longitude = read_numbers(east, headings.EAST, example="-111.891, in decimal degrees")
+    north.refuse(np.isnan(latitude), "is missing. Every sensor needs a position.")
+    east.refuse(np.isnan(longitude), "is missing. Every sensor needs a position.")
+    north.refuse(abs(latitude) > 90, "is beyond 90 degrees. Are latitude and longitude swapped?")
+    east.refuse((longitude < -180) | (longitude > 360), "is not a longitude, -180 to 360 degrees.")
+    projection = Projection.around(latitude, longitude)
+    return np.column_stack([projection.to_xy(latitude, longitude), *metres]), projection
+
+
+def _warn_of_strays(sensors: Sensors, source: str) -> None:
+    xy = sensors.positions[:, :2]
+    far = np.flatnonzero(np.linalg.norm(xy - np.median(xy, axis=0), axis=1) > _FAR)
+    if far.size:
+        warn(
+            f"{source}: more than {_FAR / 1e3:.0f} km from the middle of the network: "
+            f"{listed(sensors.names[n] for n in far)}. Check for a lost sign or swapped columns."
+        )
+
+
+def _read_gains(column: Column) -> Array:
+    gains = np.nan_to_num(read_numbers(column, headings.DECIBELS), nan=0.0)
+    column.refuse(np.abs(gains) > 300, "is too large for a gain in dB.")
+    return gains
+
+
+def _read_zones(column: Column, default: tzinfo | None) -> list[tzinfo | None]:
+    zones = []
+    for code, text in enumerate(column.texts):
+        try:
+            zones.append(default if text.lower() in MISSING else resolve_timezone(text))
+        except ValueError:
+            column.fail_text(code, "is not a time zone such as Europe/Berlin, UTC or +01:00.")
+    return [zones[code] for code in column.codes]
+
+
+def _find_logs(column: Column, folder: Path) -> list[Path]:
+    rows: dict[Path, int] = {}
+    paths = []
+    for row, text in enumerate(column.cells()):
+        # The table may come from Windows, and the file's name from macOS.
+        forms = (text, text.replace("\\", "/"))
+        options = [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
+        path = next(filter(isfile, options), None)
+        if path is None:
+            column.fail(row, f"is not a file. Paths start from the table's folder, {folder}.")
+        if (first := rows.setdefault(path.resolve(), row)) != row:
+            column.fail(row, f"repeats the log on line {column.lines[first]}.")
+        paths.append(path)
+    return paths

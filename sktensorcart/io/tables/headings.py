@@ -1,0 +1,53 @@
+"""The spellings of headings, and the units that may follow them."""
+
+import re
+import unicodedata
+
+Spellings = dict[str, str]
+Units = dict[str, float]
+
+METRES: Units = {
+    **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
+    **{"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
+}
+_DEGREES = dict.fromkeys(["deg", "degree", "degrees", "decimaldegrees", "dd", "wgs84"], 1.0)
+NORTH: Units = {**_DEGREES, "n": 1.0, "degn": 1.0, "s": -1.0, "degs": -1.0}
+EAST: Units = {**_DEGREES, "e": 1.0, "dege": 1.0, "w": -1.0, "degw": -1.0}
+HERTZ: Units = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+DECIBELS: Units = dict.fromkeys(["db", "dbm", "dbfs", "dbi", "dbhz", "dbmhz"], 1.0)
+LINEAR: Units = {"mw": 1.0, "w": 1e3, "linear": 1.0}
+SECONDS: Units = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+CLOCKS = {"utc", "gmt", "local", "iso", "iso8601", "unix", "epoch"}
+_UNITS = {*METRES, *NORTH, *EAST, *HERTZ, *DECIBELS, *LINEAR, *SECONDS, *CLOCKS}
+
+
+def spellings(**roles: str) -> Spellings:
+    """Map each of a role's spellings, best first and divided by spaces, to that role."""
+    return {word: role for role, words in roles.items() for word in words.split()}
+
+
+def squash(text: str) -> str:
+    """Keep only letters and digits, in lower case."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether a cell holds a unit and nothing else."""
+    return squash(text) in _UNITS or text.strip("()[]") == "°"
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Split ``"Frequency (MHz)"`` or ``"frequency_mhz"`` into its text and its unit."""
+    if len(heading) > 300:
+        return heading, ""
+    if match := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", heading):
+        return match[1].strip(), squash(match[2])
+    match = re.fullmatch(r"(.+)[\s_/-]([^\W_]+)", heading)
+    if match and squash(match[2]) in _UNITS:
+        return match[1].strip(), squash(match[2])
+    return heading, ""
+
+
+def heading_word(heading: str) -> str:
+    """Return a heading without its unit, case, spaces and punctuation."""
+    return squash(split_unit(heading)[0])

@@ -1,0 +1,189 @@
+"""Find a table's header and separator, and split it into columns of text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Indices
+from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.tables.columns import Column, Table, tidy
+from sktensorcart.io.tables.headings import is_unit
+from sktensorcart.io.tables.sheets import Sheet, read_sheets
+
+_HEADER_WITHIN = 100  # lines that are not empty
+_HAS_CONTENT = re.compile(r"[^\W_]").search
+_COMMENT = re.compile(r"\s*#(\s|[^,;\t|]*$)").match
+
+Scorer = Callable[[list[str]], int]
+
+
+class _Header(NamedTuple):
+    score: int
+    sheet: Sheet
+    row: int
+    separator: str
+
+
+def load_table(path: Path, score: Scorer, expected: str, encoding: str | None) -> Table:
+    """Read the table under the row in which `score` recognises the most headings."""
+    headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
+    best = max(headers, key=lambda header: header.score, default=None)
+    if best is None or best.score == 0:
+        raise ValueError(f"{path}: found no header. One of the first lines should name {expected}.")
+    rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
+    if rivals:
+        warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
+    rows = _body_rows(best)
+    cells, line_numbers = _split(best, rows)
+    return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # a cell too long to be a heading
+        return []
+    return [tidy(cell) for cell in cells]
+
+
+def _find_header(sheet: Sheet, score: Scorer) -> _Header:
+    filled = (row for row, line in enumerate(sheet.lines) if _HAS_CONTENT(line))
+    rows = list(islice(filled, _HEADER_WITHIN))
+
+    def best_of(separators: str) -> _Header:
+        candidates = (
+            _Header(score(_fields(sheet.lines[row], separator)), sheet, row, separator)
+            for row in rows
+            for separator in separators
+        )
+        return max(candidates, key=lambda header: header.score, default=_Header(0, sheet, 0, ","))
+
+    # Spaces are the last resort, since they also divide the words of a title.
+    best = best_of(sheet.separators.strip(" "))
+    if best.score < 2 and " " in sheet.separators:
+        return max(best, best_of(" "), key=lambda header: header.score)
+    return best
+
+
+def _body_rows(header: _Header) -> list[int]:
+    """Return the header's row and those below, without empty rows, rules and comments."""
+    lines = header.sheet.lines
+    rows, skipped = [header.row], list(range(header.row))
+    in_quotes = False
+    for row in range(header.row + 1, len(lines)):
+        line = lines[row]
+        if not in_quotes and _COMMENT(line):
+            skipped.append(row)
+        elif in_quotes or _HAS_CONTENT(line):
+            rows.append(row)
+            if '"' in line:
+                in_quotes = _ends_in_quotes('"' * in_quotes + line, header.separator)
+    if in_quotes:
+        opened = next(row for row in reversed(rows) if '"' in lines[row])
+        raise ValueError(f"{header.sheet.source}, line {opened + 1}: a quote is never closed.")
+    _warn_of_skipped_data(header, skipped)
+    return rows
+
+
+def _ends_in_quotes(line: str, separator: str) -> bool:
+    try:
+        reader = csv.reader([line, ""], delimiter=separator, skipinitialspace=True)
+        next(reader)
+    except csv.Error:
+        return False
+    return reader.line_num > 1
+
+
+def _warn_of_skipped_data(header: _Header, rows: list[int]) -> None:
+    lines, separator = header.sheet.lines, header.separator
+    width = sum(map(bool, _fields(lines[header.row], separator)))
+    for row in filter(lambda row: _HAS_CONTENT(lines[row]), rows):
+        cells = [cell for cell in _fields(lines[row], separator) if cell]
+        if len(cells) >= min(width, 3) and any(re.fullmatch(r"[-+.,\d]+", c) for c in cells):
+            warn(
+                f"{header.sheet.source}, line {row + 1}: looks like data, but rows above the "
+                "header and comments are left out."
+            )
+            return
+
+
+def _split(header: _Header, rows: list[int]) -> tuple[Any, Indices]:
+    """Return a frame of text whose first row is the header, and each row's line number."""
+    pandas = require("pandas", "io")
+    source, separator = header.sheet.source, header.separator
+    lines = [header.sheet.lines[row].rstrip(separator + " \t\xa0") for row in rows]
+    text = "\n".join(lines)
+    width = len(_fields(lines[0], separator))
+    if width * len(rows) > 10**6 + 200 * len(text):
+        raise ValueError(
+            f"{source}, line {rows[0] + 1}: the header has {width} columns, but most rows have "
+            "far fewer cells. Is this the right file?"
+        )
+    try:
+        cells = pandas.read_csv(
+            io.BytesIO(text.encode(errors="replace")),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+    except pandas.errors.ParserError as error:
+        raise ValueError(_explain(header, rows, lines, error)) from None
+    starts = np.arange(len(cells))
+    if len(cells) < len(rows):  # some quoted cells span lines
+        extra = cells.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
+        starts += np.cumsum(extra) - extra
+    return cells, np.array(rows)[starts] + 1
+
+
+def _explain(header: _Header, rows: list[int], lines: list[str], error: Exception) -> str:
+    width = len(_fields(lines[0], header.separator))
+    for row, line in zip(rows, lines, strict=True):
+        cells = _fields(line, header.separator)
+        if len(cells) > width:
+            return (
+                f"{header.sheet.source}, line {row + 1}: {len(cells)} cells under {width} "
+                f"headings, ending in {listed(cells[width:])}. Give every column a heading, and "
+                f"put quotes around a cell that holds {header.separator!r}."
+            )
+    return f"{header.sheet.source}: the rows cannot be split; check the quotes ({error})".strip()
+
+
+def _ends_mid_row(header: _Header, rows: list[int]) -> bool:
+    lines = header.sheet.lines
+    if len(rows) < 3 or rows[-1] != len(lines) - 1:
+        return False
+    first, before, last = (len(_fields(lines[rows[i]], header.separator)) for i in (0, -2, -1))
+    return last < min(first, before)
+
+
+def _to_table(header: _Header, cells: Any, lines: Indices, cut: bool) -> Table:
+    source = header.sheet.source
+    grid = cells.to_numpy()
+    headings = [tidy(cell) for cell in grid[0]]
+    is_data = ~(grid == grid[0]).all(axis=1)  # files joined end to end repeat their header
+    below = [tidy(cell) for cell in grid[1]] if len(grid) > 1 else []
+    if any(below) and all(is_unit(cell) for cell in below if cell):
+        headings = [
+            f"{heading} ({unit.strip('()[]')})" if unit else heading
+            for heading, unit in zip(headings, below, strict=True)
+        ]
+        is_data[1] = False
+    if not is_data.any():
+        raise ValueError(f"{source}, line {lines[0]}: the header has no rows under it.")
+    data_lines = lines[is_data]
+    columns = [
+        Column.of(grid[is_data, index], heading, source, data_lines, header.separator)
+        for index, heading in enumerate(headings)
+    ]
+    return Table(source, int(lines[0]), columns, cut)
