@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..exceptions import TooLargeError
+from sktensorcart.exceptions import TooLargeError
 
 __all__ = ["MAX_ENTRIES", "check_size"]
 

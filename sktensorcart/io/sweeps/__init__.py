@@ -1,5 +1,5 @@
 """Read one receiver's sweep log."""
 
-from .reader import Sweep, read_sweep
+from sktensorcart.io.sweeps.reader import Sweep, read_sweep
 
 __all__ = ["Sweep", "read_sweep"]

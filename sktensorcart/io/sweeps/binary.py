@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .log import MAX_FREQUENCY, SPLIT, Block, Hop, Log, is_band
-from .writers import hackrf_centres
+from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Block, Hop, Log, is_band
+from sktensorcart.io.sweeps.writers import hackrf_centres
 
 _MAX_BINS = 2**24  # in one record
 _MAX_UNIX_TIME = 1e10

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -51,6 +51,13 @@ def local_to_utc(
         second_pass = run[_count_first_pass(run, early, late, at) :]
         early[second_pass] = late[second_pass]
     return early
+
+
+def undo_soapy_shift(times: NDArray[np.datetime64], zone: tzinfo) -> NDArray[np.datetime64]:
+    """Return UTC for soapy_power's Unix times, which it makes by taking UTC for local time."""
+    minutes, inverse = np.unique(times.astype("datetime64[m]"), return_inverse=True)
+    offsets = [time.replace(tzinfo=UTC).astimezone(zone).utcoffset() for time in minutes.tolist()]
+    return times + np.array(offsets, dtype="timedelta64[us]")[inverse]
 
 
 def _offsets(clock: list[datetime], zone: tzinfo, fold: int) -> NDArray[np.timedelta64]:

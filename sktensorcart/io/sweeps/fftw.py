@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..limits import check_size
-from .log import MAX_FREQUENCY, SPLIT, Hop, Log
-from .stream import detect_encoding
-from .tables import first_refused, load_table, quote
+from sktensorcart.io.limits import check_size
+from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log
+from sktensorcart.io.sweeps.stream import detect_encoding
+from sktensorcart.io.sweeps.tables import first_refused, load_table, quote
 
 _START = re.compile(r"#\s*Acquisition start:(.*)", re.IGNORECASE)
 _PAIR = np.dtype([("frequency", "f8"), ("value", "f8")])
@@ -59,7 +59,7 @@ class _Parser:
             return
         if self.time is None:
             raise self.log.error(
-                place, "these values follow no '# Acquisition start' line. Delete them, or add it."
+                place, "this hop has no '# Acquisition start' line. Add one, or delete the hop."
             )
         if not self.pieces:
             self.place = place
@@ -91,7 +91,7 @@ class _Parser:
         assert self.time is not None
         hop = Hop(centres[0], step, centres, self.place)
         self.log.add_row(hop, self.time, pairs["value"].copy())
-        self.pieces = []
+        self.pieces, self.time = [], None
 
 
 def _load(lines: list[str]) -> NDArray[Any]:
@@ -105,7 +105,7 @@ def _load_pairs(lines: list[str], place: int, log: Log) -> NDArray[Any]:
         index = first_refused(lines, _load)
         raise log.error(
             place + index,
-            f"expected a frequency and a value; got {quote(lines[index])}. Mend or delete that line.",
+            f"expected a frequency and a value; got {quote(lines[index])}. Mend or delete it.",
         ) from None
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..limits import check_size
-from .log import SPLIT, Hop, Log
+from sktensorcart.io.limits import check_size
+from sktensorcart.io.sweeps.log import SPLIT, Hop, Log
 
 # Printed frequencies are rounded. Centres, or widths, within this share of a bin are the same.
 _TOLERANCE = 0.01
@@ -13,6 +13,8 @@ _TOLERANCE = 0.01
 def merge_bins(log: Log) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     """Return the distinct centres, and the index among them of every hop's bins, end to end."""
     _check_bin_widths(log)
+    if log.format == "rtl_power":
+        _check_row_lengths(log)
     centres = np.concatenate([hop.centres for hop in log.hops])
     steps = np.repeat([hop.step for hop in log.hops], [len(hop.centres) for hop in log.hops])
     order = np.argsort(centres, kind="stable")
@@ -44,6 +46,20 @@ def _check_bin_widths(log: Log) -> None:
                 )
         if reach is None or hop.centres[-1] > reach.centres[-1]:
             reach = hop
+
+
+def _check_row_lengths(log: Log) -> None:
+    """Refuse a hop of two lengths. rtl_power's bins are counted from the middle, so would shift."""
+    firsts: dict[float, Hop] = {}
+    for hop in sorted(log.hops, key=lambda hop: hop.place):
+        first = firsts.setdefault(hop.low, hop)
+        if len(hop.centres) != len(first.centres):
+            raise log.error(
+                hop.place,
+                f"the row has {len(hop.centres) + 1} values, but the same hop has "
+                f"{len(first.centres) + 1} in line {first.place}. Delete the line that is damaged, "
+                "or split the file if the settings changed.",
+            )
 
 
 def fill_power(

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from .log import SPLIT, Log
+from sktensorcart.io.sweeps.log import SPLIT, Log
 
 _ALWAYS_DB = ("rtl_power", "hackrf_sweep", "hackrf_sweep_binary")
 _HIGHEST_DB = 200.0  # above any receiver's reading

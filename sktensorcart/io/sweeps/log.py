@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..limits import check_size
+from sktensorcart.io.limits import check_size
 
 MAX_FREQUENCY = 1e13  # Hz
 SPLIT = "Split the file there, and read each part on its own."

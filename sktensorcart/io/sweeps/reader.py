@@ -9,13 +9,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from . import binary, fftw, rows
-from .boundaries import find_sweep_starts
-from .clock import local_to_utc, resolve_timezone
-from .grid import fill_power, merge_bins
-from .levels import make_linear
-from .log import Log
-from .stream import read_chunks, text_blocks
+from sktensorcart.io.sweeps import binary, fftw, rows
+from sktensorcart.io.sweeps.boundaries import find_sweep_starts
+from sktensorcart.io.sweeps.clock import local_to_utc, resolve_timezone, undo_soapy_shift
+from sktensorcart.io.sweeps.grid import fill_power, merge_bins
+from sktensorcart.io.sweeps.levels import make_linear
+from sktensorcart.io.sweeps.log import Log
+from sktensorcart.io.sweeps.stream import read_chunks, text_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,8 @@ def read_sweep(
         The log.
     timezone : str or tzinfo, optional
         The zone of the receiver's clock, such as "Europe/Berlin", "UTC" or "+02:00". Local
-        times are converted from it to UTC. It has no effect on a log that is in UTC already.
+        times are converted from it to UTC. It has no effect on a log that is in UTC already,
+        except soapy_power's binary one, whose times are off by the zone's offset without it.
     unit : {"auto", "db", "linear"}, default="auto"
         The unit of the values in the file, which no format states. "auto" tells it from the
         writer and the values, and warns if they leave doubt.
@@ -85,7 +86,9 @@ def read_sweep(
     frequencies, bins = merge_bins(log)
     make_linear(log, unit)
     places, times = _sweep_places_and_times(log)
-    if zone is not None and not log.utc and not np.isnat(times).all():
+    if zone is not None and log.format == "soapy_power_binary":
+        times = undo_soapy_shift(times, zone)
+    elif zone is not None and not log.utc and not np.isnat(times).all():
         times, log.utc = local_to_utc(times, zone, lambda sweep: log.at(places[sweep])), True
     power = fill_power(log, bins, len(frequencies), places)
     return Sweep(power, frequencies, times, log.utc, log.format)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .log import SPLIT, Block, Hop, Log, is_band
-from .stamps import STAMP_DTYPE, is_unix_time, parse_stamps
-from .tables import first_refused, is_number, load_table, quote, to_number
-from .writers import RowSettings, bin_centres, identify_writer
+from sktensorcart.io.sweeps.log import SPLIT, Block, Hop, Log, is_band
+from sktensorcart.io.sweeps.stamps import STAMP_DTYPE, is_unix_time, parse_stamps
+from sktensorcart.io.sweeps.tables import first_refused, is_number, load_table, quote, to_number
+from sktensorcart.io.sweeps.writers import RowSettings, bin_centres, identify_writer
 
 EXPECTED = (
     "Logs of rtl_power, rx_power, hackrf_sweep and soapy_power have rows of 'date, time, lo, hi, "
@@ -173,7 +173,7 @@ def _add_if_whole(line: str, place: int, log: Log) -> None:
     else:
         # Linear values have any number of decimals, so only a row in dB shows its end.
         values = line.split(",")[_LEADING:]
-        in_db = writer == "rtl_power_keenerd" and bool((table["values"] < 0).any())
+        in_db = log.format == "rtl_power_keenerd" and bool((table["values"] < 0).any())
         whole = in_db and all(map(_TWO_DECIMALS.fullmatch, values))
     if whole:
         _add_table(table, [line], np.array([place]), log)

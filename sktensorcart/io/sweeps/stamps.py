@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from .tables import quote
+from sktensorcart.io.sweeps.tables import quote
 
 _WIDTH = 24
 STAMP_DTYPE = [("date", f"S{_WIDTH}"), ("time", f"S{_WIDTH}")]

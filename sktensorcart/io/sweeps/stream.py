@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 
-from ...exceptions import TooLargeError
+from sktensorcart.exceptions import TooLargeError
 
 CHUNK_BYTES = 2**20
 MAX_LINE_LENGTH = 2**26  # rtl_power's longest row, of 2**21 bins, is a quarter of this
