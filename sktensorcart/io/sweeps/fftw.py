@@ -4,18 +4,17 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
+from sktensorcart.io.sweeps.fields import Fields, quote
 from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log
 from sktensorcart.io.sweeps.stream import detect_encoding
-from sktensorcart.io.sweeps.tables import first_refused, load_table, quote
 
 _START = re.compile(r"#\s*Acquisition start:(.*)", re.IGNORECASE)
-_PAIR = np.dtype([("frequency", "f8"), ("value", "f8")])
+_MEND = "Mend or delete that line."
 
 
 def is_fftw(head: bytes) -> bool:
@@ -23,25 +22,48 @@ def is_fftw(head: bytes) -> bool:
     return bool(_START.search(head[:4096].decode(detect_encoding(head), "replace")))
 
 
-def read_fftw(blocks: Iterator[tuple[int, list[str], str]], log: Log) -> None:
+def read_fftw(blocks: Iterator[tuple[int, str]], log: Log) -> None:
     """Add the hops of the log to `log`. A last line with no line end is left out."""
     log.format, log.utc = "rtl_power_fftw", True
     parser = _Parser(log)
-    for first, lines, _ in blocks:
+    for first, text in blocks:
+        if not text.endswith("\n"):
+            break
+        gaps, pairs = _split(text, first, log)
         start = 0
-        for index in _find_gaps(lines):
-            parser.take_pairs(lines[start:index], first + start)
-            parser.take_gap(lines[index].strip(), first + index)
+        for passed, (index, line) in enumerate(gaps.items()):
+            parser.take_pairs(pairs[:, start - passed : index - passed], first + start)
+            parser.take_gap(line, first + index)
             start = index + 1
-        parser.take_pairs(lines[start:], first + start)
+        parser.take_pairs(pairs[:, start - len(gaps) :], first + start)
     parser.end_hop()
 
 
-def _find_gaps(lines: list[str]) -> list[int]:
-    """Return the indices of comments and blank lines."""
-    # Both sort before the digits, which rules out nearly all lines at the cost of one comparison.
-    suspects = [index for index, line in enumerate(lines) if line < "0"]
-    return [index for index in suspects if lines[index].lstrip()[:1] in ("", "#")]
+def _split(
+    text: str, first: int, log: Log, tidied: bool = False
+) -> tuple[dict[int, str], NDArray[np.float64]]:
+    """Return the comments and blank lines by index, and the other lines as an array (2, n)."""
+
+    def refuse(index: int) -> ValueError:
+        line = quote(fields.line(index))
+        return log.error(first + index, f"expected a frequency and a value; got {line}. {_MEND}")
+
+    fields = Fields(text, " ")
+    is_pair = fields.start_with_digit() & (fields.counts == 2)
+    gaps = {}
+    for index in np.flatnonzero(~is_pair).tolist():
+        line = fields.line(index)
+        if not line or line[0] == "#":
+            gaps[index] = line
+        elif not tidied:
+            lines = (" ".join(untidy.split()) for untidy in text.split("\n"))
+            return _split("\n".join(lines), first, log, tidied=True)
+        elif fields.counts[index] == 2:
+            is_pair[index] = True
+        else:
+            raise refuse(index)
+    rows = np.flatnonzero(is_pair)
+    return gaps, np.array([fields.numbers(rows, range(k, k + 1), refuse)[:, 0] for k in (0, 1)])
 
 
 @dataclass
@@ -50,12 +72,12 @@ class _Parser:
 
     log: Log
     time: np.datetime64 | None = None
-    pieces: list[NDArray[Any]] = field(default_factory=list)
+    pieces: list[NDArray[np.float64]] = field(default_factory=list)
     place: int = 0
     blank_lines: int = 0
 
-    def take_pairs(self, lines: list[str], place: int) -> None:
-        if not lines:
+    def take_pairs(self, pairs: NDArray[np.float64], place: int) -> None:
+        if not pairs.size:
             return
         if self.time is None:
             raise self.log.error(
@@ -66,8 +88,10 @@ class _Parser:
             if self.blank_lines > 1:
                 self.log.stated_starts.append(place)
         self.blank_lines = 0
-        self.pieces.append(_load_pairs(lines, place, self.log))
-        check_size((sum(map(len, self.pieces)), 2), f"{self.log.at(place)}: the hop", SPLIT)
+        self.pieces.append(pairs)
+        check_size(
+            (sum(piece.size for piece in self.pieces),), f"{self.log.at(place)}: the hop", SPLIT
+        )
 
     def take_gap(self, line: str, place: int) -> None:
         self.end_hop()
@@ -78,35 +102,19 @@ class _Parser:
     def end_hop(self) -> None:
         if not self.pieces:
             return
-        pairs = np.concatenate(self.pieces) if len(self.pieces) > 1 else self.pieces[0]
-        centres = pairs["frequency"].copy()
+        centres, values = np.concatenate(self.pieces, axis=1)
         sound = np.abs(centres) < MAX_FREQUENCY
         sound[1:] &= centres[1:] > centres[:-1]
         if not sound.all():
             raise self.log.error(
                 self.place + int(sound.argmin()),
-                "the frequencies of a hop should be finite and rise. Mend or delete that line.",
+                f"the frequencies of a hop should be finite and rise. {_MEND}",
             )
         step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
         assert self.time is not None
         hop = Hop(centres[0], step, centres, self.place)
-        self.log.add_row(hop, self.time, pairs["value"].copy())
+        self.log.add_row(hop, self.time, values.copy())
         self.pieces, self.time = [], None
-
-
-def _load(lines: list[str]) -> NDArray[Any]:
-    return load_table(lines, _PAIR, None)
-
-
-def _load_pairs(lines: list[str], place: int, log: Log) -> NDArray[Any]:
-    try:
-        return _load(lines)
-    except ValueError:
-        index = first_refused(lines, _load)
-        raise log.error(
-            place + index,
-            f"expected a frequency and a value; got {quote(lines[index])}. Mend or delete it.",
-        ) from None
 
 
 def _parse_start(text: str, place: int, log: Log) -> np.datetime64:

@@ -1,16 +1,15 @@
 """Parse logs whose rows are ``date, time, lo, hi, step, samples, values...``."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.sweeps.decimals import to_number
+from sktensorcart.io.sweeps.fields import Fields, quote
 from sktensorcart.io.sweeps.log import SPLIT, Block, Hop, Log, is_band
-from sktensorcart.io.sweeps.stamps import STAMP_DTYPE, is_unix_time, parse_stamps
-from sktensorcart.io.sweeps.tables import first_refused, is_number, load_table, quote, to_number
+from sktensorcart.io.sweeps.stamps import is_unix_time, parse_stamps
 from sktensorcart.io.sweeps.writers import RowSettings, bin_centres, identify_writer
 
 EXPECTED = (
@@ -24,80 +23,83 @@ _PADDING = ", \t\x00\x1a"
 _TWO_DECIMALS = re.compile(r"\s*-?\d+\.\d\d")
 
 
-def read_rows(blocks: Iterator[tuple[int, list[str], str]], log: Log) -> None:
+def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
     """Add the rows of a text log to `log`."""
     delimiter = ""
-    for first, lines, unended in blocks:
+    for first, text in blocks:
         if not delimiter:
-            skipped = _count_title_lines(lines, first, log)
-            first, lines = first + skipped, lines[skipped:]
-            delimiter = _find_delimiter(lines[0] if lines else unended)
-        if lines:
-            _add_lines(_with_commas(lines, delimiter), first, log)
-        if unended:
-            _add_if_whole(_with_commas([unended], delimiter)[0], first, log)
+            first, text = _skip_title(text, first, log)
+            if not text:
+                continue
+            row = text.partition("\n")[0]
+            delimiter = next((mark for mark in ";\t" if row.count(mark) >= _LEADING), ",")
+        # Undo a spreadsheet's quotes, delimiter and decimal commas.
+        text = text.replace('"', "")
+        if delimiter != ",":
+            text = text.replace(",", ".").replace(delimiter, ",")
+        if text.endswith("\n"):
+            _add_lines(text, first, log)
+        elif _is_whole(text, log):
+            _add_lines(f"{text}\n", first, log)
 
 
-def _count_title_lines(lines: list[str], first: int, log: Log) -> int:
-    """Count the lines before the first that has readings: a title, a header, a start-up banner."""
-    for index, line in enumerate(lines):
-        fields = re.split(r'[,;\t"]+', line[:400])
-        if sum(map(is_number, fields)) >= 3 and not line.startswith("#"):
-            return index
-        if first + index > _MAX_TITLE_LINES and not _is_blank(line):
+def _skip_title(text: str, first: int, log: Log) -> tuple[int, str]:
+    """Pass over lines before the first that has readings: a title, a header, a start-up banner."""
+    for match in re.finditer(r"[^\n]+", text):
+        if not (line := _trim(match[0])):
+            continue
+        place = first + text.count("\n", 0, match.start())
+        if sum(to_number(field) is not None for field in re.split(r'[,;\t"]+', line[:400])) >= 3:
+            return place, text[match.start() :]
+        if place > _MAX_TITLE_LINES:
             raise log.error(1, f"this does not start like a sweep log. {EXPECTED}")
-    return len(lines)
+    return first, ""
 
 
-def _find_delimiter(line: str) -> str:
-    return next((mark for mark in ";\t," if line.count(mark) >= _LEADING), "," if line else "")
+def _trim(line: str) -> str:
+    """Remove padding, and all of a comment."""
+    line = line.strip(_PADDING)
+    return "" if line.startswith("#") else line
 
 
-def _with_commas(lines: list[str], delimiter: str) -> list[str]:
-    """Undo a spreadsheet's quotes, delimiter and decimal commas."""
-    if delimiter != ",":
-        lines = [line.replace(",", ".").replace(delimiter, ",") for line in lines]
-    return [line.replace('"', "") for line in lines] if '"' in "".join(lines) else lines
+def _add_lines(text: str, first: int, log: Log) -> None:
+    fields = Fields(text, ",")
+    rows = fields.start_with_digit()
+    if not rows.all() or fields.end_with(_PADDING).any():
+        lines = list(map(_trim, text.split("\n")))
+        fields = Fields("\n".join(lines), ",")
+        rows = np.array(lines[:-1], dtype=object) != ""
+    counts, debuts = np.unique(fields.counts[rows], return_index=True)
+    for count in counts[debuts.argsort()]:
+        _add_equal_lines(fields, np.flatnonzero(rows & (fields.counts == count)), first, log)
 
 
-def _is_blank(line: str) -> bool:
-    return line.lstrip(_PADDING)[:1] in ("", "#")
+def _add_equal_lines(fields: Fields, lines: NDArray[np.intp], first: int, log: Log) -> None:
+    def refuse(line: int) -> ValueError:
+        return log.error(first + line, _explain(fields.line(line)))
 
+    def describe(row: int) -> Hop:
+        low, high, step, samples = leading[row].tolist()
+        float_edges = "." in fields.line(lines[row]).split(",", 3)[2]
+        written = RowSettings(low, high, step, samples, count - _LEADING, float_edges)
+        return _describe_hop(written, places[row], log)
 
-def _add_lines(lines: list[str], first: int, log: Log) -> None:
-    try:
-        # Nearly always, all lines are rows of one length.
-        table = _load(lines)
-    except ValueError:
-        table = None
-    if table is not None and not any(line[0] == "#" for line in lines):
-        _add_table(table, lines, first + np.arange(len(lines)), log)
-        return
-    lines = [line.strip(_PADDING) for line in lines]
-    by_length = defaultdict(list)
-    for index, line in enumerate(lines):
-        if line and line[0] != "#":
-            by_length[line.count(",")].append(index)
-    for indices in by_length.values():
-        _add_equal_lines([lines[index] for index in indices], first + np.array(indices), log)
-
-
-def _add_equal_lines(lines: list[str], places: NDArray[np.int64], log: Log) -> None:
-    try:
-        table = _load(lines)
-    except ValueError:
-        index = first_refused(lines, _load)
-        raise log.error(places[index], _explain(lines[index])) from None
-    _add_table(table, lines, places, log)
-
-
-def _load(lines: list[str]) -> NDArray[Any]:
-    count = lines[0].count(",") + 1 - _LEADING
-    # NumPy allocates for all lines at the length of the first.
-    if count < 1 or count * len(lines) > sum(map(len, lines)):
-        raise ValueError("Too few fields.")
-    fields = [*STAMP_DTYPE, ("settings", "f8", (4,)), ("values", "f8", (count,))]
-    return load_table(lines, np.dtype(fields), ",")
+    places, count = first + lines, int(fields.counts[lines[0]])
+    if count <= _LEADING:
+        raise refuse(lines[0])
+    leading = fields.numbers(lines, range(2, _LEADING), refuse)
+    values = fields.numbers(lines, range(_LEADING, count), refuse)
+    dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
+    times = parse_stamps(dates, clocks, lambda row: log.at(places[row]))
+    settings = leading.copy()
+    settings[:, 3] = count  # The count marks a hop; the samples vary.
+    hops = log.number_hops(settings, describe)
+    utc = log.format == "soapy_power" or is_unix_time(dates[0])
+    if log.blocks and utc != log.utc:
+        raise log.error(places[0], f"the log changes between dates and Unix times. {SPLIT}")
+    log.utc = utc
+    n_bins = len(log.hops[hops[0]].centres)
+    log.add(Block(places, hops, times, np.ascontiguousarray(values[:, :n_bins])))
 
 
 def _explain(line: str) -> str:
@@ -106,33 +108,11 @@ def _explain(line: str) -> str:
         return f"{quote(line)} is not a row of a sweep log. {EXPECTED} {_MEND}"
     if re.search(r"\d{4}-\d\d-\d\d,", line[1:]):
         return f"a row was cut short, and a restarted log goes on in the same line. {_MEND}"
-    for column, field in enumerate(fields[2:], start=3):
-        if not is_number(field):
-            return f"field {column} should be a number; got {quote(field)}. {_MEND}"
-    return f"{quote(line)} cannot be read as a row. {_MEND}"
+    column = next(k for k in range(2, len(fields)) if to_number(fields[k]) is None)
+    return f"field {column + 1} should be a number; got {quote(fields[column])}. {_MEND}"
 
 
-def _add_table(table: NDArray[Any], lines: list[str], places: NDArray[np.int64], log: Log) -> None:
-    times = parse_stamps(table["date"], table["time"], lambda row: log.at(places[row]))
-    settings = table["settings"].copy()
-    settings[:, 3] = table["values"].shape[1]  # The count marks a hop; the samples vary.
-    hops = log.number_hops(settings, lambda row: _describe_hop(lines[row], places[row], log))
-    utc = log.format == "soapy_power" or is_unix_time(table["date"][0])
-    if log.blocks and utc != log.utc:
-        raise log.error(places[0], f"the log changes between dates and Unix times. {SPLIT}")
-    log.utc = utc
-    n_bins = len(log.hops[hops[0]].centres)
-    log.add(Block(places, hops, times, table["values"][:, :n_bins].copy()))
-
-
-def _read_settings(line: str) -> RowSettings:
-    fields = line.split(",", _LEADING)
-    low, high, step, samples = map(to_number, fields[2:_LEADING])
-    return RowSettings(low, high, step, samples, fields[-1].count(",") + 1, "." in fields[2])
-
-
-def _describe_hop(line: str, place: int, log: Log) -> Hop:
-    row = _read_settings(line)
+def _describe_hop(row: RowSettings, place: int, log: Log) -> Hop:
     band = f"{row.low:.12g} to {row.high:.12g} Hz in steps of {row.step:.12g} Hz"
     if not is_band(row.low, row.high, row.step):
         raise log.error(place, f"{band} is not a band. {EXPECTED}")
@@ -154,26 +134,20 @@ def _describe_hop(line: str, place: int, log: Log) -> Hop:
     return Hop(row.low, row.step, bin_centres(row, writer), place)
 
 
-def _add_if_whole(line: str, place: int, log: Log) -> None:
-    """Keep a last line that has no line end only if it shows that nothing was cut from it."""
-    try:
-        table = _load([line])
-    except ValueError:
-        return
-    row = _read_settings(line)
-    writer = identify_writer(row) if is_band(row.low, row.high, row.step) else None
-    if writer is None or log.format not in ("", writer):
-        return
-    before, last = line.rsplit(",", 2)[1:]
+def _is_whole(line: str, log: Log) -> bool:
+    """Whether a last line that has no line end shows that nothing was cut from it."""
+    fields = _trim(line).split(",")
+    numbers = [number for number in map(to_number, fields[2:]) if number is not None]
+    if len(fields) <= _LEADING or len(numbers) < len(fields) - 2:
+        return False
+    low, high, step, samples, *values = numbers
+    row = RowSettings(low, high, step, samples, len(values), "." in fields[2])
+    writer = identify_writer(row) if is_band(low, high, step) else None
+    if log.format not in ("", writer):
+        return False
     if writer == "rtl_power":
         same_length = not log.hops or len(log.hops[-1].centres) == row.count - 1
-        whole = same_length and before.strip() == last.strip()
-    elif writer == "hackrf_sweep":
-        whole = bool(_TWO_DECIMALS.fullmatch(last))
-    else:
-        # Linear values have any number of decimals, so only a row in dB shows its end.
-        values = line.split(",")[_LEADING:]
-        in_db = log.format == "rtl_power_keenerd" and bool((table["values"] < 0).any())
-        whole = in_db and all(map(_TWO_DECIMALS.fullmatch, values))
-    if whole:
-        _add_table(table, [line], np.array([place]), log)
+        return same_length and fields[-2].strip() == fields[-1].strip()
+    # Decibels have two decimals, except from soapy_power. Linear values have any number.
+    in_db = writer == "hackrf_sweep" or (log.format == "rtl_power_keenerd" and min(values) < 0)
+    return in_db and bool(_TWO_DECIMALS.fullmatch(fields[-1]))

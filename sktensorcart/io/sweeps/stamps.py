@@ -7,10 +7,7 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.tables import quote
-
-_WIDTH = 24
-STAMP_DTYPE = [("date", f"S{_WIDTH}"), ("time", f"S{_WIDTH}")]
+from sktensorcart.io.sweeps.fields import quote
 
 _UNIX_TIME = re.compile(rb"\s*(?!(?:19|20)\d{6}\s*$)\d{1,10}(\.\d*)?\s*")  # but not 20240131
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
@@ -51,7 +48,7 @@ def _runs(fields: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.intp
 
 def _parse_usual_times(times: NDArray[np.bytes_]) -> NDArray[np.float64]:
     """Return microseconds since midnight, or NaN where the spelling is not the usual one."""
-    characters = times.view(np.uint8).reshape(-1, _WIDTH)
+    characters = times.view(np.uint8).reshape(len(times), -1)
     indent = int(characters[0, 0] == ord(" "))
     length = 16 if characters[0, indent + 8] else 9
     lowest, highest = (np.r_[bound[: length - 1], np.uint8(0)] for bound in (_LOWEST, _HIGHEST))

@@ -11,7 +11,7 @@ from itertools import chain
 from sktensorcart.exceptions import TooLargeError
 
 CHUNK_BYTES = 2**20
-MAX_LINE_LENGTH = 2**26  # rtl_power's longest row, of 2**21 bins, is a quarter of this
+MAX_LINE_LENGTH = 2**25  # twice rtl_power's longest row, of 2**21 bins
 # Measured noise compresses about tenfold.
 MAX_EXPANSION = 200
 ALWAYS_EXPANDED_BYTES = 2**25
@@ -69,25 +69,25 @@ def detect_encoding(head: bytes) -> str:
     return "utf-16-be" if head[0:8:2] == bytes(4) else "utf-8"
 
 
-def text_blocks(chunks: Iterator[bytes], name: str) -> Iterator[tuple[int, list[str], str]]:
-    """Yield (first line's number, whole lines in ASCII, what follows the file's last line end).
+def text_blocks(chunks: Iterator[bytes], name: str) -> Iterator[tuple[int, str]]:
+    """Yield the number of a line, and the text from there to a line end, in ASCII.
 
-    The third item is empty in all blocks but the last.
+    A last line that has no line end comes as a block of its own.
     """
     line, rest = 1, ""
     for text in _decode(chunks):
-        lines = text.split("\n")
-        lines[0] = rest + lines[0]
-        if len(lines[0]) > MAX_LINE_LENGTH:
+        whole, end, after = text.rpartition("\n")
+        if end:
+            yield line, f"{rest}{whole}\n"
+            line, rest = line + whole.count("\n") + 1, ""
+        rest += after
+        if len(rest) > MAX_LINE_LENGTH:
             raise TooLargeError(
                 f"{name}, line {line}: the line is longer than {MAX_LINE_LENGTH:,} characters, "
                 "so this is not a sweep log."
             )
-        rest = lines.pop()
-        if lines:
-            yield line, lines, ""
-            line += len(lines)
-    yield line, [], rest
+    if rest:
+        yield line, rest
 
 
 def _decode(chunks: Iterator[bytes]) -> Iterator[str]:

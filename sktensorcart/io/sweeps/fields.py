@@ -1,0 +1,74 @@
+"""Split a block of text into lines and fields, without a Python object for each."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, to_number, windows
+
+_MARGIN = "\0" * MAX_WIDTH
+_BATCH = 2**15  # fields; their temporary arrays stay in the processor's cache
+
+
+class Fields:
+    """The fields of ASCII text that ends in a line end, numbered from 0 through all its lines.
+
+    Attributes
+    ----------
+    firsts, counts : ndarray of shape (n_lines,)
+        The number of each line's first field, and how many it has.
+    """
+
+    def __init__(self, text: str, delimiter: str) -> None:
+        self._text = f"{_MARGIN}\n{text}{_MARGIN}"
+        self._data = np.frombuffer(self._text.encode("ascii"), dtype=np.uint8)
+        # Field k lies between marks k and k + 1.
+        self._marks = np.flatnonzero((self._data == ord(delimiter)) | (self._data == ord("\n")))
+        bounds = np.flatnonzero(self._data.take(self._marks) == ord("\n"))
+        self.firsts, self.counts = bounds[:-1], np.diff(bounds)
+        self._line_marks = self._marks.take(bounds)
+
+    def line(self, index: int) -> str:
+        """Return one line, without its end."""
+        return self._text[self._line_marks[index] + 1 : self._line_marks[index + 1]]
+
+    def start_with_digit(self) -> NDArray[np.bool_]:
+        """Mark the lines whose first character is a digit."""
+        return self._data.take(self._line_marks[:-1] + 1) - np.uint8(ord("0")) < 10
+
+    def end_with(self, characters: str) -> NDArray[np.bool_]:
+        """Mark the lines whose last character is one of these."""
+        return np.isin(self._data.take(self._line_marks[1:] - 1), list(characters.encode()))
+
+    def strings(self, fields: NDArray[np.intp]) -> NDArray[np.bytes_]:
+        """Return the first `MAX_WIDTH` characters of some fields."""
+        starts = self._marks.take(fields) + 1
+        lengths = np.minimum(self._marks.take(fields + 1) - starts, MAX_WIDTH)
+        characters = windows(self._data, starts, MAX_WIDTH)
+        characters *= np.tri(MAX_WIDTH + 1, MAX_WIDTH, -1, dtype=np.uint8).take(lengths, axis=0)
+        return characters.view(f"S{MAX_WIDTH}").ravel()
+
+    def numbers(
+        self, lines: NDArray[np.intp], columns: range, refuse: Callable[[int], ValueError]
+    ) -> NDArray[np.float64]:
+        """Return an array (lines, columns). Raise `refuse(line)` for a field that is no number."""
+        fields = (self.firsts.take(lines)[:, None] + np.arange(columns.start, columns.stop)).ravel()
+        numbers = np.empty(len(fields))
+        for offset in range(0, len(fields), _BATCH):
+            batch = fields[offset : offset + _BATCH]
+            starts, ends = self._marks.take(batch) + 1, self._marks[1:].take(batch)
+            numbers[offset : offset + _BATCH], plain = parse_plain(self._data, starts, ends)
+            odd = np.flatnonzero(~plain)
+            spans = zip(starts[odd].tolist(), ends[odd].tolist(), strict=True)
+            others = [to_number(self._text[start:end]) for start, end in spans]
+            if None in others:
+                raise refuse(lines[(offset + odd[others.index(None)]) // len(columns)])
+            numbers[offset + odd] = others
+        return numbers.reshape(len(lines), len(columns))
+
+
+def quote(text: str) -> str:
+    """Show a piece of a file in a message, briefly and with no control characters."""
+    text = text.strip()
+    return repr(text[:40]) + "..." * (len(text) > 40)
