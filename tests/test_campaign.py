@@ -90,6 +90,31 @@ def test_jitter_neither_doubles_nor_empties_slots(tmp_path, seconds):
     assert_allclose(campaign.tensor, [POWER, POWER])
 
 
+MAKES = st.tuples(
+    st.sampled_from([500, 1000, 1300, 4000]),  # bin width
+    st.integers(-900, 900),  # tuning
+    st.sampled_from([2, 5, 7, 10]),  # seconds a sweep
+    st.integers(0, 9),  # late start
+)
+
+
+@given(st.lists(MAKES, min_size=1, max_size=3))
+def test_any_makes_see_a_ramp_in_the_same_place(tmp_path_factory, makes):
+    def ramp(hertz, seconds):
+        return 1e-6 * (10 + (hertz[:, None] - 1e8) / 1000 + seconds / 10)
+
+    logs = []
+    for width, tuning, step, late in makes:
+        hertz = 1e8 + tuning + width * np.arange(24_000 // width // 2 * 2)
+        seconds = np.arange(late, 100, step)
+        logs.append(rtl_power(ramp(hertz, seconds), seconds, hertz[0], width))
+    campaign = read_campaign(network(tmp_path_factory.getbasetemp(), *logs))
+    expected = ramp(campaign.frequencies, (campaign.times - NOON) / np.timedelta64(1, "s"))
+    widest, _, longest, _ = np.max(makes, axis=0)
+    assert np.nanmax(np.abs(campaign.tensor - expected)) <= 1e-6 * (widest / 2000 + longest / 10)
+    assert np.isnan(campaign.tensor).mean() < 0.35
+
+
 def test_time_zones_and_gains(tmp_path):
     logs = [rtl_power(start=NOON + hours * 3600) for hours in (2, -6)]
     table = network(tmp_path, *logs, timezone=["Europe/Berlin", ""], gain_db=[10, None])

@@ -77,6 +77,14 @@ def test_saved_forms_read_like_the_clean_one(tmp_path, save):
     assert_clean(read(tmp_path, save(SENSORS), save(WIDE)))
 
 
+def test_linear_power_and_names_that_end_like_units(tmp_path):
+    wide = "time_s,NA (mW),001 [W],Café-w,NA-w\n0,0.5,0.002,-10,-20\n"
+    with pytest.warns(UserWarning, match="left out the columns 'NA-w'"):
+        assert_allclose(read(tmp_path, readings=wide).tensor.ravel(), [0.5, 2, 0.1])
+    wide = "time,NA,001,Café-w\n0,0.5,2,3\n"
+    assert_array_equal(read(tmp_path, readings=wide, unit="linear").tensor.ravel(), [0.5, 2, 3])
+
+
 def test_code_pages(tmp_path):
     with pytest.warns(UserWarning, match=r"sensors.csv, line 4: not UTF-8.*cp1252"):
         assert_clean(read(tmp_path, SENSORS.encode("cp1252")))
@@ -171,6 +179,10 @@ def test_other_numbers_settle_a_mark(tmp_path, xs, expected):
         ("name,x,X,y\na,1,2,3\n", "line 1: there are two columns for 'x'"),
         ("name,x,y,tz\na,1,2,Mars\n", "line 2: 'Mars'.*time zone"),
         ("name,x (furlongs),y\na,1,2\n", "unit of column"),
+        ("name,x,y\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: .*summary"),
+        ("name,x,y\n\x1b[32ma,1,2\n", "line 2: .*control code"),
+        ("name,x,y\nМосква,1,2\n".encode("cp1251"), "line 2: .*encoding"),
+        ("name,x,y\nZoë,1,2\n".encode() + b"Andr\xe9,3,4\n", "line 3: .*encoding"),
         ("name,x,y\n", "line 1: .*no rows"),
         ("", "no header"),
         ("PK\x03\x04junk", "not a readable .xlsx"),

@@ -140,7 +140,7 @@ def read_campaign(
         found = read_readings(
             Path(readings), network, unit=unit, dayfirst=dayfirst, encoding=encoding
         )
-    files = network.files or [readings] * len(network.names)
+    files = network.files if readings is None else [Path(readings)] * len(network.names)
     labels = [f"{quoted(name)} in {file}" for name, file in zip(network.names, files, strict=True)]
 
     def checked(recording: Recording) -> Recording:

@@ -1,5 +1,6 @@
 """Read a wide or long table of readings into one recording per sensor."""
 
+import unicodedata
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -30,24 +31,28 @@ _SPELLINGS = headings.spellings(
 _EXPECTED = "time and a column for each sensor, or time, sensor, frequency and power_db"
 
 
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
 class _Names:
     """Find a sensor by its name, in another letter case if that leaves no doubt."""
 
     def __init__(self, names: list[str]) -> None:
-        counts = Counter(name.casefold() for name in names)
+        counts = Counter(_fold(name) for name in names)
         self._exact = {name: n for n, name in enumerate(names)}
-        self._folded = {
-            name.casefold(): n for n, name in enumerate(names) if counts[name.casefold()] == 1
-        }
+        self._folded = {_fold(name): n for n, name in enumerate(names) if counts[_fold(name)] == 1}
 
     def find(self, text: str) -> int:
         """Return the sensor's row, or -1."""
-        return self._exact.get(text, self._folded.get(text.casefold(), -1))
+        return self._exact.get(text, self._folded.get(_fold(text), -1))
 
     def find_heading(self, heading: str) -> int:
         """Do the same for a heading, which may end in a unit of power."""
         text, unit = headings.split_unit(heading)
-        if self.find(heading) < 0 and (unit in headings.DECIBELS or unit in headings.LINEAR):
+        # Unless it is in brackets, the W of "roof-w" is west and not watts.
+        is_linear = unit in headings.LINEAR and heading.endswith((")", "]"))
+        if self.find(heading) < 0 and (unit in headings.DECIBELS or is_linear):
             return self.find(text)
         return self.find(heading)
 
@@ -77,6 +82,8 @@ def read_readings(
             f"no column is named after a sensor ({listed(sensors.names)}). "
             f"A readings table needs {_EXPECTED}."
         )
+    if "frequency" in roles and not any(roles["frequency"].texts):
+        del roles["frequency"]
     clock = roles.get("time") or roles["date"]
     if "date" in roles:
         clock = join_date_and_clock(roles["date"], clock)
@@ -150,7 +157,7 @@ def _from_wide(
         )
     every = np.arange(len(rows.clock.codes))
     times, utc = rows.times_of(every, next(iter(zones), None))
-    powers = {n: _read_power(_named_by_unit(columns[n], sensors.names[n]), unit) for n in columns}
+    powers = {n: _read_power(_bare_of_name(columns[n], sensors.names[n]), unit) for n in columns}
     if rows.frequencies is not None:
         return [rows.scatter(n, every, powers[n], times, utc) for n in sorted(powers)]
     order = np.argsort(times, kind="stable")
@@ -161,9 +168,9 @@ def _from_wide(
     ]
 
 
-def _named_by_unit(column: Column, name: str) -> Column:
+def _bare_of_name(column: Column, name: str) -> Column:
     """Keep the end of a sensor's own name, as in "roof-w", from being read as a unit."""
-    is_bare = column.heading.casefold() == name.casefold()
+    is_bare = _fold(column.heading) == _fold(name)
     return replace(column, has_unit=False) if is_bare else column
 
 

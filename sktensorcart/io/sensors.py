@@ -33,6 +33,7 @@ _SPELLINGS = headings.spellings(
     timezone="timezone tz",
 )
 _EXPECTED = "the columns name, latitude and longitude, or name, x and y"
+_SUMMARIES = {"total", "totals", "grandtotal", "sum", "average", "mean"}
 _FAR = 500e3  # metres
 
 
@@ -93,11 +94,13 @@ def _read_names(column: Column) -> list[str]:
     for row, name in enumerate(column.cells()):
         if not name:
             column.fail(row, "is empty. Give every sensor a name.")
-        if "\n" in name:
-            column.fail(row, "runs over several lines. Check the quotes.")
+        if any(unicodedata.category(letter) == "Cc" for letter in name):
+            column.fail(row, "holds a line break, tab or control code. Check the quotes.")
         if rows.setdefault(name, row) != row:
             first = column.lines[rows[name]]
             column.fail(row, f"repeats the name on line {first}. Give each sensor its own.")
+    if len(rows) > 1 and headings.squash(name) in _SUMMARIES:
+        column.fail(row, "looks like a summary, not a sensor. Remove the row, or rename it.")
     return list(rows)
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import warnings
 from contextlib import closing
 from pathlib import Path
@@ -19,6 +20,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Western words have few accents in a row. Other scripts, and UTF-8, come out as runs of them.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0—–…]{4}|[ÂÃ][\xa1-\xbf]|â€")
 
 
 class Sheet(NamedTuple):
@@ -55,10 +58,12 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     try:
         text = content.decode(codec)
     except UnicodeError:
+        text = None
+    if text is None or (encoding is None and _NOT_WESTERN.search(text)):
         raise ValueError(
-            f"{path}, line {line}: this is not {codec} text. Give the file's encoding, such as "
-            "encoding='cp1250', or save it as UTF-8 CSV or .xlsx."
-        ) from None
+            f"{path}, line {line}: this is not {marked or encoding or 'UTF-8'} text. Give the "
+            "file's encoding, such as cp1251, or save it as UTF-8 CSV or .xlsx."
+        )
     if encoding is None and "\0" not in text:
         warn(
             f"{path}, line {line}: not UTF-8, so it was read as Western European (cp1252). "
