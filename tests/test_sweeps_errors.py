@@ -65,6 +65,8 @@ def folder(tmp_path_factory):
         ([ROW, ROW.replace("1004000", "9" * 12)], "line 2: .* but the row has 5 values"),
         ([ROW, ROW.replace("03-05", "02-30")], "line 2: field 1 should be a date"),
         (ROW.replace("2024-03-05", "05/03/2024"), "line 1: .* with the year first"),
+        (ROW.replace("2024-03-05", "45356"), "line 1: field 1 should be a date"),
+        (ROW.replace("2024-03-05", "20240305"), "line 1: field 1 should be a date"),
         ([ROW, ROW.replace("12:00", "25:00")], "line 2: field 2 should be a time"),
         ([ROW, ROW.replace("-2.00", "9999")], "line 2: 9999 is too high for dB"),
         ([ROW, ROW, rtl_power_row(at(9), 1e6, 500, DB[:8, 0])], "line 3: the bin width changes"),

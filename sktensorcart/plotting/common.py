@@ -90,6 +90,10 @@ def slot_times(times: ArrayLike | None, first: int, stop: int) -> np.ndarray:
             f"times has shape {values.shape}; it should be ({stop - first},), one for each "
             f"slot{either}."
         )
+    if values.dtype.kind in "Mm" and np.isnat(values).all():  # logs that hold no times
+        return np.arange(first, stop)
+    if np.isnan(values).any():
+        raise ValueError("times has missing values. Give every slot's time, or None.")
     return values[first - stop :]
 
 

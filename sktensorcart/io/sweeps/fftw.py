@@ -124,5 +124,6 @@ def _parse_start(text: str, place: int, log: Log) -> np.datetime64:
         raise log.error(
             place, f"expected a time such as 2024-01-31 14:30:05 UTC; got {quote(text)}."
         ) from None
-    offset = np.timedelta64(start.utcoffset() or 0, "us")
-    return np.datetime64(start.replace(tzinfo=None), "us") - offset
+    if (offset := start.utcoffset()) is None:
+        return np.datetime64(start, "us")
+    return np.datetime64(start.replace(tzinfo=None), "us") - np.timedelta64(offset)

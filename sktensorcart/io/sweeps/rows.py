@@ -34,7 +34,8 @@ def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
             row = text.partition("\n")[0]
             delimiter = next((mark for mark in ";\t" if row.count(mark) >= _LEADING), ",")
         # Undo a spreadsheet's quotes, delimiter and decimal commas.
-        text = text.replace('"', "")
+        if '"' in text:
+            text = text.replace('"', "")
         if delimiter != ",":
             text = text.replace(",", ".").replace(delimiter, ",")
         if text.endswith("\n"):
@@ -94,7 +95,7 @@ def _add_equal_lines(fields: Fields, lines: NDArray[np.intp], first: int, log: L
     settings = leading.copy()
     settings[:, 3] = count  # The count marks a hop; the samples vary.
     hops = log.number_hops(settings, describe)
-    utc = log.format == "soapy_power" or is_unix_time(dates[0])
+    utc = log.format == "soapy_power" or is_unix_time(dates[0], clocks[0])
     if log.blocks and utc != log.utc:
         raise log.error(places[0], f"the log changes between dates and Unix times. {SPLIT}")
     log.utc = utc

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.sweeps.fields import quote
 
-_UNIX_TIME = re.compile(rb"\s*(?!(?:19|20)\d{6}\s*$)\d{1,10}(\.\d*)?\s*")  # but not 20240131
+_UNIX_TIME = re.compile(rb"\s*\d{1,10}(\.\d*)?\s*")
+# A spreadsheet's serial day, or 20240131, and then a time of day.
+_NUMBERED_DAY = re.compile(rb"\s*(\d{5}|\d{8})(\.0*)?\s*,\s*(\d\d?:\d\d|0\.\d|0\s*$|\d{6}\s*$)")
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
 _TIME = re.compile(r"(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?\s*([AP]M)?", re.IGNORECASE)
 
@@ -20,9 +22,9 @@ _WORTH = np.array([36e9, 36e8, 0, 6e8, 6e7, 0, 1e7, 1e6, 0, 1e5, 1e4, 1e3, 100, 
 _DAY = 86_400e6
 
 
-def is_unix_time(field: bytes) -> bool:
+def is_unix_time(first: bytes, second: bytes) -> bool:
     """Whether a row's first field is Unix seconds, in which case the second is a label."""
-    return bool(_UNIX_TIME.fullmatch(field))
+    return bool(_UNIX_TIME.fullmatch(first)) and not _NUMBERED_DAY.match(first + b"," + second)
 
 
 def parse_stamps(
@@ -30,7 +32,7 @@ def parse_stamps(
 ) -> NDArray[np.datetime64]:
     """Return each row's time as datetime64[us]. `at(row)` names a row's place in the file."""
     rows, repeats = _runs(dates)
-    if is_unix_time(dates[0]):
+    if is_unix_time(dates[0], times[0]):
         return np.repeat([_parse_unix_time(dates[row], row, at) for row in rows], repeats)
     days = np.repeat([_parse_date(dates[row], row, at) for row in rows], repeats)
     rows, repeats = _runs(times)
@@ -65,7 +67,6 @@ def _parse_time(field: bytes, row: int, at: Callable[[int], str]) -> float:
         hours, minutes, seconds = map(int, match.groups()[:3])
         if match[5] and hours <= 12:
             hours = hours % 12 + 12 * (match[5].upper() == "PM")
-        # hackrf_sweep pads its microseconds, so the digits are a plain decimal fraction.
         fraction = int((match[4] or "").ljust(6, "0")[:6])
         if hours < 24 and minutes < 60 and seconds <= 60:
             return (3600 * hours + 60 * minutes + seconds) * 1e6 + fraction
@@ -86,7 +87,7 @@ def _parse_date(field: bytes, row: int, at: Callable[[int], str]) -> np.datetime
 
 
 def _parse_unix_time(field: bytes, row: int, at: Callable[[int], str]) -> np.datetime64:
-    if not is_unix_time(field):
+    if not _UNIX_TIME.fullmatch(field):
         raise ValueError(
             f"{at(row)}: field 1 should be Unix seconds, as in the rows before; got "
             f"{quote(field.decode('latin-1'))}. If two logs were joined, read each on its own."

@@ -1,0 +1,5 @@
+"""The ``sktensorcart`` command."""
+
+from sktensorcart.cli.run import main
+
+__all__ = ["main"]

@@ -1,0 +1,159 @@
+"""The command's options, and their help."""
+
+import sys
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from sktensorcart import __version__
+from sktensorcart.cli import values
+from sktensorcart.cli.console import complain
+
+_ABOUT = "Find radio transmitters in the logs of a network of receivers, and map their power."
+_START = """\
+To see it work, and to get files to copy from:
+  sktensorcart demo --out demo"""
+_MAP = """\
+Find the transmitters that a network of receivers heard, print them, and write:
+
+  sources.csv      position, error radius, band, power and duty cycle
+  sources.geojson  the same, if the sensors have latitude and longitude
+  map.png          the power, with sensors, sources and their 90% regions
+  factors.png      each source's spectrum and activity
+  model.npz        the model, for sktensorcart.load
+  tracks.csv       with --online, each source in each slot; also tracks.geojson"""
+_MAP_EXAMPLES = """\
+A sensors table (x and y in metres may replace latitude and longitude):
+  name,latitude,longitude,file
+  roof,48.1372,11.5756,logs/roof.csv
+
+Logs may come from rtl_power, rx_power, hackrf_sweep, soapy_power or
+rtl_power_fftw. The columns gain_db and timezone are optional.
+
+examples:
+  sktensorcart map sensors.csv --out results
+  sktensorcart map sensors.csv --band 433M 435M --slot 1min --out results
+  sktensorcart map sensors.csv --readings readings.csv --online --out results"""
+_DEMO = """\
+Simulate 30 receivers and 4 transmitters in a square kilometre. Write their
+rtl_power logs, sensors.csv and true-sources.csv, then map them as 'map' does."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        complain("error", f"{message}. See '{self.prog} --help'.")
+        raise SystemExit(2)
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    """Return the options; help, the version and wrong usage end in `SystemExit`."""
+    parser = _Parser(prog="sktensorcart", description=_ABOUT, epilog=_START)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", required=True)
+    mapping = commands.add_parser(
+        "map",
+        help="find and map the transmitters in your files",
+        usage="%(prog)s SENSORS [--readings FILE] --out DIR [options]",
+        description=_MAP,
+        epilog=_MAP_EXAMPLES,
+    )
+    mapping.add_argument("sensors", metavar="SENSORS", type=Path, help="the sensors table")
+    mapping.add_argument(
+        "--readings", metavar="FILE", type=Path, help="a table of readings in dB, in place of logs"
+    )
+    _add_output(mapping)
+    _add_selection(mapping.add_argument_group("selecting readings").add_argument)
+    _add_reading(mapping.add_argument_group("reading files").add_argument)
+    _add_fitting(mapping.add_argument_group("fitting").add_argument)
+    demo = commands.add_parser(
+        "demo", help="write a simulated campaign, and map it", description=_DEMO
+    )
+    _add_output(demo)
+    demo.set_defaults(**vars(mapping.parse_args(["sensors.csv", "--out", "."])))
+
+    options = parser.parse_args(argv)
+    if options.max_window is not None and not options.online:
+        mapping.error("--max-window needs --online")
+    if options.band and options.band[0] >= options.band[1]:
+        mapping.error("argument --band: LOW must be below HIGH")
+    if options.progress is None:
+        options.progress = sys.stderr.isatty()
+    return options
+
+
+def _add_output(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", metavar="DIR", type=Path, required=True, help="folder to write to; made if absent")
+    add("--names", action="store_true", help="write the sensors' names on the map")
+    add("--progress", action=BooleanOptionalAction, help="progress bars (default: on a terminal)")
+    add("--traceback", action="store_true", help="on an error, show Python's traceback")
+
+
+def _add_selection(add: Any) -> None:
+    add(
+        "--band",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        type=values.frequency,
+        help="keep these frequencies, such as 433M 434.5M; a bare number is Hz",
+    )
+    add(
+        "--period",
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="keep these times, such as 2025-06-01T12:00 2025-06-01T13:00",
+    )
+    add("--bin-width", metavar="WIDTH", type=values.width, help="average into bins, such as 25k")
+    add(
+        "--slot",
+        metavar="LENGTH",
+        type=values.duration,
+        help="average into slots, such as 10s, 5min or 1h",
+    )
+
+
+def _add_reading(add: Any) -> None:
+    add("--timezone", metavar="ZONE", help="of clocks that name none, such as Europe/Berlin")
+    add(
+        "--unit",
+        choices=["auto", "db", "linear"],
+        type=str.lower,
+        default="auto",
+        help="of the power in the files (default: auto)",
+    )
+    add(
+        "--dayfirst",
+        action=BooleanOptionalAction,
+        help="whether 01/06/2025 is in June (default: refuse to guess)",
+    )
+    add("--encoding", metavar="NAME", help="of the tables, such as cp1251 (default: detect)")
+
+
+def _add_fitting(add: Any) -> None:
+    add(
+        "--rank",
+        metavar="N",
+        type=values.rank,
+        default="auto",
+        help="the number of sources (default: auto, which counts them)",
+    )
+    add("--eta", type=values.positive, help="the path-loss exponent (default: estimate it)")
+    add(
+        "--noise-floor",
+        metavar="DB",
+        type=values.floor,
+        default="auto",
+        help="the receivers' floor in dB, or 'none' (default: auto, for each sensor)",
+    )
+    add("--max-iter", metavar="N", type=values.count, help="most iterations (default: 200)")
+    add("--online", action="store_true", help="follow sources that move, and write their tracks")
+    add(
+        "--max-window",
+        metavar="N",
+        type=values.count,
+        help="with --online, most slots to fit at once (default: 100)",
+    )

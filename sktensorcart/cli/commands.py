@@ -1,0 +1,140 @@
+"""The steps of ``map`` and ``demo``."""
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.cli import demo, tables
+from sktensorcart.cli.console import counted, say
+from sktensorcart.cli.fitting import Result, check_can_locate, fit_at_once, follow
+from sktensorcart.cli.folder import check_targets, staged
+from sktensorcart.cli.pictures import draw_factors, draw_map
+from sktensorcart.datasets import make_field_scene
+from sktensorcart.io import Campaign, read_campaign, read_sweep
+from sktensorcart.persistence import save
+
+_ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz")
+_SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson")
+_READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "dayfirst", "encoding")
+_DEMO_SEED = 1
+
+
+def run_map(options: Namespace) -> None:
+    """Map the user's campaign."""
+    inputs = [path for path in (options.sensors, options.readings) if path is not None]
+    check_targets(options.out, _ALWAYS + _SOMETIMES, inputs)
+    with staged(options.out) as stage:
+        campaign = _read(options.sensors, options)
+        written = _map(campaign, options, stage)
+    _report_files(options.out, written)
+
+
+def run_demo(options: Namespace) -> None:
+    """Write a simulated campaign, and map it from those files."""
+    demo.check_no_campaign(options.out)
+    check_targets(options.out, _ALWAYS + _SOMETIMES)
+    with staged(options.out) as stage:
+        degrees = demo.write_campaign(make_field_scene(random_state=_DEMO_SEED), stage)
+        campaign = _read(stage / demo.SENSORS, options)
+        assert campaign.projection is not None
+        written = _map(campaign, options, stage, campaign.projection.to_xy(*degrees))
+    _report_files(options.out, written)
+    say(f"The simulated truth is in {demo.TRUTH}. To map these logs yourself:")
+    say(f'  sktensorcart map "{options.out / demo.SENSORS}" --out "{options.out}"')
+
+
+def _read(sensors: Path, options: Namespace) -> Campaign:
+    try:
+        campaign = read_campaign(
+            sensors,
+            options.readings,
+            band=options.band and tuple(options.band),
+            period=options.period and tuple(options.period),
+            verbose=options.progress,
+            **{name: getattr(options, name) for name in _READ_OPTIONS},
+        )
+    except ValueError as error:
+        if not _is_sweep_log(sensors):
+            raise
+        raise ValueError(
+            f"{sensors} is one receiver's log, and one sensor cannot locate anything. Give a "
+            "table of three or more sensors and their logs: see 'sktensorcart map --help'."
+        ) from error
+    _print_campaign(campaign)
+    return campaign
+
+
+def _is_sweep_log(path: Path) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read_sweep(path)
+    except (ValueError, OSError):
+        return False
+    return True
+
+
+def _print_campaign(campaign: Campaign) -> None:
+    n_sensors, n_bins, n_slots = campaign.tensor.shape
+    bins = counted(n_bins, "bin")
+    if np.isfinite(campaign.frequencies).all():
+        ends = dict.fromkeys(f"{hertz / 1e6:.10g}" for hertz in campaign.frequencies[[0, -1]])
+        bins += f" ({' to '.join(ends)} MHz)"
+    slots, stamps = counted(n_slots, "slot"), tables.time_stamps(campaign)
+    if stamps[0] is not None:
+        slots += f" ({stamps[0]} to {stamps[-1]})"
+    say(f"Read {counted(n_sensors, 'sensor')}, {bins}, {slots}.")
+
+
+def _map(
+    campaign: Campaign, options: Namespace, stage: Path, truth: Array | None = None
+) -> list[str]:
+    """Fit, print the sources, and write the results to `stage`; return the files' names."""
+    check_can_locate(campaign)
+    result = (follow if options.online else fit_at_once)(campaign, options)
+    rows = [tables.source_row(source, campaign) for source in result.sources]
+    _print_sources(rows, result)
+    _write_tables(rows, result, campaign, stage)
+    save(result.model, stage / "model.npz")
+    draw_map(result, campaign, options.names, truth).savefig(stage / "map.png")
+    draw_factors(result, campaign).savefig(stage / "factors.png")
+    return sorted(name for name in _ALWAYS + _SOMETIMES if (stage / name).exists())
+
+
+def _print_sources(rows: list[tables.Row], result: Result) -> None:
+    if not rows:
+        say("No sources found: nothing stands out from the noise floor.")
+        if len(result.spectra) == 1 and result.model.noise_floor == "auto":
+            say("In one bin, a source that is always on looks like the floor: see --noise-floor.")
+        return
+    found = f"Found {counted(len(rows), 'source')}"
+    if result.stream:
+        say(f"{found}, shown as last heard.")
+    else:
+        say(f"{found}, with a path-loss exponent of {result.model.eta_:.1f}.")
+    for line in ("", *tables.printed_table(rows), ""):
+        say(line)
+    say("Error is the reach of the 90% region. Power is the peak in one bin, taken back to 1 m.")
+
+
+def _write_tables(rows: list[tables.Row], result: Result, campaign: Campaign, stage: Path) -> None:
+    geographic = campaign.projection is not None
+    tables.write_csv(stage / "sources.csv", tables.source_columns(campaign), rows)
+    if geographic:
+        tables.write_geojson(stage / "sources.geojson", list(map(tables.point_feature, rows)))
+    if result.stream is None:
+        return
+    tracks = [tables.track_rows(track, campaign) for track in result.stream.tracks]
+    in_time = sorted((row for track in tracks for row in track), key=lambda row: row["slot"])
+    tables.write_csv(stage / "tracks.csv", tables.track_columns(campaign), in_time)
+    if geographic:
+        tables.write_geojson(stage / "tracks.geojson", list(map(tables.track_feature, tracks)))
+
+
+def _report_files(out: Path, written: list[str]) -> None:
+    say(f"Wrote {', '.join(written)} in {out}")
+    stale = [name for name in _SOMETIMES if name not in written and (out / name).exists()]
+    if stale:
+        warnings.warn(f"Not from this run, and left in {out}: {', '.join(stale)}.", stacklevel=2)

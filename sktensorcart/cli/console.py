@@ -1,0 +1,32 @@
+"""Write to the terminal. Text may come from users' files, so nothing is written as it stands."""
+
+import os
+import sys
+from typing import TextIO
+
+from sktensorcart.plotting.common import printable
+
+
+def say(line: str = "") -> None:
+    """Print one line of results. A reader that has left, such as ``head``, stops no work."""
+    try:
+        _write(line, sys.stdout)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def complain(kind: str, message: object) -> None:
+    """Print an error or a warning as one line on standard error."""
+    text = " ".join(line.strip() for line in str(message).split("\n") if line.strip())
+    _write(f"sktensorcart: {kind}: {text}", sys.stderr)
+
+
+def counted(number: int, noun: str) -> str:
+    """Return, for example, "1 slot" or "5,509 slots"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _write(line: str, stream: TextIO) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+    print(text, file=stream, flush=True)

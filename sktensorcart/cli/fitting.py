@@ -1,0 +1,119 @@
+"""Fit a campaign at once, or follow it slot by slot."""
+
+import warnings
+from argparse import Namespace
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.cli.sources import Source, describe_newest, describe_sources, slots_with_readings
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.io import Campaign
+
+Track = dict[int, Source]  # by slot, for the slots in which the source was on
+
+
+@dataclass(frozen=True)
+class Stream:
+    """What following a campaign adds to its result."""
+
+    tracks: list[Track]  # one for each source
+    windows: Indices  # (T,)
+    cuts: Indices
+
+
+@dataclass(frozen=True)
+class Result:
+    """The sources of a whole campaign. Those of a stream are as they were last heard."""
+
+    model: Any
+    sources: list[Source]
+    spectra: Array  # (F, R)
+    activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
+    stream: Stream | None = None
+
+
+def check_can_locate(campaign: Campaign) -> None:
+    """Refuse a network with readings from one place only, and warn of one with two."""
+    heard = np.array([not np.isnan(readings).all() for readings in campaign.tensor])
+    n_places = len(np.unique(campaign.sensors[heard], axis=0))
+    remedy = "Record with at least three sensors at different places."
+    if not heard.any():
+        raise ValueError("No sensor has any readings. Check the files, --band and --period.")
+    if heard.sum() == 1:
+        name = str(campaign.names[heard.argmax()])
+        raise ValueError(
+            f"Only {name!r} has readings, and one sensor cannot locate anything. {remedy}"
+        )
+    if n_places == 1:
+        raise ValueError(f"All readings come from one place, which locates nothing. {remedy}")
+    if n_places == 2:
+        warnings.warn(f"Readings from two places cannot fix a position. {remedy}", stacklevel=2)
+
+
+def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
+    """Find sources that stay in place."""
+    model = StructuredCPCartographer(**_parameters(options), verbose=options.progress)
+    model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
+    read = slots_with_readings(campaign.tensor)
+    _, spectra, activity = model.factors_
+    sources = describe_sources(model, campaign, read)
+    return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
+
+
+def follow(campaign: Campaign, options: Namespace) -> Result:
+    """Follow sources that move, noting each one in every slot in which it is on."""
+    tensor = check_tensor(campaign.tensor)
+    model, read = OnlineCartographer(**_parameters(options)), slots_with_readings(tensor)
+    heard: dict[int, Track] = defaultdict(dict)
+    cuts, windows = [], np.zeros(len(read), dtype=np.intp)
+    # Empty slots are skipped, or a long gap would flush the window and the last map with it.
+    slots = np.flatnonzero(read).tolist()
+    for slot in tqdm(slots, "Following", unit=" slots", disable=not options.progress):
+        model.partial_fit(tensor[:, :, slot], sensors=campaign.sensors)
+        windows[slot:] = model.window_
+        if model.changed_:
+            cuts.append(slot)
+        for source in describe_newest(model, campaign, tensor[:, :, slot]):
+            heard[source.id][slot] = source
+    tracks = _located([heard[number] for number in sorted(heard)], campaign.sensors)
+    sources = [replace(track[max(track)], duty_cycle=len(track) / len(slots)) for track in tracks]
+    spectra = np.reshape([source.spectrum for source in sources], (-1, tensor.shape[1])).T
+    on = np.tile(np.where(read, 0.0, np.nan)[:, None], len(tracks))
+    for column, track in enumerate(tracks):
+        on[list(track), column] = 1.0
+    return Result(model, sources, spectra, on, Stream(tracks, windows, np.array(cuts, np.intp)))
+
+
+def _located(tracks: list[Track], sensors: Array) -> list[Track]:
+    """Leave out slots in which a source's position was lost.
+
+    A silent source that is refitted to noise lands mid-network, with an error as wide as the
+    network. That is no move. A source that was never placed much better keeps all its slots.
+    """
+    network_radius = np.sqrt(sensors[:, :2].var(axis=0).sum())
+    kept = []
+    for track in tracks:
+        radii = {slot: source.error_radius for slot, source in track.items()}
+        limit = max(network_radius, 2 * min(radii.values()))
+        kept.append({slot: track[slot] for slot, radius in radii.items() if radius <= limit})
+    total = sum(map(len, tracks))
+    if lost := total - sum(map(len, kept)):
+        warnings.warn(
+            f"{lost:,} of {total:,} positions were left out of the tracks, as their error spans "
+            "the network. The source was silent or too faint there, and counts as off.",
+            stacklevel=2,
+        )
+    return kept
+
+
+def _parameters(options: Namespace) -> dict[str, Any]:
+    names = ("rank", "eta", "noise_floor", "max_iter", "max_window")
+    given = {name: getattr(options, name) for name in names}
+    return {name: value for name, value in given.items() if value is not None}

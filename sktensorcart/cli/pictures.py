@@ -1,0 +1,93 @@
+"""map.png and factors.png. They are drawn without pyplot, so they need no screen."""
+
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Array
+from sktensorcart.cli.console import counted
+from sktensorcart.cli.fitting import Result
+from sktensorcart.io import Campaign
+from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
+from sktensorcart.plotting.maps import halo
+from sktensorcart.plotting.raster import surrounding
+
+_DPI = 150
+
+
+def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | None) -> Any:
+    """Return the figure of the map; a stream's is of its last window, under all the tracks."""
+    figure = _figure(7.5, 6.8, "compressed")
+    ax, model = figure.subplots(), result.model
+    tracks = result.stream.tracks if result.stream else []
+    paths = [np.array([source.position[:2] for source in track.values()]) for track in tracks]
+    shown = [campaign.sensors, model.locations_, *paths, *([] if truth is None else [truth])]
+    display = MapDisplay.from_estimator(
+        model,
+        true_locations=truth,
+        sensor_names=list(campaign.names) if names else None,
+        extent=surrounding(np.vstack([points[:, :2] for points in shown])),
+        ax=_figure(1, 1, "none").subplots() if result.stream else ax,
+    )
+    if result.stream:
+        _draw_tracks(display, ax, paths, result)
+    if campaign.projection is not None:
+        ax.set(xlabel="East (m)", ylabel="North (m)")
+        _mark_degrees(ax, campaign.projection)
+    return figure
+
+
+def draw_factors(result: Result, campaign: Campaign) -> Any:
+    """Return the figure of spectra and activity, with a stream's window below."""
+    lanes, stream = max(0.45 * len(result.sources), 1.5), result.stream
+    figure = _figure(11, lanes + (3.2 if stream else 1.2), "constrained")
+    layout, heights = ("sa;.w", [lanes, 1.4]) if stream else ("sa", [lanes])
+    axes = figure.subplot_mosaic(layout, width_ratios=[2, 3], height_ratios=heights)
+    ids = [source.id for source in result.sources]
+    SpectraDisplay(result.spectra, frequencies=campaign.frequencies, labels=ids).plot(axes["s"])
+    ActivityDisplay(result.activity, times=campaign.times, labels=ids).plot(axes["a"])
+    axes["s"].set_title("Spectrum, from zero to its peak")
+    axes["a"].set_title("On or off" if stream else "Activity, from zero to its peak")
+    if stream:
+        WindowDisplay(stream.windows, stream.cuts, times=campaign.times).plot(axes["w"])
+        axes["w"].set_xlim(axes["a"].get_xlim())
+    if campaign.utc and not np.isnat(campaign.times).all():
+        for name in set(axes) - {"s"}:
+            axes[name].set_xlabel("Time (UTC)")
+    return figure
+
+
+def _figure(width: float, height: float, layout: str) -> Any:
+    return require("matplotlib.figure", "plot").Figure((width, height), _DPI, layout=layout)
+
+
+def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Result) -> None:
+    """Draw the map with the sources of the table, and each track in the colour of its lane."""
+    display.locations = np.array([source.position for source in result.sources])
+    display.covariances = np.array([source.covariance for source in result.sources])
+    display.labels = [source.id for source in result.sources]
+    display.plot(ax)
+    for lane, path in enumerate(paths):
+        ax.plot(*path.T, ".-", color=f"C{lane}", lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)
+    window = counted(result.model.window_, "slot")
+    ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
+
+
+def _mark_degrees(ax: Any, projection: Any) -> None:
+    """Mark longitude along the top edge and latitude along the right one."""
+    x, y = np.linspace(*ax.get_xlim(), 65), np.linspace(*ax.get_ylim(), 65)
+    longitudes = projection.to_latlon(np.column_stack([x, np.full_like(x, y[-1])]))[1]
+    latitudes = projection.to_latlon(np.column_stack([np.full_like(y, x[-1]), y]))[0]
+    edges = (
+        (ax.secondary_xaxis("top").xaxis, x, np.unwrap(longitudes, period=360), "Longitude"),
+        (ax.secondary_yaxis("right").yaxis, y, latitudes, "Latitude"),
+    )
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(5, steps=[1, 2, 5, 10])
+    for axis, metres, degrees, name in edges:
+        ticks = locator.tick_values(degrees[0], degrees[-1])
+        # Around a pole, degrees do not rise along an edge.
+        ticks = ticks[(ticks > degrees[0]) & (ticks < degrees[-1]) & (np.diff(degrees) > 0).all()]
+        labels = [f"{round((tick + 180) % 360 - 180, 8):.10g}°" for tick in ticks]
+        axis.set_ticks(np.interp(ticks, degrees, metres), labels, fontsize="small")
+        axis.set_label_text(name, fontsize="small")

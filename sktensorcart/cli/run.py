@@ -1,0 +1,89 @@
+"""Run a command, and turn whatever goes wrong into one line."""
+
+import re
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+
+from sktensorcart._extras import require
+from sktensorcart.cli.arguments import parse
+from sktensorcart.cli.commands import run_demo, run_map
+from sktensorcart.cli.console import complain
+
+_COMMANDS = {"map": run_map, "demo": run_demo}
+_INTERRUPTED = 130
+# The library's messages name its keywords; here the remedy is an option.
+_AS_OPTIONS = {
+    r" dayfirst=True\b": " --dayfirst",
+    r" dayfirst=False\b": " --no-dayfirst",
+    r" (unit|encoding|timezone)='([^']*)'": r" --\1 \2",
+    r"(^| )bin_width(?=[= ]|\.$)": r"\1--bin-width",
+    r" max_iter or tol\b": " --max-iter",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``sktensorcart`` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name; by default, those of this process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 for a failure, 2 for wrong usage, 130 if interrupted.
+    """
+    try:
+        options = parse(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        _run(options)
+    except KeyboardInterrupt:
+        complain("error", "Interrupted.")
+        return _INTERRUPTED
+    except Exception as error:
+        if options.traceback:
+            raise
+        complain("error", _explain(error))
+        return 1
+    return 0
+
+
+def _run(options: Namespace) -> None:
+    for module in ("matplotlib", "pandas", "pyproj"):
+        require(module, "plot")
+    shown: set[str] = set()
+
+    def show_once(message: object, *_: object, **__: object) -> None:
+        text = str(message)
+        if text.startswith("Glyph "):  # matplotlib warns of each character
+            text = "The font lacks some characters of the sensors' names; map.png shows boxes."
+        if text not in shown:
+            shown.add(text)
+            complain("warning", _with_options(text))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_once
+        _COMMANDS[options.command](options)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, ValueError | OSError | ImportError):
+        return _with_options(str(error))
+    if isinstance(error, MemoryError):
+        return "Out of memory. Take less with --band, --period, --bin-width or --slot."
+    return (
+        f"Unexpected {type(error).__name__}: {error}. This is a fault in sktensorcart; "
+        "--traceback shows where."
+    )
+
+
+def _with_options(message: str) -> str:
+    for keyword, option in _AS_OPTIONS.items():
+        message = re.sub(keyword, option, message)
+    return message

@@ -1,0 +1,91 @@
+"""Describe a model's sources in the units that people use."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.io import Campaign
+from sktensorcart.plotting.common import source_ids
+from sktensorcart.plotting.ellipses import error_ellipse
+from sktensorcart.units import to_db
+
+ON = 0.1  # of a source's peak: a bin or slot within 10 dB of it is in use
+
+
+@dataclass(frozen=True)
+class Source:
+    """One source, as a fit saw it."""
+
+    id: int
+    position: Array  # (d,), metres
+    covariance: Array  # (d, d)
+    band: tuple[float, float, float]  # lower edge, upper edge and strongest bin, Hz; or NaN
+    spectrum: Array  # (F,)
+    power_db: float  # the peak in one bin, at 1 m
+    loudest_sensor: str
+    received_db: float  # the peak in one bin, at that sensor
+    duty_cycle: float
+
+    @property
+    def error_radius(self) -> float:
+        """The long half-axis of the 90% ellipse, in metres."""
+        return error_ellipse(self.covariance)[0]
+
+
+def slots_with_readings(tensor: Array) -> Mask:
+    """Tell which slots, ``(T,)``, any sensor read. Activity in the others is only a guess."""
+    return np.any([~np.isnan(readings).all(axis=0) for readings in tensor], axis=0)
+
+
+def describe_sources(model: Any, campaign: Campaign, read: Mask) -> list[Source]:
+    """Describe each source of `model`; `read` marks those of its slots that have readings."""
+    spatial, spectra, activity = model.factors_
+    powers, gains = to_db(spatial.max(axis=0)), model.gains_
+    return [
+        Source(
+            id=number,
+            position=model.locations_[column],
+            covariance=model.location_covariances_[column],
+            band=_band(spectra[:, column], campaign.frequencies),
+            spectrum=spectra[:, column],
+            power_db=float(powers[column]),
+            loudest_sensor=str(campaign.names[gains[:, column].argmax()]),
+            received_db=float(to_db(gains[:, column].max())),
+            duty_cycle=float(np.mean(activity[read, column] > ON)),
+        )
+        for column, number in enumerate(source_ids(model))
+    ]
+
+
+def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
+    """Yield each source that is on in a stream's newest `slot`, ``(N, F)``, at its power there."""
+    activity = model.factors_.temporal
+    sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool))
+    for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
+        # Just after a move, the window's peak comes from old slots read with the new gains, and
+        # may dwarf a source that is plainly on.
+        if level > ON or _explains(level * gains, source.spectrum, slot):
+            drop = float(to_db(level))
+            power, received = source.power_db + drop, source.received_db + drop
+            yield replace(source, power_db=power, received_db=received)
+
+
+def _explains(gains: Array, spectrum: Array, slot: Array) -> bool:
+    """Tell whether a source alone gives its loudest sensor's reading in its band, to 3 dB."""
+    loudest = gains.argmax()
+    weights = np.where(np.isnan(slot[loudest]), 0.0, spectrum)
+    own, reading = gains[loudest] * (weights @ spectrum), np.nansum(weights * slot[loudest])
+    return bool(reading / 2 < own < 2 * reading)
+
+
+def _band(spectrum: Array, frequencies: Array) -> tuple[float, float, float]:
+    used = frequencies[spectrum > ON]
+    if not used.size:
+        return np.nan, np.nan, np.nan
+    # The lower median is a bin's width even if some bins are far apart.
+    spacings = np.diff(frequencies)
+    half = np.quantile(spacings, 0.5, method="lower") / 2 if spacings.size else 0.0
+    return float(used[0] - half), float(used[-1] + half), float(frequencies[spectrum.argmax()])

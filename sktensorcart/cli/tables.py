@@ -1,0 +1,176 @@
+"""Sources and tracks as rows: on the terminal, in CSV and in GeoJSON."""
+
+import csv
+import json
+from collections.abc import Iterable
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.cli.fitting import Track
+from sktensorcart.cli.sources import Source
+from sktensorcart.io import Campaign
+from sktensorcart.plotting.common import printable
+
+Row = dict[str, Any]  # None is a value that is not known
+
+_DECIMALS = {"latitude": 7, "longitude": 7, "x": 3, "y": 3, "z": 3}
+_MEASURES = {
+    "error_radius_m": 3,
+    "low_mhz": 6,
+    "high_mhz": 6,
+    "peak_mhz": 6,
+    "power_db": 2,
+    "received_db": 2,
+}
+
+
+def position_columns(campaign: Campaign) -> list[str]:
+    """Name the coordinates as the sensors table does."""
+    plane = ["x", "y"] if campaign.projection is None else ["latitude", "longitude"]
+    return plane + ["z"] * (campaign.sensors.shape[1] == 3)
+
+
+def source_columns(campaign: Campaign) -> list[str]:
+    """Name the columns of sources.csv."""
+    return ["source", *position_columns(campaign), *_MEASURES, "loudest_sensor", "duty_cycle"]
+
+
+def track_columns(campaign: Campaign) -> list[str]:
+    """Name the columns of tracks.csv."""
+    return ["time", "slot", *source_columns(campaign)[:-1]]
+
+
+def position_row(position: Array, campaign: Campaign) -> Row:
+    """Give a position in metres, ``(d,)``, in the coordinates of the sensors table."""
+    place = list(position)
+    if campaign.projection is not None:
+        place[:2] = campaign.projection.to_latlon(position[:2])
+    names = position_columns(campaign)
+    return {name: _rounded(x, _DECIMALS[name]) for name, x in zip(names, place, strict=True)}
+
+
+def source_row(source: Source, campaign: Campaign) -> Row:
+    """Return the row of one source."""
+    megahertz = np.divide(source.band, 1e6)
+    measures = (source.error_radius, *megahertz, source.power_db, source.received_db)
+    return {
+        "source": source.id,
+        **position_row(source.position, campaign),
+        **{name: _rounded(x, n) for (name, n), x in zip(_MEASURES.items(), measures, strict=True)},
+        "loudest_sensor": source.loudest_sensor,
+        "duty_cycle": _rounded(source.duty_cycle, 6),
+    }
+
+
+def track_rows(track: Track, campaign: Campaign) -> list[Row]:
+    """Return a row for each slot in which a source was on."""
+    stamps = time_stamps(campaign)
+    return [
+        {"time": stamps[slot], "slot": slot} | source_row(source, campaign)
+        for slot, source in track.items()
+    ]
+
+
+def time_stamps(campaign: Campaign) -> list[str | None]:
+    """Write the slots' times in ISO 8601, with fractions of a second only if there are any."""
+    times = campaign.times
+    unit: Any = "s" if (times.astype("datetime64[s]") == times).all() else "us"
+    stamps = np.datetime_as_string(times, unit, "UTC" if campaign.utc else "naive")
+    return [None if stamp == "NaT" else str(stamp) for stamp in stamps]
+
+
+def printed_table(rows: list[Row]) -> list[str]:
+    """Lay out the rows of sources for a terminal."""
+    cells = [_cells(row) for row in rows]
+    lines = [list(cells[0]), *(list(row.values()) for row in cells)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    widths[-1] = 0  # names stay to the left
+    return ["  ".join(map(str.rjust, line, widths)) for line in lines]
+
+
+def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
+    """Write a table in which no text can pass for a spreadsheet's formula."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([_inert(row[name]) for name in columns] for row in rows)
+
+
+def point_feature(row: Row) -> Row:
+    """Return the GeoJSON feature of a source."""
+    properties = {name: x for name, x in row.items() if name not in ("latitude", "longitude")}
+    return _feature("Point", [row["longitude"], row["latitude"]], properties)
+
+
+def track_feature(rows: list[Row]) -> Row:
+    """Return the GeoJSON feature of a track: a line, or a point if it lasted one slot."""
+    properties = {"source": rows[0]["source"], "times": [row["time"] for row in rows]}
+    places = [[row["longitude"], row["latitude"]] for row in rows]
+    if len(places) == 1:
+        return _feature("Point", places[0], properties)
+    parts = _cut_at_antimeridian(places)
+    if len(parts) == 1:
+        return _feature("LineString", places, properties)
+    return _feature("MultiLineString", parts, properties)
+
+
+def write_geojson(path: Path, features: list[Row]) -> None:
+    """Write a collection of features."""
+    collection = {"type": "FeatureCollection", "features": features}
+    path.write_text(json.dumps(collection, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _feature(kind: str, coordinates: list[Any], properties: Row) -> Row:
+    geometry = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _cut_at_antimeridian(places: list[list[float]]) -> list[list[list[float]]]:
+    """Split a line where it crosses 180 degrees, or viewers draw it round the world."""
+    parts = [[places[0]]]
+    for (x0, y0), (x1, y1) in pairwise(places):
+        if abs(x1 - x0) > 180:
+            edge = 180.0 if x0 > 0 else -180.0
+            y = y0 + (y1 - y0) * (edge - x0) / ((x1 + 2 * edge - x0) or 1.0)
+            parts[-1].append([edge, y])
+            parts.append([[-edge, y]])
+        parts[-1].append([x1, y1])
+    return parts
+
+
+def _rounded(value: float, decimals: int) -> float | None:
+    return round(float(value), decimals) if np.isfinite(value) else None
+
+
+def _inert(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell after each one.
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part
+        for part in printable(value).split(";")
+    )
+
+
+def _cells(row: Row) -> dict[str, str]:
+    def shown(name: str, form: str) -> str:
+        return "-" if row[name] is None else format(row[name], form)
+
+    cells = {"source": str(row["source"])}
+    cells |= {name: shown(name, ".5f") for name in ("latitude", "longitude") if name in row}
+    cells |= {f"{name} (m)": shown(name, ".1f") for name in "xyz" if name in row}
+    band = "-"
+    if row["low_mhz"] is not None:
+        form = ".6f" if 0 < row["high_mhz"] - row["low_mhz"] < 0.01 else ".3f"
+        band = "-".join(dict.fromkeys([shown("low_mhz", form), shown("high_mhz", form)]))
+    return cells | {
+        "error (m)": shown("error_radius_m", ".0f" if (row["error_radius_m"] or 0) > 10 else ".1f"),
+        "band (MHz)": band,
+        "power (dB)": shown("power_db", ".1f"),
+        "duty": shown("duty_cycle", ".0%"),
+        "loudest at": printable(row["loudest_sensor"]),
+    }
