@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtr
 
 from sktensorcart._typing import Array, Mask
@@ -79,7 +80,9 @@ class Matcher:
         heard, faint = self._heard, self._faint
         total = covariance[..., heard[:, None], heard] + np.diag(gains.variances[heard])
         root = np.linalg.cholesky(total)
-        whitener = np.linalg.inv(root)
+        whitener = np.empty_like(root)
+        for index in np.ndindex(root.shape[:-2]):
+            whitener[index] = dtrtri(root[index], lower=1)[0]
         ones = whitener.sum(axis=-1, keepdims=True)
         information = np.square(ones).sum(axis=-2, keepdims=True)
         self._power = np.swapaxes(ones / information, -1, -2) @ whitener

@@ -57,7 +57,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         noise: str = "auto",
         noise_floor: ArrayLike | str = "auto",
         max_iter: int = 200,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
         verbose: bool | int = False,
     ) -> None:
@@ -152,7 +152,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
                 f"Y has shape {tensor.shape}, but the model was fitted on (n_sensors, n_bins) = "
                 f"{reader.floor.shape}. Pass new slots of the same sensors and bins, time last."
             )
-        readings = reader.read(tensor)
+        readings = reader.read(tensor, misfit=False)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
         return self._cast(smooth_activity(readings, self._lambda_c))

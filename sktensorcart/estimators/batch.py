@@ -49,7 +49,7 @@ class StructuredCPCartographer(BaseCartographer):
         is always on looks like a floor: give the floor if you know it.
     max_iter : int, default=200
         Most iterations of the final descent. Reaching it gives a ``ConvergenceWarning``.
-    tol : float, default=1e-5
+    tol : float, default=1e-4
         The descent stops when the objective falls by less than this fraction.
     random_state : int, RandomState or None, default=None
         Seeds the paper solver's start. The default solver is deterministic.

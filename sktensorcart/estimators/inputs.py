@@ -37,7 +37,15 @@ def real_array(value: Any, name: str) -> np.ndarray:
 
 def check_tensor(Y: Any) -> Any:
     """Return `Y` as ``(N, F, T)`` without copying it. Only a sample of its values is read here."""
-    Y = real_array(Y, "Y")
+    if hasattr(Y, "dims") and hasattr(Y, "data"):  # an xarray DataArray
+        Y = Y.data
+    if hasattr(Y, "chunks"):  # Dask, Zarr or HDF5: read later, block by block
+        real_array(np.zeros(0, Y.dtype), "Y")
+        if np.isnan(Y.shape).any():
+            raise ValueError("Y has chunks of unknown size; call Y.compute_chunk_sizes() first.")
+        Y = Y if len(Y.shape) == 3 else np.asarray(Y)
+    else:
+        Y = real_array(Y, "Y")
     if Y.ndim not in (2, 3) or 0 in Y.shape:
         raise ValueError(
             "Y must be (n_sensors, n_bins, n_slots), or (n_sensors, n_bins) for one slot, with no "

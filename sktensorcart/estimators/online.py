@@ -90,7 +90,7 @@ class OnlineCartographer(BaseCartographer):
         noise: str = "auto",
         noise_floor: ArrayLike | str = "auto",
         max_iter: int = 200,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
         verbose: bool | int = False,
     ) -> None:

@@ -1,7 +1,7 @@
 """Read each known source's activity off every slot, in one pass."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from sktensorcart._typing import Array
 from sktensorcart.solvers.components import khatri_rao
 from sktensorcart.solvers.noise import Noise
 from sktensorcart.solvers.nonnegative import solve_rows
-from sktensorcart.solvers.slots import find_gaps, map_blocks
+from sktensorcart.solvers.slots import fill_gaps, map_chunks, tiles
 
 
 class Readings(NamedTuple):
@@ -77,30 +77,41 @@ class ActivityReader:
         levels = np.column_stack([activity, np.ones(len(activity))])
         return (levels @ self._terms.T).reshape(-1, *self.floor.shape)
 
-    def read(self, Y: Any) -> Readings:
-        """Fit every slot of `Y`, ``(N, F, T)``, on its own."""
-        return Readings(*map(np.concatenate, zip(*map_blocks(Y, self._read_block), strict=True)))
+    def read(self, Y: Any, *, misfit: bool = True) -> Readings:
+        """Fit every slot of `Y`, ``(N, F, T)``, on its own; without `misfit`, that is left 0."""
+        chunks = map_chunks(Y, partial(self._read_chunk, misfit=misfit))
+        return Readings(*map(np.concatenate, zip(*chunks, strict=True)))
 
-    def _read_block(self, block: Array, _: slice) -> Readings:
-        with np.errstate(invalid="ignore"):
-            rhs = block.T @ self._weighted
-        gram = np.broadcast_to(self._gram, (len(rhs), *self._gram.shape))
-        n_read: Any = np.count_nonzero(self.weights)
-        if not np.isfinite(rhs).all():
-            gaps = find_gaps(block)
-            block = np.where(gaps, 0.0, block)
-            packed = (~gaps).astype(float).T @ self._pair_terms
+    def _read_chunk(self, chunk: Any, _: slice, misfit: bool) -> Readings:
+        weights, n_slots = self.weights.ravel(), chunk.shape[2]
+        rhs, energy = np.zeros((len(self._gram), n_slots)), np.zeros(n_slots)
+        packed = None  # once a gap shows, each slot needs a Gram matrix of its own
+        for rows, tile in tiles(chunk):
+            if packed is None:
+                with np.errstate(invalid="ignore"):
+                    matched = self._weighted[rows].T @ tile
+                if not np.isfinite(matched).all():
+                    packed = np.tile(self._pair_terms[: rows.start].sum(axis=0)[:, None], n_slots)
+            if packed is not None:
+                tile, present = fill_gaps(tile)
+                packed += self._pair_terms[rows].T @ present
+                matched = self._weighted[rows].T @ tile
+            rhs += matched
+            if misfit:
+                energy += weights[rows] @ np.square(tile)
+        gram = np.empty((n_slots, *self._gram.shape))
+        if packed is None:
+            gram[:], n_read = self._gram, np.full(n_slots, np.count_nonzero(weights))
+        else:
             first, second = np.triu_indices(len(self._gram))
-            gram, n_read = np.empty(gram.shape), packed[:, -1]
-            gram[:, first, second] = gram[:, second, first] = packed[:, :-1]
-            rhs = block.T @ self._weighted
-        energy = np.einsum("it,it,i->t", block, block, self.weights.ravel())
-        activity, curvature, explained = _fit_slots(gram, rhs)
+            gram[:, first, second] = gram[:, second, first] = packed[:-1].T
+            n_read = packed[-1]
+        activity, curvature, explained = _fit_slots(gram, rhs.T)
         levels = np.column_stack([np.maximum(activity, 0.0), np.ones(len(activity))])
         constant, forms = self._spread
         spread = constant + ((levels @ forms) * levels).sum(axis=2).T
         precision = curvature / np.where(spread > 0, spread, np.inf)
-        return Readings(activity, precision, (energy - explained) / np.maximum(n_read, 1))
+        return Readings(activity, precision, misfit * (energy - explained) / np.maximum(n_read, 1))
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:

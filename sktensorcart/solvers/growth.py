@@ -1,7 +1,7 @@
 """Build the model of a summary one source at a time, which also counts the sources."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +53,16 @@ class Growth:
     noise: str
     fits_floor: bool
     lambda_b: float
+    draft: bool = False  # the fit only serves to group the slots, so haste costs nothing
 
-    def reweigh(self, model: Components, *, complete: bool = False) -> State:
+    def reweigh(
+        self, model: Components, *, complete: bool = False, regrouped: bool = False
+    ) -> State:
         """Estimate the noise under `model`, weigh each cell by it, and refit once.
 
         Until the model is `complete`, a cell louder than expected probably holds a source not yet
         found. It is weighed by its own power, so that it does not bend the sources found so far.
+        In a `regrouped` summary the activity is the roughest factor, so it is refitted first.
         """
         means, counts = self.summary
         expected = model.expected()
@@ -75,23 +79,34 @@ class Growth:
             model, prior = estimate_ripple(model, means - expected, weights)
         sparsity = _SPARSITY * np.sqrt(self.lambda_b * noise.dispersion)
         problem = WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
+        if regrouped:
+            model = replace(model, activity=problem.solve_activity(model)[0])
         return self._state(problem.sweep(model.normalised()), noise, problem)
 
-    def grow(
-        self, state: State, rank: int | None, *, draft: bool = False, fill: bool = True
-    ) -> State:
+    def grow(self, state: State, rank: int | None, *, fill: bool = True) -> State:
         """Drop the sources that the data do not support, add those they do, then meet `rank`.
 
-        A `draft` only serves to regroup the slots, and skips the last steps. Without `fill`, the
-        result may have fewer sources than `rank`.
+        Without `fill`, the result may have fewer sources than `rank`.
         """
         # One to spare, so that a poor early choice can be replaced.
-        limit = MAX_AUTO_RANK if rank is None else rank + 1
+        limit = MAX_AUTO_RANK if rank is None else rank + (not self.draft)
         state = self._pruned(self.settled(state))
         doubt: Doubt = {}
+        n_polishings = 0
         setbacks: Counter[Echo | None] = Counter()
         while state.sources.sum() < limit and state.model.rank < limit + MAX_AUTO_RANK:
-            larger = self._larger(state, doubt)
+            bar = 0.5 * state.problem.threshold
+            proposals = [each for each in self._proposals(state, doubt) if each.evidence > bar]
+            # A faint proposal may be no more than what the last sweeps left undone.
+            faint = proposals and proposals[0].evidence < 0.1 * state.fit.evidence.min(
+                initial=np.inf
+            )
+            if faint and state.model.rank and n_polishings < limit:
+                n_polishings += 1
+                state, gain = self._converged(state)
+                if gain > proposals[0].evidence / 2:
+                    continue
+            larger = self._larger(state, proposals)
             if larger is None:
                 break
             echo = find_echo(larger.fit, larger.problem, self.summary.sizes)
@@ -106,8 +121,8 @@ class Growth:
                 setbacks[echo] += 1
             if setbacks[echo] > 2:
                 break
-        if draft:
-            return state
+        if self.draft:
+            return self._converged(self.reweigh(state.model))[0]
         state = self._confirmed(self._without_redundant(state))
         if rank is None:
             return state
@@ -121,9 +136,14 @@ class Growth:
 
     def settled(self, state: State, model: Components | None = None) -> State:
         """Refit a changed `model`, reweigh, and unmix if that explains the data as well."""
-        model = state.model if model is None else state.problem.sweep(model).model
-        state = self.reweigh(state.problem.sweep(model).model)
-        proposal = unmix(state.fit, self.summary.sizes, state.noise.dispersion > 1)
+        if model is not None and not self.draft:
+            model = state.problem.sweep(model).model
+        state = self.reweigh(state.model if model is None else state.problem.sweep(model).model)
+        if self.draft:
+            return state
+        proposal = unmix(
+            state.fit, self.summary.sizes, state.problem.threshold, state.noise.dispersion > 1
+        )
         if proposal is None:
             return state
         return self._if_as_good(state, proposal, state.noise.dispersion) or state
@@ -152,14 +172,21 @@ class Growth:
         ]
         return sorted(proposals, key=lambda proposal: -proposal.evidence)
 
-    def _larger(self, state: State, doubt: Doubt) -> State | None:
+    def _converged(self, state: State) -> tuple[State, float]:
+        """Sweep until little is gained; also return the chi-square gained."""
+        problem = state.problem
+        fit, history, _ = problem.descend(
+            state.fit, 8, problem.threshold / problem.means.size, lambda: None
+        )
+        return self._state(fit, state.noise, problem), history[0] - history[-1]
+
+    def _larger(self, state: State, proposals: list[Proposal]) -> State | None:
         """Return the model with one more component, if the data support one."""
-        for proposal in self._proposals(state, doubt):
-            if proposal.evidence > 0.5 * state.problem.threshold:
-                larger = self.settled(state, proposal.model)
-                beyond_doubt = larger.fit.evidence[-1] > 10 * state.problem.threshold
-                if beyond_doubt or self._if_as_good(larger, state.model) is None:
-                    return larger
+        for proposal in proposals:
+            larger = self.settled(state, proposal.model)
+            beyond_doubt = larger.fit.evidence[-1] > 10 * state.problem.threshold
+            if beyond_doubt or self._if_as_good(larger, state.model) is None:
+                return larger
         return None
 
     def _without(self, state: State, among: Mask) -> Components:
@@ -184,15 +211,15 @@ class Growth:
 
     def _without_redundant(self, state: State) -> State:
         """Drop components that are pieces of others, which only a refit without them reveals."""
-        sizes = self.summary.sizes
-        while (
-            twins := has_twin(state.model, sizes, "spectra", "activity") & ~state.model.locked
-        ).any():
+        while True:
+            doubtful = ~state.model.locked & (state.fit.evidence < 30 * state.problem.threshold)
+            twins = doubtful & has_twin(state.model, self.summary.sizes, "spectra", "activity")
+            if not twins.any():
+                return state
             smaller = self._if_as_good(state, self._without(state, twins))
             if smaller is None:
-                break
+                return state
             state = self.settled(smaller)
-        return state
 
     def resized(self, state: State, rank: int, doubt: Doubt) -> State:
         """Drop the least supported sources, or add the best proposals, to reach `rank`."""

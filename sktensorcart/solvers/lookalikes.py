@@ -37,19 +37,25 @@ def has_twin(model: Components, sizes: Array, *factors: str) -> np.ndarray:
     return (np.max([alike[factor] for factor in factors], axis=0) > _ALIKE).sum(axis=1) > 1
 
 
-def unmix(fit: Sweep, sizes: Array, fades: bool) -> Components | None:
+def unmix(fit: Sweep, sizes: Array, threshold: float, fades: bool) -> Components | None:
     """Propose purer sources where CP is not unique, or None if there is nothing to purify.
 
     Sources with the same activity can trade parts of their spectra without changing the fit, and
     the reverse. Of all such mixtures, take the one in which each has a bin (or slot) to itself.
-    Where the links `fades`, equal activities are estimated less alike.
+    `threshold` is the chi-square that noise can reach.
+    Where a link `fades`, equal activities are estimated less alike.
     """
     model, changed = fit.model, False
     for shared, distinct, gram in (
         ("activity", "spectra", fit.grams[1]),
         ("spectra", "activity", fit.grams[2]),
     ):
-        alike = likeness(model, sizes)[shared] > (0.6 if fades and shared == "activity" else _ALIKE)
+        cosine = likeness(model, sizes)[shared]
+        alike = cosine > (0.6 if fades and shared == "activity" else _ALIKE)
+        if not np.triu(alike, 1).any():
+            continue
+        # Strong sources are told apart even by a slight difference.
+        alike &= (1 - cosine**2) * np.minimum.outer(fit.evidence, fit.evidence) < 10 * threshold
         alike &= np.outer(~model.locked, ~model.locked)
         if not np.triu(alike, 1).any():
             continue
@@ -199,8 +205,8 @@ def _switch_together(activity: Array) -> bool:
 
 
 def log_gains(gains: Array) -> Array:
-    """Return the log of each column, with gains 20 dB below its peak counted as alike."""
-    return np.log(gains + 0.01 * gains.max(axis=0) + np.finfo(float).tiny)
+    """Return the log of each column, with gains 30 dB below its peak counted as alike."""
+    return np.log(gains + 1e-3 * gains.max(axis=0) + np.finfo(float).tiny)
 
 
 def _gain_correlation(gains: Array) -> float:

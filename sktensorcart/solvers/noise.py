@@ -66,7 +66,7 @@ def estimate_noise(
     means, power = (
         part.reshape(len(part), -1).take(cells, axis=1) for part in (summary.means, expected)
     )
-    counts = summary.counts[:, bins if summary.has_gaps else 0, groups] + np.zeros_like(means)
+    counts = summary.counts[:, bins % summary.counts.shape[1], groups] + np.zeros_like(means)
     floor = np.maximum(model.floor, 0.0)
     seen = counts > 0
     squares = counts * np.square(means - power) * _overfit(summary, model)

@@ -9,6 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
+from sktensorcart.solvers.draft import Bands, sharpen_spectra
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import Growth, State
 from sktensorcart.solvers.lookalikes import find_alternate, has_twin
@@ -48,10 +49,10 @@ class Settings(NamedTuple):
     tol: float
     on_iteration: Callable[[], object] = lambda: None
 
-    def grow(self, summary: Summary, start: Components, *, draft: bool = False) -> State:
+    def grow(self, summary: Summary, start: Components) -> State:
         """Find the sources of a summary, from a `start`."""
         growth = self.growth(summary)
-        return growth.grow(growth.reweigh(start), self.rank, draft=draft)
+        return growth.grow(growth.reweigh(start, regrouped=start.rank > 0), self.rank)
 
     def growth(self, summary: Summary) -> Growth:
         """Set up the search for sources in a summary."""
@@ -69,18 +70,25 @@ def separate(Y: Any, settings: Settings) -> Separation:
     if not summary.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     stuck = stuck_sensors(summary)
-    regroup = n_slots > N_GROUPS
-    summary = ignoring((regroup and single_slots(Y, summary)) or summary, stuck)
-    start = floor_only(summary, settings.floor)
-    state = settings.grow(summary, start, draft=regroup)
-    for round_ in range(_MAX_REGROUPINGS if regroup else 0):
-        before, model = state, state.model
-        readings = activity_reader(model, state).read(Y)
+    if n_slots <= N_GROUPS:
+        summary = ignoring(summary, stuck)
+        state = settings.grow(summary, floor_only(summary, settings.floor))
+    else:
+        state, model, reader = _draft(
+            ignoring(single_slots(Y, summary) or summary, stuck), settings
+        )
+    for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
+        before = state
+        if round_:
+            model, reader = state.model, activity_reader(state.model, state)
+        readings = reader.read(Y)
         activity = smooth_activity(readings, 1.0)
         labels = group_slots(readings, activity, N_GROUPS)
         summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
         summary = ignoring(summary, stuck)
         model = replace(model, activity=group_means(activity, labels))
+        if not round_:
+            model = sharpen_spectra(model, summary, reader.weights)
         state = settings.grow(summary, model)
         recount = round_ < 2 and state.proven.sum() != before.proven.sum()
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
@@ -90,6 +98,17 @@ def separate(Y: Any, settings: Settings) -> Separation:
     if settings.rank is None:
         state = _without_alternates(Y, settings.growth(summary), state)
     return finish(summary, state, settings)
+
+
+def _draft(summary: Summary, settings: Settings) -> tuple[State, Components, ActivityReader]:
+    """Fit wide bands of a summary; return that fit, and its model and reader for single bins."""
+    bands = Bands(summary.means.shape[1])
+    merged = bands.merge(summary)
+    growth = replace(settings.growth(merged), draft=True)
+    start = growth.reweigh(floor_only(merged, bands.merge_floor(settings.floor)))
+    state = growth.grow(start, settings.rank)
+    model = bands.spread_model(state.model, settings.floor)
+    return state, model, bands.spread_reader(activity_reader(state.model, state), model)
 
 
 def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
@@ -142,7 +161,8 @@ def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
 def _much_quieter(state: State, before: State) -> bool:
     """Tell whether most of the apparent noise had been the model's own misfit."""
     return bool(
-        median(before.problem.weights.sum(axis=2)) < 0.1 * median(state.problem.weights.sum(axis=2))
+        median(before.problem.weights.sum(axis=(1, 2)))
+        < 0.1 * median(state.problem.weights.sum(axis=(1, 2)))
     )
 
 
@@ -153,7 +173,7 @@ def finish(summary: Summary, state: State, settings: Settings) -> Separation:
     for round_ in range(_MAX_POLISHINGS):
         before, state = state, growth.reweigh(fit.model, complete=True)
         fit, history, converged = state.problem.descend(
-            state.model, settings.max_iter, settings.tol, settings.on_iteration
+            state.fit, settings.max_iter, settings.tol, settings.on_iteration
         )
         # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
         cleaner = history[-1] < 0.2 * np.count_nonzero(state.problem.weights)

@@ -1,4 +1,7 @@
-"""The only access that the default solver has to the tensor: blocks of slots."""
+"""The only access that the default solver has to the tensor: blocks of slots.
+
+Arrays, memory maps, Zarr and Dask arrays are therefore one case, and none is ever held whole.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -10,27 +13,99 @@ from sktensorcart._typing import Array
 Result = TypeVar("Result")
 
 _BLOCK_ENTRIES = 2**20
+_TILE_ENTRIES = 2**16  # as float64 this stays in a core's cache
 _MIN_BLOCK_SLOTS = 16
+_VIEW_SLOTS = 512  # of a view, which costs no memory: long rows are read faster
 _MAX_BLOCK_SLOTS = 4096  # per-slot work arrays must stay small when slots are tiny
+_CHUNKS_AT_ONCE = 16  # bounds the results that wait to be added up
+
+
+def is_dask(Y: Any) -> bool:
+    """Tell a Dask array without importing Dask."""
+    return hasattr(Y, "__dask_graph__") and hasattr(Y, "to_delayed")
 
 
 def as_block(readings: Any) -> Array:
     """Return readings as a float64 array with NaN for masked entries, copying only if needed."""
+    if is_dask(readings):
+        readings = readings.compute()
     if np.ma.isMaskedArray(readings):
         return np.ma.filled(readings.astype(np.float64), np.nan)
     return np.asarray(readings, dtype=np.float64)
 
 
-def map_blocks(Y: Any, work: Callable[[Array, slice], Result]) -> Iterator[Result]:
-    """Yield ``work(block, slots)`` for blocks of `Y` in order of time.
+def map_chunks(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]:
+    """Yield ``work(chunk, slots)`` in order of time, for ``(N, F, slots)`` chunks as stored.
 
-    Each block is a float64 ``(N * F, slots)`` matrix that `work` must not modify.
+    `work` must not modify its chunk. For a Dask array it runs wherever Dask schedules it.
     """
-    n_sensors, n_bins, n_slots = Y.shape
-    width = int(np.clip(_BLOCK_ENTRIES // (n_sensors * n_bins), _MIN_BLOCK_SLOTS, _MAX_BLOCK_SLOTS))
-    for first in range(0, n_slots, width):
-        slots = slice(first, min(first + width, n_slots))
-        yield work(as_block(Y[:, :, slots]).reshape(n_sensors * n_bins, -1), slots)
+    if is_dask(Y):
+        return _map_dask(Y, work)
+    width = max(_block_width(Y), _VIEW_SLOTS if isinstance(Y, np.ndarray) else 0)
+    if hasattr(Y, "chunks") and Y.chunks:  # Zarr and HDF5 decode a stored chunk whole
+        width = max(width // Y.chunks[2], 1) * Y.chunks[2]
+    return (work(Y[:, :, slots], slots) for slots in _runs(0, Y.shape[2], width))
+
+
+def _map_dask(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]:
+    import dask
+
+    Y = Y.rechunk({0: -1, 1: -1, 2: "auto" if Y.numblocks[:2] != (1, 1) else Y.chunks[2]})
+    stops = np.cumsum(Y.chunks[2]).tolist()
+    shared = dask.delayed([work], traverse=False)  # sent once, not with every task
+    tasks = [
+        dask.delayed(_call)(shared, chunk, stop - size, stop)
+        for chunk, size, stop in zip(Y.to_delayed().ravel(), Y.chunks[2], stops, strict=True)
+        if size
+    ]
+    for batch in _runs(0, len(tasks), _CHUNKS_AT_ONCE):
+        for results in dask.compute(*tasks[batch]):
+            yield from results
+
+
+def _call(
+    shared: list[Callable[[Any, slice], Result]], chunk: Any, first: int, stop: int
+) -> list[Result]:
+    width = max(_block_width(chunk), _VIEW_SLOTS)
+    return [
+        shared[0](chunk[:, :, slots.start - first : slots.stop - first], slots)
+        for slots in _runs(first, stop, width)
+    ]
+
+
+def map_blocks(Y: Any, work: Callable[[Array, slice], Result]) -> Iterator[Result]:
+    """Like `map_chunks`, but each block is a float64 ``(N * F, slots)`` matrix of modest size."""
+
+    def in_blocks(chunk: Any, slots: slice) -> list[Result]:
+        return [
+            work(
+                as_block(chunk[:, :, part]).reshape(-1, part.stop - part.start),
+                slice(slots.start + part.start, slots.start + part.stop),
+            )
+            for part in _runs(0, chunk.shape[2], _block_width(chunk))
+        ]
+
+    return (result for results in map_chunks(Y, in_blocks) for result in results)
+
+
+def tiles(chunk: Any) -> Iterator[tuple[slice, Array]]:
+    """Cut a chunk into cache-sized float64 matrices, each some rows of its ``(N * F, slots)``."""
+    n_sensors, n_bins, width = chunk.shape
+    height = max(_TILE_ENTRIES // width, 1)
+    for sensors in _runs(0, n_sensors, max(height // n_bins, 1)):
+        for bins in _runs(0, n_bins, height):
+            rows = slice(
+                sensors.start * n_bins + bins.start, (sensors.stop - 1) * n_bins + bins.stop
+            )
+            yield rows, as_block(chunk[sensors, bins]).reshape(-1, width)
+
+
+def _block_width(Y: Any) -> int:
+    return min(max(_BLOCK_ENTRIES // (Y.shape[0] * Y.shape[1]), _MIN_BLOCK_SLOTS), _MAX_BLOCK_SLOTS)
+
+
+def _runs(first: int, stop: int, length: int) -> Iterator[slice]:
+    return (slice(start, min(start + length, stop)) for start in range(first, stop, length))
 
 
 def sample_slots(Y: Any, n_entries: int = 2**16) -> tuple[Array, slice]:
@@ -49,3 +124,10 @@ def find_gaps(block: Array) -> np.ndarray:
             "mark a missing reading with NaN."
         )
     return np.isnan(block)
+
+
+def fill_gaps(tile: Array) -> tuple[Array, Array]:
+    """Return a tile with zeros in its gaps, and 1.0 where it has a reading."""
+    present = ~find_gaps(tile)
+    # Masking the bits does not branch, and is several times faster than `where` on random gaps.
+    return (tile.view(np.int64) * present).view(np.float64), present.astype(np.float64)

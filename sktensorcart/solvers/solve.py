@@ -28,7 +28,7 @@ def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: flo
     located, environment = locate_sources(
         separation.reader.gains, separation.gain_errors, Search(links), lambda_p
     )
-    readings = reconciled_reader(separation.reader, located).read(Y)
+    readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)
     activity = smooth_activity(readings, settings.lambda_c)
     return assemble(separation, located, activity, environment, links, np.arange(len(located)))
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.slots import as_block, find_gaps, map_blocks
+from sktensorcart.solvers.slots import as_block, fill_gaps, map_chunks, tiles
 
 N_GROUPS = 32
 
@@ -25,8 +25,8 @@ class Summary(NamedTuple):
 
     @property
     def has_gaps(self) -> bool:
-        """Whether cells differ in their number of readings."""
-        return self.counts.size > self.counts.shape[2]
+        """Whether sensors differ in their number of readings."""
+        return len(self.counts) > 1
 
     @property
     def sizes(self) -> Array:
@@ -44,6 +44,8 @@ def single_slots(Y: Any, runs: Summary) -> Summary | None:
 
     Sensors that read different slots of a run disagree whenever a source switches within it.
     """
+    if not runs.has_gaps:
+        return None
     counts = runs.counts[runs.counts > 0]
     full = np.broadcast_to(runs.counts.max(axis=(0, 1)), runs.counts.shape)[runs.counts > 0]
     n_slots = Y.shape[2]
@@ -102,25 +104,31 @@ def summarise(
         signatures, activity = np.zeros((n_sensors * n_bins, 0)), np.zeros((n_slots, 0))
     deviation = activity - group_means(activity, labels)[labels]
 
-    def add_up(block: Array, slots: slice) -> tuple[Indices, Array, Array]:
+    def add_up(chunk: Any, slots: slice) -> tuple[Indices, Array, Array]:
         groups, local = np.unique(labels[slots], return_inverse=True)
-        members = np.eye(len(groups))[:, local]
-        with np.errstate(invalid="ignore"):
-            totals = members @ block.T
-        if np.isfinite(totals).all():
-            totals -= (members @ deviation[slots]) @ signatures.T
-            return groups, totals, members.sum(axis=1, keepdims=True)
-        gaps = find_gaps(block)
-        levelled = np.where(gaps, 0.0, block - signatures @ deviation[slots].T)
-        return groups, members @ levelled.T, members @ (~gaps).T
+        members = np.eye(len(groups))[local]
+        totals, counts = np.empty((n_sensors * n_bins, len(groups))), members.sum(axis=0)[None]
+        for rows, tile in tiles(chunk):
+            if len(counts) == 1:
+                with np.errstate(invalid="ignore"):
+                    totals[rows] = tile @ members
+                if np.isfinite(totals[rows]).all():
+                    totals[rows] -= signatures[rows] @ (deviation[slots].T @ members)
+                    continue
+                counts = np.repeat(counts, len(totals), axis=0)
+            tile, present = fill_gaps(tile)
+            if deviation.size:
+                tile -= present * (signatures[rows] @ deviation[slots].T)
+            totals[rows], counts[rows] = tile @ members, present @ members
+        return groups, totals, counts
 
-    totals, counts = np.zeros((n_groups, n_sensors * n_bins)), np.zeros((n_groups, 1))
-    for groups, block_totals, block_counts in map_blocks(Y, add_up):
-        if block_counts.shape[1] > counts.shape[1]:
-            counts = np.repeat(counts, block_counts.shape[1], axis=1)
-        totals[groups] += block_totals
-        counts[groups] += block_counts
+    totals, counts = np.zeros((n_sensors * n_bins, n_groups)), np.zeros((1, n_groups))
+    for groups, chunk_totals, chunk_counts in map_chunks(Y, add_up):
+        if len(chunk_counts) > len(counts):
+            counts = np.repeat(counts, len(chunk_counts), axis=0)
+        columns = slice(groups[0], groups[-1] + 1) if np.ptp(groups) < len(groups) else groups
+        totals[:, columns] += chunk_totals
+        counts[:, columns] += chunk_counts
     totals /= np.maximum(counts, 1)
     shape = (n_sensors, n_bins, n_groups)
-    counts = np.ascontiguousarray(counts.T).reshape(shape if counts.shape[1] > 1 else (1, 1, -1))
-    return Summary(np.ascontiguousarray(totals.T).reshape(shape), counts)
+    return Summary(totals.reshape(shape), counts.reshape(shape if len(counts) > 1 else (1, 1, -1)))

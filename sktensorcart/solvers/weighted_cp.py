@@ -92,15 +92,17 @@ class WeightedProblem:
         scores = spectra * np.sqrt(np.maximum(np.einsum("fii->fi", gram), 0.0))
         return np.minimum(self.sparsity, 0.5 * scores.max(axis=0))
 
-    def sweep(self, model: Components, cutoff: Array | None = None) -> Sweep:
+    def sweep(
+        self, model: Components, cutoff: Array | None = None, *, keep_gains: bool = False
+    ) -> Sweep:
         """Update the gains with the floor, then the spectra, then the activity."""
         rank = model.rank
         first, second, square = _pairs(rank + 1)
         # The floor rides along as one more component, whose activity is constant.
         raw_gram, raw_rhs = self._fibre_moments(model)
         fibre_gram, fibre_rhs = raw_gram, raw_rhs
-        constant = raw_gram[square[rank]]
         if self.ripple_gain is not None:
+            constant = raw_gram[square[rank]]
             fibre_gram = raw_gram - constant[first] * (self.ripple_gain * constant)[second]
             fibre_rhs = raw_rhs - constant * (self.ripple_gain * raw_rhs[rank])
 
@@ -110,7 +112,8 @@ class WeightedProblem:
         products = spectra[first] * spectra[second]
         gain_gram = (fibre_gram @ products[:, :, None])[:, :, 0].T[:, square[:free, :free]]
         rhs = (fibre_rhs @ spectra[:, :, None])[:free, :, 0].T
-        gains[:free] = solve_rows(gain_gram, rhs, gains[:free].T).T
+        if not keep_gains:
+            gains[:free] = solve_rows(gain_gram, rhs, gains[:free].T).T
 
         products = gains[first] * gains[second]
         gram = (products[:, None, :] @ fibre_gram)[:, 0].T[:, square]
@@ -125,22 +128,15 @@ class WeightedProblem:
             gram = gram[:, loose[:, None], loose]
             spectra[loose] = solve_rows(gram, rhs, model.spectra[:, loose], cutoff[loose]).T
 
-        signatures = gains[:, :, None] * spectra[:, None, :]
         ripple = model.ripple
         if self.ripple_gain is not None:
-            ripple = self.ripple_gain * (raw_rhs[rank] - (constant * signatures).sum(axis=0))
-        signatures[rank] += ripple
-        activity, temporal_gram = self._solve_activity(signatures, model.activity)
-        fitted = Components(
-            gains[:rank].T,
-            spectra[:rank].T,
-            activity,
-            gains[rank],
-            model.shape,
-            ripple,
-            model.locked,
+            explained = np.einsum("rnf,rn,rf->nf", raw_gram[square[rank]], gains, spectra)
+            ripple = self.ripple_gain * (raw_rhs[rank] - explained)
+        model = replace(
+            model, gains=gains[:rank].T, spectra=spectra[:rank].T, level=gains[rank], ripple=ripple
         )
-        return Sweep(fitted, (gain_gram, spectral_gram, temporal_gram))
+        activity, temporal_gram = self.solve_activity(model)
+        return Sweep(replace(model, activity=activity), (gain_gram, spectral_gram, temporal_gram))
 
     def _fibre_moments(self, model: Components) -> tuple[Array, Array]:
         """Sum over groups: the normal equations of each (sensor, bin) fibre, pairs packed."""
@@ -153,15 +149,15 @@ class WeightedProblem:
             rhs -= gram[square[-1]] * model.ripple.ravel()
         return gram.reshape(-1, n_sensors, n_bins), rhs.reshape(-1, n_sensors, n_bins)
 
-    def _solve_activity(self, signatures: Array, start: Array) -> tuple[Array, Array]:
-        n_groups, rank = start.shape
-        first, second, square = _pairs(rank + 1)
-        signatures = signatures.reshape(rank + 1, -1)
-        products = signatures[first] * signatures[second]
-        gram = (products @ self.weights.reshape(-1, n_groups)).T[:, square]
-        rhs = (signatures[:rank] @ self._weighted_means).T - gram[:, :rank, rank]
-        gram = gram[:, :rank, :rank]
-        return solve_rows(gram, rhs, start), gram
+    def solve_activity(self, model: Components) -> tuple[Array, Array]:
+        """Return the best activity for the rest of `model`, and its rows' Gram matrices."""
+        first, second, square = _pairs(model.rank)
+        gains, spectra = model.gains.T, model.spectra.T
+        over_bins = (spectra[first] * spectra[second]) @ self.weights
+        gram = np.einsum("npk,pn->kp", over_bins, gains[first] * gains[second])[:, square]
+        over_bins = spectra @ self._weighted_means.reshape(self.weights.shape)
+        over_bins -= (model.floor[:, None] * spectra) @ self.weights
+        return solve_rows(gram, np.einsum("nrk,rn->kr", over_bins, gains), model.activity), gram
 
     def approach(self, model: Components, goal: float) -> Sweep | None:
         """Sweep until the misfit is below `goal`; give up as soon as that looks out of reach."""
@@ -176,10 +172,9 @@ class WeightedProblem:
         return None
 
     def descend(
-        self, model: Components, max_iter: int, tol: float, on_iteration: Callable[[], object]
+        self, best: Sweep, max_iter: int, tol: float, on_iteration: Callable[[], object]
     ) -> tuple[Sweep, list[float], bool]:
-        """Sweep until the objective settles; return the fit, its history and whether it did."""
-        best = self.sweep(model)
+        """Go on sweeping until the objective settles; return the fit, its history and whether it did."""
         cutoff = self.cutoff(best.model.spectra, best.grams[1])
         history = [self.objective(best.model, cutoff)]
         on_iteration()
