@@ -10,6 +10,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 from sktensorcart.solvers.draft import Bands, sharpen_spectra
+from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import Growth, State
 from sktensorcart.solvers.lookalikes import find_alternate, has_twin
@@ -59,24 +60,29 @@ class Settings(NamedTuple):
         return Growth(summary, self.noise, self.floor is None, self.lambda_b)
 
 
-def separate(Y: Any, settings: Settings) -> Separation:
+def first_pass(Y: Any) -> tuple[Any, Summary]:
+    """Return `Y` without its spikes, and the means of its runs of slots."""
+    labels = consecutive_groups(Y.shape[2])
+    runs = summarise(Y, labels)
+    if not runs.counts.any():
+        raise ValueError("Y has no readings: every entry is NaN or masked.")
+    cleaned = without_spikes(Y, runs)
+    return (Y, runs) if cleaned is Y else (cleaned, summarise(cleaned, labels))
+
+
+def separate(Y: Any, runs: Summary, settings: Settings) -> Separation:
     """Decompose `Y`, ``(N, F, T)`` linear power with NaN for gaps, into non-negative sources.
 
-    The first summary averages runs of slots. Once sources are known, slots are regrouped by
+    The first summary is `runs`. Once sources are known, slots are regrouped by
     what is on in them, which sharpens the contrast and brings out short bursts.
     """
     n_slots = Y.shape[2]
-    summary = summarise(Y, consecutive_groups(n_slots))
-    if not summary.counts.any():
-        raise ValueError("Y has no readings: every entry is NaN or masked.")
-    stuck = stuck_sensors(summary)
+    faulty = faulty_fibres(runs)
     if n_slots <= N_GROUPS:
-        summary = ignoring(summary, stuck)
+        summary = ignoring(runs, faulty)
         state = settings.grow(summary, floor_only(summary, settings.floor))
     else:
-        state, model, reader = _draft(
-            ignoring(single_slots(Y, summary) or summary, stuck), settings
-        )
+        state, model, reader = _draft(ignoring(single_slots(Y, runs) or runs, faulty), settings)
     for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
         before = state
         if round_:
@@ -85,7 +91,7 @@ def separate(Y: Any, settings: Settings) -> Separation:
         activity = smooth_activity(readings, 1.0)
         labels = group_slots(readings, activity, N_GROUPS)
         summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
-        summary = ignoring(summary, stuck)
+        summary = ignoring(summary, faulty)
         model = replace(model, activity=group_means(activity, labels))
         if not round_:
             model = sharpen_spectra(model, summary, reader.weights)
@@ -94,7 +100,7 @@ def separate(Y: Any, settings: Settings) -> Separation:
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
     if floor_is_a_source(state.model, state.proven, settings.rank is not None):
-        return separate(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
+        return separate(Y, runs, settings._replace(floor=np.zeros(Y.shape[:2])))
     if settings.rank is None:
         state = _without_alternates(Y, settings.growth(summary), state)
     return finish(summary, state, settings)
@@ -108,7 +114,8 @@ def _draft(summary: Summary, settings: Settings) -> tuple[State, Components, Act
     start = growth.reweigh(floor_only(merged, bands.merge_floor(settings.floor)))
     state = growth.grow(start, settings.rank)
     model = bands.spread_model(state.model, settings.floor)
-    return state, model, bands.spread_reader(activity_reader(state.model, state), model)
+    reader = bands.spread_reader(activity_reader(state.model, state), model)
+    return state, model, replace(reader, weights=reader.weights * summary.counts.any(axis=2))
 
 
 def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
@@ -119,24 +126,6 @@ def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
             break
         state = growth.settled(state, state.model.select(np.arange(state.model.rank) != alternate))
     return state
-
-
-def stuck_sensors(summary: Summary) -> np.ndarray:
-    """Flag sensors that give one constant while most others vary."""
-    seen = np.broadcast_to(summary.counts > 0, summary.means.shape)
-    high = summary.means.max(axis=(1, 2), where=seen, initial=-np.inf)
-    low = summary.means.min(axis=(1, 2), where=seen, initial=np.inf)
-    judged = seen.sum(axis=(1, 2)) >= 8
-    constant = judged & (high - low <= 1e-12 * np.abs(high))
-    return constant & (constant.sum() < judged.sum() / 2)
-
-
-def ignoring(summary: Summary, sensors: np.ndarray) -> Summary:
-    """Treat the flagged sensors' readings as missing."""
-    if not sensors.any():
-        return summary
-    counts = np.broadcast_to(summary.counts, summary.means.shape) * ~sensors[:, None, None]
-    return summary._replace(counts=counts)
 
 
 def activity_reader(model: Components, state: State) -> ActivityReader:

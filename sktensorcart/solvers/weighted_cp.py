@@ -174,7 +174,7 @@ class WeightedProblem:
     def descend(
         self, best: Sweep, max_iter: int, tol: float, on_iteration: Callable[[], object]
     ) -> tuple[Sweep, list[float], bool]:
-        """Go on sweeping until the objective settles; return the fit, its history and whether it did."""
+        """Sweep until the objective settles; return the fit, its history and whether it did."""
         cutoff = self.cutoff(best.model.spectra, best.grams[1])
         history = [self.objective(best.model, cutoff)]
         on_iteration()

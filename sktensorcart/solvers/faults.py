@@ -1,0 +1,111 @@
+"""Treat a receiver's own faults as missing readings: spikes, a stuck output, and notches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.robust import median
+from sktensorcart.solvers.slots import as_block, is_dask, sample_slots
+from sktensorcart.solvers.summary import Summary
+
+_HEIGHT = 30.0  # over the neighbours and the sensor's usual level
+_HEIGHT_IN_MEANS = 5.0
+_NOTCH = 0.35  # of the floor
+_STIR = 2.5  # at another sensor, this corroborates a burst
+
+
+def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray, ...]:
+    """Return the indices of spikes in ``(N, F, T)``, given each sensor's usual magnitude.
+
+    A spike towers over the slots on both sides of it, at one sensor only. A transmitter's short
+    burst lifts other sensors too, and is kept.
+    """
+    n_sensors, _, n_slots = block.shape
+    around = np.empty(block.shape)
+    around[:] = levels[:, None, None]
+    # The lower of two neighbours on each side, so that two spikes in a row do not hide each other.
+    lower = np.fmin(block[:, :, 1:], block[:, :, :-1])
+    np.fmax(around[:, :, 2:], lower[:, :, :-1], out=around[:, :, 2:])
+    np.fmax(around[:, :, :-2], lower[:, :, 1:], out=around[:, :, :-2])
+    sensors, bins, slots = np.nonzero(block > height * around)
+    witnesses = (block[:, bins, slots] > _STIR * around[:, bins, slots]).sum(axis=0) - 1
+    alone = witnesses < max(2, n_sensors // 8) if n_sensors >= 4 and n_slots >= 3 else witnesses < 0
+    return sensors[alone], bins[alone], slots[alone]
+
+
+def _despiked(block: Any, levels: Array) -> Array:
+    cleaned = np.array(as_block(block))
+    cleaned[find_spikes(cleaned, levels, _HEIGHT)] = np.nan
+    return cleaned
+
+
+@dataclass(frozen=True)
+class _Despiked:
+    """A tensor whose slots are cleaned as they are read."""
+
+    raw: Any
+    levels: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.raw.shape
+
+    def __getitem__(self, key: Any) -> Array:
+        return _despiked(self.raw[key], self.levels)
+
+
+def without_spikes(Y: Any, runs: Summary) -> Any:
+    """Return `Y` itself if the means of its `runs` show no spike, else a cleaned view of it."""
+    sample = np.abs(sample_slots(Y, 2**14)[0]).reshape(Y.shape[0], -1)
+    ranked, counts = np.sort(sample, axis=1), (~np.isnan(sample)).sum(axis=1)
+    levels = np.nan_to_num(ranked[np.arange(len(ranked)), counts // 2])
+    # Where most readings are exactly zero there is no noise, and so no glitch.
+    levels = np.where(levels > 0, levels, np.inf)
+    height = max(_HEIGHT / runs.sizes.max(), _HEIGHT_IN_MEANS)
+    means = np.where(runs.counts > 0, runs.means, np.nan) if runs.has_gaps else runs.means
+    if not find_spikes(means, levels, height)[0].size:
+        return Y
+    if is_dask(Y):
+        return Y.rechunk({0: -1, 1: -1}).map_blocks(_despiked, levels, meta=np.empty((0, 0, 0)))
+    cleaned = _Despiked(Y, levels)
+    return cleaned[:, :, :] if np.prod(Y.shape) <= 2**20 else cleaned
+
+
+def faulty_fibres(summary: Summary) -> Mask:
+    """Flag, ``(N, F)``, the sensors that are stuck and each sensor's own notches."""
+    return _stuck_sensors(summary)[:, None] | _notches(summary)
+
+
+def _stuck_sensors(summary: Summary) -> Mask:
+    """Flag sensors that give one constant while most others vary."""
+    seen = np.broadcast_to(summary.counts > 0, summary.means.shape)
+    high = summary.means.max(axis=(1, 2), where=seen, initial=-np.inf)
+    low = summary.means.min(axis=(1, 2), where=seen, initial=np.inf)
+    judged = seen.sum(axis=(1, 2)) >= 8
+    constant = judged & (high - low <= 1e-12 * np.abs(high))
+    return constant & (constant.sum() < judged.sum() / 2)
+
+
+def _notches(summary: Summary) -> Mask:
+    """Flag bins far under a sensor's floor, as where its hops join, unless most sensors agree."""
+    means, counts = summary
+    totals = np.broadcast_to(counts, means.shape).sum(axis=2)
+    if means.shape[1] < 16 or means.min() < 0 or median(totals) < 16:
+        return np.zeros(totals.shape, dtype=bool)
+    levels = np.where(totals > 0, (means * counts).sum(axis=2) / np.maximum(totals, 1), np.inf)
+    ranked = np.sort(levels, axis=1)
+    floor, bulk = ranked[:, means.shape[1] // 6], ranked[:, means.shape[1] // 4]
+    # Only a plateau is a floor; the quietest bins of a full band are just quiet.
+    plateau = np.isfinite(bulk) & (bulk < 1.2 * floor)
+    low = plateau[:, None] & (levels < _NOTCH * floor[:, None])
+    return low & (low.sum(axis=0) < max(plateau.sum() / 2, 1))
+
+
+def ignoring(summary: Summary, fibres: Mask) -> Summary:
+    """Treat the flagged fibres' readings as missing."""
+    if not fibres.any():
+        return summary
+    counts = np.broadcast_to(summary.counts, summary.means.shape) * ~fibres[:, :, None]
+    return summary._replace(counts=counts)
