@@ -175,9 +175,7 @@ class Growth:
     def _converged(self, state: State) -> tuple[State, float]:
         """Sweep until little is gained; also return the chi-square gained."""
         problem = state.problem
-        fit, history, _ = problem.descend(
-            state.fit, 8, problem.threshold / problem.means.size, lambda: None
-        )
+        fit, history, _ = problem.descend(state.fit, 8, problem.threshold / problem.means.size)
         return self._state(fit, state.noise, problem), history[0] - history[-1]
 
     def _larger(self, state: State, proposals: list[Proposal]) -> State | None:

@@ -24,6 +24,7 @@ from sktensorcart.solvers.summary import (
     single_slots,
     summarise,
 )
+from sktensorcart.solvers.weighted_cp import no_progress
 
 _MAX_REGROUPINGS = 30
 _MAX_POLISHINGS = 8
@@ -48,7 +49,7 @@ class Settings(NamedTuple):
     lambda_c: float
     max_iter: int
     tol: float
-    on_iteration: Callable[[], object] = lambda: None
+    on_iteration: Callable[[], object] = no_progress
 
     def grow(self, summary: Summary, start: Components) -> State:
         """Find the sources of a summary, from a `start`."""

@@ -11,6 +11,10 @@ from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
 
 
+def no_progress() -> None:
+    """Report nothing. Unlike a lambda, this can be pickled."""
+
+
 @dataclass(frozen=True)
 class Sweep:
     """A model after one round of updates, with the Gram matrices of each factor's rows."""
@@ -172,7 +176,11 @@ class WeightedProblem:
         return None
 
     def descend(
-        self, best: Sweep, max_iter: int, tol: float, on_iteration: Callable[[], object]
+        self,
+        best: Sweep,
+        max_iter: int,
+        tol: float,
+        on_iteration: Callable[[], object] = no_progress,
     ) -> tuple[Sweep, list[float], bool]:
         """Sweep until the objective settles; return the fit, its history and whether it did."""
         cutoff = self.cutoff(best.model.spectra, best.grams[1])

@@ -11,6 +11,7 @@ from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
 from sktensorcart.solvers.activity import Readings, smooth_activity
 from sktensorcart.solvers.components import Components, khatri_rao
+from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import MAX_AUTO_RANK, State
 from sktensorcart.solvers.separation import (
@@ -18,8 +19,6 @@ from sktensorcart.solvers.separation import (
     Settings,
     finish,
     group_slots,
-    ignoring,
-    stuck_sensors,
 )
 from sktensorcart.solvers.shadowing_solver import assemble
 from sktensorcart.solvers.solution import Solution
@@ -44,8 +43,7 @@ class Follower:
     """
 
     def __init__(self, links: Links, settings: Settings, lambda_p: float) -> None:
-        self.search, self.lambda_p = Search(links), lambda_p
-        self.settings = settings._replace(on_iteration=_no_progress)
+        self.search, self.settings, self.lambda_p = Search(links), settings, lambda_p
         self.estimates_floor = settings.floor is None
         self.tracks: list[Track] = []
         self.floor: Components | None = None
@@ -115,8 +113,11 @@ class Follower:
         if len(labels) > _GROUPS:
             activity = smooth_activity(readings, 1.0)
             labels = group_slots(readings, activity, _GROUPS)
-        summary = summarise(Y, labels, khatri_rao(reader.gains, reader.spectra), activity)
-        return ignoring(summary, stuck_sensors(summary)), group_means(activity, labels)
+        signatures = khatri_rao(reader.gains, reader.spectra)
+        summary = summarise(Y, labels, signatures, activity)
+        if (cleaned := without_spikes(Y, summary)) is not Y:
+            summary = summarise(cleaned, labels, signatures, activity)
+        return ignoring(summary, faulty_fibres(summary)), group_means(activity, labels)
 
     def _grow(self, summary: Summary, activity: Array) -> State:
         floor = floor_only(summary, self.settings.floor)
@@ -167,7 +168,3 @@ class Follower:
             ),
             gain_errors=columns("gain_errors", n_sensors),
         )
-
-
-def _no_progress() -> None:
-    """Stand in for a refit's progress callback, which must survive pickling."""
