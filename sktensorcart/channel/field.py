@@ -10,6 +10,7 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior
 
+_PLACES = 16  # each costs a logarithm at every point of a map
 _NODES = np.linspace(-5, 5, 81)
 
 
@@ -54,7 +55,7 @@ def krige_source(
     lambda_p: float,
 ) -> tuple[SourceField, Array]:
     """Build a source's field, and estimate its linear gain at every sensor, ``(N,)``."""
-    places, weights = posterior.thinned()
+    places, weights = posterior.thinned(_PLACES)
     basis = links.basis(places)
     covariance = environment.covariance(links, np.arange(len(basis)))
     gains, covariance = weigh_perturbation(gains, covariance, lambda_p)

@@ -12,7 +12,7 @@ from sktensorcart.channel.geometry import fit_path_loss
 from sktensorcart.channel.links import Links, log_closeness
 from sktensorcart.channel.shadowing import Shadowing
 
-_BLOCK_ENTRIES = 2**16
+_BLOCK_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ class GainMap:
         """Return the shadowing's covariance with the sensors; on a sensor, share its own part."""
         distances = cdist(sites, self.links.sites)
         covariance = self.shadowing.shared(distances)
-        same = distances <= 1e-4 * self.links.extent
-        if same.any():
+        if distances.min() <= (reach := 1e-4 * self.links.extent):
+            same = distances <= reach
             own = self.shadowing.variance * self.shadowing.nugget
             covariance += own * same / np.maximum(same.sum(axis=1, keepdims=True), 1)
         return covariance

@@ -36,12 +36,12 @@ class Posterior(NamedTuple):
         kept = Posterior(*(field[keep] for field in self))
         return kept._replace(weights=weights[keep] / weights[keep].sum())
 
-    def thinned(self) -> tuple[np.ndarray, Array]:
+    def thinned(self, count: int = _SAMPLES) -> tuple[np.ndarray, Array]:
         """Return a few places, with weights, that stand for the whole."""
-        marks = (np.arange(_SAMPLES) + 0.4871) / _SAMPLES  # off the ties of symmetric layouts
+        marks = (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
         picks = np.searchsorted(np.cumsum(self.weights), marks)
         picks, counts = np.unique(picks, return_counts=True)
-        return self.places[picks], counts / _SAMPLES
+        return self.places[picks], counts / count
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:

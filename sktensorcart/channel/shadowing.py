@@ -33,7 +33,10 @@ class Shadowing(NamedTuple):
 
     def shared(self, distances: Array) -> Array:
         """Return the covariance of log gains between distinct sensors at these distances."""
-        return self.variance * (1 - self.nugget) * np.exp(distances * (-1 / self.range))
+        covariance = distances * (-1 / self.range)
+        np.exp(covariance, out=covariance)
+        covariance *= self.variance * (1 - self.nugget)
+        return covariance
 
     def covariance(self, distances: Array) -> Array:
         """Return the covariance of log gains among sensors with ``(N, N)`` mutual distances."""

@@ -124,7 +124,8 @@ def _box_sums(running: Array, width: int, length: int) -> Array:
 
 def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]:
     """Start from the strongest fibres: along time, along frequency, steady, and over a band."""
-    energy = pull * np.maximum(residual, 0.0)
+    energy = np.maximum(residual, 0.0)
+    energy *= pull
     over_time = energy.sum(axis=2)
     n_sensors, n_bins, n_groups = residual.shape
     spectra, activity = np.zeros((n_bins, 4)), np.zeros((n_groups, 4))

@@ -11,12 +11,11 @@ from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_sou
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
 from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, unmix
-from sktensorcart.solvers.noise import Noise, estimate_noise
+from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
 MAX_AUTO_RANK = 32
-_STRAY = 0.05  # relative variance of power that the model does not account for
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 
 
@@ -60,23 +59,18 @@ class Growth:
     ) -> State:
         """Estimate the noise under `model`, weigh each cell by it, and refit once.
 
-        Until the model is `complete`, a cell louder than expected probably holds a source not yet
-        found. It is weighed by its own power, so that it does not bend the sources found so far.
+        Until the model is `complete`, cells that may hold other sources are discounted.
         In a `regrouped` summary the activity is the roughest factor, so it is refitted first.
         """
-        means, counts = self.summary
         expected = model.expected()
         noise = estimate_noise(self.summary, model, expected, self.noise, complete)
-        variance = noise.variance(expected, model.floor)
-        if not complete:
-            beyond_noise = means - 3 * np.sqrt(variance / np.maximum(counts, 1))
-            np.maximum(beyond_noise, expected, out=beyond_noise)
-            variance = noise.variance(beyond_noise, model.floor)
-            variance += _STRAY * np.square(beyond_noise - expected)
-        weights = np.divide(counts, variance, out=variance)
-        prior = None
+        weights = cell_weights(self.summary, noise, expected, model.floor, complete)
+        means, prior = self.summary.means, None
         if self.fits_floor:
-            model, prior = estimate_ripple(model, means - expected, weights)
+            model, prior = estimate_ripple(
+                model, np.subtract(means, expected, out=expected), weights
+            )
+        del expected  # as large as the summary
         sparsity = _SPARSITY * np.sqrt(self.lambda_b * noise.dispersion)
         problem = WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
         if regrouped:

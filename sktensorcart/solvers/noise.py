@@ -14,7 +14,7 @@ from sktensorcart.solvers.summary import Summary
 _CELLS_PER_SENSOR = 300
 _CLIP = 9.0  # squared standard errors: what lies beyond is a source, not noise
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
-_FIRST_GUESS = 0.05
+_FIRST_GUESS = 0.05  # relative variance, where nothing tells it yet
 _DYNAMIC_RANGE = 1e-3  # cells this far below a sensor's typical power get no extra weight
 _PRECISION = 1e-8
 
@@ -34,9 +34,9 @@ class Noise(NamedTuple):
         """Above 1 only if slots fade together: no independent reading is noisier than its mean."""
         return max(self.relative, 1.0)
 
-    def variance(self, power: Array, floor: Array) -> Array:
+    def variance(self, power: Array, floor: Array, out: Array | None = None) -> Array:
         """Return the variance of single readings of mean `power`, ``(N, F, K)``."""
-        variance = np.square(power)
+        variance = np.square(power, out=out)
         variance -= np.square(floor)[:, :, None]
         np.maximum(variance, 0.0, out=variance)
         variance *= self.relative
@@ -104,6 +104,27 @@ def estimate_noise(
             quiet *= np.maximum(np.square(floor) / np.where(level > 0, level, 1.0)[:, None], 1e-3)
     bound = least + relative * _DYNAMIC_RANGE**2 * typical
     return Noise(np.maximum(quiet, bound[:, None]), float(relative), kind)
+
+
+def cell_weights(
+    summary: Summary, noise: Noise, expected: Array, floor: Array, complete: bool
+) -> Array:
+    """Return each cell's inverse variance, ``(N, F, K)``.
+
+    Until the model is `complete`, a cell louder than noise explains probably holds a source not yet
+    found. It is weighed by its own power, so that it does not bend the sources found so far.
+    """
+    variance = noise.variance(expected, floor)
+    if not complete:
+        power = variance * (9 / np.maximum(summary.counts, 1))
+        np.subtract(summary.means, np.sqrt(power, out=power), out=power)
+        np.maximum(power, expected, out=power)
+        noise.variance(power, floor, out=variance)
+        power -= expected
+        np.square(power, out=power)
+        power *= _FIRST_GUESS
+        variance += power
+    return np.divide(summary.counts, variance, out=variance)
 
 
 @cache

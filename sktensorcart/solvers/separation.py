@@ -61,7 +61,7 @@ class Settings(NamedTuple):
         return Growth(summary, self.noise, self.floor is None, self.lambda_b)
 
 
-def first_pass(Y: Any) -> tuple[Any, Summary]:
+def _first_pass(Y: Any) -> tuple[Any, Summary]:
     """Return `Y` without its spikes, and the means of its runs of slots."""
     labels = consecutive_groups(Y.shape[2])
     runs = summarise(Y, labels)
@@ -71,19 +71,23 @@ def first_pass(Y: Any) -> tuple[Any, Summary]:
     return (Y, runs) if cleaned is Y else (cleaned, summarise(cleaned, labels))
 
 
-def separate(Y: Any, runs: Summary, settings: Settings) -> Separation:
+def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     """Decompose `Y`, ``(N, F, T)`` linear power with NaN for gaps, into non-negative sources.
 
-    The first summary is `runs`. Once sources are known, slots are regrouped by
-    what is on in them, which sharpens the contrast and brings out short bursts.
+    The first summary averages runs of slots. Once sources are known, slots are regrouped by
+    what is on in them, which sharpens the contrast and brings out short bursts. Also returns `Y`
+    as it was read, without its spikes.
     """
     n_slots = Y.shape[2]
-    faulty = faulty_fibres(runs)
+    Y, summary = _first_pass(Y)
+    faulty = faulty_fibres(summary)
     if n_slots <= N_GROUPS:
-        summary = ignoring(runs, faulty)
+        summary = ignoring(summary, faulty)
         state = settings.grow(summary, floor_only(summary, settings.floor))
     else:
-        state, model, reader = _draft(ignoring(single_slots(Y, runs) or runs, faulty), settings)
+        state, model, reader = _draft(
+            ignoring(single_slots(Y, summary) or summary, faulty), settings
+        )
     for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
         before = state
         if round_:
@@ -101,10 +105,10 @@ def separate(Y: Any, runs: Summary, settings: Settings) -> Separation:
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
     if floor_is_a_source(state.model, state.proven, settings.rank is not None):
-        return separate(Y, runs, settings._replace(floor=np.zeros(Y.shape[:2])))
+        return separate(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
     if settings.rank is None:
         state = _without_alternates(Y, settings.growth(summary), state)
-    return finish(summary, state, settings)
+    return finish(summary, state, settings), Y
 
 
 def _draft(summary: Summary, settings: Settings) -> tuple[State, Components, ActivityReader]:

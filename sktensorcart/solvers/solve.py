@@ -16,7 +16,7 @@ from sktensorcart.solvers.activity import smooth_activity
 from sktensorcart.solvers.gains import fit_gains
 from sktensorcart.solvers.lookalikes import cosines
 from sktensorcart.solvers.paper import PaperSolution, solve_paper
-from sktensorcart.solvers.separation import Settings, first_pass, separate
+from sktensorcart.solvers.separation import Settings, separate
 from sktensorcart.solvers.shadowing_solver import assemble, reconciled_reader
 from sktensorcart.solvers.slots import as_block
 from sktensorcart.solvers.solution import Solution, stack_positions
@@ -24,8 +24,7 @@ from sktensorcart.solvers.solution import Solution, stack_positions
 
 def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: float) -> Solution:
     """Separate the sources, locate them, and krige their shadowing."""
-    Y, runs = first_pass(Y)
-    separation = separate(Y, runs, settings)
+    separation, Y = separate(Y, settings)
     located, environment = locate_sources(
         separation.reader.gains, separation.gain_errors, Search(links), lambda_p
     )
