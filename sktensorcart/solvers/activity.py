@@ -13,6 +13,8 @@ from sktensorcart.solvers.noise import Noise
 from sktensorcart.solvers.nonnegative import solve_rows
 from sktensorcart.solvers.slots import fill_gaps, map_chunks, tiles
 
+_LONG = 2000  # slots, beyond which sources are smoothed one at a time to spare memory
+
 
 class Readings(NamedTuple):
     """Unsmoothed activity, which noise may make negative."""
@@ -134,6 +136,12 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
     activity, precision = readings.activity.T, readings.precision.T
     if activity.size == 0 or activity.shape[1] == 1:
         return np.maximum(readings.activity, 0.0)
+    if len(activity) > 1 and activity.shape[1] > _LONG:
+        each = (
+            Readings(a[:, None], p[:, None], readings.misfit)
+            for a, p in zip(activity, precision, strict=True)
+        )
+        return np.hstack([smooth_activity(source, lambda_c) for source in each])
     best = precision.max(axis=1, keepdims=True)
     best = np.where(best > 0, best, 1.0)
     precision = np.maximum(precision / best, 1e-14)

@@ -1,6 +1,7 @@
 """Treat a receiver's own faults as missing readings: spikes, a stuck output, and notches."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sktensorcart.solvers.summary import Summary
 
 _HEIGHT = 30.0  # over the neighbours and the sensor's usual level
 _HEIGHT_IN_MEANS = 5.0
+_REACH = 2  # slots on each side that a spike is compared with
 _NOTCH = 0.35  # of the floor
 _STIR = 2.5  # at another sensor, this corroborates a burst
 
@@ -53,7 +55,14 @@ class _Despiked:
         return self.raw.shape
 
     def __getitem__(self, key: Any) -> Array:
-        return _despiked(self.raw[key], self.levels)
+        """Read ``[:, :, slots]``, each slot with its neighbours, so that blocks do not matter."""
+        n_slots = self.shape[2]
+        wanted = np.arange(n_slots)[key[2]]
+        needed = np.unique(
+            np.clip(wanted[:, None] + np.arange(-_REACH, _REACH + 1), 0, n_slots - 1)
+        )
+        run = slice(needed[0], needed[-1] + 1) if np.ptp(needed) < len(needed) else needed
+        return _despiked(self.raw[:, :, run], self.levels)[:, :, np.searchsorted(needed, wanted)]
 
 
 def without_spikes(Y: Any, runs: Summary) -> Any:
@@ -68,7 +77,12 @@ def without_spikes(Y: Any, runs: Summary) -> Any:
     if not find_spikes(means, levels, height)[0].size:
         return Y
     if is_dask(Y):
-        return Y.rechunk({0: -1, 1: -1}).map_blocks(_despiked, levels, meta=np.empty((0, 0, 0)))
+        return Y.rechunk({0: -1, 1: -1}).map_overlap(
+            partial(_despiked, levels=levels),
+            depth={2: _REACH},
+            boundary="none",
+            meta=np.empty((0, 0, 0)),
+        )
     cleaned = _Despiked(Y, levels)
     return cleaned[:, :, :] if np.prod(Y.shape) <= 2**20 else cleaned
 

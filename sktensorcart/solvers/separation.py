@@ -135,7 +135,8 @@ def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
 
 def activity_reader(model: Components, state: State) -> ActivityReader:
     """Build the reader of a model, weighing each fibre by its mean variance."""
-    variance = state.noise.variance(model.expected(), model.floor).mean(axis=2)
+    power = model.expected()
+    variance = state.noise.variance(power, model.floor, out=power).mean(axis=2)
     fibre_weights = state.problem.weights.any(axis=2) / variance
     return ActivityReader(model.gains, model.spectra, model.floor, fibre_weights, state.noise)
 

@@ -67,10 +67,6 @@ class WeightedProblem:
         return float(np.sqrt(self.means.shape[::2]).sum() ** 2 + 10)
 
     @cached_property
-    def _weighted_means(self) -> Array:
-        return (self.weights * self.means).reshape(-1, self.means.shape[2])
-
-    @cached_property
     def ripple_gain(self) -> Array | None:
         """Posterior variance of each fibre's ripple, ``(N, F)``."""
         if self.ripple_prior is None:
@@ -139,6 +135,7 @@ class WeightedProblem:
         model = replace(
             model, gains=gains[:rank].T, spectra=spectra[:rank].T, level=gains[rank], ripple=ripple
         )
+        del raw_gram, fibre_gram  # the largest arrays of a fit
         activity, temporal_gram = self.solve_activity(model)
         return Sweep(replace(model, activity=activity), (gain_gram, spectral_gram, temporal_gram))
 
@@ -147,8 +144,8 @@ class WeightedProblem:
         first, second, square = _pairs(model.rank + 1)
         n_sensors, n_bins, n_groups = self.means.shape
         activity = np.vstack([model.activity.T, np.ones(n_groups)])
+        rhs = activity @ (self.weights * self.means).reshape(-1, n_groups).T
         gram = (activity[first] * activity[second]) @ self.weights.reshape(-1, n_groups).T
-        rhs = activity @ self._weighted_means.T
         if not self.fits_floor:
             rhs -= gram[square[-1]] * model.ripple.ravel()
         return gram.reshape(-1, n_sensors, n_bins), rhs.reshape(-1, n_sensors, n_bins)
@@ -159,8 +156,9 @@ class WeightedProblem:
         gains, spectra = model.gains.T, model.spectra.T
         over_bins = (spectra[first] * spectra[second]) @ self.weights
         gram = np.einsum("npk,pn->kp", over_bins, gains[first] * gains[second])[:, square]
-        over_bins = spectra @ self._weighted_means.reshape(self.weights.shape)
-        over_bins -= (model.floor[:, None] * spectra) @ self.weights
+        pull = self.means - model.floor[:, :, None]
+        pull *= self.weights
+        over_bins = spectra @ pull
         return solve_rows(gram, np.einsum("nrk,rn->kr", over_bins, gains), model.activity), gram
 
     def approach(self, model: Components, goal: float) -> Sweep | None:
