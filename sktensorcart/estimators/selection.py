@@ -14,7 +14,9 @@ from sktensorcart.solvers.slots import as_block
 
 def check_points(g: Any, n_dims: int) -> Array:
     """Return `g` as finite coordinates, ``(..., d)``."""
-    points = as_block(real_array(g, "g"))
+    points = real_array(g, "g")
+    check_fits_in_memory(points.shape, "The map", "Ask for fewer places at a time.")
+    points = as_block(points)
     if points.ndim == 0 or points.shape[-1] != n_dims:
         raise ValueError(
             f"g has shape {points.shape}, but the model's places have {n_dims} coordinates. It "

@@ -144,7 +144,12 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
         return np.hstack([smooth_activity(source, lambda_c) for source in each])
     best = precision.max(axis=1, keepdims=True)
     best = np.where(best > 0, best, 1.0)
-    precision = np.maximum(precision / best, 1e-14)
+    # A slot whose few readings barely touch a source can give any value; it counts as unread.
+    error = np.maximum(precision, 1e-30 * best) ** -0.5
+    surely = (activity - 3 * error).max(axis=1, keepdims=True)
+    informative = (error < surely) | (precision > 0.1 * best) | (surely <= 0)
+    activity = activity * informative
+    precision = np.maximum(informative * precision / best, 1e-14)
     read = precision > 1e-14
     variance = np.where(read, 1 / precision, 0.0)
     step_noise = np.maximum(variance[:, 1:] + variance[:, :-1], 1.0)

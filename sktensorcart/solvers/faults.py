@@ -108,7 +108,7 @@ def _notches(summary: Summary) -> Mask:
     totals = np.broadcast_to(counts, means.shape).sum(axis=2)
     if means.shape[1] < 16 or means.min() < 0 or median(totals) < 16:
         return np.zeros(totals.shape, dtype=bool)
-    levels = np.where(totals > 0, (means * counts).sum(axis=2) / np.maximum(totals, 1), np.inf)
+    levels = means.min(axis=2, where=np.broadcast_to(counts > 0, means.shape), initial=np.inf)
     ranked = np.sort(levels, axis=1)
     floor, bulk = ranked[:, means.shape[1] // 6], ranked[:, means.shape[1] // 4]
     # Only a plateau is a floor; the quietest bins of a full band are just quiet.

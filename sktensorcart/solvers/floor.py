@@ -38,8 +38,8 @@ def floor_only(summary: Summary, given: Array | None) -> Components:
 def floor_like(fit: Sweep, sizes: Array) -> Mask:
     """Flag steady components that belong to the receivers and not to any transmitter.
 
-    They are either the same multiple of the floor everywhere (ripple), or at one sensor only
-    (a spur).
+    They are the same multiple of the floor everywhere (ripple), flat over all bins, or at
+    one sensor only (a spur).
     """
     model = fit.model
     floored = model.level > 0
@@ -52,7 +52,10 @@ def floor_like(fit: Sweep, sizes: Array) -> Mask:
     relative = model.gains[floored] / model.level[floored, None]
     ripple = (relative.std(axis=0) < 0.45 * relative.mean(axis=0)) & (relative.mean(axis=0) < 3)
     runner_up, best = np.sort(model.gains / fit.gain_errors, axis=0)[-2:]
-    return steady & (ripple | ((runner_up < 4) & (best > 10 * runner_up)))
+    flat = model.spectra.mean(axis=0) ** 2 > 0.85 * np.square(model.spectra).mean(axis=0)
+    return steady & (
+        ripple | (flat & (len(model.shape) >= 8)) | ((runner_up < 4) & (best > 10 * runner_up))
+    )
 
 
 def floor_is_a_source(model: Components, proven: Mask, expected: bool) -> bool:

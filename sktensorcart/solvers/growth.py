@@ -233,4 +233,6 @@ class Growth:
             residual = self.summary.means - state.model.expected()
             weights = problem.weights / (1 + problem.weights * sum(doubt.values()))
             best = propose_burst(state.model, residual, weights)
+        if best.evidence < 1:  # not even noise is left to fit
+            best = best._replace(model=state.model.add(*map(np.zeros, problem.means.shape)))
         return self._state(problem.sweep(best.model), state.noise, problem)
