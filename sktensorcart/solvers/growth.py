@@ -53,6 +53,7 @@ class Growth:
     fits_floor: bool
     lambda_b: float
     draft: bool = False  # the fit only serves to group the slots, so haste costs nothing
+    uneven: bool = False  # sensors read different slots of a group, and no model levels them
 
     def reweigh(
         self, model: Components, *, complete: bool = False, regrouped: bool = False
@@ -103,7 +104,7 @@ class Growth:
             larger = self._larger(state, proposals)
             if larger is None:
                 break
-            echo = find_echo(larger.fit, larger.problem, self.summary.sizes)
+            echo = find_echo(larger.fit, larger.problem, self.summary.sizes, self.uneven)
             if echo is None:
                 before, state = state, self._pruned(larger)
                 setbacks[echo] += state.model.rank <= before.model.rank

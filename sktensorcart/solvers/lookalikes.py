@@ -113,12 +113,13 @@ class Echo(NamedTuple):
     factor: str
 
 
-def find_echo(fit: Sweep, problem: WeightedProblem, sizes: Array) -> Echo | None:
+def find_echo(fit: Sweep, problem: WeightedProblem, sizes: Array, uneven: bool) -> Echo | None:
     """Return the source of which the newest component is only the fading, if there is one.
 
     A link that fades over time adds components with the source's spectrum; one that fades over
     frequency, components with its activity. Fading is unlike from sensor to sensor, so much of
     it stays unexplained, whereas a second transmitter accounts for all of the misfit.
+    In an `uneven` summary, gaps make sensors average different slots, which looks like fading.
     """
     model, weights, evidence = fit.model, problem.weights, fit.evidence
     spectral, temporal = (alike[-1] for alike in likeness(model, sizes).values())
@@ -130,6 +131,8 @@ def find_echo(fit: Sweep, problem: WeightedProblem, sizes: Array) -> Echo | None
     for host in map(int, np.argsort(-(spectral * temporal)[:-1])):
         pair = model.select([host, -1])
         weakest = evidence[[host, -1]].min()
+        if uneven and no_new_band and spectral[host] > 0.5:
+            return Echo(host, "activity")
         if spectral[host] > (0.5 if no_new_band else 0.7):
             fading = _fading(pair, residual, weights, axis=1)
             deep = no_new_band and fading.depth > 0.1

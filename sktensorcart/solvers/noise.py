@@ -138,7 +138,7 @@ def _sample_cells(n_bins: int, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _overfit(summary: Summary, model: Components) -> float:
     """Return the factor by which fitting has shrunk the squared residuals."""
-    cells = np.count_nonzero(summary.counts) * summary.means.size / summary.counts.size
+    cells = summary.n_cells
     factors = (model.gains, model.spectra, model.activity, model.level)
     fitted = sum(np.count_nonzero(factor) for factor in factors) - 2 * model.rank
     return float(cells / max(cells - fitted, 0.1 * cells, 1))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 from sktensorcart.solvers.draft import Bands, sharpen_spectra
@@ -17,8 +17,10 @@ from sktensorcart.solvers.lookalikes import find_alternate, has_twin
 from sktensorcart.solvers.robust import median
 from sktensorcart.solvers.summary import (
     N_GROUPS,
+    Levelling,
     Summary,
     consecutive_groups,
+    coverage,
     group_means,
     similar_groups,
     single_slots,
@@ -27,6 +29,9 @@ from sktensorcart.solvers.summary import (
 from sktensorcart.solvers.weighted_cp import no_progress
 
 _MAX_REGROUPINGS = 30
+_SPARSE = 0.35  # with fewer readings than this share, single slots say too little
+_CLEAN = 0.01  # relative variance of a reading
+_SURE = 3.0  # standard errors
 _MAX_POLISHINGS = 8
 
 
@@ -51,9 +56,9 @@ class Settings(NamedTuple):
     tol: float
     on_iteration: Callable[[], object] = no_progress
 
-    def grow(self, summary: Summary, start: Components) -> State:
+    def grow(self, summary: Summary, start: Components, uneven: bool = False) -> State:
         """Find the sources of a summary, from a `start`."""
-        growth = self.growth(summary)
+        growth = replace(self.growth(summary), uneven=uneven)
         return growth.grow(growth.reweigh(start, regrouped=start.rank > 0), self.rank)
 
     def growth(self, summary: Summary) -> Growth:
@@ -80,14 +85,12 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     """
     n_slots = Y.shape[2]
     Y, summary = _first_pass(Y)
-    faulty = faulty_fibres(summary)
+    faulty, sparse = faulty_fibres(summary), coverage(summary, n_slots) < _SPARSE
     if n_slots <= N_GROUPS:
         summary = ignoring(summary, faulty)
         state = settings.grow(summary, floor_only(summary, settings.floor))
     else:
-        state, model, reader = _draft(
-            ignoring(single_slots(Y, summary) or summary, faulty), settings
-        )
+        state, model, reader = _draft(Y, summary, faulty, settings)
     for round_ in range(_MAX_REGROUPINGS if n_slots > N_GROUPS else 0):
         before = state
         if round_:
@@ -95,12 +98,12 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
         readings = reader.read(Y)
         activity = smooth_activity(readings, 1.0)
         labels = group_slots(readings, activity, N_GROUPS)
-        summary = summarise(Y, labels, khatri_rao(model.gains, model.spectra), activity)
+        summary = summarise(Y, labels, levelling(reader, readings, activity, labels))
         summary = ignoring(summary, faulty)
         model = replace(model, activity=group_means(activity, labels))
         if not round_:
             model = sharpen_spectra(model, summary, reader.weights)
-        state = settings.grow(summary, model)
+        state = settings.grow(summary, model, uneven=sparse)
         recount = round_ < 2 and state.proven.sum() != before.proven.sum()
         if not (recount or (summary.has_gaps and _much_quieter(state, before))):
             break
@@ -111,16 +114,30 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     return finish(summary, state, settings), Y
 
 
-def _draft(summary: Summary, settings: Settings) -> tuple[State, Components, ActivityReader]:
-    """Fit wide bands of a summary; return that fit, and its model and reader for single bins."""
-    bands = Bands(summary.means.shape[1])
-    merged = bands.merge(summary)
-    growth = replace(settings.growth(merged), draft=True)
+def _draft(
+    Y: Any, runs: Summary, faulty: Mask, settings: Settings
+) -> tuple[State, Components, ActivityReader]:
+    """Fit wide bands of the runs; return that fit, and its model and reader for single bins."""
+    n_slots, bands = Y.shape[2], Bands(Y.shape[1])
+    share, runs = coverage(runs, n_slots), ignoring(runs, faulty)
+    merged = bands.merge(runs)
+    growth = replace(settings.growth(merged), draft=True, uneven=share < 0.98)
     start = growth.reweigh(floor_only(merged, bands.merge_floor(settings.floor)))
     state = growth.grow(start, settings.rank)
+    if _SPARSE <= share < 0.98:
+        # Sensors that read different slots of a run disagree whenever a source switches in it,
+        # which hides sources that share a band. Single slots show them.
+        count = min(int(N_GROUPS / share), n_slots)
+        slots = (2 * np.arange(count) + 1) * n_slots // (2 * count)
+        merged = bands.merge(ignoring(single_slots(Y, slots), faulty))
+        growth = replace(growth, summary=merged, uneven=False)
+        model = replace(
+            state.model, activity=state.model.activity[consecutive_groups(n_slots)[slots]]
+        )
+        state = growth.grow(growth.reweigh(model, regrouped=True), settings.rank)
     model = bands.spread_model(state.model, settings.floor)
     reader = bands.spread_reader(activity_reader(state.model, state), model)
-    return state, model, replace(reader, weights=reader.weights * summary.counts.any(axis=2))
+    return state, model, replace(reader, weights=reader.weights * runs.counts.any(axis=2))
 
 
 def _without_alternates(Y: Any, growth: Growth, state: State) -> State:
@@ -153,6 +170,21 @@ def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
     return similar_groups(np.column_stack(features), n_groups)
 
 
+def levelling(
+    reader: ActivityReader, readings: Readings, activity: Array, labels: Indices
+) -> Levelling:
+    """Level only clean data, and only the sources that clearly vary within groups.
+
+    Levelling by noise would write the model into the data, where it would confirm itself.
+    """
+    deviation = activity - group_means(activity, labels)[labels]
+    scores = np.abs(deviation) * np.sqrt(readings.precision)
+    on = activity > 0.1 * activity.max(axis=0)
+    sure = (on & (scores > _SURE)).sum(axis=0) > np.maximum(on.sum(axis=0) / 3, N_GROUPS / 4)
+    sure &= reader.noise.relative < _CLEAN
+    return Levelling(khatri_rao(reader.gains, reader.spectra), deviation * sure)
+
+
 def _much_quieter(state: State, before: State) -> bool:
     """Tell whether most of the apparent noise had been the model's own misfit."""
     return bool(
@@ -171,7 +203,7 @@ def finish(summary: Summary, state: State, settings: Settings) -> Separation:
             state.fit, settings.max_iter, settings.tol, settings.on_iteration
         )
         # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
-        cleaner = history[-1] < 0.2 * np.count_nonzero(state.problem.weights)
+        cleaner = history[-1] < 0.2 * summary.n_cells
         if not cleaner or (round_ and not _much_quieter(state, before)):
             break
     background = fit.model.select(~sources).signal() @ (summary.sizes / summary.sizes.sum())

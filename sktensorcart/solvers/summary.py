@@ -29,9 +29,25 @@ class Summary(NamedTuple):
         return len(self.counts) > 1
 
     @property
+    def n_cells(self) -> float:
+        """The number of cells that have a reading."""
+        return np.count_nonzero(self.counts) * self.means.size / self.counts.size
+
+    @property
     def sizes(self) -> Array:
         """The mean number of readings in each group's cells, ``(K,)``."""
         return self.counts.mean(axis=(0, 1))
+
+
+class Levelling(NamedTuple):
+    """A model of how slots differ from their group's mean.
+
+    Gaps make each fibre average different slots of a group. With this taken out, all fibres
+    describe the same mean slot.
+    """
+
+    signatures: Array  # (N * F, R)
+    deviation: Array  # (T, R)
 
 
 def consecutive_groups(n_slots: int) -> Indices:
@@ -39,24 +55,20 @@ def consecutive_groups(n_slots: int) -> Indices:
     return np.arange(n_slots) * min(N_GROUPS, n_slots) // n_slots
 
 
-def single_slots(Y: Any, runs: Summary) -> Summary | None:
-    """Return a sample of single slots if gaps would make the means of `runs` misleading.
-
-    Sensors that read different slots of a run disagree whenever a source switches within it.
-    """
+def coverage(runs: Summary, n_slots: int) -> float:
+    """Return the share of slots read, in the fibres that have any reading."""
     if not runs.has_gaps:
-        return None
-    counts = runs.counts[runs.counts > 0]
-    full = np.broadcast_to(runs.counts.max(axis=(0, 1)), runs.counts.shape)[runs.counts > 0]
-    n_slots = Y.shape[2]
-    if np.mean(counts < full) < 0.02:
-        return None
-    present = counts.mean() * N_GROUPS / n_slots * np.mean(runs.counts > 0)
-    wanted = min(int(N_GROUPS / present), 8 * N_GROUPS, n_slots)
-    slots = as_block(Y[:, :, (2 * np.arange(wanted) + 1) * n_slots // (2 * wanted)])
-    gaps = np.isnan(slots)
+        return 1.0
+    totals = runs.counts.sum(axis=2)
+    return float(totals[totals > 0].mean() / n_slots)
+
+
+def single_slots(Y: Any, slots: Indices) -> Summary:
+    """Return a summary in which each group is one of these slots."""
+    block = as_block(Y[:, :, slots])
+    gaps = np.isnan(block)
     return Summary(
-        np.ascontiguousarray(np.where(gaps, 0.0, slots)), np.ascontiguousarray(~gaps, dtype=float)
+        np.ascontiguousarray(np.where(gaps, 0.0, block)), np.ascontiguousarray(~gaps, dtype=float)
     )
 
 
@@ -84,25 +96,19 @@ def group_means(values: np.ndarray, labels: Indices) -> Array:
     return totals / sizes[:, None]
 
 
-def summarise(
-    Y: Any, labels: Indices, signatures: Array | None = None, activity: Array | None = None
-) -> Summary:
+def summarise(Y: Any, labels: Indices, levelling: Levelling | None = None) -> Summary:
     """Average the slots of each group, in one pass over `Y`.
 
     Parameters
     ----------
     Y : array of shape (N, F, T)
     labels : ndarray of shape (T,)
-    signatures : ndarray of shape (N * F, R), optional
-    activity : ndarray of shape (T, R), optional
-        A current model. Gaps make each fibre average different slots of a group; the model's
-        variation within the group is taken out, so that all fibres describe the same mean slot.
+    levelling : Levelling, optional
     """
     n_groups = int(labels.max()) + 1
     n_sensors, n_bins, n_slots = Y.shape
-    if signatures is None or activity is None:
-        signatures, activity = np.zeros((n_sensors * n_bins, 0)), np.zeros((n_slots, 0))
-    deviation = activity - group_means(activity, labels)[labels]
+    nothing = Levelling(np.zeros((n_sensors * n_bins, 0)), np.zeros((n_slots, 0)))
+    signatures, deviation = levelling if levelling and levelling.deviation.any() else nothing
 
     def add_up(chunk: Any, slots: slice) -> tuple[Indices, Array, Array]:
         groups, local = np.unique(labels[slots], return_inverse=True)

@@ -19,6 +19,7 @@ from sktensorcart.solvers.separation import (
     Settings,
     finish,
     group_slots,
+    levelling,
 )
 from sktensorcart.solvers.shadowing_solver import assemble
 from sktensorcart.solvers.solution import Solution
@@ -113,10 +114,10 @@ class Follower:
         if len(labels) > _GROUPS:
             activity = smooth_activity(readings, 1.0)
             labels = group_slots(readings, activity, _GROUPS)
-        signatures = khatri_rao(reader.gains, reader.spectra)
-        summary = summarise(Y, labels, signatures, activity)
+        level = levelling(reader, readings, activity, labels)
+        summary = summarise(Y, labels, level)
         if (cleaned := without_spikes(Y, summary)) is not Y:
-            summary = summarise(cleaned, labels, signatures, activity)
+            summary = summarise(cleaned, labels, level)
         return ignoring(summary, faulty_fibres(summary)), group_means(activity, labels)
 
     def _grow(self, summary: Summary, activity: Array) -> State:
