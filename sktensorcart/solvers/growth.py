@@ -11,7 +11,7 @@ from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_sou
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
 from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, unmix
-from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise
+from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise, evened_out
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
@@ -66,6 +66,8 @@ class Growth:
         expected = model.expected()
         noise = estimate_noise(self.summary, model, expected, self.noise, complete)
         weights = cell_weights(self.summary, noise, expected, model.floor, complete)
+        if self.uneven:
+            weights = evened_out(self.summary, weights)
         means, prior = self.summary.means, None
         if self.fits_floor:
             model, prior = estimate_ripple(

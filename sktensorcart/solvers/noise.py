@@ -127,6 +127,18 @@ def cell_weights(
     return np.divide(summary.counts, variance, out=variance)
 
 
+def evened_out(summary: Summary, weights: Array) -> Array:
+    """Let no cell of a fibre count for much more than its typical one.
+
+    A sensor that read only the quiet slots of a busy group would otherwise, with the great weight
+    of a quiet cell, force its gain to zero.
+    """
+    seen = weights > 0
+    variance = summary.counts / np.where(seen, weights, np.inf)
+    typical = variance.sum(axis=2, keepdims=True) / np.maximum(seen.sum(axis=2, keepdims=True), 1)
+    return summary.counts / np.where(seen, np.maximum(variance, typical), np.inf)
+
+
 @cache
 def _sample_cells(n_bins: int, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
     """Pick cells evenly, with a stride that visits every group."""
