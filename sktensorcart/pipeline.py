@@ -235,7 +235,7 @@ def _separate(model: BaseCartographer, tensor: Array) -> ActivityReader:
             "solver='paper' cannot separate sources without geometry. Give SlotTransformer gamma_m "
             "or sensors, or use the default solver."
         )
-    separation = separate(tensor, model._settings(tensor.shape))
+    separation, tensor = separate(tensor, model._settings(tensor.shape))
     if not separation.converged:
         warnings.warn(
             f"The separation had not converged after max_iter={model.max_iter} iterations. Raise "

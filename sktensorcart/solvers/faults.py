@@ -24,16 +24,20 @@ def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray,
     A spike towers over the slots on both sides of it, at one sensor only. A transmitter's short
     burst lifts other sensors too, and is kept.
     """
-    n_sensors, _, n_slots = block.shape
     around = np.empty(block.shape)
     around[:] = levels[:, None, None]
     # The lower of two neighbours on each side, so that two spikes in a row do not hide each other.
     lower = np.fmin(block[:, :, 1:], block[:, :, :-1])
     np.fmax(around[:, :, 2:], lower[:, :, :-1], out=around[:, :, 2:])
     np.fmax(around[:, :, :-2], lower[:, :, 1:], out=around[:, :, :-2])
-    sensors, bins, slots = np.nonzero(block > height * around)
-    witnesses = (block[:, bins, slots] > _STIR * around[:, bins, slots]).sum(axis=0) - 1
-    alone = witnesses < max(2, n_sensors // 8) if n_sensors >= 4 and n_slots >= 3 else witnesses < 0
+    compared = np.zeros(block.shape, dtype=bool)
+    compared[:, :, 2:] = ~np.isnan(lower[:, :, :-1])
+    compared[:, :, :-2] |= ~np.isnan(lower[:, :, 1:])
+    sensors, bins, slots = np.nonzero(compared & (block > height * around))
+    others = block[:, bins, slots]
+    present = (~np.isnan(others)).sum(axis=0)
+    witnesses = (others > _STIR * around[:, bins, slots]).sum(axis=0) - 1
+    alone = (present >= 4) & (witnesses < np.clip(present // 4, 1, np.maximum(present // 8, 2)))
     return sensors[alone], bins[alone], slots[alone]
 
 

@@ -85,7 +85,10 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     """
     n_slots = Y.shape[2]
     Y, summary = _first_pass(Y)
-    faulty, sparse = faulty_fibres(summary), coverage(summary, n_slots) < _SPARSE
+    faulty, share = faulty_fibres(summary), coverage(summary, n_slots)
+    sparse = share < _SPARSE
+    # Groups must be large enough for sensors to meet in them.
+    n_groups = int(np.clip(share * n_slots, 8, N_GROUPS)) if sparse else N_GROUPS
     if n_slots <= N_GROUPS:
         summary = ignoring(summary, faulty)
         state = settings.grow(summary, floor_only(summary, settings.floor))
@@ -97,7 +100,7 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
             model, reader = state.model, activity_reader(state.model, state)
         readings = reader.read(Y)
         activity = smooth_activity(readings, 1.0)
-        labels = group_slots(readings, activity, N_GROUPS)
+        labels = group_slots(readings, activity, n_groups)
         summary = summarise(Y, labels, levelling(reader, readings, activity, labels))
         summary = ignoring(summary, faulty)
         model = replace(model, activity=group_means(activity, labels))
