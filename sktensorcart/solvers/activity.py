@@ -159,7 +159,18 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
         smooth = _solve_chain(
             activity, precision, (2 * lambda_c + 1e-9) / (steps + 0.02 * step_noise)
         )
-    return np.maximum(smooth.T, 0.0)
+    return np.maximum(smooth * _lost_share(activity, smooth * read, variance / best), 0.0).T
+
+
+def _lost_share(activity: Array, smooth: Array, variance: Array) -> Array:
+    """Return the factor, ``(R, 1)``, that restores each source's total, as far as that is sure.
+
+    Under proportional noise a reading that is low by chance also seems precise, so smoothing sinks.
+    """
+    total = smooth.sum(axis=1, keepdims=True)
+    lost = np.maximum(activity.sum(axis=1, keepdims=True) - total, 0.0)
+    sureness = lost**2 / (lost**2 + variance.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+    return 1 + sureness * lost / np.where(total > lost, total, np.inf)
 
 
 def _solve_chain(values: Array, precision: Array, stiffness: Array) -> Array:

@@ -10,7 +10,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_source, propose_split
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
-from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, unmix
+from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, one_per_channel, unmix
 from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise, evened_out
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
@@ -226,6 +226,10 @@ class Growth:
         while sources.sum() < rank:
             state = self._with_best_guess(state, doubt)
             sources = np.append(sources, True)
+        fades = sources.all() and state.noise.dispersion > 1
+        if fades and (separate := one_per_channel(state.model)) is not None:
+            # Slow fading rewards mixtures, so the plain explanation wins unless it is far worse.
+            state = self._if_as_good(state, separate, 2 * state.noise.dispersion) or state
         return state._replace(sources=sources)
 
     def _with_best_guess(self, state: State, doubt: Doubt) -> State:

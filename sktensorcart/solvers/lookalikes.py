@@ -14,6 +14,7 @@ from sktensorcart.solvers.nonnegative import marginal_precision
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
 _ALIKE = 0.9
+_CHANNELS = 12  # fewer bins than this are separate channels, not parts of one band
 
 
 def cosines(factor: Array) -> Array:
@@ -66,6 +67,21 @@ def unmix(fit: Sweep, sizes: Array, threshold: float, fades: bool) -> Components
             if purer is not None:
                 model, changed = purer, True
     return model if changed else None
+
+
+def one_per_channel(model: Components) -> Components | None:
+    """Propose a channel for each source, if there are few bins and as many sources to fill them."""
+    n_bins = len(model.spectra)
+    if not 1 < model.rank <= n_bins < _CHANNELS:
+        return None
+    signal = model.signal()
+    bins = np.argsort(-signal.sum(axis=(0, 2)), kind="stable")[: model.rank]
+    gains = signal[:, bins].mean(axis=2)
+    activity = (signal[:, bins] / np.where(gains > 0, gains, np.inf)[:, :, None]).mean(axis=0).T
+    locked = np.ones(model.rank, dtype=bool)
+    return replace(
+        model, gains=gains, spectra=np.eye(n_bins)[:, bins], activity=activity, locked=locked
+    )
 
 
 def _purify(
@@ -196,7 +212,7 @@ def _fading(pair: Components, residual: Array, weights: Array, axis: int) -> _Fa
 
 
 def _bands_meet(spectra: Array) -> bool:
-    if len(spectra) < 12:  # a handful of bins are separate channels, not parts of one
+    if len(spectra) < _CHANNELS:
         return False
     first, second = (spectra > 0.1 * spectra.max(axis=0)).T
     return bool((binary_dilation(first) & second).any())

@@ -16,6 +16,7 @@ _CLIP = 9.0  # squared standard errors: what lies beyond is a source, not noise
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 _FIRST_GUESS = 0.05  # relative variance, where nothing tells it yet
 _DYNAMIC_RANGE = 1e-3  # cells this far below a sensor's typical power get no extra weight
+_WILD = 4.0  # standard errors, beyond which a cell gets the weight of Huber's loss
 _PRECISION = 1e-8
 
 
@@ -124,6 +125,11 @@ def cell_weights(
         np.square(power, out=power)
         power *= _FIRST_GUESS
         variance += power
+    elif noise.relative:
+        # Fading has heavy tails, and least squares would bend a whole source to one wild cell.
+        misfit = np.square(summary.means - expected) * summary.counts
+        misfit *= variance / _WILD**2
+        np.maximum(variance, np.sqrt(misfit, out=misfit), out=variance)
     return np.divide(summary.counts, variance, out=variance)
 
 
