@@ -104,6 +104,8 @@ def estimate_ripple(
     departure -= median(departure, axis=1)[:, None]
     error = 1 / np.maximum(sharpness[usable], 1e-3)
 
+    model, traded = _trade_with_steady(model, median(departure, axis=0), usable)
+    departure -= traded
     common = median(departure, axis=0)
     spread = _MAD_TO_STD * median(np.abs(departure - common), axis=0)
     usual = np.maximum(median(error, axis=0), median(spread))
@@ -125,6 +127,28 @@ def estimate_ripple(
 
 def _with_shape(model: Components, shape: Array) -> Components:
     return replace(model, shape=shape, ripple=np.zeros_like(model.ripple))
+
+
+def _trade_with_steady(model: Components, common: Array, usable: Mask) -> tuple[Components, Array]:
+    """Flatten the floor's `common` shape under steady components; also return what was taken.
+
+    Such a component can trade any multiple of the floor with the shape at no cost, so an early
+    error in the shape would confirm itself for ever.
+    """
+    means = model.activity.mean(axis=0)
+    relative = model.gains[usable] * means / model.level[usable, None]
+    ripple = relative.std(axis=0) < 0.6 * relative.mean(axis=0)
+    steadiness = np.where(ripple, 0.5, 0.85) * np.square(model.activity).mean(axis=0)
+    steady = np.flatnonzero(means**2 > steadiness)
+    if not steady.size:
+        return model, np.zeros_like(common)
+    amounts = np.linalg.lstsq(model.spectra[:, steady], common, rcond=0.05)[0]
+    amounts = np.clip(
+        amounts, -median(relative[:, steady], axis=0), np.where(ripple[steady], 0.0, np.inf)
+    )
+    gains, traded = model.gains.copy(), model.spectra[:, steady] @ amounts
+    gains[:, steady] += np.outer(model.level, amounts / means[steady])
+    return replace(model, gains=np.maximum(gains, 0.0), shape=model.shape - traded), traded
 
 
 def _return_steady_part(model: Components, floor: Array, usable: Mask) -> tuple[Components, Array]:
