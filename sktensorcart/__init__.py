@@ -7,9 +7,9 @@ from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
-from sktensorcart.pipeline import SlotTransformer
 from sktensorcart.model_selection import LambdaSearchCV
 from sktensorcart.persistence import load, save
+from sktensorcart.pipeline import SlotTransformer
 from sktensorcart.units import from_db, to_db
 
 try:

@@ -68,11 +68,12 @@ def batch(values: Values) -> StructuredCPCartographer:
 
 
 def stream(values: Values) -> OnlineCartographer:
-    """Rebuild the streaming estimator, which solves its window when first asked."""
+    """Rebuild the streaming estimator."""
     _check_gains(values["_gamma_m"], values["_window"].follower.search.links)
     for name in ("_sizes", "_residuals", "_cuts"):
         values[name] = deque(values[name][-_HISTORY:].tolist(), maxlen=_HISTORY)
-    return _assign(OnlineCartographer(), values | {"_result": None})
+    values["_result"] = values.pop("_fitted")
+    return _assign(OnlineCartographer(), values)
 
 
 def _assign(target: Any, values: Values) -> Any:

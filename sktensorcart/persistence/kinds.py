@@ -187,6 +187,25 @@ class Maybe:
 
 
 @dataclass(frozen=True)
+class Apart:
+    """A value within which an upper-case `axis` has a size of its own."""
+
+    kind: Kind
+    axis: str
+
+    def write(self, value: Any, store: Store) -> Any:
+        """Return the value's JSON."""
+        return self.kind.write(value, store)
+
+    def read(self, node: Any, store: Store) -> Any:
+        """Return the value."""
+        outer = store.sizes.pop(self.axis)
+        value = self.kind.read(node, store)
+        store.sizes[self.axis] = outer
+        return value
+
+
+@dataclass(frozen=True)
 class Many:
     """A list of values of one kind, whose length is the size of an `axis`."""
 

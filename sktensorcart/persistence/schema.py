@@ -24,6 +24,7 @@ from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.persistence import builders
 from sktensorcart.persistence.kinds import (
+    Apart,
     Choice,
     Count,
     Kind,
@@ -286,6 +287,8 @@ RECORDS["stream"] = Record(
         "window_history": Numbers("h", "i"),
         "residual_history": Numbers("h"),
         "change_points": Numbers("c", "i"),
+        # Stored although derived, so that later releases predict from the file as this one does.
+        "solution": Apart(RECORDS["solution"], "R"),
     },
     attributes=_FIT_ATTRIBUTES
     | {
@@ -296,6 +299,7 @@ RECORDS["stream"] = Record(
         "window_history": "_sizes",
         "residual_history": "_residuals",
         "change_points": "_cuts",
+        "solution": "_fitted",
     },
     unstored=("_result",),
     build=builders.stream,

@@ -10,7 +10,14 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_source, propose_split
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
-from sktensorcart.solvers.lookalikes import Echo, find_echo, has_twin, one_per_channel, unmix
+from sktensorcart.solvers.lookalikes import (
+    Echo,
+    find_echo,
+    has_twin,
+    merge_same_place,
+    one_per_channel,
+    unmix,
+)
 from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise, evened_out
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
@@ -120,7 +127,7 @@ class Growth:
                 break
         if self.draft:
             return self._converged(self.reweigh(state.model))[0]
-        state = self._confirmed(self._without_redundant(state))
+        state = self._pruned(self._confirmed(self._without_redundant(state)))
         if rank is None:
             return state
         return self.resized(state, rank if fill else min(rank, int(state.sources.sum())), doubt)
@@ -209,9 +216,9 @@ class Growth:
         while True:
             doubtful = ~state.model.locked & (state.fit.evidence < 30 * state.problem.threshold)
             twins = doubtful & has_twin(state.model, self.summary.sizes, "spectra", "activity")
-            if not twins.any():
-                return state
-            smaller = self._if_as_good(state, self._without(state, twins))
+            smaller = self._if_as_good(state, self._without(state, twins)) if twins.any() else None
+            if smaller is None and (merged := merge_same_place(state.model)) is not None:
+                smaller = self._if_as_good(state, merged)
             if smaller is None:
                 return state
             state = self.settled(smaller)
@@ -240,6 +247,6 @@ class Growth:
             residual = self.summary.means - state.model.expected()
             weights = problem.weights / (1 + problem.weights * sum(doubt.values()))
             best = propose_burst(state.model, residual, weights)
-        if best.evidence < 1:  # not even noise is left to fit
+        if best.evidence < 0.5:  # not even noise is left to fit
             best = best._replace(model=state.model.add(*map(np.zeros, problem.means.shape)))
         return self._state(problem.sweep(best.model), state.noise, problem)

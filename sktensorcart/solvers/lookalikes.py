@@ -84,6 +84,22 @@ def one_per_channel(model: Components) -> Components | None:
     )
 
 
+def merge_same_place(model: Components) -> Components | None:
+    """Propose one source for the two components whose gains are most nearly proportional."""
+    logs = log_gains(model.gains)
+    alike = np.triu(cosines(logs - logs.mean(axis=0)), 1) * np.outer(~model.locked, ~model.locked)
+    if len(logs) < 5 or alike.max(initial=0.0) < 0.98:
+        return None
+    indices = list(np.unravel_index(alike.argmax(), alike.shape))
+    pair = model.select(indices).normalised()
+    sizes = pair.gains.sum(axis=0)
+    return model.select(np.delete(np.arange(model.rank), indices)).add(
+        pair.gains.sum(axis=1) / sizes.sum(),
+        (pair.spectra * sizes).max(axis=1),
+        pair.activity.max(axis=1),
+    )
+
+
 def _purify(
     model: Components, members: Indices, shared: str, distinct: str, scores: Array
 ) -> Components | None:

@@ -10,7 +10,7 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
 from sktensorcart.solvers.activity import Readings, smooth_activity
-from sktensorcart.solvers.components import Components, khatri_rao
+from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.growth import MAX_AUTO_RANK, State

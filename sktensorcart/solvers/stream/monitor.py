@@ -21,6 +21,7 @@ _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
 _CLIP = 6.0  # standard errors: one spike, or one sensor, must not raise an alarm alone
 _HEADROOM = 1.5  # over the largest statistic seen in quiet times
 _FORGETTING = 0.995
+_SKIRT = 0.02  # of a spectrum's peak: bins this weak may be noise, and belong to a newcomer
 
 
 class Alarm(NamedTuple):
@@ -44,7 +45,8 @@ class Monitor:
         self.reader, self.support, self.n_known = reader, support, int(known.sum())
         cap = 10 * reader.gains.max(axis=0)
         self.gain_variances = np.square(np.minimum(gain_errors, cap))
-        self.templates = np.hstack([reader.spectra[:, known], _bands(len(reader.spectra))])
+        spectra = reader.spectra[:, known]
+        self.templates = np.hstack([spectra * (spectra > _SKIRT), _bands(len(spectra))])
         self.projections.clear()
 
     def record(self, slots: Array, activity: Array) -> None:
@@ -88,7 +90,8 @@ class Monitor:
                     np.maximum(self.usual[row], self.pending[span - 1][row], out=self.usual[row])
             return None
         self.pending.clear()
-        kind = 0 if excess[:, 0].max() > 1 else 1
+        # A far larger misfit in plain bands is a new source, whose skirts touch the known ones.
+        kind = 0 if excess[:, 0].max() > max(1, 0.2 * excess[:, 1].max()) else 1
         row = int(np.argmax(excess[:, kind] > 1))
         # Alarms that keep coming are this stream's noise.
         self.usual[row, kind] = 1.25 * max(self.usual[row, kind], 1 / _HEADROOM)
