@@ -105,7 +105,10 @@ def _add_selection(add: Any) -> None:
         "--period",
         nargs=2,
         metavar=("START", "STOP"),
-        help="keep these times, such as 2025-06-01T12:00 2025-06-01T13:00",
+        help="keep times from START to just before STOP, such as 2025-06-01T12:00 "
+        "2025-06-01T13:00. They are on the clock of the results: the files' own, or UTC once a "
+        "time zone is given or the files are in UTC. For local time then, add an offset: "
+        "2025-06-01T14:00+02:00",
     )
     add("--bin-width", metavar="WIDTH", type=values.width, help="average into bins, such as 25k")
     add(

@@ -76,7 +76,7 @@ def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Resul
 
 def _mark_degrees(ax: Any, projection: Any) -> None:
     """Mark longitude along the top edge and latitude along the right one."""
-    x, y = np.linspace(*ax.get_xlim(), 65), np.linspace(*ax.get_ylim(), 65)
+    x, y = (np.linspace(low, high, 65) for low, high in (ax.get_xlim(), ax.get_ylim()))
     longitudes = projection.to_latlon(np.column_stack([x, np.full_like(x, y[-1])]))[1]
     latitudes = projection.to_latlon(np.column_stack([np.full_like(y, x[-1]), y]))[0]
     edges = (

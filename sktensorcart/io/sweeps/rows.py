@@ -121,13 +121,13 @@ def _describe_hop(row: RowSettings, place: int, log: Log) -> Hop:
     if writer is None:
         raise log.error(
             place,
-            f"{band} makes {row.span / row.step:.0f} bins, but the row has {row.count} values. "
+            f"{band} makes {row.span / row.step:.0f} bins, but the row has {row.n_values} values. "
             f"{_MEND}",
         )
     if log.format not in ("", writer):
         raise log.error(
             place,
-            f"this row, with {row.count} values for {band}, is laid out as {writer} writes, but "
+            f"this row, with {row.n_values} values for {band}, is laid out as {writer} writes, but "
             f"line {log.hops[0].place} as {log.format} does. If either is damaged, delete it; if "
             "two logs were joined, read each on its own.",
         )
@@ -147,7 +147,7 @@ def _is_whole(line: str, log: Log) -> bool:
     if log.format not in ("", writer):
         return False
     if writer == "rtl_power":
-        same_length = not log.hops or len(log.hops[-1].centres) == row.count - 1
+        same_length = not log.hops or len(log.hops[-1].centres) == row.n_values - 1
         return same_length and fields[-2].strip() == fields[-1].strip()
     # Decibels have two decimals, except from soapy_power. Linear values have any number.
     in_db = writer == "hackrf_sweep" or (log.format == "rtl_power_keenerd" and min(values) < 0)

@@ -16,7 +16,7 @@ class RowSettings(NamedTuple):
     high: float
     step: float
     samples: float
-    count: int
+    n_values: int
     float_edges: bool
 
     @property
@@ -26,10 +26,10 @@ class RowSettings(NamedTuple):
 
 def identify_writer(row: RowSettings) -> str | None:
     """Return the name of the row's format, or None if its count of values fits no writer."""
-    one_per_bin = round(row.span / row.step) == row.count
+    one_per_bin = round(row.span / row.step) == row.n_values
     if one_per_bin and row.float_edges:
         return "soapy_power"
-    if row.span == _HACKRF_SPAN and row.samples == 4 * row.count and _fits(row, row.count):
+    if row.span == _HACKRF_SPAN and row.samples == 4 * row.n_values and _fits(row, row.n_values):
         return "hackrf_sweep"
     if one_per_bin and row.step.is_integer():
         return "rtl_power_keenerd"
@@ -41,10 +41,10 @@ def identify_writer(row: RowSettings) -> str | None:
 def bin_centres(row: RowSettings, writer: str) -> NDArray[np.float64]:
     """Return the centre of each value, leaving out the one that rtl_power repeats."""
     if writer == "hackrf_sweep":
-        return hackrf_centres(row.low, row.high, row.count)
+        return hackrf_centres(row.low, row.high, row.n_values)
     if writer != "rtl_power":
-        return row.low + np.arange(row.count) * row.step
-    middle, kept = (row.low + row.high) / 2, row.count - 1
+        return row.low + np.arange(row.n_values) * row.step
+    middle, kept = (row.low + row.high) / 2, row.n_values - 1
     if kept == 1:
         return np.array([middle])
     # Over very many narrow bins the step's rounding adds up, and the span tells it better.
@@ -60,7 +60,9 @@ def hackrf_centres(low: float, high: float, count: int) -> NDArray[np.float64]:
 
 def _rtl_power_bins(row: RowSettings) -> int:
     """Return how many bins fill the span if rtl_power wrote the row, else 0."""
-    return next((bins for bins in range(row.count - 1, row.count - 4, -1) if _fits(row, bins)), 0)
+    return next(
+        (bins for bins in range(row.n_values - 1, row.n_values - 4, -1) if _fits(row, bins)), 0
+    )
 
 
 def _fits(row: RowSettings, bins: int) -> bool:
