@@ -9,10 +9,9 @@ import numpy as np
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_source, propose_split
 from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.fading import Echo, find_echo
 from sktensorcart.solvers.floor import estimate_ripple, floor_like
 from sktensorcart.solvers.lookalikes import (
-    Echo,
-    find_echo,
     has_twin,
     merge_same_place,
     one_per_channel,

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.solvers.activity import ActivityReader, Readings, smooth_activity
-from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
+from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.activity import ActivityReader, smooth_activity
+from sktensorcart.solvers.components import Components, column_peaks
 from sktensorcart.solvers.draft import Bands, sharpen_spectra
+from sktensorcart.solvers.fading import find_alternate
 from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
+from sktensorcart.solvers.grouping import group_slots, levelling
 from sktensorcart.solvers.growth import Growth, State
-from sktensorcart.solvers.lookalikes import find_alternate, has_twin
+from sktensorcart.solvers.lookalikes import has_twin
 from sktensorcart.solvers.robust import median
 from sktensorcart.solvers.summary import (
     N_GROUPS,
-    Levelling,
     Summary,
     consecutive_groups,
     coverage,
     group_means,
-    similar_groups,
     single_slots,
     summarise,
 )
@@ -30,8 +30,6 @@ from sktensorcart.solvers.weighted_cp import no_progress
 
 _MAX_REGROUPINGS = 30
 _SPARSE = 0.35  # with fewer readings than this share, single slots say too little
-_CLEAN = 0.01  # relative variance of a reading
-_SURE = 3.0  # standard errors
 _MAX_POLISHINGS = 8
 
 
@@ -159,33 +157,6 @@ def activity_reader(model: Components, state: State) -> ActivityReader:
     variance = state.noise.variance(power, model.floor, out=power).mean(axis=2)
     fibre_weights = state.problem.weights.any(axis=2) / variance
     return ActivityReader(model.gains, model.spectra, model.floor, fibre_weights, state.noise)
-
-
-def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
-    """Group slots by who is on, by what is left unexplained, and lastly by time."""
-    n_slots = len(activity)
-    error = np.maximum(readings.precision.max(axis=0), np.finfo(float).tiny) ** -0.5
-    peaks = column_peaks(activity)
-    levels = np.arcsinh(activity / np.maximum(3 * error, 1e-3 * peaks)) / 2 + 2 * activity / peaks
-    surplus = readings.misfit - median(readings.misfit)
-    usual = 6 * median(np.abs(surplus)) + 1e-3
-    features = [levels, np.arcsinh(np.maximum(surplus / usual, 0)), np.linspace(0, 4, n_slots)]
-    return similar_groups(np.column_stack(features), n_groups)
-
-
-def levelling(
-    reader: ActivityReader, readings: Readings, activity: Array, labels: Indices
-) -> Levelling:
-    """Level only clean data, and only the sources that clearly vary within groups.
-
-    Levelling by noise would write the model into the data, where it would confirm itself.
-    """
-    deviation = activity - group_means(activity, labels)[labels]
-    scores = np.abs(deviation) * np.sqrt(readings.precision)
-    on = activity > 0.1 * activity.max(axis=0)
-    sure = (on & (scores > _SURE)).sum(axis=0) > np.maximum(on.sum(axis=0) / 3, N_GROUPS / 4)
-    sure &= reader.noise.relative < _CLEAN
-    return Levelling(khatri_rao(reader.gains, reader.spectra), deviation * sure)
 
 
 def _much_quieter(state: State, before: State) -> bool:

@@ -72,22 +72,6 @@ def single_slots(Y: Any, slots: Indices) -> Summary:
     )
 
 
-def similar_groups(features: Array, n_groups: int) -> Indices:
-    """Label slots, ``(T, features)``, by farthest-first clustering: rare states get a group."""
-    labels = np.zeros(len(features), dtype=np.intp)
-    nearest = np.square(features - features[0]).sum(axis=1)
-    for group in range(1, n_groups):
-        centre = nearest.argmax()
-        if nearest[centre] == 0:
-            break
-        distance = np.square(features - features[centre]).sum(axis=1)
-        labels[distance < nearest] = group
-        np.minimum(nearest, distance, out=nearest)
-    # Number the groups in order of time, so that a burst covers neighbouring groups.
-    mean_times = group_means(np.arange(len(labels))[:, None], labels)[:, 0]
-    return np.argsort(np.argsort(mean_times, kind="stable"))[labels]
-
-
 def group_means(values: np.ndarray, labels: Indices) -> Array:
     """Average the rows of `values`, ``(T, R)``, in each group."""
     sizes = np.bincount(labels)

@@ -13,14 +13,9 @@ from sktensorcart.solvers.activity import Readings, smooth_activity
 from sktensorcart.solvers.components import Components
 from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
+from sktensorcart.solvers.grouping import group_slots, levelling
 from sktensorcart.solvers.growth import MAX_AUTO_RANK, State
-from sktensorcart.solvers.separation import (
-    Separation,
-    Settings,
-    finish,
-    group_slots,
-    levelling,
-)
+from sktensorcart.solvers.separation import Separation, Settings, finish
 from sktensorcart.solvers.shadowing_solver import assemble
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start

@@ -1,0 +1,41 @@
+"""Places, bands and bursts that all scenes draw."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sktensorcart._typing import Array, Indices
+
+N_PROBES = 300
+
+
+def cell_centres(cells: tuple[int, ...], spacing: float) -> Array:
+    return (np.indices(cells).reshape(len(cells), -1).T + 0.5) * spacing
+
+
+def uniform_points(
+    rng: np.random.Generator, count: int, cells: tuple[int, ...], spacing: float
+) -> Array:
+    return rng.random((count, len(cells))) * np.array(cells) * spacing
+
+
+def path_loss(receivers: Array, sources: Array, eta: float, spacing: float) -> Array:
+    return np.maximum(cdist(receivers, sources), spacing / 10) ** -float(eta)
+
+
+def random_runs(
+    rng: np.random.Generator, length: int, count: int, shortest: int, longest: int
+) -> Array:
+    """Return ``count`` columns of zeros, each with one run of ones at a random place."""
+    widths = np.clip(rng.integers(shortest, longest + 1, count), 1, length)
+    starts = rng.integers(0, length - widths + 1)
+    position = np.arange(length)[:, None]
+    return ((position >= starts) & (position < starts + widths)).astype(np.float64)
+
+
+def disjoint_runs(rng: np.random.Generator, length: int, widths: Indices, gap: int) -> Array:
+    """Return a column for each width, with runs of ones that lie at least ``gap`` apart."""
+    slack = length - widths.sum() - gap * (len(widths) - 1)
+    packed_starts = np.cumsum(widths + gap) - (widths + gap)
+    starts = packed_starts + np.sort(rng.integers(0, slack + 1, len(widths)))
+    position = np.arange(length)[:, None]
+    return ((position >= starts) & (position < starts + widths)).astype(np.float64)
