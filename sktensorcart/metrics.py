@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from sktensorcart._typing import Array
+
 __all__ = [
     "grid_hit_rate",
     "map_error_db",
@@ -13,8 +15,6 @@ __all__ = [
     "relative_error",
     "slot_errors",
 ]
-
-Floats = NDArray[np.float64]
 
 
 def match_sources(
@@ -38,7 +38,7 @@ def match_sources(
     return true_rows, estimated_rows
 
 
-def position_errors(true: ArrayLike, estimated: ArrayLike) -> Floats:
+def position_errors(true: ArrayLike, estimated: ArrayLike) -> Array:
     """Measure the distance from each true source to the estimate that is paired with it.
 
     Parameters
@@ -102,7 +102,7 @@ def relative_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     return float(_column_errors(truth.reshape(-1, 1), estimate.reshape(-1, 1))[0])
 
 
-def slot_errors(truth: ArrayLike, estimate: ArrayLike) -> Floats:
+def slot_errors(truth: ArrayLike, estimate: ArrayLike) -> Array:
     """Compute :func:`relative_error` for each time slot.
 
     Parameters
@@ -155,7 +155,7 @@ def map_error_db(
     return float(10 * np.sqrt(np.mean(np.log10(found / expected) ** 2)))
 
 
-def _selection(truth: Floats, active: ArrayLike | None) -> NDArray[np.bool_]:
+def _selection(truth: Array, active: ArrayLike | None) -> NDArray[np.bool_]:
     mask = np.asarray((truth > 0).any(axis=0) if active is None else active)
     if mask.dtype != bool or mask.shape not in (truth.shape, truth.shape[1:]):
         raise ValueError(
@@ -167,13 +167,13 @@ def _selection(truth: Floats, active: ArrayLike | None) -> NDArray[np.bool_]:
     return np.broadcast_to(mask, truth.shape)
 
 
-def _column_errors(truth: Floats, estimate: Floats) -> Floats:
+def _column_errors(truth: Array, estimate: Array) -> Array:
     errors = np.linalg.norm(estimate - truth, axis=0)
     sizes = np.linalg.norm(truth, axis=0)
     return np.divide(errors, sizes, out=np.where(errors > 0, np.inf, 0.0), where=sizes > 0)
 
 
-def _finite(value: ArrayLike, name: str) -> Floats:
+def _finite(value: ArrayLike, name: str) -> Array:
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} should hold real numbers; got dtype {array.dtype}.")
@@ -182,7 +182,7 @@ def _finite(value: ArrayLike, name: str) -> Floats:
     return array.astype(np.float64, copy=False)
 
 
-def _pair(truth: ArrayLike, estimate: ArrayLike) -> tuple[Floats, Floats]:
+def _pair(truth: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
     truth, estimate = _finite(truth, "truth"), _finite(estimate, "estimate")
     if truth.shape != estimate.shape or truth.size == 0:
         raise ValueError(
@@ -192,7 +192,7 @@ def _pair(truth: ArrayLike, estimate: ArrayLike) -> tuple[Floats, Floats]:
     return np.atleast_1d(truth), np.atleast_1d(estimate)
 
 
-def _distances(true: ArrayLike, estimated: ArrayLike) -> Floats:
+def _distances(true: ArrayLike, estimated: ArrayLike) -> Array:
     true, estimated = _finite(true, "true"), _finite(estimated, "estimated")
     if true.ndim == 2 and estimated.shape == (0,):
         return np.empty((len(true), 0))

@@ -140,8 +140,8 @@ def test_bad_data_are_named(method):
         "from_db": (Y * 0 - 80, gamma_m),
         "complex": (Y * 1j, gamma_m),
         "infinite": (Y + np.inf, gamma_m),
-        "Y has shape": (Y[0, 0], gamma_m),
-        "gamma_m holds negative": (Y, -gamma_m),
+        "Y must be .* got shape": (Y[0, 0], gamma_m),
+        "gamma_m has negative": (Y, -gamma_m),
     }.items():
         with pytest.raises(ValueError, match=message):
             method(*arguments)
@@ -160,7 +160,7 @@ def test_slice_methods_refuse_gaps(method):
     [(lasso, "alpha", np.nan), (sparse_total_least_squares, "window", 0), (cp_omp, "rank", 1.5)],
 )
 def test_bad_parameters_are_named(method, name, value):
-    with pytest.raises(ValueError, match=f"{name} should be"):
+    with pytest.raises(ValueError, match=f"{name} must be"):
         method(*plant()[:2], **{name: value})
 
 
@@ -217,7 +217,7 @@ def test_kriging_names_bad_input():
     for message, change in {
         "sensors has 24 rows": {"sensors": sensors[1:]},
         "same number of coordinates": {"points": np.ones((2, 3))},
-        "points holds NaN": {"points": points * np.nan},
+        "points should be finite": {"points": points * np.nan},
         "no positive reading": {"Y": 0 * Y},
         "nugget from 0 to 1": {"variogram": (10, 2)},
     }.items():

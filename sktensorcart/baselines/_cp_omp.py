@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
-from sktensorcart.baselines._checks import check_count, check_gains, check_tensor
+from sktensorcart.baselines._checks import whole_tensor
+from sktensorcart.estimators.inputs import check_gains
+from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.solvers.paper_start import canonical_sensor_order, conventional_cp
 from sktensorcart.solvers.paper_steps import Readings, one_atom_omp
 
@@ -60,9 +62,9 @@ def cp_omp(
     -------
     CPOMPFactors
     """
-    tensor = check_tensor(Y)
-    gains = check_gains(gamma_m, len(tensor))
-    check_count(rank, "rank")
+    tensor = whole_tensor(Y)
+    gains = check_gains(gamma_m, tensor.shape, None)
+    check_integer(rank, "rank", 1)
     order = canonical_sensor_order(tensor, gains)
     order = order[~np.isnan(tensor).all(axis=(1, 2))[order]]
     unit = np.nanmax(np.abs(tensor)) or 1.0

@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from sktensorcart.baselines._checks import check_coordinates, check_positive, check_tensor
+from sktensorcart.baselines._checks import whole_tensor
+from sktensorcart.channel.path_loss import check_coordinates
+from sktensorcart.estimators.parameters import check_number
 
 # The variograms that a slice chooses from. Lengths are shares of the sensors' widest spacing.
 _LENGTHS = np.geomspace(0.05, 3.2, 7)
@@ -48,7 +50,7 @@ def krige_slices(
     ndarray of shape (M, F, T)
         Linear power, the noise floor included; NaN in a slice with no reading.
     """
-    tensor = check_tensor(Y)
+    tensor = whole_tensor(Y)
     between, towards = _distances(sensors, points, len(tensor))
     candidates = _candidates(variogram, between.max() or 1.0)
     levels = _decibels(tensor, min_power).reshape(len(tensor), -1)
@@ -91,13 +93,13 @@ def _candidates(variogram: tuple[float, float] | None, span: float) -> np.ndarra
         raise ValueError(
             f"variogram should be (length, nugget) with a nugget from 0 to 1, got {variogram!r}."
         )
-    check_positive(variogram[0], "variogram's length")
+    check_number(variogram[0], "variogram's length", zero=False)
     return np.array([(variogram[0], max(variogram[1], _MIN_NUGGET))])
 
 
 def _decibels(Y: np.ndarray, min_power: float | None) -> np.ndarray:
     if min_power is not None:
-        check_positive(min_power, "min_power")
+        check_number(min_power, "min_power", zero=False)
     elif not (Y > 0).any():
         raise ValueError(
             "Y has no positive reading, so it has no value in dB. It should be linear power "

@@ -10,13 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 from sklearn.exceptions import ConvergenceWarning
 
-from sktensorcart.baselines._checks import (
-    check_complete,
-    check_count,
-    check_gains,
-    check_positive,
-    check_tensor,
-)
+from sktensorcart.baselines._checks import check_complete, whole_tensor
+from sktensorcart.estimators.inputs import check_gains
+from sktensorcart.estimators.parameters import check_integer, check_number
 from sktensorcart.solvers.paper_steps import unit_columns
 
 _BLOCK_ENTRIES = 2**19
@@ -39,9 +35,9 @@ def least_squares(Y: ArrayLike, gamma_m: ArrayLike) -> np.ndarray:
     ndarray of shape (P, F, T)
         The estimate of X, in the unit of ``Y / gamma_m``.
     """
-    tensor = check_tensor(Y)
+    tensor = whole_tensor(Y)
     check_complete(tensor, "least_squares")
-    return np.tensordot(np.linalg.pinv(check_gains(gamma_m, len(tensor))), tensor, axes=1)
+    return np.tensordot(np.linalg.pinv(check_gains(gamma_m, tensor.shape, None)), tensor, axes=1)
 
 
 def lasso(Y: ArrayLike, gamma_m: ArrayLike, alpha: float = 0.2) -> np.ndarray:
@@ -64,10 +60,10 @@ def lasso(Y: ArrayLike, gamma_m: ArrayLike, alpha: float = 0.2) -> np.ndarray:
     ndarray of shape (P, F, T)
         The estimate of X, in the unit of ``Y / gamma_m``.
     """
-    tensor = check_tensor(Y)
+    tensor = whole_tensor(Y)
     check_complete(tensor, "lasso")
-    check_positive(alpha, "alpha")
-    gains = check_gains(gamma_m, len(tensor))
+    check_number(alpha, "alpha", zero=False)
+    gains = check_gains(gamma_m, tensor.shape, None)
     return _solve_slices(tensor, gains, partial(_lasso_block, alpha=alpha))
 
 
@@ -108,11 +104,11 @@ def sparse_total_least_squares(
     """
     tensor = moving_average(Y, window)
     check_complete(tensor, "sparse_total_least_squares")
-    check_positive(alpha, "alpha")
-    check_count(max_iter, "max_iter")
-    check_positive(tol, "tol")
+    check_number(alpha, "alpha", zero=False)
+    check_integer(max_iter, "max_iter", 1)
+    check_number(tol, "tol", zero=False)
     solve = partial(_total_least_squares_block, alpha=alpha, max_iter=max_iter, tol=tol)
-    return _solve_slices(tensor, check_gains(gamma_m, len(tensor)), solve)
+    return _solve_slices(tensor, check_gains(gamma_m, tensor.shape, None), solve)
 
 
 def moving_average(Y: ArrayLike, window: int = 10) -> np.ndarray:
@@ -130,8 +126,8 @@ def moving_average(Y: ArrayLike, window: int = 10) -> np.ndarray:
     ndarray of shape (N, F, T)
         The averages; NaN where a window holds no reading.
     """
-    tensor = check_tensor(Y)
-    check_count(window, "window")
+    tensor = whole_tensor(Y)
+    check_integer(window, "window", 1)
     window = min(window, tensor.shape[2])
 
     def trailing_sum(values: np.ndarray) -> np.ndarray:
