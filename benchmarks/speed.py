@@ -132,9 +132,8 @@ def online(seeds: int) -> None:
     for name, time in zip(
         ("median", "99th percentile"), np.percentile(times, [50, 99]), strict=True
     ):
-        print(
-            f"Online slot, {name}: {time * 1000:.0f} ms, {time / one_pass:.1f} passes over the window"
-        )
+        passes = time / one_pass
+        print(f"Online slot, {name}: {time * 1000:.0f} ms, {passes:.1f} passes over the window")
 
 
 def main() -> None:

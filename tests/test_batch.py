@@ -326,9 +326,11 @@ def roughness(C):
 
 
 def spectral_penalty(model):
-    # The paper's solver penalises the sum; the default one, the number of occupied bins.
+    # The paper's solver penalises ‖b‖₁ / ‖b‖₂; the default one, the number of occupied bins.
     B = model.factors_.spectral
-    return B.sum() if model.solver == "paper" else np.count_nonzero(B)
+    if model.solver == "paper":
+        return (B / np.linalg.norm(B, axis=0)).sum()
+    return np.count_nonzero(B)
 
 
 @pytest.mark.parametrize(

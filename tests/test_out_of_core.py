@@ -94,7 +94,7 @@ def test_on_a_cluster_that_loses_a_worker(tmp_path, expected, da):
         return chunk
 
     Y = da.from_array(SCENE.Y, chunks=(-1, -1, 300)).map_blocks(load, meta=SCENE.Y[:0, :0, :0])
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster):
         model = fit(Y)
     assert (tmp_path / "killed").exists()

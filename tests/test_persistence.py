@@ -191,7 +191,8 @@ def test_schema_follows_the_classes():
             else:
                 names = getattr(value, "_fields", None) or vars(value)
             stored = {record.attribute(name).split(".")[0] for name in record.fields}
-            assert set(names) == stored | set(record.unstored), type(value)
+            derived = {n for n in stored if isinstance(getattr(type(value), n, None), property)}
+            assert set(names) == stored - derived | set(record.unstored), type(value)
             seen.add(type(value))
             for name in stored:
                 visit(getattr(value, name))

@@ -162,7 +162,7 @@ def check_network(shape: tuple[int, ...], gamma_m: Array | None, sensors: Array 
     if extent < 1 and 20 * extent < centre.max() <= 180 and centre.min() <= 90 and centre.max() > 2:
         warnings.warn(
             "sensors look like latitude and longitude in degrees, in which distances are "
-            "distorted. Project them to metres first, for example with pyproj.",
+            "distorted. Project them to metres first, with sktensorcart.io.Projection.",
             stacklevel=4,
         )
 
