@@ -1,0 +1,57 @@
+"""The manual lists every page and public name, and the script that runs its code misses none."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import sktensorcart
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+RUNNER = runpy.run_path(str(CHECKOUT / ".ci" / "run_docs.py"))
+PAGE = """\
+```python
+first = 1
+```
+
+```sh
+not python
+```
+
+<!-- not run: needs a receiver -->
+```python
+left_out = 2
+```
+
+- In a list:
+
+    ```python
+    second = first + 1
+    ```
+"""
+
+
+def test_the_readme_links_to_every_page():
+    linked = re.findall(r"\]\(docs/([\w-]+\.md)\)", (CHECKOUT / "README.md").read_text("utf-8"))
+    assert {*linked, "index.md"} == {page.name for page in CHECKOUT.glob("docs/*.md")}
+
+
+def test_the_reference_has_every_public_name():
+    reference = (CHECKOUT / "docs" / "api.md").read_text("utf-8")
+    assert set(sktensorcart.__all__) <= set(re.findall(r"::: sktensorcart\.(\w+)\n", reference))
+
+
+def test_unmarked_python_blocks_are_kept_at_their_lines():
+    lines = enumerate(RUNNER["page_code"](PAGE).splitlines(), start=1)
+    assert {number: line for number, line in lines if line} == {
+        2: "first = 1",
+        17: "second = first + 1",
+    }
+
+
+@pytest.mark.parametrize(("value", "outcome"), [(2, "passed"), (3, "failed")])
+def test_a_page_passes_only_if_its_last_block_does(tmp_path, value, outcome):
+    page = tmp_path / "page.md"
+    page.write_text(f"{PAGE}\n```python\nassert second == {value}\n```\n")
+    assert RUNNER["check"](page, tmp_path) == outcome
