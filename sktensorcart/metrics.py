@@ -44,7 +44,7 @@ def position_errors(true: ArrayLike, estimated: ArrayLike) -> Array:
     Parameters
     ----------
     true, estimated : array-like of shapes (n_true, d) and (n_estimated, d)
-        Positions, paired as by :func:`match_sources`.
+        Positions, paired as by `match_sources`.
 
     Returns
     -------
@@ -103,7 +103,7 @@ def relative_error(truth: ArrayLike, estimate: ArrayLike) -> float:
 
 
 def slot_errors(truth: ArrayLike, estimate: ArrayLike) -> Array:
-    """Compute :func:`relative_error` for each time slot.
+    """Compute `relative_error` for each time slot.
 
     Parameters
     ----------
