@@ -1,7 +1,7 @@
 """Time read_sweep against pandas.read_csv on the same text logs, and measure its peak memory.
 
 Run as ``python benchmarks/reading.py [--megabytes 20 200] [--repeats 3]``. It prints the table
-of docs/sweep-logs.md.
+of docs/speed.md.
 """
 
 import argparse

@@ -2,12 +2,13 @@
 
 import struct
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Block, Hop, Log, is_band
+from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Block, Hop, Log, Row, is_band
 from sktensorcart.io.sweeps.writers import hackrf_centres
 
 _MAX_BINS = 2**24  # in one record
@@ -39,9 +40,14 @@ def read_soapy_power(chunks: Iterator[bytes], log: Log) -> None:
             if len(pending) < size:
                 break
             values = _widen(np.frombuffer(pending[_SOAPY_HEADER_BYTES:size], dtype="<f4"))
-            log.add_row(Hop(low, step, low + np.arange(count) * step, place), time, values)
+            band = low, step, count
+            log.add_row(Row(place, time, values), band, partial(_soapy_hop, *band, place))
             del pending[:size]
             place += size
+
+
+def _soapy_hop(low: float, step: float, count: int, place: int) -> Hop:
+    return Hop(low, step, low + np.arange(count) * step, place)
 
 
 def _read_soapy_header(

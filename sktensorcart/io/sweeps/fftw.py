@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.sweeps.fields import Fields, quote
-from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log
+from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log, Row
 from sktensorcart.io.sweeps.stream import detect_encoding
 
 _START = re.compile(r"#\s*Acquisition start:(.*)", re.IGNORECASE)
@@ -32,7 +32,8 @@ def read_fftw(blocks: Iterator[tuple[int, str]], log: Log) -> None:
         gaps, pairs = _split(text, first, log)
         start = 0
         for passed, (index, line) in enumerate(gaps.items()):
-            parser.take_pairs(pairs[:, start - passed : index - passed], first + start)
+            if start < index:
+                parser.take_pairs(pairs[:, start - passed : index - passed], first + start)
             parser.take_gap(line, first + index)
             start = index + 1
         parser.take_pairs(pairs[:, start - len(gaps) :], first + start)
@@ -63,7 +64,8 @@ def _split(
         else:
             raise refuse(index)
     rows = np.flatnonzero(is_pair)
-    return gaps, np.array([fields.numbers(rows, range(k, k + 1), refuse)[:, 0] for k in (0, 1)])
+    frequencies = fields.repeating_numbers(rows, range(1), refuse)
+    return gaps, np.array([frequencies[:, 0], fields.numbers(rows, range(1, 2), refuse)[:, 0]])
 
 
 @dataclass
@@ -89,9 +91,9 @@ class _Parser:
                 self.log.stated_starts.append(place)
         self.blank_lines = 0
         self.pieces.append(pairs)
-        check_size(
-            (sum(piece.size for piece in self.pieces),), f"{self.log.at(place)}: the hop", SPLIT
-        )
+        if len(self.pieces) > 1:
+            size = sum(piece.size for piece in self.pieces)
+            check_size((size,), f"{self.log.at(place)}: the hop", SPLIT)
 
     def take_gap(self, line: str, place: int) -> None:
         self.end_hop()
@@ -102,7 +104,13 @@ class _Parser:
     def end_hop(self) -> None:
         if not self.pieces:
             return
-        centres, values = np.concatenate(self.pieces, axis=1)
+        pairs = self.pieces[0] if len(self.pieces) == 1 else np.concatenate(self.pieces, axis=1)
+        assert self.time is not None
+        row = Row(self.place, self.time, pairs[1])
+        self.log.add_row(row, pairs[0].tobytes(), lambda: self._describe(pairs[0].copy()))
+        self.pieces, self.time = [], None
+
+    def _describe(self, centres: NDArray[np.float64]) -> Hop:
         sound = np.abs(centres) < MAX_FREQUENCY
         sound[1:] &= centres[1:] > centres[:-1]
         if not sound.all():
@@ -111,10 +119,7 @@ class _Parser:
                 f"the frequencies of a hop should be finite and rise. {_MEND}",
             )
         step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
-        assert self.time is not None
-        hop = Hop(centres[0], step, centres, self.place)
-        self.log.add_row(hop, self.time, values.copy())
-        self.pieces, self.time = [], None
+        return Hop(centres[0], step, centres, self.place)
 
 
 def _parse_start(text: str, place: int, log: Log) -> np.datetime64:

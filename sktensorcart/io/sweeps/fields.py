@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, to_number, windows
 
-_MARGIN = "\0" * MAX_WIDTH
+_MAX_COMPARED = 64  # characters; a multiple of 8
+_MARGIN = "\0" * max(MAX_WIDTH, _MAX_COMPARED)
 _BATCH = 2**15  # fields; their temporary arrays stay in the processor's cache
 
 
@@ -66,6 +67,30 @@ class Fields:
                 raise refuse(lines[(offset + odd[others.index(None)]) // len(columns)])
             numbers[offset + odd] = others
         return numbers.reshape(len(lines), len(columns))
+
+    def repeating_numbers(
+        self, lines: NDArray[np.intp], columns: range, refuse: Callable[[int], ValueError]
+    ) -> NDArray[np.float64]:
+        """Return what `numbers` does, but sooner if every sweep spells these columns alike."""
+        once = self.numbers(lines[: self._period(lines, columns)], columns, refuse)
+        return np.tile(once, (len(lines) // max(len(once), 1) + 1, 1))[: len(lines)]
+
+    def _period(self, lines: NDArray[np.intp], columns: range) -> int:
+        """Return after how many lines the columns' text repeats to the end; else `len(lines)`."""
+        firsts = self.firsts.take(lines)
+        starts = self._marks[columns.start :].take(firsts) + 1
+        lengths = self._marks[columns.stop :].take(firsts) + 1 - starts  # with the delimiter
+        width = 8 * -(-int(lengths.max(initial=0)) // 8)
+        if not 0 < width <= _MAX_COMPARED:
+            return len(lines)
+        texts = windows(self._data, starts, width)
+        texts *= np.tri(width + 1, width, -1, dtype=np.uint8).take(lengths, axis=0)
+        words = texts.view(np.uint64)
+        again = np.flatnonzero(words[:, 0] == words[0, 0])[1:]
+        again = again[(words[again] == words[0]).all(axis=1)]
+        if len(again) and np.array_equal(words[again[0] :], words[: -again[0]]):
+            return int(again[0])
+        return len(lines)
 
 
 def quote(text: str) -> str:

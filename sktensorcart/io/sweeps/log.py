@@ -15,6 +15,7 @@ SPLIT = "Split the file there, and read each part on its own."
 # What bookkeeping costs, counted in values, so that a log of tiny rows meets the limit too.
 _ROW_COST = 3
 _BLOCK_COST = 100
+_GATHERED_VALUES = 2**17
 
 
 class Hop(NamedTuple):
@@ -24,6 +25,14 @@ class Hop(NamedTuple):
     step: float
     centres: NDArray[np.float64]
     place: int
+
+
+class Row(NamedTuple):
+    """One visit to a hop: its place in the file, its time as datetime64[us], and its values."""
+
+    place: int
+    time: np.datetime64
+    values: NDArray[np.float64]
 
 
 class Block(NamedTuple):
@@ -48,6 +57,9 @@ class Log:
     stated_starts: list[int] = field(default_factory=list)
     _numbers: dict[Hashable, int] = field(default_factory=dict)
     _size: int = 0
+    # The settings of the hops last numbered, sorted by lo, and their numbers.
+    _recent: tuple[NDArray[np.float64], NDArray[np.int32]] | None = None
+    _loose_rows: list[tuple[int, Row]] = field(default_factory=list)
 
     def at(self, place: int) -> str:
         """Name a place in the file, for a message."""
@@ -61,6 +73,11 @@ class Log:
         self, settings: NDArray[np.float64], describe: Callable[[int], Hop]
     ) -> NDArray[np.int32]:
         """Number the rows of `settings`, lo first; `describe(row)` is called for a new hop."""
+        if self._recent is not None:
+            known, numbers = self._recent
+            nearest = np.searchsorted(known[:-1, 0], settings[:, 0])
+            if (known.take(nearest, axis=0) == settings).all():
+                return numbers.take(nearest)
         _, firsts, inverse = np.unique(settings[:, 0], return_index=True, return_inverse=True)
         if not (settings[firsts][inverse] == settings).all():
             _, firsts, inverse = np.unique(settings, axis=0, return_index=True, return_inverse=True)
@@ -68,6 +85,7 @@ class Log:
         numbers = np.array([self._numbers.get(key, -1) for key in keys], dtype=np.int32)
         for new in sorted(np.flatnonzero(numbers < 0), key=firsts.__getitem__):
             numbers[new] = self._add_hop(keys[new], describe(firsts[new]))
+        self._recent = settings[firsts], numbers
         return numbers[inverse.ravel()]
 
     def add(self, block: Block) -> None:
@@ -76,12 +94,27 @@ class Log:
         check_size((self._size,), f"{self.at(block.places[-1])}: the log up to here", SPLIT)
         self.blocks.append(block)
 
-    def add_row(self, hop: Hop, time: np.datetime64, values: NDArray[np.float64]) -> None:
-        """Keep one row, which is at `hop.place`."""
-        key = hop.centres.tobytes()
-        number = self._numbers[key] if key in self._numbers else self._add_hop(key, hop)
-        places, hops = np.array([hop.place]), np.array([number], dtype=np.int32)
-        self.add(Block(places, hops, np.array([time], dtype="datetime64[us]"), values[None]))
+    def add_row(self, row: Row, key: Hashable, describe: Callable[[], Hop]) -> None:
+        """Keep a row of the hop that `key` marks; `describe()` is called for a new hop.
+
+        Call `gather_rows` after the last.
+        """
+        number = self._numbers.get(key)
+        if number is None:
+            number = self._add_hop(key, describe())
+        if self._loose_rows and len(self._loose_rows[0][1].values) != len(row.values):
+            self.gather_rows()
+        self._loose_rows.append((number, row))
+        if len(self._loose_rows) * (len(row.values) + _BLOCK_COST) >= _GATHERED_VALUES:
+            self.gather_rows()
+
+    def gather_rows(self) -> None:
+        """Make one block of the rows that `add_row` holds."""
+        if self._loose_rows:
+            hops, rows = zip(*self._loose_rows, strict=True)
+            places, times, values = map(np.array, zip(*rows, strict=True))
+            self._loose_rows.clear()
+            self.add(Block(places, np.array(hops, dtype=np.int32), times, values))
 
     def _add_hop(self, key: Hashable, hop: Hop) -> int:
         self._size += len(hop.centres) + _BLOCK_COST

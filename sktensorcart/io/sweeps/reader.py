@@ -108,6 +108,7 @@ def _parse(name: str) -> Log:
             fftw.read_fftw(text_blocks(chunks, name), log)
         else:
             rows.read_rows(text_blocks(chunks, name), log)
+    log.gather_rows()
     if not log.blocks:
         raise ValueError(
             f"{name} holds no complete row of a sweep log: it is empty, was cut short, or is "

@@ -88,7 +88,7 @@ def _add_equal_lines(fields: Fields, lines: NDArray[np.intp], first: int, log: L
     places, count = first + lines, int(fields.counts[lines[0]])
     if count <= _LEADING:
         raise refuse(lines[0])
-    leading = fields.numbers(lines, range(2, _LEADING), refuse)
+    leading = fields.repeating_numbers(lines, range(2, _LEADING), refuse)
     values = fields.numbers(lines, range(_LEADING, count), refuse)
     dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
     times = parse_stamps(dates, clocks, lambda row: log.at(places[row]))
