@@ -1,8 +1,8 @@
 """Run the Python blocks of README.md and docs/*.md, and the scripts in examples/.
 
 Each page or script gets its own process and temporary folder, which holds what
-``sktensorcart demo --out demo`` writes. A page's blocks share one namespace. A block is left out if
-the line before it is ``<!-- not run: REASON -->``.
+``sktensorcart demo`` writes, at its top and in demo/. A page's blocks share one namespace. A block
+is left out if the line before it is ``<!-- not run: REASON -->``.
 """
 
 import argparse
@@ -88,6 +88,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as template:
         if not run_python(["-m", "sktensorcart", "demo", "--out", "demo"], Path(template)):
             return 1
+        shutil.copytree(Path(template, "demo"), template, dirs_exist_ok=True)
         for path in paths:
             outcomes.append(check(path.resolve(), Path(template)))
             print(f"{outcomes[-1]:8} {os.path.relpath(path)}", flush=True)
