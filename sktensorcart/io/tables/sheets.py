@@ -22,6 +22,7 @@ _MARKS = {
 }
 # Western words have few accents in a row. Other scripts, and UTF-8, come out as runs of them.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0—–…]{4}|[ÂÃ][\xa1-\xbf]|â€")
+_MAX_ROWS = 1_048_576  # of a sheet, by the format's own rule
 
 
 class Sheet(NamedTuple):
@@ -112,7 +113,10 @@ def _lines(values: Any, formulas: Any) -> list[str]:
     formulas.reset_dimensions()
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    for row, typed in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+    rows = zip(values.iter_rows(), formulas.iter_rows(), strict=True)
+    for number, (row, typed) in enumerate(rows, start=1):
+        if number > _MAX_ROWS:  # openpyxl makes up empty rows to reach any number
+            raise ValueError(f"a row is numbered beyond {_MAX_ROWS:,}")
         writer.writerow(map(_cell_text, row, typed))
     return text.getvalue().split("\n")
 
