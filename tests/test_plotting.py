@@ -87,6 +87,16 @@ def test_an_ellipse_holds_nine_tenths_of_its_distribution(ax):
     assert np.mean(np.linalg.norm(on_unit_disc, axis=1) < 1) == pytest.approx(0.9, abs=0.01)
 
 
+def test_names_at_one_site_stay_apart_and_inside_the_map(ax):
+    sensors = np.array([[5.0, 5], [5, 5], [5.1, 5], [9.9, 9.9]])
+    names = [f"receiver-{number}" for number in range(4)]
+    display = MapDisplay(np.eye(2), (0, 10, 0, 10), sensors=sensors, sensor_names=names).plot(ax)
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in display.texts_]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+    assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
 def test_names_are_not_read_as_mathematics_and_the_truth_is_in_view(model, ax):
     names = [r"$\nonsense{$", "a\x1b[2J", *"cdefghij"]
     display = MapDisplay.from_estimator(

@@ -72,9 +72,8 @@ def write_note(ax: Any, text: str) -> None:
 
 def whole_ticks(axis: Any) -> None:
     """Tick an axis of counts at integers only."""
-    axis.set_major_locator(
-        require("matplotlib.ticker", "plot").MaxNLocator("auto", integer=True, min_n_ticks=1)
-    )
+    locator = require("matplotlib.ticker", "plot").MaxNLocator
+    axis.set_major_locator(locator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def slot_times(times: ArrayLike | None, first: int, stop: int) -> np.ndarray:

@@ -21,6 +21,7 @@ from sktensorcart.plotting.common import (
     write_note,
 )
 from sktensorcart.plotting.ellipses import LEVEL, error_ellipse
+from sktensorcart.plotting.labels import spread
 from sktensorcart.units import to_db
 
 SOURCE_COLOUR = "#e4321b"
@@ -182,11 +183,8 @@ class MapDisplay(Display):
         left, right, bottom, top = raster.check_extent(self.extent)
         self._draw_image((left, right, bottom, top), colorbar, image_options)
         self._draw_markers()
-        self.texts_ = [
-            *self._annotate(self.locations, self.labels, "labels", weight="bold", zorder=7),
-            *self._annotate(self.sensors, self.sensor_names, "sensor_names", size="x-small"),
-        ]
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        self._draw_texts()
         ax.set(xlabel=f"x ({length_unit})", ylabel=f"y ({length_unit})")
         if self.height is not None:
             ax.set_title(f"At z = {self.height:.4g} {length_unit}")
@@ -236,6 +234,15 @@ class MapDisplay(Display):
         if points is None or not len(points):
             return None
         return self.ax_.scatter(*np.asarray(points).T[:2], label=label, **{"zorder": 5} | style)
+
+    def _draw_texts(self) -> None:
+        self.texts_ = [
+            *self._annotate(self.locations, self.labels, "labels", weight="bold", zorder=7),
+            *self._annotate(self.sensors, self.sensor_names, "sensor_names", size="x-small"),
+        ]
+        if self.texts_:
+            drawn = [each for each in (self.sensors_, self.sources_) if each is not None]
+            spread(self.ax_, self.texts_, np.vstack([each.get_offsets().data for each in drawn]))
 
     def _annotate(self, points: Array | None, texts: Any, name: str, **style: Any) -> list[Any]:
         if points is None or texts is None:
