@@ -223,6 +223,14 @@ def test_no_sources_is_a_result(run, tmp_path, out, mode, request):
     assert read_rows(out / "sources.csv") == read_features(out / "sources.geojson") == []
 
 
+def test_a_receiver_with_another_gain_is_named(run, tmp_path, out, no_pictures):
+    scene = make_field_scene(**SMALL)
+    gains = np.where(np.arange(8) == 5, 1e4, 1.0)[:, None, None]
+    table = write_logs(tmp_path, gains * scene.Y, scene.sensors)
+    status, _, warning = run("map", table, "--out", out)
+    assert status == 0 and "'s5' reads" in warning and "gain_db" in warning
+
+
 def test_names_stay_text(run, tmp_path, out):
     scene = make_field_scene(**SMALL)
     names = [f"=1+{n};@x $\\bad{{$" for n in range(8)]

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.cli import demo, tables
 from sktensorcart.cli.console import counted, say
-from sktensorcart.cli.fitting import Result, check_can_locate, fit_at_once, follow
+from sktensorcart.cli.fitting import Result, check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
 from sktensorcart.datasets import make_field_scene
@@ -93,6 +93,7 @@ def _map(
 ) -> list[str]:
     """Fit, print the sources, and write the results to `stage`; return the files' names."""
     check_can_locate(campaign)
+    check_levels(campaign)
     result = (follow if options.online else fit_at_once)(campaign, options)
     rows = [tables.source_row(source, campaign) for source in result.sources]
     _print_sources(rows, result)
@@ -105,7 +106,9 @@ def _map(
 
 def _print_sources(rows: list[tables.Row], result: Result) -> None:
     if not rows:
-        say("No sources found: nothing stands out from the noise floor.")
+        say("No sources found.")
+        if not result.stream:
+            say("A source that keeps moving fits no one place: try --online, with --rank.")
         if len(result.spectra) == 1 and result.model.noise_floor == "auto":
             say("In one bin, a source that is always on looks like the floor: see --noise-floor.")
         return
@@ -117,6 +120,10 @@ def _print_sources(rows: list[tables.Row], result: Result) -> None:
     for line in ("", *tables.printed_table(rows), ""):
         say(line)
     say("Error is the reach of the 90% region. Power is the peak in one bin, taken back to 1 m.")
+    if result.stream and result.model.eta is None:
+        say("Each window has its own path-loss exponent: give --eta to compare powers.")
+    if len(result.spectra) == 1 and len(rows) > 1 and result.model.rank == "auto":
+        say("In one bin, a source that moves or fades counts as several: give --rank if you can.")
 
 
 def _write_tables(rows: list[tables.Row], result: Result, campaign: Campaign, stage: Path) -> None:

@@ -15,6 +15,10 @@ from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.io import Campaign
+from sktensorcart.units import to_db
+
+_QUIET = 0.1  # quantile of a sensor's readings
+_ODD_LEVEL_DB = 20.0
 
 Track = dict[int, Source]  # by slot, for the slots in which the source was on
 
@@ -55,6 +59,27 @@ def check_can_locate(campaign: Campaign) -> None:
         raise ValueError(f"All readings come from one place, which locates nothing. {remedy}")
     if n_places == 2:
         warnings.warn(f"Readings from two places cannot fix a position. {remedy}", stacklevel=2)
+
+
+def check_levels(campaign: Campaign) -> None:
+    """Warn of a receiver whose quiet level is far from the others', as it would draw sources."""
+    quiet = {
+        name: np.nanquantile(readings, _QUIET)
+        for name, readings in zip(campaign.names, campaign.tensor, strict=True)
+        if not np.isnan(readings).all()
+    }
+    levels = {name: float(to_db(power)) for name, power in quiet.items() if power > 0}
+    if len(levels) < 3:
+        return
+    usual = np.median(list(levels.values()))
+    name = max(levels, key=lambda name: abs(levels[name] - usual))
+    if abs(excess := levels[name] - usual) > _ODD_LEVEL_DB:
+        warnings.warn(
+            f"When quiet, {name!r} reads {abs(excess):.0f} dB {'above' if excess > 0 else 'below'} "
+            "the typical sensor. Unless a steady source explains that, positions will be off: "
+            "give each receiver's gain_db in the sensors table.",
+            stacklevel=2,
+        )
 
 
 def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
