@@ -10,26 +10,19 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from sktensorcart import Channel, calibrate, from_db, to_db
+from sktensorcart import Channel, calibrate, io, to_db
+from sktensorcart.plotting import MapDisplay
 
 CREDIT = (
     "Data: Mitchell et al., University of Utah POWDER testbed, "
     "doi 10.5281/zenodo.7259895 (CC BY 4.0)."
 )
 FILES = ("sensors.csv", "readings.csv", "transmitters.csv")
-METRES_PER_DEGREE = 111_195.0
-
-
-def to_metres(table: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """Project a table's degrees on a plane through the middle of `sites`; fine for a campus."""
-    latitude, longitude = sites["latitude"].mean(), sites["longitude"].mean()
-    east = (table["longitude"] - longitude) * np.cos(np.radians(latitude))
-    return METRES_PER_DEGREE * np.column_stack([east, table["latitude"] - latitude])
 
 
 def draw(channel: Channel, survey: np.ndarray, true: np.ndarray, found: np.ndarray) -> Figure:
     """Draw the errors, and the gain map of the most reliable receiver."""
-    figure = Figure(figsize=(12, 5.2), layout="constrained")
+    figure = Figure(figsize=(12, 5.2), layout="compressed")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     left.scatter(*survey.T, s=2, c="0.8", label="Survey")
     left.add_collection(LineCollection(np.stack([true, found], axis=1), colors="C1", lw=0.3))
@@ -42,12 +35,12 @@ def draw(channel: Channel, survey: np.ndarray, true: np.ndarray, found: np.ndarr
     best = channel.reliability.argmax()
     x, y = np.linspace(survey.min(axis=0) - 150, survey.max(axis=0) + 150, 120).T
     gains = channel.gain_matrix(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
-    image = right.pcolormesh(x, y, to_db(gains[best]).reshape(len(y), len(x)))
-    right.scatter(*channel.sensors[best], marker="^", c="black")
-    right.set(title="What one receiver hears from each place")
-    figure.colorbar(image, ax=right, label="Power (dB, uncalibrated)", shrink=0.8)
+    heard, extent = to_db(gains[best]).reshape(len(y), len(x)), (*x[[0, -1]], *y[[0, -1]])
+    display = MapDisplay(heard, extent, sensors=channel.sensors[[best]]).plot(right, legend=False)
+    display.colorbar_.set_label("Power (dB, uncalibrated)")
+    right.set(title="What one receiver hears from each place", ylabel="")
     for axes in (left, right):
-        axes.set(xlabel="East (m)", aspect="equal", xlim=x[[0, -1]], ylim=y[[0, -1]])
+        axes.set(xlabel="East (m)", aspect="equal")
     figure.supxlabel(CREDIT, fontsize="small")
     return figure
 
@@ -66,9 +59,10 @@ def main() -> None:
     if not arguments.output.parent.is_dir():
         parser.error(f"the folder {arguments.output.parent} does not exist; create it first")
 
-    sites, slots = (np.genfromtxt(path, delimiter=",", names=True) for path in paths[::2])
-    Y = from_db(np.genfromtxt(paths[1], delimiter=",", skip_header=1)[:, 1:].T)[:, None, :]
-    sensors, places = to_metres(sites, sites), to_metres(slots, sites)
+    campaign = io.read_campaign(*paths[:2])
+    slots = np.genfromtxt(paths[2], delimiter=",", names=True)
+    Y, sensors = campaign.tensor, campaign.sensors
+    places = campaign.projection.to_xy(slots["latitude"], slots["longitude"])
     test = slots["grid_test"] == 1
     survey = (slots["count"] == 1) & (slots["stationary"] == 0) & ~test
 
