@@ -106,6 +106,7 @@ def campaign_files(kind):
     """Return by name the files of two sensors, which read `DB[:2]` and `DB[2:4]`."""
     files = {"s.csv": "name,lat,lon,gain,file\na,48.10,11.50,0,a.log\nb,48.11,11.52,0,b.log\n"}
     if kind == "long":
+        files["s.csv"] = re.sub(r",[^,]*\n", "\n", files["s.csv"])  # without the logs
         files["r.csv"] = "time,sensor,frequency,power_db\n" + "".join(
             f"{at(10 * t)},{'ab'[k // 2]},{1_000_000 + 1000 * (k % 2)},{DB[k, t]}\n"
             for k, t in np.ndindex(4, 3)
