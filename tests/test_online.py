@@ -186,6 +186,18 @@ def test_off_and_on_keeps_the_window_and_the_id(rank, max_window):
     assert model.change_points_.size == 0
 
 
+@RANKS
+def test_sources_that_share_bins_come_and_go_without_seeming_to_move(rank):
+    on = np.repeat([[1, 1, 0, 1, 1], [0, 1, 1, 1, 0]], 12, axis=1)
+    bands = np.zeros((16, 2))
+    bands[2:9, 0] = bands[5:12, 1] = 1
+    Y = np.einsum("nr,fr,rt->nft", GAMMA[:, [0, 8]], bands, on) + FLOOR
+    Y *= np.random.default_rng(0).gamma(16, 1 / 16, Y.shape)
+    model = make(rank, max_window=10).fit(Y, GAMMA)
+    assert_array_equal(model.change_points_, [12])  # the newcomer, once
+    assert places(model) == {0: 0}
+
+
 def test_a_fixed_rank_gives_way_to_a_new_source():
     model = make(1, max_window=10).fit(stream((15, 0, OFF)), GAMMA)
     (old,) = model.source_ids_
@@ -217,7 +229,7 @@ def test_one_bin(rank, floor):
 def test_a_noiseless_stream_is_recovered(rank):
     Y = stream((15, 0, 8), (15, 6, 2), noise=None)
     model = make(rank).fit(Y, GAMMA)
-    assert_array_equal(model.change_points_, [15, 16, 17, 18])
+    assert_array_equal(model.change_points_, [15, 16, 17])  # the window holds 8, 5, then 3
     assert (model.rank_, points(model)) == (2, [2, 6])
     assert_allclose(model.predict()[:, :, -1], Y[:, :, -1], rtol=0.01, atol=1e-4 * Y.max())
 

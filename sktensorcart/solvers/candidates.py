@@ -10,6 +10,7 @@ from sktensorcart._typing import Array
 from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
 
 _STEPS = 4
+_BURST_BANDS = 64  # a burst's edges need be no finer
 
 
 class Proposal(NamedTuple):
@@ -92,12 +93,16 @@ def propose_burst(model: Components, residual: Array, weights: Array) -> Proposa
     Having few degrees of freedom, it finds sources that a free fit would lose in the noise.
     """
     _, n_bins, n_groups = residual.shape
+    edges = np.append(np.arange(0, n_bins, -(-n_bins // _BURST_BANDS)), n_bins)
     pull, norm = (
-        np.pad(part.cumsum(axis=1).cumsum(axis=2), ((0, 0), (1, 0), (1, 0)))
+        np.pad(
+            np.add.reduceat(part, edges[:-1], axis=1).cumsum(axis=1).cumsum(axis=2),
+            ((0, 0), (1, 0), (1, 0)),
+        )
         for part in (weights * residual, weights)
     )
     best = Proposal(model, -1.0)
-    for width, length in product(_lengths(n_bins / 4), _lengths(n_groups)):
+    for width, length in product(_lengths((len(edges) - 1) / 4), _lengths(n_groups)):
         matched = _box_sums(pull, width, length)
         gains = _positive_ratio(
             matched, np.maximum(_box_sums(norm, width, length), 1e-9 * norm.max())
@@ -106,7 +111,7 @@ def propose_burst(model: Components, residual: Array, weights: Array) -> Proposa
         low, first = np.unravel_index(evidence.argmax(), evidence.shape)
         if evidence[low, first] > best.evidence:
             spectrum, activity = np.zeros(n_bins), np.zeros(n_groups)
-            spectrum[low : low + width] = activity[first : first + length] = 1.0
+            spectrum[edges[low] : edges[low + width]] = activity[first : first + length] = 1.0
             best = Proposal(
                 model.add(gains[:, low, first], spectrum, activity), evidence[low, first]
             )

@@ -158,9 +158,11 @@ class Follower:
             return np.array([getattr(track, name) for track in self.tracks]).reshape(-1, length).T
 
         n_sensors, n_bins = reader.floor.shape
+        gains, spectra = columns("gains", n_sensors), columns("spectrum", n_bins)
+        # A silent source's bins are quiet now, but must not outweigh all others when it returns.
+        returning = np.square(gains[:, len(tracks) :] @ spectra[:, len(tracks) :].T) / 4
+        weights = reader.weights / (1 + reader.weights * reader.noise.relative * returning)
         self.separation = separation._replace(
-            reader=replace(
-                reader, gains=columns("gains", n_sensors), spectra=columns("spectrum", n_bins)
-            ),
+            reader=replace(reader, gains=gains, spectra=spectra, weights=weights),
             gain_errors=columns("gain_errors", n_sensors),
         )

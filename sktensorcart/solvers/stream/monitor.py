@@ -20,6 +20,7 @@ SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is g
 _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
 _CLIP = 6.0  # standard errors: one spike, or one sensor, must not raise an alarm alone
 _HEADROOM = 1.5  # over the largest statistic seen in quiet times
+_SLACK = 0.1  # of the sources' power: so small a misfit is no change, however sure it is
 _FORGETTING = 0.995
 _SKIRT = 0.02  # of a spectrum's peak: bins this weak may be noise, and belong to a newcomer
 
@@ -57,7 +58,11 @@ class Monitor:
         activity = self._refitted(slots, activity, self._inverse_errors(slots, activity))
         expected, inverse = self.reader.expected(activity), self._inverse_errors(slots, activity)
         scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-_CLIP, _CLIP), 0.0)
-        sums = [(scores * inverse) @ self.templates, np.square(inverse) @ np.square(self.templates)]
+        matched, weights = (scores * inverse) @ self.templates, np.square(inverse)
+        slack = _SLACK * (weights * (expected - self.reader.floor)) @ self.templates
+        norms = weights @ np.square(self.templates)
+        slack = np.sqrt(np.maximum(np.square(slack) - norms / 4, 0.0))  # noise hides the rest
+        sums = [matched - matched.clip(-slack, slack), norms]
         self.projections.extend(np.stack(sums, axis=1))
 
     def _inverse_errors(self, slots: Array, activity: Array) -> Array:
@@ -96,6 +101,30 @@ class Monitor:
         # Alarms that keep coming are this stream's noise.
         self.usual[row, kind] = 1.25 * max(self.usual[row, kind], 1 / _HEADROOM)
         return Alarm(int(SPANS[row]), moved=kind == 0)
+
+    def reshaped(self, slot: Array, activity: Array, blur: float) -> bool:
+        """Tell whether new gains for the known spectra leave much of a slot's misfit unexplained.
+
+        A move does not. `blur` is the share that errors in those spectra could leave.
+        """
+        reader = self.reader
+        expected = reader.expected(np.maximum(activity, 0.0)[None])[0]
+        variance = reader.noise.variance(np.fmax(expected, slot)[:, :, None], reader.floor)[:, :, 0]
+        weights = (~np.isnan(slot) & (reader.weights > 0)) / variance
+        slot, bands = np.nan_to_num(slot), self.templates[:, self.n_known :]
+        weighted = weights[:, None] * reader.spectra.T
+        rhs = np.einsum("nrf,nf->nr", weighted, slot - reader.floor)
+        moved = solve_rows(weighted @ reader.spectra, rhs, np.zeros_like(rhs)) @ reader.spectra.T
+        norms = weights @ bands
+        before, after = (
+            (np.square((weights * residual) @ bands) / np.where(norms > 0, norms, np.inf)).sum(0)
+            for residual in (slot - expected, slot - reader.floor - moved)
+        )
+        return bool(after.max() > max(chdtri(len(slot), _FALSE_ALARMS), blur * before.max()))
+
+    def fits(self) -> bool:
+        """Tell whether the recorded slots pass the tests, without learning from them."""
+        return bool((self._statistics() <= np.maximum(_HEADROOM * self.usual, 1.0)).all())
 
     def _statistics(self) -> Array:
         """Return each span's largest chi-square of either kind, over its nominal limit."""

@@ -62,3 +62,12 @@ def match_tracks(tracks: list[Track], gains: Array, spectra: Array) -> dict[int,
     scores = (spectral * (2 + spatial) + 1e-3) * (spectral > least)
     pairs = zip(*linear_sum_assignment(scores, maximize=True), strict=True)
     return {int(source): tracks[track] for source, track in pairs if scores[source, track] > 0}
+
+
+def any_moved(known: list[Track], tracks: list[Track]) -> bool:
+    """Tell whether a source of `tracks` that is not `known` has another one's spectrum."""
+    proven, names = [track for track in tracks if track.evidence], {track.id for track in known}
+    if not proven:
+        return False
+    twins = (cosines(np.column_stack([track.spectrum for track in proven])) > 0.96).sum(axis=1) > 1
+    return any(twin and track.id not in names for twin, track in zip(twins, proven, strict=True))

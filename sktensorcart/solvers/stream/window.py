@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from sktensorcart.solvers.activity import Readings
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.monitor import SPANS, Alarm, Monitor
+from sktensorcart.solvers.stream.tracks import any_moved
 
 _LONGEST_PAUSE = 50  # slots between refits
 _LEAST_FREEDOM = 50  # with fewer spare readings the noise is unknown, and nothing can be tested
@@ -60,6 +62,8 @@ class Window:
         self.slots.append(_without_stuck(slot))
         self.n_seen += 1
         alarm = self._read_newest()
+        if alarm and self.threshold is None and (grown := self._without_a_move(alarm)):
+            return self._adopt(grown, before)
         if alarm:
             self._react(alarm)
         due = self.n_seen > self.next_refit
@@ -126,6 +130,39 @@ class Window:
             return None
         self.monitor.record(slot, readings.activity)
         return self.monitor.test()
+
+    def _without_a_move(self, alarm: Alarm) -> "Window | None":
+        """Return a refitted copy, if that explains the alarm with every source in its place.
+
+        A newcomer in a known band looks like a move, and so does the first parting of two sources
+        that were fitted as one. Only a fit to the slots before and after tells them apart.
+        """
+        assert self.readings is not None
+        slot = self.slots[-1].astype(np.float64)
+        known = [track for track in self.follower.tracks if track.evidence]
+        blur = slot.shape[1] / min((track.evidence for track in known), default=np.inf)
+        if slot.shape[1] == 1:
+            return None
+        if alarm.moved and not self.monitor.reshaped(slot, self.readings.activity[-1], blur):
+            return None
+        trial = copy(self)
+        trial.follower, trial.monitor = copy(self.follower), copy(self.monitor)
+        trial.monitor.projections = copy(self.monitor.projections)
+        trial.last_event = self.n_seen - 1
+        trial._refit()
+        explained = trial.monitor.fits() and not any_moved(known, trial.follower.tracks)
+        return trial if explained or not alarm.moved else None
+
+    def _adopt(self, trial: "Window", before: int) -> Step:
+        """Go on from a refitted copy. Unless it only mended known sources, cut the window."""
+        known = {track.id for track in self.follower.tracks if track.evidence}
+        norm = self._norm()
+        vars(self).update(vars(trial))
+        new = any(track.evidence and track.id not in known for track in self.follower.tracks)
+        cut = new or self.first < self.fresh or not self.monitor.fits()
+        if cut:
+            self._keep(1 + before // 2)
+        return Step(norm, cut)
 
     def _react(self, alarm: Alarm) -> None:
         self.next_refit = 0
