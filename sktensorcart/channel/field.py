@@ -29,6 +29,11 @@ class SourceField(NamedTuple):
     coefficients: Array  # (n, S)
     precision: Array  # (n, n), inverse covariance of the sensors' log gains
 
+    @property
+    def blur(self) -> float:
+        """The radius that each place stands for; nearer points would show it as a speck."""
+        return _blur(self.places, self.weights)
+
     def mean(self, basis: Array, covariance: Array) -> Array:
         """Return the log gain at M points, from `basis` ``(M, S)``, `covariance` ``(M, N)``."""
         pull = np.zeros(covariance.shape[1])
@@ -46,6 +51,12 @@ class SourceField(NamedTuple):
         return spread + unknown_power + shadowing
 
 
+def _blur(places: np.ndarray, weights: Array) -> float:
+    if places.ndim == 1:
+        return 0.0
+    return float(np.sqrt(weights @ np.square(places - weights @ places).sum(axis=1) / _PLACES))
+
+
 def krige_source(
     gains: LogGains,
     posterior: Posterior,
@@ -57,6 +68,8 @@ def krige_source(
     """Build a source's field, and estimate its linear gain at every sensor, ``(N,)``."""
     places, weights = posterior.thinned(_PLACES)
     basis = links.basis(places)
+    if blur := _blur(places, weights):
+        basis = np.minimum(basis, -np.log(blur))
     covariance = environment.covariance(links, np.arange(len(basis)))
     gains, covariance = weigh_perturbation(gains, covariance, lambda_p)
     matcher = Matcher(gains, covariance, exponent)

@@ -26,10 +26,13 @@ class GainMap:
     def at_points(self, points: Array, with_variance: bool = False) -> tuple[Array, Array]:
         """Return gains, ``(M, R)``, and the variance of their logs (zero unless asked for)."""
         links = self.links
+        clips = [max(links.min_distance, field.blur) for field in self.fields]
 
-        def basis(field: SourceField, rows: slice) -> Array:
+        def basis(source: int, rows: slice) -> Array:
+            field = self.fields[source]
             if links.table is None:
-                return log_closeness(points[rows], field.places, links.min_distance)
+                # Transposed, since distances are found faster in long rows.
+                return log_closeness(field.places, points[rows], clips[source]).T
             assert links.grid is not None and links.eta is not None
             closeness = log_closeness(points[rows], links.grid[field.places], links.min_distance)
             return np.log(links.scale) + links.eta * closeness
@@ -60,8 +63,8 @@ class GainMap:
             return self.at_points(sensors)[0] * departure
         sites = links.signatures(gamma_m) if links.sensors is None else sensors
 
-        def basis(field: SourceField, rows: slice) -> Array:
-            return links.log_table(gamma_m[rows, field.places])
+        def basis(source: int, rows: slice) -> Array:
+            return links.log_table(gamma_m[rows, self.fields[source].places])
 
         return self._evaluate(sites, len(gamma_m), basis, False)[0]
 
@@ -69,7 +72,7 @@ class GainMap:
         self,
         sites: Array | None,
         n_points: int,
-        basis: Callable[[SourceField, slice], Array],
+        basis: Callable[[int, slice], Array],
         with_variance: bool,
     ) -> tuple[Array, Array]:
         means, variances = np.zeros((2, n_points, len(self.fields)))
@@ -82,7 +85,7 @@ class GainMap:
             else:
                 covariance = self._covariance(sites[rows])
             for source, field in enumerate(self.fields):
-                log_gains = basis(field, rows)
+                log_gains = basis(source, rows)
                 means[rows, source] = field.mean(log_gains, covariance)
                 if with_variance:
                     prior = self.shadowing.variance
@@ -91,7 +94,7 @@ class GainMap:
 
     def _covariance(self, sites: Array) -> Array:
         """Return the shadowing's covariance with the sensors; on a sensor, share its own part."""
-        distances = cdist(sites, self.links.sites)
+        distances = cdist(self.links.sites, sites).T
         covariance = self.shadowing.shared(distances)
         if distances.min() <= (reach := 1e-4 * self.links.extent):
             same = distances <= reach

@@ -114,7 +114,7 @@ class Matcher:
         white = self._contrast @ residual
         chi_square = _dot(white, white)
         log_power = (self._power @ residual)[..., 0, :]
-        shift, widening = np.zeros_like(chi_square), np.ones_like(chi_square)
+        shift, widening = np.zeros(chi_square.shape), np.ones(chi_square.shape)
         if spread:
             white_slope = self._contrast @ slope
             pull = _dot(white, white_slope)
@@ -122,7 +122,7 @@ class Matcher:
             shift = np.maximum(spread * pull / widening, 0.5 - prior)
             chi_square += shift * (shift * widening / spread - 2 * pull)
             log_power -= shift * (self._power @ slope)[..., 0, :]
-        log_likelihood = -0.5 * (chi_square + np.log(widening)) - self._log_norm
+        log_likelihood = -0.5 * (chi_square + (np.log(widening) if spread else 0)) - self._log_norm
         eta = prior + shift
         if self._faint.size:
             level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]

@@ -1,27 +1,31 @@
 """Many small non-negative least-squares problems, solved together from their Gram matrices."""
 
+from functools import cache
+
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 
 _MAX_PIVOTS = 8
+_TINY = np.finfo(float).tiny
 _RIDGE = 1e-12  # on a unit diagonal: keeps twin columns solvable
 
 
-def unit_diagonal(gram: Array) -> tuple[Array, Array]:
-    """Rescale ``(M, R, R)`` Gram matrices to a unit diagonal; also return the ``(M, R)`` norms."""
+def _unit_diagonal(gram: Array, ridge: float) -> tuple[Array, Array, Array]:
+    """Rescale ``(M, R, R)`` Gram matrices; also return the ``(M, R)`` norms and their inverses."""
     norms = np.sqrt(np.maximum(gram.diagonal(0, 1, 2), 0.0))
-    inverse = 1.0 / np.where(norms > 0, norms, np.inf)
-    scaled = gram * inverse[:, :, None] * inverse[:, None, :]
-    np.einsum("mii->mi", scaled)[...] = 1.0 + _RIDGE
-    return scaled, norms
+    inverse = (norms > 0) / np.maximum(norms, _TINY)
+    scaled = np.multiply(gram, inverse[:, :, None], order="C")
+    scaled *= inverse[:, None, :]
+    size = gram.shape[1]
+    scaled.reshape(len(gram), size * size)[:, :: size + 1] = 1.0 + ridge
+    return scaled, norms, inverse
 
 
 def marginal_precision(gram: Array) -> Array:
     """Return ``1 / diag(inv(gram))``, ``(M, R)``: zero where an unknown is unobserved."""
-    scaled, norms = unit_diagonal(gram)
-    np.einsum("mii->mi", scaled)[...] += 1e-9
-    return norms**2 / np.maximum(np.einsum("mii->mi", np.linalg.inv(scaled)), 1.0)
+    scaled, norms, _ = _unit_diagonal(gram, 1e-9)
+    return norms**2 / np.maximum(np.linalg.inv(scaled).diagonal(0, 1, 2), 1.0)
 
 
 def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.0) -> Array:
@@ -42,25 +46,10 @@ def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.
     """
     if not rhs.size:
         return start
-    gram, norms = unit_diagonal(gram)
-    inverse = 1.0 / np.where(norms > 0, norms, np.inf)
+    gram, norms, inverse = _unit_diagonal(gram, _RIDGE)
     rhs, start = rhs * inverse, start * norms
     start_slope = rhs - _times(gram, start)
-    support = start + start_slope > cutoff
-    solution = np.empty_like(start)
-    rows: slice | np.ndarray = slice(None)
-    identity = np.eye(rhs.shape[1])
-    for _ in range(_MAX_PIVOTS):
-        free, matrix, target = support[rows], gram[rows], rhs[rows]
-        reduced = np.where(free[:, :, None] & free[:, None, :], matrix, identity)
-        solved = np.linalg.solve(reduced, (target * free)[:, :, None])[:, :, 0]
-        solution[rows] = solved
-        wanted = solved + target - _times(matrix, solved) > cutoff
-        unsettled = (wanted != free).any(axis=1)
-        if not unsettled.any():
-            break
-        support[rows] = wanted
-        rows = np.arange(len(rhs))[rows][unsettled]
+    solution = _pivoted(gram, rhs, start + start_slope > cutoff, cutoff, _MAX_PIVOTS)
     np.maximum(solution, 0.0, out=solution)
     step = solution - start
     change = step * (_times(gram, step) - 2 * start_slope)
@@ -68,5 +57,21 @@ def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.
     return np.where(change.sum(axis=1, keepdims=True) <= 0, solution, start) * inverse
 
 
+def _pivoted(gram: Array, rhs: Array, free: Mask, cutoff: Array | float, pivots: int) -> Array:
+    """Solve on the `free` entries, and again for the rows that then want other entries."""
+    reduced = np.where(free[:, :, None] & free[:, None, :], gram, _identity(rhs.shape[1]))
+    solved = np.linalg.solve(reduced, (rhs * free)[:, :, None])[:, :, 0]
+    wanted = solved + rhs - _times(gram, solved) > cutoff
+    rows = (wanted != free).any(axis=1).nonzero()[0]
+    if rows.size and pivots > 1:
+        solved[rows] = _pivoted(gram[rows], rhs[rows], wanted[rows], cutoff, pivots - 1)
+    return solved
+
+
+@cache
+def _identity(size: int) -> Array:
+    return np.eye(size)
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("mij,mj->mi", matrices, vectors)
+    return (matrices @ vectors[:, :, None])[:, :, 0]

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 _BLOCK_ENTRIES = 2**20
 _TILE_ENTRIES = 2**16  # as float64 this stays in a core's cache
 _MIN_BLOCK_SLOTS = 16
-_VIEW_SLOTS = 512  # of a view, which costs no memory: long rows are read faster
+_VIEW_SLOTS = 1024  # of a view, which costs no memory: long rows are read faster
 _MAX_BLOCK_SLOTS = 4096  # per-slot work arrays must stay small when slots are tiny
 _CHUNKS_AT_ONCE = 16  # bounds the results that wait to be added up
 

@@ -12,6 +12,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.slots import as_block, fill_gaps, map_chunks, tiles
 
 N_GROUPS = 32
+_LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
 
 
 class Summary(NamedTuple):
@@ -97,19 +98,28 @@ def summarise(Y: Any, labels: Indices, levelling: Levelling | None = None) -> Su
     def add_up(chunk: Any, slots: slice) -> tuple[Indices, Array, Array]:
         groups, local = np.unique(labels[slots], return_inverse=True)
         members = np.eye(len(groups))[local]
+        starts = np.flatnonzero(np.diff(local, prepend=-1))
+
+        def by_group(tile: Array) -> Array:
+            if len(starts) * _LONG_RUN > len(local):
+                return tile @ members
+            return np.add.reduceat(tile, starts, axis=1) @ members[starts]
+
         totals, counts = np.empty((n_sensors * n_bins, len(groups))), members.sum(axis=0)[None]
+        shift = deviation[slots].T @ members
         for rows, tile in tiles(chunk):
             if len(counts) == 1:
                 with np.errstate(invalid="ignore"):
-                    totals[rows] = tile @ members
+                    totals[rows] = by_group(tile)
                 if np.isfinite(totals[rows]).all():
-                    totals[rows] -= signatures[rows] @ (deviation[slots].T @ members)
+                    if shift.size:
+                        totals[rows] -= signatures[rows] @ shift
                     continue
                 counts = np.repeat(counts, len(totals), axis=0)
             tile, present = fill_gaps(tile)
             if deviation.size:
                 tile -= present * (signatures[rows] @ deviation[slots].T)
-            totals[rows], counts[rows] = tile @ members, present @ members
+            totals[rows], counts[rows] = by_group(tile), by_group(present)
         return groups, totals, counts
 
     totals, counts = np.zeros((n_sensors * n_bins, n_groups)), np.zeros((1, n_groups))
