@@ -9,6 +9,8 @@ from scipy.optimize import nnls
 
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher
 from sktensorcart.solvers.activity import Readings, _solve_chain, smooth_activity
+from sktensorcart.solvers.components import Components
+from sktensorcart.solvers.lookalikes import merge_same_place
 from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -134,3 +136,17 @@ def test_stacked_covariances_match_as_they_do_alone(rng):
     stack = np.array([covariance, 2 * np.eye(len(covariance))])
     alone = [Matcher(gains, each, exponent).match(basis) for each in stack]
     assert_allclose(Matcher(gains, stack, exponent).match(basis), np.swapaxes(alone, 0, 1))
+
+
+@pytest.mark.parametrize("n_sensors", [7, 23, 29])
+def test_components_that_nobody_hears_are_not_at_one_place(n_sensors):
+    silent = Components(
+        gains=np.zeros((n_sensors, 2)),
+        spectra=np.ones((1, 2)),
+        activity=np.ones((4, 2)),
+        level=np.ones(n_sensors),
+        shape=np.ones(1),
+        ripple=np.zeros((n_sensors, 1)),
+        locked=np.zeros(2, dtype=bool),
+    )
+    assert merge_same_place(silent) is None

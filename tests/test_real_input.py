@@ -168,5 +168,7 @@ def test_common_mistakes_are_named(estimator):
         model = estimator(2).fit(record(), sensors=[-111.84, 40.76] + SENSORS * 1e-4)
     with pytest.raises(ValueError, match="is time its first axis"):
         estimator(2).fit(record(n_slots=20).transpose(2, 0, 1), sensors=SENSORS)
+    with pytest.raises(ValueError, match="rank is 500, but at most 100"):
+        estimator(500).fit(record(), sensors=SENSORS)
     with pytest.raises(MemoryError, match="too large to allocate"):
         model.predict_map(np.broadcast_to([-111.84, 40.76], (10**5, 10**5, 2)))

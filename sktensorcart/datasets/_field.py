@@ -141,7 +141,7 @@ def make_large_scene(
     random_state : int, Generator, RandomState or None, default=None
         Seed.
     **options
-        Any other parameter of :func:`make_field_scene`.
+        Any other parameter of `make_field_scene`.
 
     Returns
     -------

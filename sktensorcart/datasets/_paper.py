@@ -127,7 +127,7 @@ def make_moving_scene(
         Slots between moves. At a move every source jumps to a grid point that was free, and the
         fading is drawn anew.
     snr_db, n_sensors, n_bins, eta, random_state
-        As in :func:`make_paper_scene`.
+        As in `make_paper_scene`.
     n_sources : int, default=2
         R, at most 12 and at most ``n_bins``.
 

@@ -84,7 +84,7 @@ class MovingScene:
     Attributes
     ----------
     Y, sensors, grid, gamma_m, eta, spectra, powers
-        As in :class:`Scene`.
+        As in `Scene`.
     grid_indices : ndarray of shape (T, R)
         Each source's grid point in each slot.
     locations : ndarray of shape (T, R, d)

@@ -209,6 +209,7 @@ class OnlineCartographer(BaseCartographer):
             self._sizes.append(len(window.slots))
             self._residuals.append(step.residual)
             if step.cut:
+                self._result = None
                 self._cuts.append(window.n_seen - 1)
         return self
 
@@ -227,7 +228,7 @@ class OnlineCartographer(BaseCartographer):
         )
 
     def _paper_residual(self, window: Window) -> float:
-        fit = self._solve(window)
+        fit = self._result = self._solve(window)  # stands, unless the window is then cut
         residual = window.tensor() - fit.reader.expected(fit.activity).transpose(1, 2, 0)
         return float(np.sqrt(np.nansum(np.square(residual))))
 

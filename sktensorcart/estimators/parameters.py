@@ -8,6 +8,8 @@ import numpy as np
 
 from sktensorcart._typing import Array
 
+_MAX_RANK = 100  # time grows with its cube
+
 
 def is_keyword(value: Any, keyword: str = "auto") -> bool:
     """Tell whether a parameter that may also be an array is the given word."""
@@ -40,6 +42,11 @@ def check_parameters(params: dict[str, Any]) -> None:
     """Check the scalar parameters that both estimators have."""
     if not is_keyword(params["rank"]):
         check_integer(params["rank"], "rank", 1, "'auto' or ")
+        if params["rank"] > _MAX_RANK:
+            raise ValueError(
+                f"rank is {params['rank']}, but at most {_MAX_RANK} sources can be fitted at once. "
+                "Use rank='auto', or split the band and fit each part."
+            )
     for name in ("lambda_p", "lambda_b", "lambda_c", "tol"):
         check_number(params[name], name, zero=True)
     for name in ("eta", "min_distance"):

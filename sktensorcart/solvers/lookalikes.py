@@ -83,7 +83,8 @@ def one_per_channel(model: Components) -> Components | None:
 def merge_same_place(model: Components) -> Components | None:
     """Propose one source for the two components whose gains are most nearly proportional."""
     logs = log_gains(model.gains)
-    alike = np.triu(cosines(logs - logs.mean(axis=0)), 1) * np.outer(~model.locked, ~model.locked)
+    free = ~model.locked & model.gains.any(axis=0)
+    alike = np.triu(cosines(logs - logs.mean(axis=0)), 1) * np.outer(free, free)
     if len(logs) < 5 or alike.max(initial=0.0) < 0.98:
         return None
     indices = list(np.unravel_index(alike.argmax(), alike.shape))
