@@ -196,6 +196,7 @@ def test_bad_input_to_a_channel_is_explained(campus, channel):
         channel.gain_matrix(np.ones((4, 3)))
 
 
+@pytest.mark.example
 def test_the_example_locates_in_the_measured_data(data_dir, tmp_path, monkeypatch, capsys):
     if not (data_dir / "powder").is_dir():
         pytest.skip(f"no {data_dir / 'powder'}")

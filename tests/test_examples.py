@@ -35,6 +35,7 @@ def test_quickstart_prints_the_sources_beside_the_truth_and_saves_a_map(run, tmp
     assert imread(tmp_path / "map.png").std() > 0.1
 
 
+@pytest.mark.example
 def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path):
     path = data_dir / "mannheim.npz"
     if not path.is_file():

@@ -245,6 +245,7 @@ def test_geometry_is_checked_before_it_is_split():
         search().fit(Y)
 
 
+@pytest.mark.example
 def test_the_example_marks_one_of_seven_candidates(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["tuning.py", "--sources", "1", "--folds", "2"])
     runpy.run_path(str(Path(__file__).parents[1] / "examples" / "tuning.py"), run_name="__main__")

@@ -42,6 +42,7 @@ def test_the_map_is_that_of_slot_60(example):
     np.testing.assert_allclose(example["map_of"](scene, X), 2 / np.maximum(distances, 1) ** 2.5)
 
 
+@pytest.mark.example
 def test_a_quick_run_finds_the_sources_on_at_slot_60_and_the_move(
     example, monkeypatch, capsys, tmp_path
 ):

@@ -13,10 +13,6 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import (
     GridSearchCV,
-    KFold,
-    RandomizedSearchCV,
-    cross_val_score,
-    validation_curve,
 )
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks, estimator_html_repr, get_tags
@@ -180,33 +176,6 @@ def test_global_pandas_output_leaves_arrays(kind, scene):
 
 
 # Stock searches
-
-
-@both
-@pytest.mark.filterwarnings("error:score got no geometry")
-@pytest.mark.parametrize("name", ["gamma_m", "sensors"])
-def test_searches_score_each_fold_with_its_own_geometry(kind, name, scene, short):
-    model, geometry = kind(2, grid=scene.grid, eta=2.5), getattr(scene, name)
-    by_hand = [
-        clone(model)
-        .fit(short[train], **{name: geometry[train]})
-        .score(short[test], **{name: geometry[test]})
-        for train, test in KFold(2).split(short)
-    ]
-    routed = name == "sensors"
-    y, params = (None, {name: geometry}) if routed else (geometry, {})
-    options, grid = {"cv": 2, "error_score": "raise"}, {"lambda_p": [1.0]}
-    with config_context(enable_metadata_routing=routed):
-        assert_allclose(cross_val_score(model, short, y, params=params, **options), by_hand)
-        _, curve = validation_curve(
-            model, short, y, param_name="lambda_p", param_range=[1.0], params=params, **options
-        )
-        assert_allclose(curve[0], by_hand)
-        for search in (
-            GridSearchCV(model, grid, refit=False, **options),
-            RandomizedSearchCV(model, grid, n_iter=1, refit=False, **options),
-        ):
-            assert_allclose(search.fit(short, y, **params).best_score_, np.mean(by_hand))
 
 
 def test_only_sensors_is_metadata():

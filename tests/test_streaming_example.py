@@ -5,11 +5,13 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 from PIL import Image
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "streaming.py"
 
 
+@pytest.mark.example
 def test_it_cuts_at_the_moves_and_saves_a_frame_every_three_slots(monkeypatch, capsys, tmp_path):
     output = tmp_path / "stream.gif"
     monkeypatch.setattr(sys, "argv", ["streaming.py", str(output), "--period", "5"])
