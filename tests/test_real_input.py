@@ -172,3 +172,32 @@ def test_common_mistakes_are_named(estimator):
         estimator(500).fit(record(), sensors=SENSORS)
     with pytest.raises(MemoryError, match="too large to allocate"):
         model.predict_map(np.broadcast_to([-111.84, 40.76], (10**5, 10**5, 2)))
+
+
+@pytest.mark.parametrize("noise", ["auto", "gamma"])
+def test_the_noise_of_one_slot_is_not_taken_for_sources(noise):
+    scene = make_field_scene(n_slots=1, n_sources=1, random_state=0)
+    model = StructuredCPCartographer(noise=noise).fit(scene.Y, sensors=scene.sensors)
+    assert model.rank_ == 1
+    assert model.noise_floor_.std(axis=1).max() < 0.05 * model.noise_floor_.mean()
+
+
+@pytest.mark.parametrize("estimator", [StructuredCPCartographer, OnlineCartographer])
+def test_a_slot_of_zeros_does_not_turn_the_floor_into_a_source(estimator):
+    Y = record()
+    Y[:, :, 5] = 0
+    model = estimator(grid=GRID).fit(Y, sensors=SENSORS)
+    assert sorted(model.grid_indices_) == [5, 11]
+    assert np.median(model.noise_floor_) == pytest.approx(2e-5, rel=0.1)
+
+
+def test_a_very_long_recording_of_few_readings_is_not_overcounted():
+    scene = make_field_scene(n_sensors=3, n_bins=4, n_slots=30_000, n_sources=1, random_state=0)
+    assert StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).rank_ == 1
+
+
+def test_degrees_in_the_grid_and_an_absurd_exponent_are_named():
+    with pytest.warns(UserWarning, match="grid look like latitude"):
+        StructuredCPCartographer(2, grid=[-111.84, 40.76] + GRID * 1e-4).fit(record(), ZEROED)
+    with pytest.raises(ValueError, match="eta is 100, but"):
+        StructuredCPCartographer(eta=100).fit(record(), sensors=SENSORS)

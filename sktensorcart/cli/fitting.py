@@ -88,7 +88,8 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
     read = slots_with_readings(campaign.tensor)
     _, spectra, activity = model.factors_
-    sources = describe_sources(model, campaign, read)
+    heard = np.array([not np.isnan(readings).all() for readings in campaign.tensor])
+    sources = describe_sources(model, campaign, read, heard)
     return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
 
 

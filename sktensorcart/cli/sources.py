@@ -40,10 +40,11 @@ def slots_with_readings(tensor: Array) -> Mask:
     return np.any([~np.isnan(readings).all(axis=0) for readings in tensor], axis=0)
 
 
-def describe_sources(model: Any, campaign: Campaign, read: Mask) -> list[Source]:
-    """Describe each source of `model`; `read` marks those of its slots that have readings."""
+def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) -> list[Source]:
+    """Describe each source of `model`; `read` and `heard` mark slots and sensors with readings."""
     spatial, spectra, activity = model.factors_
-    powers, gains = to_db(spatial.max(axis=0)), model.gains_
+    # The gains of a sensor without readings are only predicted.
+    powers, gains = to_db(spatial.max(axis=0)), model.gains_ * heard[:, None]
     return [
         Source(
             id=number,
@@ -63,7 +64,9 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask) -> list[Source]
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
     """Yield each source that is on in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal
-    sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool))
+    sources = describe_sources(
+        model, campaign, np.ones(len(activity), dtype=bool), ~np.isnan(slot).all(axis=1)
+    )
     for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
         # Just after a move, the window's peak comes from old slots read with the new gains, and
         # may dwarf a source that is plainly on.

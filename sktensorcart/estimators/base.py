@@ -20,6 +20,7 @@ from sktensorcart.estimators.inputs import (
     check_sensors,
     check_tensor,
     real_array,
+    warn_of_degrees,
 )
 from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
 from sktensorcart.estimators.scoring import compressed_error_db
@@ -117,6 +118,8 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         gains = None if gamma_m is None else check_gains(gamma_m, shape, n_points)
         positions = None if sensors is None else check_sensors(sensors, shape, n_dims)
         check_network(shape, gains, positions)
+        if grid is not None and positions is None:
+            warn_of_degrees(grid, "grid")
         return gains, describe_links(gains, positions, grid, self.eta, self.min_distance)
 
     @property

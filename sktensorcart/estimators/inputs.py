@@ -153,17 +153,24 @@ def check_network(shape: tuple[int, ...], gamma_m: Array | None, sensors: Array 
         )
     if sensors is None:
         return
-    extent, centre = np.ptp(sensors[:, :2], axis=0).max(), np.abs(sensors[:, :2].mean(axis=0))
     if not np.ptp(sensors, axis=0).any():
         raise ValueError(
             "All sensors are at one place, which cannot locate anything. Check the positions, or "
             "record at three or more places."
         )
-    if extent < 1 and 20 * extent < centre.max() <= 180 and centre.min() <= 90 and centre.max() > 2:
+    warn_of_degrees(sensors, "sensors")
+
+
+def warn_of_degrees(points: Array, name: str) -> None:
+    """Warn of coordinates that look unprojected."""
+    extent, centre = np.ptp(points[:, :2], axis=0).max(), np.abs(points[:, :2].mean(axis=0))
+    near_earth = 2 < centre.max() <= 180 and centre.min() <= 90
+    if near_earth and 0 < extent < min(1, centre.max() / 20):
         warnings.warn(
-            "sensors look like latitude and longitude in degrees, in which distances are "
-            "distorted. Project them to metres first, with sktensorcart.io.Projection.",
-            stacklevel=4,
+            f"The coordinates in {name} look like latitude and longitude in degrees, in which "
+            "distances are distorted. Project them to metres first, with "
+            "sktensorcart.io.Projection.",
+            stacklevel=5,
         )
 
 

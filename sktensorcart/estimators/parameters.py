@@ -8,6 +8,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 
+_MAX_ETA = 20
 _MAX_RANK = 100  # time grows with its cube
 
 
@@ -52,6 +53,11 @@ def check_parameters(params: dict[str, Any]) -> None:
     for name in ("eta", "min_distance"):
         if params[name] is not None:
             check_number(params[name], name, zero=False, alternative="None or ")
+    if params["eta"] is not None and params["eta"] > _MAX_ETA:
+        raise ValueError(
+            f"eta is {params['eta']!r}, but a path-loss exponent lies between about 2 and 6, and "
+            f"must be at most {_MAX_ETA}. Leave it out to have it estimated."
+        )
     check_option(params["solver"], "solver", ("shadowing", "paper"))
     check_option(params["noise"], "noise", ("auto", "gaussian", "gamma"))
     check_integer(params["max_iter"], "max_iter", 1)

@@ -62,7 +62,9 @@ def check_bin_width(bin_width: Any) -> float | None:
     if bin_width is None:
         return None
     if not (_is_number(bin_width) and 1e-3 <= bin_width <= 1e12):
-        raise ValueError(f"bin_width should be a positive number of Hz; got {bin_width!r}.")
+        raise ValueError(
+            f"bin_width should be a positive number of Hz, 1e-3 to 1e12; got {bin_width!r}."
+        )
     return float(bin_width)
 
 
@@ -77,7 +79,8 @@ def check_slot(slot: Any) -> int | None:
         seconds = slot / np.timedelta64(1, "s")
     if not (_is_number(seconds) and 1e-6 <= seconds <= 1e12):
         raise ValueError(
-            f"slot should be a positive number of seconds or a timedelta; got {slot!r}."
+            "slot should be a positive number of seconds or a timedelta, 1e-6 to 1e12 s; "
+            f"got {slot!r}."
         )
     return round(float(seconds) * 1e6)
 

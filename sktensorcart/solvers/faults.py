@@ -91,6 +91,12 @@ def without_spikes(Y: Any, runs: Summary) -> Any:
     return cleaned[:, :, :] if np.prod(Y.shape) <= 2**20 else cleaned
 
 
+def zeros_are_dropouts(Y: Any) -> bool:
+    """Tell whether zeros are so rare that a slot full of them is a dropout, and not silence."""
+    sample = sample_slots(Y, 2**14)[0]
+    return bool(np.count_nonzero(sample == 0) < 0.25 * np.count_nonzero(~np.isnan(sample)))
+
+
 def faulty_fibres(summary: Summary) -> Mask:
     """Flag, ``(N, F)``, the sensors that are stuck and each sensor's own notches."""
     return _stuck_sensors(summary)[:, None] | _notches(summary)

@@ -119,7 +119,9 @@ def estimate_ripple(
 
     own = np.abs(departure - (shape - 1))
     shaped = _with_shape(model, shape)
-    if _MAD_TO_STD * median(own / error) < 1.3:
+    # In a fibre of one cell, ripple cannot be told from noise, and would swallow it.
+    repeated = np.count_nonzero(weights) > 1.5 * np.count_nonzero(precision)
+    if not repeated or _MAD_TO_STD * median(own / error) < 1.3:
         return shaped, None
     variance = max((_MAD_TO_STD * median(own)) ** 2 - median(error) ** 2, 0.0)
     return replace(shaped, ripple=model.floor - shaped.floor), variance * shaped.floor**2

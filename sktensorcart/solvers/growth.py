@@ -17,7 +17,13 @@ from sktensorcart.solvers.lookalikes import (
     one_per_channel,
     unmix,
 )
-from sktensorcart.solvers.noise import Noise, cell_weights, estimate_noise, evened_out
+from sktensorcart.solvers.noise import (
+    Noise,
+    cell_weights,
+    estimate_noise,
+    evened_out,
+    without_false_precision,
+)
 from sktensorcart.solvers.summary import Summary
 from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
@@ -74,6 +80,8 @@ class Growth:
         weights = cell_weights(self.summary, noise, expected, model.floor, complete)
         if self.uneven:
             weights = evened_out(self.summary, weights)
+        if not self.draft:
+            weights = without_false_precision(self.summary, weights)
         means, prior = self.summary.means, None
         if self.fits_floor:
             model, prior = estimate_ripple(

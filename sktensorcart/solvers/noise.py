@@ -145,6 +145,16 @@ def evened_out(summary: Summary, weights: Array) -> Array:
     return summary.counts / np.where(seen, np.maximum(variance, typical), np.inf)
 
 
+def without_false_precision(summary: Summary, weights: Array) -> Array:
+    """Discount groups of far more slots than a slot has readings.
+
+    Slots are grouped partly by their noise, which biases a group's mean however large it is.
+    """
+    n_sensors, n_bins, _ = weights.shape
+    excess = summary.sizes / (2 * n_sensors * n_bins + 16)
+    return weights if excess.max() <= 1 else weights / np.maximum(excess, 1.0)
+
+
 @cache
 def _sample_cells(n_bins: int, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
     """Pick cells evenly, with a stride that visits every group."""

@@ -11,7 +11,7 @@ from sktensorcart.solvers.activity import ActivityReader, smooth_activity
 from sktensorcart.solvers.components import Components, column_peaks
 from sktensorcart.solvers.draft import Bands, sharpen_spectra
 from sktensorcart.solvers.fading import find_alternate
-from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
+from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes, zeros_are_dropouts
 from sktensorcart.solvers.floor import floor_is_a_source, floor_only
 from sktensorcart.solvers.grouping import group_slots, levelling
 from sktensorcart.solvers.growth import Growth, State
@@ -64,14 +64,16 @@ class Settings(NamedTuple):
         return Growth(summary, self.noise, self.floor is None, self.lambda_b)
 
 
-def _first_pass(Y: Any) -> tuple[Any, Summary]:
+def _first_pass(Y: Any, skip_blank: bool) -> tuple[Any, Summary]:
     """Return `Y` without its spikes, and the means of its runs of slots."""
     labels = consecutive_groups(Y.shape[2])
-    runs = summarise(Y, labels)
+    runs = summarise(Y, labels, skip_blank=skip_blank)
     if not runs.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     cleaned = without_spikes(Y, runs)
-    return (Y, runs) if cleaned is Y else (cleaned, summarise(cleaned, labels))
+    return (
+        (Y, runs) if cleaned is Y else (cleaned, summarise(cleaned, labels, skip_blank=skip_blank))
+    )
 
 
 def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
@@ -82,7 +84,8 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     as it was read, without its spikes.
     """
     n_slots = Y.shape[2]
-    Y, summary = _first_pass(Y)
+    skip_blank = zeros_are_dropouts(Y)
+    Y, summary = _first_pass(Y, skip_blank)
     faulty, share = faulty_fibres(summary), coverage(summary, n_slots)
     sparse = share < _SPARSE
     # Groups must be large enough for sensors to meet in them.
@@ -99,8 +102,8 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
         readings = reader.read(Y)
         activity = smooth_activity(readings, 1.0)
         labels = group_slots(readings, activity, n_groups)
-        summary = summarise(Y, labels, levelling(reader, readings, activity, labels))
-        summary = ignoring(summary, faulty)
+        level = levelling(reader, readings, activity, labels)
+        summary = ignoring(summarise(Y, labels, level, skip_blank=skip_blank), faulty)
         model = replace(model, activity=group_means(activity, labels))
         if not round_:
             model = sharpen_spectra(model, summary, reader.weights)

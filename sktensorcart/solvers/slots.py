@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 
 Result = TypeVar("Result")
 
@@ -114,6 +114,17 @@ def sample_slots(Y: Any, n_entries: int = 2**16) -> tuple[Array, slice]:
     wanted = max(n_entries // (n_sensors * n_bins), 4)
     slots = slice(None, None, max(n_slots // wanted, 1))
     return as_block(Y[:, :, slots]), slots
+
+
+def blank_slots(chunk: Any) -> Mask:
+    """Flag the slots of a chunk that hold nothing but zeros and gaps."""
+    blank = np.ones(chunk.shape[2], dtype=bool)
+    for readings in chunk:
+        for fibres in (readings[:1], readings):  # one bin clears most slots
+            blank[blank] = ~(np.abs(as_block(fibres[:, blank])) > 0).any(axis=0)
+        if not blank.any():
+            break
+    return blank
 
 
 def find_gaps(block: Array) -> np.ndarray:

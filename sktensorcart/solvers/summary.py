@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.slots import as_block, fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.slots import as_block, blank_slots, fill_gaps, map_chunks, tiles
 
 N_GROUPS = 32
 _LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
@@ -81,7 +81,9 @@ def group_means(values: np.ndarray, labels: Indices) -> Array:
     return totals / sizes[:, None]
 
 
-def summarise(Y: Any, labels: Indices, levelling: Levelling | None = None) -> Summary:
+def summarise(
+    Y: Any, labels: Indices, levelling: Levelling | None = None, *, skip_blank: bool = False
+) -> Summary:
     """Average the slots of each group, in one pass over `Y`.
 
     Parameters
@@ -89,6 +91,8 @@ def summarise(Y: Any, labels: Indices, levelling: Levelling | None = None) -> Su
     Y : array of shape (N, F, T)
     labels : ndarray of shape (T,)
     levelling : Levelling, optional
+    skip_blank : bool, default=False
+        Leave out slots that are zero throughout.
     """
     n_groups = int(labels.max()) + 1
     n_sensors, n_bins, n_slots = Y.shape
@@ -98,6 +102,9 @@ def summarise(Y: Any, labels: Indices, levelling: Levelling | None = None) -> Su
     def add_up(chunk: Any, slots: slice) -> tuple[Indices, Array, Array]:
         groups, local = np.unique(labels[slots], return_inverse=True)
         members = np.eye(len(groups))[local]
+        if skip_blank:
+            blank = blank_slots(chunk)
+            members[blank], local = 0.0, np.where(blank, len(groups), local)
         starts = np.flatnonzero(np.diff(local, prepend=-1))
 
         def by_group(tile: Array) -> Array:

@@ -59,7 +59,9 @@ class Window:
     def push(self, slot: Array, residual: Callable[["Window"], float] | None = None) -> Step:
         """Take one slot, ``(N, F)``. `residual` replaces the norm that is compared with J."""
         before = len(self.slots)
-        self.slots.append(_without_stuck(slot))
+        self.slots.append(
+            np.full_like(slot, np.nan) if self._is_dropout(slot) else _without_stuck(slot)
+        )
         self.n_seen += 1
         alarm = self._read_newest()
         if alarm and self.threshold is None and (grown := self._without_a_move(alarm)):
@@ -97,6 +99,13 @@ class Window:
             return np.flatnonzero(last_on)
         proven = [track.evidence > 0 for track in tracks]
         return np.sort(np.lexsort((-last_on, np.logical_not(proven)))[:rank])
+
+    def _is_dropout(self, slot: Array) -> bool:
+        """Tell a slot of zeros from receivers that have shown a floor."""
+        if self.readings is None or slot.shape[1] < 4 or (np.abs(slot) > 0).any():
+            return False
+        reader = self.follower.separation.reader
+        return bool(np.median(reader.floor) > 1e-3 * np.median(reader.gains.sum(axis=1)))
 
     def _norm(self) -> float:
         return float(np.sqrt(self.squares.sum()))
