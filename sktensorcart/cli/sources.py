@@ -64,9 +64,8 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
     """Yield each source that is on in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal
-    sources = describe_sources(
-        model, campaign, np.ones(len(activity), dtype=bool), ~np.isnan(slot).all(axis=1)
-    )
+    heard = np.asarray(~np.isnan(slot).all(axis=1))
+    sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool), heard)
     for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
         # Just after a move, the window's peak comes from old slots read with the new gains, and
         # may dwarf a source that is plainly on.

@@ -43,7 +43,7 @@ def floor_like(fit: Sweep, sizes: Array) -> Mask:
     """
     model = fit.model
     floored = model.level > 0
-    if floored.mean() < 0.8 or len(floored) < 4 or len(sizes) < 4:
+    if floored.mean() < 0.8 or len(floored) < 4:
         return np.zeros(model.rank, dtype=bool)
     shares = sizes / sizes.sum()
     steady = np.square(shares @ model.activity) > 0.9 * (shares @ np.square(model.activity))
@@ -51,6 +51,8 @@ def floor_like(fit: Sweep, sizes: Array) -> Mask:
         return steady
     relative = model.gains[floored] / model.level[floored, None]
     ripple = (relative.std(axis=0) < 0.45 * relative.mean(axis=0)) & (relative.mean(axis=0) < 3)
+    if len(sizes) < 4:  # in so few slots anything is steady
+        return steady & ripple
     runner_up, best = np.sort(model.gains / fit.gain_errors, axis=0)[-2:]
     flat = model.spectra.mean(axis=0) ** 2 > 0.85 * np.square(model.spectra).mean(axis=0)
     return steady & (
