@@ -10,7 +10,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.cli.sources import Source, describe_newest, describe_sources, slots_with_readings
+from sktensorcart.cli.sources import (
+    Source,
+    describe_newest,
+    describe_sources,
+    sensors_with_readings,
+    slots_with_readings,
+)
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.online import OnlineCartographer
@@ -45,7 +51,7 @@ class Result:
 
 def check_can_locate(campaign: Campaign) -> None:
     """Refuse a network with readings from one place only, and warn of one with two."""
-    heard = np.array([not np.isnan(readings).all() for readings in campaign.tensor])
+    heard = sensors_with_readings(campaign.tensor)
     n_places = len(np.unique(campaign.sensors[heard], axis=0))
     remedy = "Record with at least three sensors at different places."
     if not heard.any():
@@ -88,7 +94,7 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
     read = slots_with_readings(campaign.tensor)
     _, spectra, activity = model.factors_
-    heard = np.array([not np.isnan(readings).all() for readings in campaign.tensor])
+    heard = sensors_with_readings(campaign.tensor)
     sources = describe_sources(model, campaign, read, heard)
     return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
 

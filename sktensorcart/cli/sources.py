@@ -40,6 +40,11 @@ def slots_with_readings(tensor: Array) -> Mask:
     return np.any([~np.isnan(readings).all(axis=0) for readings in tensor], axis=0)
 
 
+def sensors_with_readings(tensor: Array) -> Mask:
+    """Tell which sensors, ``(N,)``, read anything in a tensor or in one slot."""
+    return np.array([not np.isnan(readings).all() for readings in tensor])
+
+
 def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) -> list[Source]:
     """Describe each source of `model`; `read` and `heard` mark slots and sensors with readings."""
     spatial, spectra, activity = model.factors_
@@ -64,7 +69,7 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
     """Yield each source that is on in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal
-    heard = np.asarray(~np.isnan(slot).all(axis=1))
+    heard = sensors_with_readings(slot)
     sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool), heard)
     for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
         # Just after a move, the window's peak comes from old slots read with the new gains, and

@@ -85,7 +85,7 @@ class Monitor:
     def test(self) -> Alarm | None:
         """Test the newest slots, and learn from them if they pass."""
         statistics = self._statistics()
-        excess = statistics / np.maximum(_HEADROOM * self.usual, 1.0)
+        excess = statistics / self._alarm_levels()
         self.usual *= _FORGETTING
         if excess.max() <= 1:
             # Learn late, or a creeping change would raise its own alarm level.
@@ -124,7 +124,10 @@ class Monitor:
 
     def fits(self) -> bool:
         """Tell whether the recorded slots pass the tests, without learning from them."""
-        return bool((self._statistics() <= np.maximum(_HEADROOM * self.usual, 1.0)).all())
+        return bool((self._statistics() <= self._alarm_levels()).all())
+
+    def _alarm_levels(self) -> Array:
+        return np.maximum(_HEADROOM * self.usual, 1.0)
 
     def _statistics(self) -> Array:
         """Return each span's largest chi-square of either kind, over its nominal limit."""

@@ -148,10 +148,10 @@ class Window:
         """
         assert self.readings is not None
         slot = self.slots[-1].astype(np.float64)
+        if slot.shape[1] == 1:  # one bin has no shape to tell a newcomer by
+            return None
         known = [track for track in self.follower.tracks if track.evidence]
         blur = slot.shape[1] / min((track.evidence for track in known), default=np.inf)
-        if slot.shape[1] == 1:
-            return None
         if alarm.moved and not self.monitor.reshaped(slot, self.readings.activity[-1], blur):
             return None
         trial = copy(self)
