@@ -12,7 +12,7 @@ from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.channel.tracking import GainMap, Receivers, Tracker
 from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
-from sktensorcart.solvers.slots import find_gaps, map_blocks
+from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
 
 _MIN_RECEIVERS = 3
 _MIN_DISTANCE = 0.005  # of the survey's extent

@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_tensor, real_array
-from sktensorcart.solvers.activity import ActivityReader, smooth_activity
-from sktensorcart.solvers.components import column_peaks
-from sktensorcart.solvers.separation import separate
-from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.separation.activity import ActivityReader, smooth_activity
+from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.solvers.separation.model import column_peaks
+from sktensorcart.solvers.separation.separate import separate
 
 
 def _can_stream(transformer: "SlotTransformer") -> bool:

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher
-from sktensorcart.solvers.activity import Readings, _solve_chain, smooth_activity
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.lookalikes import merge_same_place
-from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
+from sktensorcart.solvers.separation.activity import SlotActivity, _solve_chain, smooth_activity
+from sktensorcart.solvers.separation.lookalikes import merge_same_place
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -81,7 +81,7 @@ def test_smoothing_removes_noise_keeps_a_step_and_bridges_a_gap():
     truth = np.repeat([1.0, 3.0], 50)[:, None]
     noisy, precision = np.random.default_rng(0).normal(truth, 0.1), np.full(truth.shape, 100.0)
     noisy[20:25] = precision[20:25] = 0.0
-    readings, read = Readings(noisy, precision, np.ones(100)), precision > 0
+    readings, read = SlotActivity(noisy, precision, np.ones(100)), precision > 0
     smooth = smooth_activity(readings, 1.0)
     assert np.std(smooth - truth) < 0.7 * np.std((noisy - truth)[read])
     assert_allclose(smooth, truth, atol=0.3)

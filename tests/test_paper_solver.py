@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 from sklearn.linear_model import Lasso, Ridge, orthogonal_mp
 
 from sktensorcart.datasets import make_paper_scene
-from sktensorcart.solvers import paper_steps as steps
-from sktensorcart.solvers.paper import solve_paper
+from sktensorcart.solvers.paper import steps
+from sktensorcart.solvers.paper.algorithm import solve_paper
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sktensorcart.estimators.inputs import check_tensor
-from sktensorcart.solvers.slots import as_block, find_gaps
+from sktensorcart.solvers.separation.blocks import as_block, find_gaps
 
 
 def whole_tensor(Y: ArrayLike) -> np.ndarray:

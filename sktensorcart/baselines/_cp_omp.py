@@ -9,8 +9,8 @@ from sklearn.utils import check_random_state
 from sktensorcart.baselines._checks import whole_tensor
 from sktensorcart.estimators.inputs import check_gains
 from sktensorcart.estimators.parameters import check_integer
-from sktensorcart.solvers.paper_start import canonical_sensor_order, conventional_cp
-from sktensorcart.solvers.paper_steps import Readings, one_atom_omp
+from sktensorcart.solvers.paper.start import canonical_sensor_order, conventional_cp
+from sktensorcart.solvers.paper.steps import Readings, one_atom_omp
 
 
 class CPOMPFactors(NamedTuple):

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sktensorcart.baselines._checks import check_complete, whole_tensor
 from sktensorcart.estimators.inputs import check_gains
 from sktensorcart.estimators.parameters import check_integer, check_number
-from sktensorcart.solvers.paper_steps import unit_columns
+from sktensorcart.solvers.paper.steps import unit_columns
 
 _BLOCK_ENTRIES = 2**19
 

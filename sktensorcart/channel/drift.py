@@ -5,17 +5,17 @@ from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.posterior import normalise
-from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.survey import FLOOR_QUANTILE
 from sktensorcart.channel.tracking import Receivers, Track, Tracker
 
 _SLOTS = 120
 _ROUNDS = 3
 _LEAST_PLACES = 3.0
-_SHIFTS = np.arange(-21.0, 22.0, 1.5) / DB_PER_NEPER
-_TYPICAL_DRIFT = 6.0 / DB_PER_NEPER
+_SHIFTS = np.arange(-21.0, 22.0, 1.5) / DB_PER_LN
+_TYPICAL_DRIFT = 6.0 / DB_PER_LN
 _DRIFT_CHANCE = 0.3
-_LEAST_FLOOR_DRIFT = 2.0 / DB_PER_NEPER
+_LEAST_FLOOR_DRIFT = 2.0 / DB_PER_LN
 
 
 def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receivers:

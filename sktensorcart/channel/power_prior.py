@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.channel.shadowing import DB_PER_LN
 
-_SPREADS = np.array([0.7, 2.0, 5.0, 15.0]) / DB_PER_NEPER  # equally likely beforehand
+_SPREADS = np.array([0.7, 2.0, 5.0, 15.0]) / DB_PER_LN  # equally likely beforehand
 _EXCEPTIONS = 0.1  # share of sources that follow the widest spread regardless
 _LEVELS = 64
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 
-DB_PER_NEPER = 10 / np.log(10)  # of power: dB = DB_PER_NEPER * ln(power)
+DB_PER_LN = 10 / np.log(10)  # of power: dB = DB_PER_LN * ln(power)
 
 
 class Shadowing(NamedTuple):
@@ -29,7 +29,7 @@ class Shadowing(NamedTuple):
     @property
     def variance(self) -> float:
         """Variance of the natural logarithm of a gain."""
-        return float(self.std_db / DB_PER_NEPER) ** 2
+        return float(self.std_db / DB_PER_LN) ** 2
 
     def shared(self, distances: Array) -> Array:
         """Return the covariance of log gains between distinct sensors at these distances."""

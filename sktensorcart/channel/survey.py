@@ -13,7 +13,7 @@ from scipy.special import expit, log_ndtr
 
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.channel.links import log_closeness
-from sktensorcart.channel.shadowing import DB_PER_NEPER, Shadowing
+from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
 
 MIN_READINGS = 10
 FLOOR_QUANTILE = 0.03  # of the readings: the most that a floor can be
@@ -129,7 +129,7 @@ class _Means(NamedTuple):
     counts: Array
 
     def factor(self, distances: Array, reach: float, nugget: float) -> tuple[Array, bool]:
-        shared = Shadowing(DB_PER_NEPER, reach, nugget).shared(
+        shared = Shadowing(DB_PER_LN, reach, nugget).shared(
             distances[np.ix_(self.visited, self.visited)]
         )
         # Slots at one anchor share part of their fading, so averaging removes only the rest.

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sktensorcart._typing import Array
 from sktensorcart.channel.links import Links, describe_links
 from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.channel.shadowing import DB_PER_NEPER
+from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.estimators.attributes import FittedAttributes
 from sktensorcart.estimators.inputs import (
     check_gains,
@@ -25,10 +25,10 @@ from sktensorcart.estimators.inputs import (
 from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
 from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
-from sktensorcart.solvers.activity import smooth_activity
-from sktensorcart.solvers.components import khatri_rao
-from sktensorcart.solvers.gains import fit_gains
-from sktensorcart.solvers.separation import Settings
+from sktensorcart.solvers.separation.activity import smooth_activity
+from sktensorcart.solvers.separation.gains import fit_gains
+from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.separate import Settings
 
 Index = int | slice | ArrayLike | None
 
@@ -251,7 +251,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             variances = fit.posterior_map.squared_error(points, gains)
         # Independent errors in dB combine by each source's share of the power.
         spread = np.sqrt(_outer(np.square(gains) * variances, spectra**2, activity**2))
-        std = DB_PER_NEPER * spread / np.where(power > 0, power, np.inf)
+        std = DB_PER_LN * spread / np.where(power > 0, power, np.inf)
         return _shaped(power, shape), _shaped(self._cast(std), shape)
 
     def score(

@@ -8,7 +8,7 @@ from scipy.sparse import issparse
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.solvers.slots import as_block, find_gaps, sample_slots
+from sktensorcart.solvers.separation.blocks import as_block, find_gaps, sample_slots
 
 _LARGEST = 1e60  # fourth powers must stay within double precision
 

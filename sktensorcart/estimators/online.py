@@ -14,7 +14,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_linear_power, check_tensor, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
-from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import solve_as_published
 from sktensorcart.solvers.stream.follower import Follower

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.shadowing import DB_PER_NEPER
-from sktensorcart.solvers.components import khatri_rao
-from sktensorcart.solvers.slots import find_gaps, map_blocks, sample_slots
+from sktensorcart.channel.shadowing import DB_PER_LN
+from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks, sample_slots
+from sktensorcart.solvers.separation.model import khatri_rao
 
 
 def compressed_error_db(
@@ -39,7 +39,7 @@ def compressed_error_db(
         return np.square(difference).sum(where=present), present.sum()
 
     total, count = np.sum(list(map_blocks(Y, squared_error)), axis=0)
-    return float(DB_PER_NEPER * np.sqrt(total / max(count, 1)))
+    return float(DB_PER_LN * np.sqrt(total / max(count, 1)))
 
 
 def _level_and_floor(readings: Array, predicted: Array) -> tuple[float, float]:

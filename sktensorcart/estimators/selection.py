@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.inputs import real_array
 from sktensorcart.exceptions import OutOfRangeError, TooLargeError
-from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.separation.blocks import as_block
 
 
 def check_points(g: Any, n_dims: int) -> Array:

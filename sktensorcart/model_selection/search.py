@@ -33,7 +33,7 @@ from sktensorcart.model_selection.folds import (
     reading_folds,
     sensor_folds,
 )
-from sktensorcart.solvers.slots import as_block
+from sktensorcart.solvers.separation.blocks import as_block
 
 # They act on positions and the map, which the fitted sensors' own readings say little about.
 _MAP_PARAMETERS = frozenset({"lambda_p", "eta", "grid", "min_distance"})

@@ -36,10 +36,10 @@ from sktensorcart.persistence.kinds import (
     Record,
 )
 from sktensorcart.persistence.values import Snapshot, Value
-from sktensorcart.solvers.activity import ActivityReader, Readings
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.noise import Noise
-from sktensorcart.solvers.separation import Separation, Settings
+from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.separate import Separation, Settings
+from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.monitor import Monitor
@@ -253,7 +253,7 @@ RECORDS["monitor"] = Record(
     build=builders.monitor,
 )
 RECORDS["readings"] = Record(
-    Readings, {"activity": Numbers("TR"), "precision": Numbers("TR"), "misfit": Numbers("T")}
+    SlotActivity, {"activity": Numbers("TR"), "precision": Numbers("TR"), "misfit": Numbers("T")}
 )
 RECORDS["window"] = Record(
     Window,

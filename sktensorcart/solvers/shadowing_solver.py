@@ -9,9 +9,9 @@ from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
-from sktensorcart.solvers.activity import ActivityReader
-from sktensorcart.solvers.components import column_peaks
-from sktensorcart.solvers.separation import Separation
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.model import column_peaks
+from sktensorcart.solvers.separation.separate import Separation
 from sktensorcart.solvers.solution import Solution, common_eta, stack_positions
 
 

@@ -8,7 +8,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
-from sktensorcart.solvers.activity import ActivityReader
+from sktensorcart.solvers.separation.activity import ActivityReader
 
 
 @dataclass(frozen=True)

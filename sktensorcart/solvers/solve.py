@@ -12,13 +12,13 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
-from sktensorcart.solvers.activity import smooth_activity
-from sktensorcart.solvers.gains import fit_gains
-from sktensorcart.solvers.lookalikes import cosines
-from sktensorcart.solvers.paper import PaperSolution, solve_paper
-from sktensorcart.solvers.separation import Settings, separate
+from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
+from sktensorcart.solvers.separation.activity import smooth_activity
+from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.solvers.separation.gains import fit_gains
+from sktensorcart.solvers.separation.lookalikes import cosines
+from sktensorcart.solvers.separation.separate import Settings, separate
 from sktensorcart.solvers.shadowing_solver import assemble, reconciled_reader
-from sktensorcart.solvers.slots import as_block
 from sktensorcart.solvers.solution import Solution, stack_positions
 
 

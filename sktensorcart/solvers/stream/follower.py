@@ -9,17 +9,17 @@ from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
-from sktensorcart.solvers.activity import Readings, smooth_activity
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes
-from sktensorcart.solvers.floor import floor_is_a_source, floor_only
-from sktensorcart.solvers.grouping import group_slots, levelling
-from sktensorcart.solvers.growth import MAX_AUTO_RANK, State
-from sktensorcart.solvers.separation import Separation, Settings, finish
+from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
+from sktensorcart.solvers.separation.counting import MAX_AUTO_RANK, State
+from sktensorcart.solvers.separation.faults import faulty_fibres, ignoring, without_spikes
+from sktensorcart.solvers.separation.floor import floor_is_a_source, floor_only
+from sktensorcart.solvers.separation.grouping import group_slots, levelling
+from sktensorcart.solvers.separation.means import Summary, group_means, summarise
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.separate import Separation, Settings, finish
 from sktensorcart.solvers.shadowing_solver import assemble
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start
-from sktensorcart.solvers.summary import Summary, group_means, summarise
 
 _GROUPS = 12
 _NARROW = 4  # with fewer bins, no quiet band shows the floor beside a source
@@ -46,7 +46,7 @@ class Follower:
         self.environment: Environment | None = None
         self.n_ids = 0
 
-    def refit(self, Y: Array, readings: Readings | None) -> None:
+    def refit(self, Y: Array, readings: SlotActivity | None) -> None:
         """Refit to `Y`, ``(N, F, T)``, whose `readings` are those of the present tracks."""
         summary, activity = self._summarise(Y, readings)
         state = self._grow(summary, activity)
@@ -81,10 +81,10 @@ class Follower:
         was_a_source = np.mean(slot < floor / 3) > 0.2 and floor.any()
         self._fix_floor(np.zeros_like(floor) if was_a_source else floor)
 
-    def solution(self, readings: Readings, tracks: Indices) -> Solution:
+    def solution(self, readings: SlotActivity, tracks: Indices) -> Solution:
         """Describe slots with these `readings` by the chosen `tracks`."""
         assert self.environment is not None
-        chosen = Readings(
+        chosen = SlotActivity(
             readings.activity[:, tracks], readings.precision[:, tracks], readings.misfit
         )
         return assemble(
@@ -99,7 +99,7 @@ class Follower:
     def _fix_floor(self, floor: Array) -> None:
         self.settings, self.floor = self.settings._replace(floor=floor), None
 
-    def _summarise(self, Y: Array, readings: Readings | None) -> tuple[Summary, Array]:
+    def _summarise(self, Y: Array, readings: SlotActivity | None) -> tuple[Summary, Array]:
         """Return the summary of `Y`, and the tracks' activity in its groups."""
         labels = np.arange(Y.shape[2])
         if readings is None:

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.activity import ActivityReader
-from sktensorcart.solvers.components import khatri_rao
-from sktensorcart.solvers.nonnegative import solve_rows
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.nonnegative import solve_rows
 
 SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is gathered
 _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian

@@ -8,9 +8,9 @@ from scipy.optimize import linear_sum_assignment
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.locating import Location
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.growth import Growth, State
-from sktensorcart.solvers.lookalikes import cosines
+from sktensorcart.solvers.separation.counting import Growth, State
+from sktensorcart.solvers.separation.lookalikes import cosines
+from sktensorcart.solvers.separation.model import Components
 
 _WELL_KNOWN = 20  # times the threshold of evidence: more would not sharpen a spectrum
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.activity import Readings
+from sktensorcart.solvers.separation.activity import SlotActivity
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.monitor import SPANS, Alarm, Monitor
@@ -44,7 +44,7 @@ class Window:
         self.n_seen = 0
         self.fresh = 0  # slots before this one describe a scene that is gone
         self.last_event = self.next_refit = 0
-        self.readings: Readings | None = None
+        self.readings: SlotActivity | None = None
         self.squares: Array = np.zeros(0)  # each slot's squared residual
 
     @property
@@ -88,7 +88,7 @@ class Window:
         assert self.readings is not None
         return self.follower.solution(self.readings, self._reported(self.readings))
 
-    def _reported(self, readings: Readings) -> Indices:
+    def _reported(self, readings: SlotActivity) -> Indices:
         tracks, rank = self.follower.tracks, self.follower.settings.rank
         on = readings.activity * np.sqrt(readings.precision) > _ON
         last_on = (on * np.arange(1, len(on) + 1)[:, None]).max(axis=0)
@@ -110,7 +110,7 @@ class Window:
     def _norm(self) -> float:
         return float(np.sqrt(self.squares.sum()))
 
-    def _read(self, slots: Array) -> tuple[Readings, Array]:
+    def _read(self, slots: Array) -> tuple[SlotActivity, Array]:
         """Return the activity in `slots`, ``(T, N, F)``, and their squared residuals."""
         reader = self.follower.separation.reader
         readings = reader.read(slots.transpose(1, 2, 0))
@@ -124,7 +124,9 @@ class Window:
             return None
         slot = self.slots[-1][None].astype(np.float64)
         readings, squares = self._read(slot)
-        self.readings = Readings(*map(np.concatenate, zip(self.readings, readings, strict=True)))
+        self.readings = SlotActivity(
+            *map(np.concatenate, zip(self.readings, readings, strict=True))
+        )
         self.squares = np.append(self.squares, squares)
         self._keep(len(self.slots))
         read = ~np.isnan(slot[0])
@@ -186,7 +188,7 @@ class Window:
         while len(self.slots) > count:
             self.slots.popleft()
         if self.readings is not None:
-            self.readings = Readings(*(part[-count:] for part in self.readings))
+            self.readings = SlotActivity(*(part[-count:] for part in self.readings))
             self.squares = self.squares[-count:]
 
     def _refit(self) -> None:
@@ -199,7 +201,7 @@ class Window:
             if self.readings is not None:
                 return
             recent = np.zeros_like(recent)  # until the first reading, the model is silence
-        readings = self.readings and Readings(*(part[-count:] for part in self.readings))
+        readings = self.readings and SlotActivity(*(part[-count:] for part in self.readings))
         self.follower.refit(recent.transpose(1, 2, 0), readings)
         self.covered = read.any(axis=0)
         self.readings, self.squares = self._read(slots)

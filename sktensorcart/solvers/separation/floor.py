@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.lookalikes import correlation, log_gains
-from sktensorcart.solvers.nonnegative import solve_rows
-from sktensorcart.solvers.robust import median
-from sktensorcart.solvers.summary import Summary
-from sktensorcart.solvers.weighted_cp import Sweep
+from sktensorcart.solvers.separation.descent import Sweep
+from sktensorcart.solvers.separation.lookalikes import correlation, log_gains
+from sktensorcart.solvers.separation.means import Summary
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.nonnegative import solve_rows
+from sktensorcart.solvers.separation.robust import median
 
 _MAD_TO_STD = 1.4826
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.activity import ActivityReader
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.summary import Summary
-from sktensorcart.solvers.weighted_cp import WeightedProblem
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.descent import WeightedProblem
+from sktensorcart.solvers.separation.means import Summary
+from sktensorcart.solvers.separation.model import Components
 
 _BANDS = 32
 

@@ -6,7 +6,7 @@ import numpy as np
 import tensorly
 from tensorly.decomposition import parafac
 
-from sktensorcart.solvers.paper_steps import (
+from sktensorcart.solvers.paper.steps import (
     NormalEquations,
     Readings,
     nonnegative_lasso,

@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.activity import ActivityReader, smooth_activity
-from sktensorcart.solvers.components import Components, column_peaks
-from sktensorcart.solvers.draft import Bands, sharpen_spectra
-from sktensorcart.solvers.fading import find_alternate
-from sktensorcart.solvers.faults import faulty_fibres, ignoring, without_spikes, zeros_are_dropouts
-from sktensorcart.solvers.floor import floor_is_a_source, floor_only
-from sktensorcart.solvers.grouping import group_slots, levelling
-from sktensorcart.solvers.growth import Growth, State
-from sktensorcart.solvers.lookalikes import has_twin
-from sktensorcart.solvers.robust import median
-from sktensorcart.solvers.summary import (
+from sktensorcart.solvers.separation.activity import ActivityReader, smooth_activity
+from sktensorcart.solvers.separation.counting import Growth, State
+from sktensorcart.solvers.separation.descent import no_progress
+from sktensorcart.solvers.separation.draft import Bands, sharpen_spectra
+from sktensorcart.solvers.separation.fading import find_alternate
+from sktensorcart.solvers.separation.faults import (
+    faulty_fibres,
+    ignoring,
+    without_spikes,
+    zeros_are_dropouts,
+)
+from sktensorcart.solvers.separation.floor import floor_is_a_source, floor_only
+from sktensorcart.solvers.separation.grouping import group_slots, levelling
+from sktensorcart.solvers.separation.lookalikes import has_twin
+from sktensorcart.solvers.separation.means import (
     N_GROUPS,
     Summary,
     consecutive_groups,
@@ -26,7 +30,8 @@ from sktensorcart.solvers.summary import (
     single_slots,
     summarise,
 )
-from sktensorcart.solvers.weighted_cp import no_progress
+from sktensorcart.solvers.separation.model import Components, column_peaks
+from sktensorcart.solvers.separation.robust import median
 
 _MAX_REGROUPINGS = 30
 _SPARSE = 0.35  # with fewer readings than this share, single slots say too little

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.weighted_cp import Sweep
+from sktensorcart.solvers.separation.descent import Sweep
+from sktensorcart.solvers.separation.model import Components
 
 ALIKE = 0.9
 CHANNELS = 12  # fewer bins than this are separate channels, not parts of one band

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.slots import as_block, blank_slots, fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.separation.blocks import (
+    as_block,
+    blank_slots,
+    fill_gaps,
+    map_chunks,
+    tiles,
+)
 
 N_GROUPS = 32
 _LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it

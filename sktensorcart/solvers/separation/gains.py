@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
-from sktensorcart.solvers.slots import find_gaps, map_blocks
+from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
+from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
 
 
 def fit_gains(Y: Any, spectra: Array, activity: Array) -> tuple[Array, Array]:

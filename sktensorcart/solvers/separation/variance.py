@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.robust import median
-from sktensorcart.solvers.summary import Summary
+from sktensorcart.solvers.separation.means import Summary
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.robust import median
 
 _CELLS_PER_SENSOR = 300
 _CLIP = 9.0  # squared standard errors: what lies beyond is a source, not noise

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import binary_dilation, maximum_filter1d
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.components import Components, column_peaks
-from sktensorcart.solvers.lookalikes import (
+from sktensorcart.solvers.separation.descent import Sweep, WeightedProblem
+from sktensorcart.solvers.separation.lookalikes import (
     ALIKE,
     CHANNELS,
     correlation,
@@ -16,8 +16,8 @@ from sktensorcart.solvers.lookalikes import (
     likeness,
     log_gains,
 )
-from sktensorcart.solvers.nonnegative import marginal_precision
-from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
+from sktensorcart.solvers.separation.model import Components, column_peaks
+from sktensorcart.solvers.separation.nonnegative import marginal_precision
 
 
 class Echo(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.robust import median
-from sktensorcart.solvers.slots import as_block, is_dask, sample_slots
-from sktensorcart.solvers.summary import Summary
+from sktensorcart.solvers.separation.blocks import as_block, is_dask, sample_slots
+from sktensorcart.solvers.separation.means import Summary
+from sktensorcart.solvers.separation.robust import median
 
 _HEIGHT = 30.0  # over the neighbours and the sensor's usual level
 _HEIGHT_IN_MEANS = 5.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.components import Components, column_peaks, khatri_rao
+from sktensorcart.solvers.separation.model import Components, column_peaks, khatri_rao
 
 _STEPS = 4
 _BURST_BANDS = 64  # a burst's edges need be no finer

@@ -7,25 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.candidates import Proposal, propose_burst, propose_source, propose_split
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.fading import Echo, find_echo
-from sktensorcart.solvers.floor import estimate_ripple, floor_like
-from sktensorcart.solvers.lookalikes import (
+from sktensorcart.solvers.separation.descent import Sweep, WeightedProblem
+from sktensorcart.solvers.separation.fading import Echo, find_echo
+from sktensorcart.solvers.separation.floor import estimate_ripple, floor_like
+from sktensorcart.solvers.separation.lookalikes import (
     has_twin,
     merge_same_place,
     one_per_channel,
     unmix,
 )
-from sktensorcart.solvers.noise import (
+from sktensorcart.solvers.separation.means import Summary
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.starts import (
+    Proposal,
+    propose_burst,
+    propose_source,
+    propose_split,
+)
+from sktensorcart.solvers.separation.variance import (
     Noise,
     cell_weights,
     estimate_noise,
     evened_out,
     without_false_precision,
 )
-from sktensorcart.solvers.summary import Summary
-from sktensorcart.solvers.weighted_cp import Sweep, WeightedProblem
 
 MAX_AUTO_RANK = 32
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1

@@ -7,8 +7,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.components import Components
-from sktensorcart.solvers.nonnegative import marginal_precision, solve_rows
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
 
 
 def no_progress() -> None:

@@ -3,20 +3,20 @@
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.activity import ActivityReader, Readings
-from sktensorcart.solvers.components import column_peaks, khatri_rao
-from sktensorcart.solvers.robust import median
-from sktensorcart.solvers.summary import (
+from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
+from sktensorcart.solvers.separation.means import (
     N_GROUPS,
     Levelling,
     group_means,
 )
+from sktensorcart.solvers.separation.model import column_peaks, khatri_rao
+from sktensorcart.solvers.separation.robust import median
 
 _CLEAN = 0.01  # relative variance of a reading
 _SURE = 3.0  # standard errors
 
 
-def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
+def group_slots(readings: SlotActivity, activity: Array, n_groups: int) -> Indices:
     """Group slots by who is on, by what is left unexplained, and lastly by time."""
     n_slots = len(activity)
     error = np.maximum(readings.precision.max(axis=0), np.finfo(float).tiny) ** -0.5
@@ -29,7 +29,7 @@ def group_slots(readings: Readings, activity: Array, n_groups: int) -> Indices:
 
 
 def levelling(
-    reader: ActivityReader, readings: Readings, activity: Array, labels: Indices
+    reader: ActivityReader, readings: SlotActivity, activity: Array, labels: Indices
 ) -> Levelling:
     """Level only clean data, and only the sources that clearly vary within groups.
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart.solvers.paper_start import EXACT_FIT, canonical_sensor_order, nonnegative_start
-from sktensorcart.solvers.paper_steps import (
+from sktensorcart.solvers.paper.start import EXACT_FIT, canonical_sensor_order, nonnegative_start
+from sktensorcart.solvers.paper.steps import (
     NormalEquations,
     Readings,
     closed_form_perturbation,

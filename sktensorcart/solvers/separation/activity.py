@@ -8,15 +8,15 @@ import numpy as np
 from scipy.linalg.lapack import dgtsv
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.components import khatri_rao
-from sktensorcart.solvers.noise import Noise
-from sktensorcart.solvers.nonnegative import solve_rows
-from sktensorcart.solvers.slots import fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.separation.blocks import fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.nonnegative import solve_rows
+from sktensorcart.solvers.separation.variance import Noise
 
 _LONG = 2000  # slots, beyond which sources are smoothed one at a time to spare memory
 
 
-class Readings(NamedTuple):
+class SlotActivity(NamedTuple):
     """Unsmoothed activity, which noise may make negative."""
 
     activity: Array  # (T, R)
@@ -79,12 +79,12 @@ class ActivityReader:
         levels = np.column_stack([activity, np.ones(len(activity))])
         return (levels @ self._terms.T).reshape(-1, *self.floor.shape)
 
-    def read(self, Y: Any, *, misfit: bool = True) -> Readings:
+    def read(self, Y: Any, *, misfit: bool = True) -> SlotActivity:
         """Fit every slot of `Y`, ``(N, F, T)``, on its own; without `misfit`, that is left 0."""
         chunks = map_chunks(Y, partial(self._read_chunk, misfit=misfit))
-        return Readings(*map(np.concatenate, zip(*chunks, strict=True)))
+        return SlotActivity(*map(np.concatenate, zip(*chunks, strict=True)))
 
-    def _read_chunk(self, chunk: Any, _: slice, misfit: bool) -> Readings:
+    def _read_chunk(self, chunk: Any, _: slice, misfit: bool) -> SlotActivity:
         weights, n_slots = self.weights.ravel(), chunk.shape[2]
         rhs, energy = np.zeros((len(self._gram), n_slots)), np.zeros(n_slots)
         packed = None  # once a gap shows, each slot needs a Gram matrix of its own
@@ -113,7 +113,9 @@ class ActivityReader:
         constant, forms = self._spread
         spread = constant + ((levels @ forms) * levels).sum(axis=2).T
         precision = curvature / np.where(spread > 0, spread, np.inf)
-        return Readings(activity, precision, misfit * (energy - explained) / np.maximum(n_read, 1))
+        return SlotActivity(
+            activity, precision, misfit * (energy - explained) / np.maximum(n_read, 1)
+        )
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:
@@ -127,7 +129,7 @@ def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:
     return activity + slope / np.where(curvature > 0, curvature, np.inf), curvature, explained
 
 
-def smooth_activity(readings: Readings, lambda_c: float) -> Array:
+def smooth_activity(readings: SlotActivity, lambda_c: float) -> Array:
     """Penalise squared steps between slots, sparing the steps that stand out of the noise.
 
     Minimises ``sum(precision * (c - reading)**2) + lambda_c * sum(stiffness * diff(c)**2)``, where
@@ -138,7 +140,7 @@ def smooth_activity(readings: Readings, lambda_c: float) -> Array:
         return np.maximum(readings.activity, 0.0)
     if len(activity) > 1 and activity.shape[1] > _LONG:
         each = (
-            Readings(a[:, None], p[:, None], readings.misfit)
+            SlotActivity(a[:, None], p[:, None], readings.misfit)
             for a, p in zip(activity, precision, strict=True)
         )
         return np.hstack([smooth_activity(source, lambda_c) for source in each])

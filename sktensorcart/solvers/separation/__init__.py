@@ -1,0 +1,1 @@
+"""Separate a tensor into sources and floor, without geometry."""
