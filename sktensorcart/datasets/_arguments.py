@@ -35,6 +35,11 @@ def check_counts(**counts: int) -> None:
         check_count(name, value, 1)
 
 
+def check_share(name: str, value: float) -> None:
+    if not (is_real(value) and 0 <= value <= 1):
+        raise ValueError(f"{name} should be a number from 0 to 1; got {value!r}.")
+
+
 def check_number(name: str, value: float, below: float = np.inf) -> None:
     if not (is_real(value) and 0 <= value < below):
         limit = "finite" if below == np.inf else f"below {below:g}"

@@ -2,31 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-from scipy.spatial.distance import cdist
-
-from sktensorcart._typing import Array
-from sktensorcart.datasets._arguments import (
-    Seed,
-    check_count,
-    check_counts,
-    check_number,
-    generator,
-)
-from sktensorcart.datasets._layout import (
-    N_PROBES,
-    cell_centres,
-    disjoint_runs,
-    path_loss,
-    random_runs,
-    uniform_points,
-)
-from sktensorcart.datasets._scenes import Scene, compose
-
-_FIELD_CELLS = (20, 20, 4)
-_FIELD_SPACING = 50.0
-_FIELD_FLOOR_DISTANCE = 500.0
-_FIELD_N_AVERAGES = 16
+from sktensorcart.datasets._area import Area, Sources
+from sktensorcart.datasets._arguments import Seed, check_count, check_counts, generator
+from sktensorcart.datasets._layout import N_PROBES, random_runs, two_bursts
+from sktensorcart.datasets._scenes import Scene
 
 
 def make_field_scene(
@@ -80,47 +59,20 @@ def make_field_scene(
     """
     check_counts(n_sensors=n_sensors, n_bins=n_bins, n_slots=n_slots)
     check_count("n_sources", n_sources, 0)
-    check_count("n_dims", n_dims, 2, 3)
     check_count("always_on", always_on, 0, n_sources)
-    check_number("eta", eta)
-    check_number("shadowing_db", shadowing_db)
-    check_number("shadowing_range", shadowing_range)
-    check_number("floor_ripple_db", floor_ripple_db)
-    check_number("missing", missing, below=1.0)
+    area = Area(eta, shadowing_db, shadowing_range, n_dims, missing, floor_ripple_db)
     rng = generator(random_state)
 
-    cells = _FIELD_CELLS[:n_dims]
-    grid = cell_centres(cells, _FIELD_SPACING)
     sensors, locations, probes = (
-        uniform_points(rng, count, cells, _FIELD_SPACING)
-        for count in (n_sensors, n_sources, N_PROBES)
+        area.draw_points(rng, count) for count in (n_sensors, n_sources, N_PROBES)
     )
     powers = 10 ** rng.uniform(-0.5, 0.5, n_sources)
     spectra = random_runs(rng, n_bins, n_sources, n_bins // 10, n_bins // 4)
-    activity = _two_bursts(rng, n_slots, n_sources)
+    activity = two_bursts(rng, n_slots, n_sources)
     activity[:, :always_on] = 1.0
-    places = np.vstack([sensors, probes])
-    shadowing = shadowing_db * _correlated_normal(rng, places, shadowing_range, n_sources)
-    gains = powers * path_loss(places, locations, eta, _FIELD_SPACING) * 10 ** (shadowing / 10)
-    floor = _FIELD_FLOOR_DISTANCE**-eta / 3 * _floor_shape(rng, n_sensors, n_bins, floor_ripple_db)
-    return Scene(
-        Y=_sense(rng, compose(gains[:n_sensors], spectra, activity), floor, missing),
-        sensors=sensors,
-        grid=grid,
-        gamma_m=path_loss(sensors, grid, eta, _FIELD_SPACING),
-        eta=float(eta),
-        locations=locations,
-        grid_indices=cdist(locations, grid).argmin(axis=1),
-        powers=powers,
-        spectra=spectra,
-        activity=activity,
-        gains=gains[:n_sensors],
-        noise_floor=floor,
-        shadowing_db=float(shadowing_db),
-        shadowing_range=float(shadowing_range),
-        probes=probes,
-        probe_gains=gains[n_sensors:],
-    )
+    shadowing = shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
+    sources = Sources(locations, powers, spectra, activity)
+    return area.observe(rng, sources, sensors, probes, shadowing)
 
 
 def make_large_scene(
@@ -155,41 +107,3 @@ def make_large_scene(
         random_state=random_state,
         **options,
     )
-
-
-def _two_bursts(rng: np.random.Generator, n_slots: int, count: int) -> Array:
-    activity = np.ones((n_slots, count))
-    if n_slots >= 3:  # Two bursts need a slot between them.
-        for column in activity.T:
-            widths = np.maximum(rng.integers(n_slots // 10, n_slots // 4 + 1, 2), 1)
-            column[:] = disjoint_runs(rng, n_slots, widths, gap=1).sum(axis=1)
-    return activity
-
-
-def _correlated_normal(
-    rng: np.random.Generator, places: Array, correlation_range: float, count: int
-) -> Array:
-    white = rng.standard_normal((len(places), count))
-    if correlation_range == 0:
-        return white
-    correlation = np.exp(-cdist(places, places) / correlation_range)
-    return np.linalg.cholesky(correlation + 1e-10 * np.eye(len(places))) @ white
-
-
-def _floor_shape(rng: np.random.Generator, n_sensors: int, n_bins: int, ripple_db: float) -> Array:
-    level_db = rng.uniform(-3.0, 3.0, (n_sensors, 1))
-    cycles = rng.uniform(1.0, 4.0, (n_sensors, 1))
-    phase = rng.random((n_sensors, 1))
-    ripple = np.sin(2 * np.pi * (cycles * np.arange(n_bins) / n_bins + phase))
-    return 10 ** ((level_db + ripple_db * ripple) / 10)
-
-
-def _sense(rng: np.random.Generator, power: Array, floor: Array, missing: float) -> Array:
-    """Add the floor, the noise and the gaps to ``power`` in place, one sensor at a time."""
-    n_slots = power.shape[2]
-    n_missing = min(round(missing * n_slots), n_slots - 1)
-    for readings, sensor_floor in zip(power, floor, strict=True):
-        readings += sensor_floor[:, None]
-        readings *= rng.gamma(_FIELD_N_AVERAGES, 1 / _FIELD_N_AVERAGES, readings.shape)
-        readings[:, rng.permutation(n_slots)[:n_missing]] = np.nan
-    return power

@@ -1,4 +1,4 @@
-"""Places, bands and bursts that all scenes draw."""
+"""Places, bands, bursts and ripples that all scenes draw."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -39,3 +39,22 @@ def disjoint_runs(rng: np.random.Generator, length: int, widths: Indices, gap: i
     starts = packed_starts + np.sort(rng.integers(0, slack + 1, len(widths)))
     position = np.arange(length)[:, None]
     return ((position >= starts) & (position < starts + widths)).astype(np.float64)
+
+
+def two_bursts(rng: np.random.Generator, n_slots: int, count: int) -> Array:
+    activity = np.ones((n_slots, count))
+    if n_slots >= 3:  # Two bursts need a slot between them.
+        for column in activity.T:
+            widths = np.maximum(rng.integers(n_slots // 10, n_slots // 4 + 1, 2), 1)
+            column[:] = disjoint_runs(rng, n_slots, widths, gap=1).sum(axis=1)
+    return activity
+
+
+def receiver_response(
+    rng: np.random.Generator, level_db: Array, ripple_db: float, n_bins: int
+) -> Array:
+    """Return ``(N, F)`` factors: each ``(N, 1)`` level, with 1 to 4 cycles of ripple on it."""
+    cycles = rng.uniform(1.0, 4.0, level_db.shape)
+    phase = rng.random(level_db.shape)
+    ripple = np.sin(2 * np.pi * (cycles * np.arange(n_bins) / n_bins + phase))
+    return 10 ** ((level_db + ripple_db * ripple) / 10)

@@ -22,13 +22,13 @@ from sktensorcart.datasets._layout import (
     random_runs,
     uniform_points,
 )
+from sktensorcart.datasets._multipath import rayleigh_fading
 from sktensorcart.datasets._scenes import MovingScene, Scene
 
 _PAPER_CELLS = (5, 5)
 _PAPER_SPACING = 10.0
 _PAPER_CLEARANCE = 3.0
 _PAPER_BAND_WIDTHS = (6, 10)
-_PAPER_N_TAPS = 6
 
 
 def make_paper_scene(
@@ -83,7 +83,7 @@ def make_paper_scene(
     indices = rng.choice(len(grid), n_sources, replace=False)
     spectra = random_runs(rng, n_bins, n_sources, *_PAPER_BAND_WIDTHS)
     activity = random_runs(rng, n_slots, n_sources, n_slots // 4, n_slots // 2)
-    response = _fading(rng, fading, n_sensors, n_bins, n_sources)
+    response = rayleigh_fading(rng, fading, n_sensors, n_bins, n_sources)
     received = gamma_m[:, None, indices] * response * spectra
     probes = uniform_points(rng, N_PROBES, _PAPER_CELLS, _PAPER_SPACING)
     return Scene(
@@ -150,7 +150,7 @@ def make_moving_scene(
     for start in range(0, n_slots, period):
         free = np.setdiff1d(np.arange(len(grid)), occupied)
         occupied = rng.choice(free, n_sources, replace=False)
-        response = _fading(rng, "flat", n_sensors, n_bins, n_sources)
+        response = rayleigh_fading(rng, "flat", n_sensors, n_bins, n_sources)
         received = gamma_m[:, None, occupied] * response * spectra
         signal[:, :, start : start + period] = received.sum(axis=2, keepdims=True)
         indices[start : start + period] = occupied
@@ -180,18 +180,6 @@ def _separate_bands(rng: np.random.Generator, n_bins: int, count: int) -> Array:
     narrowest, widest = _PAPER_BAND_WIDTHS
     widths = np.minimum(rng.integers(narrowest, widest + 1, count), n_bins // count)
     return disjoint_runs(rng, n_bins, widths, gap=0)
-
-
-def _fading(
-    rng: np.random.Generator, kind: str, n_sensors: int, n_bins: int, n_sources: int
-) -> Array:
-    """Return power gains of mean 1 that broadcast to ``(N, F, R)``."""
-    real, imaginary = rng.standard_normal((2, n_sensors, _PAPER_N_TAPS, n_sources))
-    taps = (real + 1j * imaginary) / np.sqrt(2 * _PAPER_N_TAPS)
-    if kind == "flat":
-        return np.sum(np.abs(taps) ** 2, axis=1, keepdims=True)
-    phases = np.outer(np.arange(n_bins) / n_bins, np.arange(_PAPER_N_TAPS))
-    return np.abs(np.exp(-2j * np.pi * phases) @ taps) ** 2
 
 
 def _add_white_noise(rng: np.random.Generator, signal: Array, snr_db: float) -> Array:

@@ -1,6 +1,6 @@
 """What a simulated scene holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Scene:
     activity : ndarray of shape (T, R)
         Each column peaks at 1.
     gains : ndarray of shape (N, R)
-        Peak power received from each source; under selective fading, its mean over the band.
+        Peak power received from each source. In the paper scene it is the faded power's mean over
+        the band; elsewhere it is the local mean, without fading or the receivers' errors.
     noise_floor : ndarray of shape (N, F)
         Mean of ``Y`` when every source is off.
     shadowing_db : float
@@ -44,6 +45,8 @@ class Scene:
         Random places at which to judge a map.
     probe_gains : ndarray of shape (300, R)
         Peak power at the probes, with shadowing and without multipath fading.
+    site_labels : ndarray of shape (R,)
+        Integers from 0, shared by sources that stand at one place. By default each has its own.
     """
 
     Y: Array
@@ -62,6 +65,11 @@ class Scene:
     shadowing_range: float
     probes: Array
     probe_gains: Array
+    site_labels: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+
+    def __post_init__(self) -> None:
+        if len(self.site_labels) == 0:
+            object.__setattr__(self, "site_labels", np.arange(len(self.powers)))
 
     def propagation_tensor(self) -> Array:
         """Return X, ``(P, F, T)``: each source's transmitted power at its nearest grid point."""
