@@ -10,7 +10,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.channel import drift, survey
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.channel.tracking import GainMap, Receivers, Tracker
+from sktensorcart.channel.tracking import Receivers, SurveyedGains, Tracker
 from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
 
@@ -147,8 +147,8 @@ class Channel:
         track = tracker.track(power, receivers)
         return (track.positions, track.covariances) if return_covariance else track.positions
 
-    def _gain_map(self, used: Mask) -> GainMap:
-        return GainMap(
+    def _gain_map(self, used: Mask) -> SurveyedGains:
+        return SurveyedGains(
             self.sensors[used],
             self.eta,
             self.min_distance,

@@ -23,7 +23,7 @@ from sklearn.model_selection import (
 from sktensorcart import LambdaSearchCV, OnlineCartographer, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.model_selection.candidates import choose, default_candidates
-from sktensorcart.model_selection.folds import Recording, reading_folds
+from sktensorcart.model_selection.folds import SensorReadings, reading_folds
 
 SCENE = make_paper_scene(n_sensors=12, n_bins=16, n_slots=8, n_sources=1, snr_db=15, random_state=0)
 Y, GAMMA, SENSORS = SCENE.Y, SCENE.gamma_m, SCENE.sensors
@@ -122,7 +122,7 @@ def test_it_warns_that_readings_do_not_test_the_map():
 
 
 def test_each_reading_is_hidden_once_and_never_seen_by_its_fit():
-    folds = list(reading_folds(Recording(Y, GAMMA, None), 3, seed=0))
+    folds = list(reading_folds(SensorReadings(Y, GAMMA, None), 3, seed=0))
     for fold in folds:
         assert_array_equal(np.isnan(fold.train.Y), ~np.isnan(fold.test.Y))
     assert_array_equal(np.nansum([fold.test.Y for fold in folds], axis=0), Y)

@@ -7,7 +7,7 @@ from sktensorcart._typing import Array
 from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.survey import FLOOR_QUANTILE
-from sktensorcart.channel.tracking import Receivers, Track, Tracker
+from sktensorcart.channel.tracking import Receivers, SlotPosteriors, Tracker
 
 _SLOTS = 120
 _ROUNDS = 3
@@ -28,7 +28,7 @@ def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receiv
     for _ in range(_ROUNDS):
         track = tracker.track(power, receivers)
         found = ~np.isnan(track.positions[:, 0])
-        track = Track(*(field[found] for field in track))
+        track = SlotPosteriors(*(field[found] for field in track))
         weights = _place_weights(track, tracker.gain_map.range)
         # At one place, drift cannot be told from the shadowing there.
         if weights.sum() < _LEAST_PLACES:
@@ -37,14 +37,14 @@ def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receiv
     return receivers
 
 
-def _place_weights(track: Track, reach: float) -> Array:
+def _place_weights(track: SlotPosteriors, reach: float) -> Array:
     """Weigh slots so that those which may share a place, and so its shadowing, count once."""
     spread = np.einsum("tii->t", track.covariances)
     scale = (reach / 4) ** 2 + spread[:, None] + spread
     return 1 / np.exp(-cdist(track.positions, track.positions, "sqeuclidean") / scale).sum(axis=1)
 
 
-def _refit(power: Array, track: Track, weights: Array, surveyed: Receivers) -> Receivers:
+def _refit(power: Array, track: SlotPosteriors, weights: Array, surveyed: Receivers) -> Receivers:
     floors, errors, variances, _, gain_shifts = refitted = Receivers(*map(np.copy, surveyed))
     for n in np.flatnonzero((power > 0).any(axis=1) & (floors > 0)):
         used = power[n] > 0

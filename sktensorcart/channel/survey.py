@@ -31,7 +31,7 @@ class Trend(NamedTuple):
     residuals: Array  # (N, T)
 
 
-class Fields(NamedTuple):
+class ReceiverShadowing(NamedTuple):
     """Each receiver's shadowing at x is ``weights @ exp(-|x - anchors| / range)``."""
 
     anchors: Array  # (K, d)
@@ -164,7 +164,7 @@ def _tune(means: list[_Means], distances: Array) -> tuple[float, float]:
     return float(extent * np.exp(best[0])), float(expit(best[1]))
 
 
-def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> Fields:
+def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> ReceiverShadowing:
     """Krige each receiver's residuals; those that `heard` most set the range and nugget."""
     anchors, labels = group_places(transmitters)
     distances = cdist(anchors, anchors)
@@ -177,7 +177,7 @@ def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> Fields:
         dual = precision @ mean.values
         weights[n, mean.visited] = (1 - nugget) * dual
         held_out[n, mean.visited] = mean.values - dual / precision.diagonal()
-    return Fields(anchors, weights, reach, nugget, held_out[:, labels])
+    return ReceiverShadowing(anchors, weights, reach, nugget, held_out[:, labels])
 
 
 class Calibration(NamedTuple):
@@ -190,7 +190,7 @@ class Calibration(NamedTuple):
     variances: Array  # of a level about its prediction, near the surveyed places
     field_variances: Array  # what is added to them far from those places
     reliability: Array
-    fields: Fields
+    fields: ReceiverShadowing
 
 
 def fit_survey(

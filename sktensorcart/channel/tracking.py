@@ -16,7 +16,7 @@ _AUDIBLE = 4.0  # floor errors
 _REMEMBERED_ENTRIES = 2**21
 
 
-class GainMap(NamedTuple):
+class SurveyedGains(NamedTuple):
     """Expected log gains from any place to N receivers: path loss plus kriged shadowing."""
 
     sensors: Array
@@ -47,7 +47,7 @@ class Receivers(NamedTuple):
     gain_shifts: Array  # of the log gains, since the survey
 
 
-class Track(NamedTuple):
+class SlotPosteriors(NamedTuple):
     """Posterior moments in T slots; NaN where nothing was heard."""
 
     positions: Array  # (T, d)
@@ -58,17 +58,17 @@ class Track(NamedTuple):
 class Tracker:
     """Finds each slot's posterior, keeping what does not depend on the readings."""
 
-    def __init__(self, gain_map: GainMap) -> None:
+    def __init__(self, gain_map: SurveyedGains) -> None:
         self.gain_map = gain_map
         self.region = Region(np.vstack([gain_map.sensors, gain_map.anchors]), None)
         self._coarse = gain_map.at(self.region.cells.centres)
         self._known: dict[bytes, Array] = {}
 
-    def track(self, power: Array, receivers: Receivers) -> Track:
+    def track(self, power: Array, receivers: Receivers) -> SlotPosteriors:
         """Locate the transmitter in each column of `power`, ``(N, T)``."""
         (n_sensors, n_slots), n_dims = power.shape, self.gain_map.sensors.shape[1]
         shapes = (n_dims,), (n_dims, n_dims), (n_sensors,)
-        track = Track(*(np.full((n_slots, *shape), np.nan) for shape in shapes))
+        track = SlotPosteriors(*(np.full((n_slots, *shape), np.nan) for shape in shapes))
         for slot, signal in enumerate(power.T - receivers.floors):
             if (signal > _AUDIBLE * receivers.floor_errors).any():
                 for field, value in zip(track, self._locate(signal, receivers), strict=True):

@@ -10,34 +10,36 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.scoring import compressed_error_db
 
 
-class Recording(NamedTuple):
+class SensorReadings(NamedTuple):
     """Readings, ``(N, F, T)`` with NaN for gaps, and their sensors' geometry."""
 
     Y: Array
     gamma_m: Array | None
     sensors: Array | None
 
-    def rows(self, rows: Indices) -> "Recording":
+    def rows(self, rows: Indices) -> "SensorReadings":
         """Return the part that belongs to some sensors."""
         gamma_m, sensors = (None if part is None else part[rows] for part in self[1:])
-        return Recording(self.Y[rows], gamma_m, sensors)
+        return SensorReadings(self.Y[rows], gamma_m, sensors)
 
 
 class Fold(NamedTuple):
     """One split. `train_rows` is None where every sensor is on both sides."""
 
-    train: Recording
-    test: Recording
+    train: SensorReadings
+    test: SensorReadings
     train_rows: Indices | None
 
 
-def sensor_folds(recording: Recording, splits: list[tuple[Indices, Indices]]) -> Iterator[Fold]:
+def sensor_folds(
+    recording: SensorReadings, splits: list[tuple[Indices, Indices]]
+) -> Iterator[Fold]:
     """Yield folds that hide whole sensors."""
     for train, test in splits:
         yield Fold(recording.rows(train), recording.rows(test), train)
 
 
-def reading_folds(recording: Recording, n_folds: int, seed: int) -> Iterator[Fold]:
+def reading_folds(recording: SensorReadings, n_folds: int, seed: int) -> Iterator[Fold]:
     """Yield folds that hide readings scattered at random. Each is hidden exactly once."""
     Y = recording.Y
     labels = np.resize(np.arange(n_folds, dtype=np.min_scalar_type(n_folds)), Y.size)
@@ -54,7 +56,7 @@ def fit_and_score(estimator: Any, train_rows: Indices | None, *arrays: Any) -> f
     `arrays` are the fold's two recordings, flattened: Dask shares an array between tasks only if
     it is an argument of its own.
     """
-    train, test = Recording(*arrays[:3]), Recording(*arrays[3:])
+    train, test = SensorReadings(*arrays[:3]), SensorReadings(*arrays[3:])
     try:
         model = clone(estimator).set_params(verbose=False)
         if train_rows is not None and np.ndim(model.noise_floor):

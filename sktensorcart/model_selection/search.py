@@ -28,7 +28,7 @@ from sktensorcart.model_selection.candidates import (
 )
 from sktensorcart.model_selection.folds import (
     Fold,
-    Recording,
+    SensorReadings,
     fit_and_score,
     reading_folds,
     sensor_folds,
@@ -210,7 +210,9 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
             )
         return self.hold_out
 
-    def _folds(self, recording: Recording, hold_out: str, seed: int) -> tuple[int, Iterator[Fold]]:
+    def _folds(
+        self, recording: SensorReadings, hold_out: str, seed: int
+    ) -> tuple[int, Iterator[Fold]]:
         if hold_out == "readings":
             return self.cv, reading_folds(recording, self.cv, seed)
         # A silent sensor would score as a perfect prediction.
@@ -295,12 +297,14 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
 
 def _check_recording(
     Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
-) -> Recording:
+) -> SensorReadings:
     tensor = check_tensor(Y)
     gains = None if gamma_m is None else check_gains(gamma_m, tensor.shape, None)
     positions = None if sensors is None else check_sensors(sensors, tensor.shape, None)
     check_network(tensor.shape, gains, positions)
-    return Recording(as_block(tensor) if np.ma.isMaskedArray(tensor) else tensor, gains, positions)
+    return SensorReadings(
+        as_block(tensor) if np.ma.isMaskedArray(tensor) else tensor, gains, positions
+    )
 
 
 def _scores(outcomes: list[float | str], n_folds: int) -> Array:

@@ -25,7 +25,7 @@ def is_fftw(head: bytes) -> bool:
 def read_fftw(blocks: Iterator[tuple[int, str]], log: Log) -> None:
     """Add the hops of the log to `log`. A last line with no line end is left out."""
     log.format, log.utc = "rtl_power_fftw", True
-    parser = _Parser(log)
+    reader = _HopReader(log)
     for first, text in blocks:
         if not text.endswith("\n"):
             break
@@ -33,11 +33,11 @@ def read_fftw(blocks: Iterator[tuple[int, str]], log: Log) -> None:
         start = 0
         for passed, (index, line) in enumerate(gaps.items()):
             if start < index:
-                parser.take_pairs(pairs[:, start - passed : index - passed], first + start)
-            parser.take_gap(line, first + index)
+                reader.take_pairs(pairs[:, start - passed : index - passed], first + start)
+            reader.take_gap(line, first + index)
             start = index + 1
-        parser.take_pairs(pairs[:, start - len(gaps) :], first + start)
-    parser.end_hop()
+        reader.take_pairs(pairs[:, start - len(gaps) :], first + start)
+    reader.end_hop()
 
 
 def _split(
@@ -69,7 +69,7 @@ def _split(
 
 
 @dataclass
-class _Parser:
+class _HopReader:
     """The hop being read, which may span blocks of text."""
 
     log: Log
