@@ -1,4 +1,4 @@
-"""Saved models: exact round trips, old files, bad files, and a schema that follows the classes."""
+"""Saved models: exact round trips, old files, bad files, and the documented format."""
 
 import copy
 import dataclasses
@@ -10,23 +10,25 @@ import re
 import tracemalloc
 import zipfile
 from collections import deque
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 import pytest
-from batch_scenes import GEOMETRIES, GRID, SCENE, SOLVERS, F, N, estimator, fitted
+from batch_scenes import GEOMETRIES, GRID, SCENE, SOLVERS, F, N, compose, estimator, fitted
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
-from sktensorcart.channel.posterior import Search
 from sktensorcart.datasets import make_moving_scene
-from sktensorcart.persistence.schema import MIGRATIONS, MODELS, RECORDS
+from sktensorcart.persistence.files import MIGRATIONS
+from sktensorcart.persistence.members import CHANNEL, FIT, MAP, MEMBERS, POSTERIOR, STREAM
 
 DATA = Path(__file__).parent / "data"
+PAGE = DATA.parents[1] / "docs" / "file-format.md"
+MODELS = ("batch", "stream", "channel")
 OLD = {kind: DATA / f"v1-{kind}.npz" for kind in MODELS}
 BAD = "not an intact sktensorcart model"
 
@@ -34,6 +36,24 @@ BAD = "not an intact sktensorcart model"
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     return tmp_path_factory.mktemp("models") / "model"
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """A file of each kind in each version, by (kind, version)."""
+    folder = tmp_path_factory.mktemp("versions")
+    for kind, model in zip(MODELS, (fitted("paper"), busy_stream(), channel()[0]), strict=True):
+        save(model, folder / kind)
+    return {(kind, 1): OLD[kind] for kind in MODELS} | {(kind, 2): folder / kind for kind in MODELS}
+
+
+@cache
+def busy_stream():
+    """Return a stream with one source on and one fallen silent. Tests must not change it."""
+    activity = np.repeat([[1, 0], [1, 1], [0, 1]], [4, 4, 16], axis=0)
+    Y = compose(SCENE.gains, SCENE.B, activity) + SCENE.floor[:, None, None]
+    Y *= np.random.default_rng(0).gamma(32, 1 / 32, Y.shape)
+    return OnlineCartographer(grid=GRID, max_window=4).fit(Y, SCENE.gamma_m)
 
 
 @cache
@@ -124,6 +144,14 @@ def test_stream_cuts_identically(path):
     assert_identical(loaded, model.partial_fit(scene.Y[:, :, 12:]))
 
 
+def test_a_silent_source_returns_identically(path):
+    model = copy.deepcopy(busy_stream())
+    loaded = reloaded(model, path)
+    for slot in np.moveaxis(SCENE.Y, 2, 0):
+        loaded = reloaded(loaded.partial_fit(slot), path)
+        assert_identical(loaded, model.partial_fit(slot))
+
+
 def test_channel_locates_identically(path):
     model, Y = channel()
     loaded = reloaded(model, path)
@@ -179,42 +207,115 @@ def test_writes_the_exact_path_or_nothing(tmp_path, monkeypatch):
     assert target.read_bytes() == before
 
 
-def test_schema_follows_the_classes():
-    """On failure, change the schema and add a migration; see docs/file-format.md."""
-    by_class, seen = {record.cls: record for record in RECORDS.values()}, set()
-
-    def visit(value):
-        if type(value) in by_class:
-            record = by_class[type(value)]
-            if dataclasses.is_dataclass(value):
-                names = [field.name for field in dataclasses.fields(value)]
-            else:
-                names = getattr(value, "_fields", None) or vars(value)
-            stored = {record.attribute(name).split(".")[0] for name in record.fields}
-            derived = {n for n in stored if isinstance(getattr(type(value), n, None), property)}
-            assert set(names) == stored - derived | set(record.unstored), type(value)
-            seen.add(type(value))
-            for name in stored:
-                visit(getattr(value, name))
-        elif isinstance(value, Search):
-            assert set(vars(value)) == set(vars(Search(value.links)))
-        elif isinstance(value, list | tuple | deque):
-            for item in value:
-                visit(item)
-
-    stream = OnlineCartographer(rank=2, grid=GRID).fit(SCENE.Y[:, :, 10:13], SCENE.gamma_m)
-    for model in (fitted(), stream):
-        results(model)
-        visit(model)
-    visit(channel()[0])
-    assert seen == set(by_class)
+def state(value):
+    """Return an object's attributes without its caches, or None if it is plain data."""
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if not type(value).__module__.startswith("sktensorcart"):
+        return None
+    caches = {n for n in vars(value) if isinstance(getattr(type(value), n, None), cached_property)}
+    return {name: item for name, item in vars(value).items() if name not in caches}
 
 
-def test_every_field_is_documented():
-    page = (DATA.parents[1] / "docs" / "file-format.md").read_text()
-    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)$", page, re.MULTILINE))
-    for name, record in RECORDS.items():
-        assert set(re.findall(r"`(\w+)`", rows[name])) == set(record.fields), name
+def assert_same_state(actual, expected, where, at_default):
+    """Compare at any depth, and note for each field with a default whether it always had it."""
+    if (attributes := state(expected)) is not None:
+        cls = type(expected)
+        assert type(actual) is cls, where
+        defaults = getattr(cls, "_field_defaults", {})
+        if dataclasses.is_dataclass(cls):
+            defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+        for name, default in defaults.items():
+            same = np.array_equal(attributes[name], default) and not callable(default)
+            at_default[cls, name] = at_default.get((cls, name), True) and same
+        actual, expected = state(actual), attributes
+    if isinstance(expected, dict):
+        assert actual.keys() == expected.keys(), where
+        for name in expected:
+            assert_same_state(actual[name], expected[name], f"{where}.{name}", at_default)
+    elif isinstance(expected, list | tuple | deque):
+        assert type(actual) is type(expected) and len(actual) == len(expected), where
+        assert getattr(actual, "maxlen", None) == getattr(expected, "maxlen", None), where
+        for pair in zip(actual, expected, strict=True):
+            assert_same_state(*pair, where, at_default)
+    elif np.size(expected) or np.size(actual):
+        assert_array_equal(actual, expected, err_msg=where)
+
+
+def test_the_file_holds_all_state(path):
+    """On failure, store the attribute that is named; see docs/file-format.md."""
+    params = {"rank": 2, "grid": GRID, "solver": "paper", "max_iter": 2, "noise_floor": 0.0}
+    paper = OnlineCartographer(**params).fit(
+        SCENE.Y[:, :, 10:13], GEOMETRIES["table"][1]["gamma_m"]
+    )
+    free_eta = OnlineCartographer().fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
+    at_default, written = {}, set()
+    for model in (
+        fitted(),
+        fitted("paper", "sensors"),
+        busy_stream(),
+        paper,
+        free_eta,
+        channel()[0],
+    ):
+        loaded = reloaded(model, path)
+        if hasattr(model, "rank_"):
+            assert_identical(loaded, model)  # using a model may add attributes
+        assert_same_state(loaded, model, "model", at_default)
+        with np.load(path) as file:
+            written |= set(file)
+    # A field that always has its default would compare equal without being stored.
+    assert not [field for field, always in at_default.items() if always]
+    assert written >= {*MEMBERS["stream"], *CHANNEL, *POSTERIOR}
+
+
+def test_every_member_is_documented():
+    rows = re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", PAGE.read_text(), re.MULTILINE)
+    assert rows == [
+        f"| `{name}` | {', '.join(member.axes)} | {member.type} | {member.meaning} |"
+        for table in (FIT, MAP, STREAM, CHANNEL)
+        for name, member in table.items()
+    ]
+
+
+def assert_recipe_maps(model, path):
+    blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    (recipe,) = (block for block in blocks if "def power_map" in block)
+    assert re.findall(r"import .*", recipe) == ["import numpy as np"]
+    exec(recipe, namespace := {})
+    save(model, path)
+    points = np.vstack([SCENE.others, model.sensors_, model.locations_, GRID])
+    with np.load(path) as file:
+        power = namespace["power_map"](dict(file), points)
+    assert_allclose(power, model.predict_map(points), rtol=1e-10)
+
+
+@pytest.mark.parametrize("geometry", [name for name in GEOMETRIES if name != "table, no grid"])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_numpy_alone_maps_a_fit(solver, geometry, path):
+    assert_recipe_maps(fitted(solver, geometry), path)
+
+
+def test_numpy_alone_maps_a_stream_and_silence(path):
+    assert_recipe_maps(OnlineCartographer().fit(SCENE.Y[:, :, 8:14], sensors=SCENE.sensors), path)
+    assert_recipe_maps(load(DATA / "v1-no-sources.npz"), path)
+
+
+def test_hundreds_of_sources_need_no_more_members(path, tmp_path):
+    copies = 150
+
+    def multiply(manifest, arrays):
+        for name, member in MEMBERS["batch"].items():
+            if name in arrays and set(member.axes) & set("RKX"):
+                repeats = [copies if axis in "RKX" else 1 for axis in member.axes]
+                arrays[name] = np.tile(arrays[name], repeats)
+
+    save(fitted(), few := tmp_path / "few")
+    many = reloaded(load(edited(few, path, multiply)), path)
+    assert many.rank_ == copies * fitted().rank_
+    assert_allclose(many.predict_map(SCENE.others), copies * fitted().predict_map(SCENE.others))
+    with np.load(few) as small, np.load(path) as large:
+        assert set(large) == set(small)
 
 
 def test_version_1_files_predict_as_they_did():
@@ -235,9 +336,44 @@ def test_version_1_stream_goes_on():
         assert sorted(stream.grid_indices_) == sorted(old["planted"])
 
 
+@pytest.mark.parametrize("name", ["table", "table-no-grid", "paper", "no-sources", "silent-stream"])
+def test_other_version_1_files_give_what_they_gave(name, path):
+    first = load(DATA / f"v1-{name}.npz")
+    with np.load(DATA / "v1-expected-more.npz") as old:
+        for model in (first, reloaded(first, path)):
+            found = model.factors_._asdict() | {
+                "gains": model.gains_,
+                "floor": model.noise_floor_,
+                "predict": model.predict(old["rows"])[:, ::3, ::3],
+                "transform": model.transform(old["slots"]),
+            }
+            if model.grid_ is not None:
+                found |= {"locations": model.locations_, "covariances": model.location_covariances_}
+                found["map"], found["std"] = model.predict_map(
+                    old["points"], aggregate=True, return_std=True
+                )
+            assert {f"{name}/{key}" for key in found} == {
+                k for k in old if k.startswith(f"{name}/")
+            }
+            for key, actual in found.items():
+                expected = old[f"{name}/{key}"]
+                assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype), key
+                tolerance = 1e-5 if expected.dtype == np.float32 else 1e-7
+                assert_allclose(actual, expected, rtol=tolerance, atol=1e-15, err_msg=key)
+
+
+def test_version_1_stream_remembers_a_silent_source():
+    stream = load(DATA / "v1-silent-stream.npz")
+    assert stream.rank_ == 1
+    with np.load(DATA / "v1-expected-more.npz") as old:
+        stream.partial_fit(old["next_slots"])
+        places = dict(zip(stream.source_ids_, stream.grid_indices_, strict=True))
+        assert places == dict(zip(old["next_ids"], old["next_grid_indices"], strict=True))
+
+
 def test_migrations_run_from_the_files_version(path):
     def double_eta(manifest, arrays):
-        manifest["model"]["eta"] *= 2
+        arrays["eta"] = 2 * arrays["eta"]
 
     eta = load(OLD["channel"]).eta
     MIGRATIONS.append(double_eta)
@@ -282,7 +418,50 @@ def test_foreign_files_are_refused_in_little_memory(reason, path):
         tracemalloc.stop()
 
 
-def test_indices_out_of_range_are_refused(path):
+@pytest.mark.parametrize(
+    ("name", "change", "reason"),
+    [
+        ("grid_indices", lambda a: a * 0 + len(GRID), "grid_indices is out of range"),
+        ("track_grid_indices", lambda a: a * 0 - 1, "track_grid_indices is out of range"),
+        ("track_map_counts", lambda a: a * 0, "track_map_counts is out of range"),
+        ("track_map_counts", lambda a: a + 1, "track_map_weights has size"),
+        ("track_map_kriged", np.logical_not, "track_map_precisions has size"),
+        ("sensors", lambda a: a * np.nan, "sensors is not finite"),
+        ("tabulated", np.logical_not, "no places that suit"),
+        ("n_slots_seen", lambda a: a * 0 + 1, "slot numbers disagree"),
+        ("monitor_pending", lambda a: np.zeros((99, 5, 2)), "monitor_pending has over"),
+        ("spectra", None, "spectra is missing"),
+        ("locations", None, "locations is missing"),
+        ("colour", lambda a: np.zeros(1), "unknown arrays"),
+    ],
+)
+def test_inconsistent_files_are_refused(name, change, reason, files, path):
+    def edit(manifest, arrays):
+        old = arrays.pop(name, None)
+        if change:
+            arrays[name] = change(old)
+        manifest["members"] = sorted(arrays)
+
+    with pytest.raises(ValueError, match=f"{BAD}: .*{reason}"):
+        load(edited(files["stream", 2], path, edit))
+
+
+def test_a_lost_member_or_parameter_is_refused(files, path):
+    with pytest.raises(ValueError, match="not those that it lists"):
+        load(edited(files["batch", 2], path, lambda manifest, arrays: arrays.pop("eta")))
+    with pytest.raises(ValueError, match=r"missing or unknown parameters: \['tol'\]"):
+        load(edited(files["batch", 2], path, lambda manifest, _: manifest["parameters"].pop("tol")))
+
+
+def test_a_version_1_file_cannot_outgrow_itself(path):
+    def edit(manifest, arrays):
+        manifest["model"]["window"]["monitor"]["projections"] *= 1000
+
+    with pytest.raises(ValueError, match="would outgrow the file"):
+        load(edited(OLD["stream"], path, edit))
+
+
+def test_version_1_indices_out_of_range_are_refused(path):
     def edit(manifest, arrays):
         arrays[manifest["model"]["solution"]["grid_indices"]][0] = len(GRID)
 
@@ -290,18 +469,20 @@ def test_indices_out_of_range_are_refused(path):
         load(edited(OLD["batch"], path, edit))
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @given(st.sampled_from(MODELS), st.floats(0, 0.9999))
-def test_cut_files_are_refused(path, kind, share):
-    content = OLD[kind].read_bytes()
+def test_cut_files_are_refused(files, path, version, kind, share):
+    content = files[kind, version].read_bytes()
     path.write_bytes(content[: int(share * len(content))])
     with pytest.raises(ValueError, match=BAD):
         load(path)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @settings(max_examples=50)
 @given(st.data(), st.integers(1, 255))
-def test_a_changed_byte_is_refused_or_harmless(path, data, flip):
-    content = bytearray(OLD["batch"].read_bytes())
+def test_a_changed_byte_is_refused_or_harmless(files, path, version, data, flip):
+    content = bytearray(files["batch", version].read_bytes())
     content[data.draw(st.integers(0, len(content) - 1))] ^= flip
     path.write_bytes(content)
     try:
@@ -309,7 +490,7 @@ def test_a_changed_byte_is_refused_or_harmless(path, data, flip):
     except ValueError as error:
         assert BAD in str(error)
     else:
-        assert_identical(loaded, load(OLD["batch"]))
+        assert_identical(loaded, load(files["batch", version]))
 
 
 def entries(node):
@@ -320,8 +501,27 @@ def entries(node):
             yield from entries(node[key])
 
 
+@pytest.mark.parametrize("kind", MODELS)
+def test_every_wrong_shape_and_type_of_array_is_refused(kind, files, path):
+    def refuses(name, array, reason):
+        with pytest.raises(ValueError, match=f"{BAD}: .*{reason}"):
+            load(edited(files[kind, 2], path, lambda _, arrays: arrays.update({name: array})))
+
+    members = MEMBERS[kind] | POSTERIOR
+    free = "IJCEUV" + "T" * (kind == "batch")  # no other array fixes these lengths
+    with np.load(files[kind, 2]) as file:
+        arrays = {name: file[name] for name in file if name in members}
+    for name, array in arrays.items():
+        refuses(name, np.zeros(array.shape, int if array.dtype.kind == "f" else float), "type")
+        if not array.ndim:
+            refuses(name, array[None], "has shape")
+        for axis, letter in enumerate(members[name].axes):
+            if array.shape[axis] and letter not in free:
+                refuses(name, array.repeat(2, axis), "on axis")
+
+
 @given(st.sampled_from(MODELS), st.data())
-def test_wrong_shapes_are_refused(path, kind, data):
+def test_version_1_wrong_shapes_are_refused(path, kind, data):
     def edit(manifest, arrays):
         # Parameters may have any shape, and no other field fixes the length of the rest.
         free = ("array", "objective_history", "change_points", "eta_evidence")
@@ -338,8 +538,9 @@ def test_wrong_shapes_are_refused(path, kind, data):
         load(edited(OLD[kind], path, edit))
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @given(st.sampled_from(MODELS), st.data(), st.sampled_from([-1.5, [[]], {"os": "system"}]))
-def test_wrong_types_are_refused(path, kind, data, junk):
+def test_wrong_types_are_refused(files, path, version, kind, data, junk):
     def edit(manifest, arrays):
         # Any real number may stand where one stood.
         spots = [
@@ -351,4 +552,4 @@ def test_wrong_types_are_refused(path, kind, data, junk):
         node[key] = junk
 
     with pytest.raises(ValueError, match=BAD):
-        load(edited(OLD[kind], path, edit))
+        load(edited(files[kind, version], path, edit))

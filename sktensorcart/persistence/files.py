@@ -10,11 +10,19 @@ from sklearn.exceptions import NotFittedError
 from sktensorcart.calibration import Channel
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.persistence import version1
 from sktensorcart.persistence.archive import read_archive, write_archive
-from sktensorcart.persistence.kinds import Store
-from sktensorcart.persistence.schema import FORMAT, MIGRATIONS, MODELS, RECORDS
+from sktensorcart.persistence.flatten import flatten
+from sktensorcart.persistence.members import as_arrays, checked, require
+from sktensorcart.persistence.parameters import PREFIX, decode, encode
+from sktensorcart.persistence.rebuild import CLASSES, rebuild
 
 Model = StructuredCPCartographer | OnlineCartographer | Channel
+
+FORMAT = "sktensorcart"
+# Entry i edits the manifest and arrays of a version i + 1 file, in place, into the next version's.
+MIGRATIONS = [version1.migrate]
+_PARAMETER_SETS = {"batch": ["parameters"], "stream": ["parameters", "started_with"], "channel": []}
 
 
 class _NewerFileError(ValueError):
@@ -51,17 +59,20 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     4
     """
     kind = _kind_of(model)
-    store = Store()
+    manifest: dict[str, Any] = {"format": FORMAT, "version": _version(), "kind": kind}
     try:
-        state = RECORDS[kind].write(model, store)
-        RECORDS[kind].read(state, Store(store.arrays))  # never replace a file with a broken one
-    except (ValueError, AttributeError) as error:
+        values, parameters = flatten(kind, model)
+        arrays = as_arrays(kind, values)
+        for key, group in parameters.items():
+            manifest[key] = {name: encode(name, value, arrays) for name, value in group.items()}
+        manifest["members"] = sorted(arrays)
+        _restore(manifest, arrays)  # never replace a file with a broken one
+    except (ValueError, AttributeError, AssertionError) as error:
         raise ValueError(
             f"model cannot be saved: {error}. Correct that parameter, or fit again if a fit was "
             "interrupted."
         ) from error
-    manifest = {"format": FORMAT, "version": _version(), "kind": kind, "model": state}
-    write_archive(Path(path), manifest, store.arrays)
+    write_archive(Path(path), manifest, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -103,7 +114,7 @@ def _version() -> int:
 
 
 def _kind_of(model: Any) -> str:
-    kinds = [kind for kind in MODELS if type(model) is RECORDS[kind].cls]
+    kinds = [kind for kind, cls in CLASSES.items() if type(model) is cls]
     if not kinds:
         raise TypeError(
             "model must be a StructuredCPCartographer, an OnlineCartographer or a Channel, and no "
@@ -125,8 +136,14 @@ def _restore(manifest: Any, arrays: dict[str, np.ndarray]) -> Any:
         raise _NewerFileError(
             f"has format version {version}, but this release reads up to version {_version()}"
         )
+    kind = str(manifest.get("kind"))
+    require(kind in CLASSES, f"its kind is not one of {', '.join(CLASSES)}")
     for migrate in MIGRATIONS[version - 1 :]:
         migrate(manifest, arrays)
-    if manifest.get("kind") not in MODELS:
-        raise ValueError(f"its kind is not one of {', '.join(MODELS)}")
-    return RECORDS[manifest["kind"]].read(manifest.get("model"), Store(arrays))
+    # No checksum covers the zip's directory, and a lost member could pass for an optional one.
+    require(manifest.get("members") == sorted(arrays), "its members are not those that it lists")
+    parameters = {
+        key: decode(key, {"mapping": manifest.get(key)}, arrays) for key in _PARAMETER_SETS[kind]
+    }
+    members = {name: array for name, array in arrays.items() if not name.startswith(PREFIX)}
+    return rebuild(kind, checked(kind, members), parameters)

@@ -1,0 +1,115 @@
+"""From a model to the members of its file. `rebuild` is the way back."""
+
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.persistence.maps import join_fields
+from sktensorcart.persistence.members import CHANNEL
+from sktensorcart.solvers.solution import stack_positions
+
+
+def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Return each member's value, None if it is absent, and the manifest's sets of parameters."""
+    if kind == "channel":
+        return {name: getattr(model, name) for name in CHANNEL}, {}
+    values, parameters = _fit(model), {"parameters": model.get_params(deep=False)}
+    if kind == "stream":
+        values |= _stream(model, values)
+        parameters["started_with"] = {
+            name: held if held.ndim else held.item() for name, held in model._started_with.items()
+        }
+    return values, parameters
+
+
+def _fit(model: Any) -> dict[str, Any]:
+    # A stream's result is stored although derived, so that later releases predict the same.
+    fit = model._fitted
+    links, reader = fit.gain_map.links, fit.reader
+    values = {
+        "sensors": links.sensors,
+        "grid": links.grid,
+        "gamma_m": model._gamma_m,
+        "grid_given": links.grid_given,
+        "tabulated": links.table is not None,
+        "model_eta": links.eta,
+        "model_scale": links.scale,
+        "min_distance": links.min_distance,
+        "eta": fit.eta,
+        "shadowing": fit.gain_map.shadowing,
+        "source_ids": fit.ids,
+        "spectra": fit.spectra,
+        "activity": fit.activity,
+        "gains": fit.gains,
+        "powers": fit.powers,
+        "grid_indices": fit.grid_indices,
+        "locations": fit.locations,
+        "location_covariances": fit.covariances,
+        "noise_floor": reader.floor,
+        "noise_variances": reader.noise.quiet,
+        "noise_relative": reader.noise.relative,
+        "noise_is_gamma": reader.noise.kind == "gamma",
+        "reading_weights": reader.weights,
+        "lambda_c": model._lambda_c,
+        "shared_floor": None if model._shared_floor == "auto" else model._shared_floor,
+        "single_precision": model._dtype == np.float32,
+        "objective_history": fit.objective_history,
+        "converged": fit.converged,
+    }
+    if fit.posterior_map is not fit.gain_map:
+        values |= join_fields("posterior_", fit.posterior_map.fields, values)
+    return values | join_fields("", fit.gain_map.fields, values)
+
+
+def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
+    window = model._window
+    follower, monitor = window.follower, window.monitor
+    tracks, separation, environment = follower.tracks, follower.separation, follower.environment
+    located = [track.location for track in tracks]
+    positions, covariances = stack_positions(located, fit["grid"])
+    return join_fields("track_", [each.field for each in located], fit) | {
+        "sensors_given": model._sensors is not None,
+        "paper_seed": model._paper_seed,
+        "n_slots_seen": window.n_seen,
+        "window_history": model._sizes,
+        "residual_history": model._residuals,
+        "change_points": model._cuts,
+        "window": np.stack(window.slots, axis=2),
+        "slot_misfits": window.readings.misfit,
+        "slot_squares": window.squares,
+        "first_valid_slot": window.fresh,
+        "last_event": window.last_event,
+        "next_refit": window.next_refit,
+        "refit_coverage": window.covered,
+        "refit_freedom": follower.freedom,
+        "refit_history": separation.objective_history,
+        "refit_converged": separation.converged,
+        "refit_shadowing": environment.shadowing,
+        "eta_prior": environment.eta_prior,
+        "eta_evidence": environment.eta_evidence,
+        "sensor_variances": environment.oddness,
+        "fixed_floor": follower.settings.floor,
+        "has_seen_power": follower.floor is not None,
+        "floor_level": follower.floor and follower.floor.level,
+        "floor_shape": follower.floor and follower.floor.shape,
+        "floor_ripple": follower.floor and follower.floor.ripple,
+        "next_id": follower.n_ids,
+        "track_ids": [track.id for track in tracks],
+        "track_present": [track.present for track in tracks],
+        "track_loud": window.loud,
+        "track_evidence": [track.evidence for track in tracks],
+        "track_spectra": separation.reader.spectra,
+        "track_gains": separation.reader.gains,
+        "track_gain_errors": separation.gain_errors,
+        "track_fitted_gains": np.reshape([each.gains for each in located], (-1, len(fit["gains"]))),
+        "track_activity": window.readings.activity,
+        "track_activity_precisions": window.readings.precision,
+        "track_powers": [each.power for each in located],
+        "track_grid_indices": [each.grid_index for each in located],
+        "track_locations": positions,
+        "track_covariances": covariances,
+        "monitor_support": monitor.support,
+        "monitor_usual": monitor.usual,
+        "monitor_pending": np.reshape(monitor.pending, (-1, *monitor.usual.shape)),
+        "monitor_projections": monitor.projections,
+    }

@@ -1,0 +1,201 @@
+"""The file format: every array's name, axes, type and meaning, and the check against them.
+
+docs/file-format.md explains the axes and types. The names belong to the format, not to any class.
+"""
+
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Member(NamedTuple):
+    """One array of a file."""
+
+    axes: str  # a letter or a fixed size for each; none for a scalar
+    type: str  # a key of _DTYPES, followed by "?" if the array may be absent
+    meaning: str
+
+
+# The geometry comes first: an index is checked against the P that it has shown.
+FIT = {
+    "sensors": Member("ND", "finite?", "Positions of the sensors"),
+    "grid": Member("PD", "finite?", "Candidate positions"),
+    "gamma_m": Member("NP", "finite?", "Model gains, if they were given"),
+    "grid_given": Member("", "bool", "Whether the user chose the grid"),
+    "tabulated": Member("", "bool", "Whether `gamma_m` is a table, and not plain path loss"),
+    "model_eta": Member("", "float?", "Path-loss exponent that was given or read off `gamma_m`"),
+    "model_scale": Member("", "float", "Model gain at unit distance"),
+    "min_distance": Member("", "float", "Shorter distances count as this one"),
+    "eta": Member("", "float?", "Path-loss exponent of the fit"),
+    "shadowing": Member("3", "float", "Its standard deviation in dB, range and nugget"),
+    "source_ids": Member("R", "count", "Each source's lasting number"),
+    "spectra": Member("FR", "float", "Each source's spectrum, with a peak of 1"),
+    "activity": Member("TR", "float", "Each source's activity, with a peak of 1"),
+    "gains": Member("NR", "float", "Each source's peak power at each sensor"),
+    "powers": Member("R", "float", "Each source's peak power, per unit of model gain"),
+    "grid_indices": Member("R", "index", "Each source's grid point"),
+    "locations": Member("RD", "float?", "Each source's position"),
+    "location_covariances": Member("RDD", "float?", "Covariance of that position"),
+    "noise_floor": Member("NF", "float", "The receivers' own power; may dip below 0"),
+    "noise_variances": Member("NF", "float", "Variance of a reading with no source on"),
+    "noise_relative": Member("", "float", "Further variance, per squared power over the floor's"),
+    "noise_is_gamma": Member("", "bool", "Whether the noise is gamma, and not Gaussian"),
+    "reading_weights": Member("NF", "float", "Weight of a reading in a new slot; 0 ignores it"),
+    "lambda_c": Member("", "float", "Weight on smoothness at the time of the fit"),
+    "shared_floor": Member("", "float?", "The floor, if one was given for all sensors"),
+    "single_precision": Member("", "bool", "Whether results are float32"),
+    "objective_history": Member("I", "float", "The objective after each iteration"),
+    "converged": Member("", "bool", "Whether the descent converged"),
+}
+MAP = {
+    "map_counts": Member("R", "positive", "Places of each source; they sum to K"),
+    "map_places": Member("KD", "float?", "Coordinates of the places, unless `tabulated`"),
+    "map_columns": Member("K", "index?", "Their columns of `gamma_m`, if `tabulated`"),
+    "map_weights": Member("K", "float", "Probability that the source is at the place"),
+    "map_etas": Member(
+        "K", "float", "Its path-loss exponent there; with a table, that of the gain"
+    ),
+    "map_log_powers": Member("K", "float", "Natural logarithm of its power there"),
+    "map_coefficients": Member("KN", "float", "Kriging coefficients of its shadowing there"),
+    "map_kriged": Member("RN", "bool", "The n sensors from which each source is kriged"),
+    "map_precisions": Member(
+        "X", "float", "Inverse covariances (n, n) of their log gains, raveled"
+    ),
+}
+STREAM = {
+    "sensors_given": Member("", "bool", "Whether the user gave `sensors`"),
+    "paper_seed": Member("", "count?", "Seed of each fit by the paper's solver"),
+    "n_slots_seen": Member("", "positive", "Slots taken so far"),
+    "window_history": Member("H", "count", "The window's length after each recent slot"),
+    "residual_history": Member("H", "float", "The residual's norm at each recent slot"),
+    "change_points": Member("C", "count", "Slot numbers of the recent cuts"),
+    "window": Member("NFT", "float", "The readings in the window; NaN is a gap"),
+    "slot_misfits": Member("T", "float", "Each slot's mean weighted squared residual"),
+    "slot_squares": Member("T", "float", "Each slot's sum of squared residuals"),
+    "first_valid_slot": Member("", "count", "Earlier slots describe a scene that is gone"),
+    "last_event": Member("", "count", "Slot number of the last change"),
+    "next_refit": Member("", "count", "Slot number of the next refit"),
+    "refit_coverage": Member("NF", "bool", "Where the last refit had readings"),
+    "refit_freedom": Member("", "float", "Its readings, less its parameters"),
+    "refit_history": Member("J", "float", "Its objective after each iteration"),
+    "refit_converged": Member("", "bool", "Whether it converged"),
+    "refit_shadowing": Member("3", "float", "Its shadowing, as in `shadowing`"),
+    "eta_prior": Member("2", "float", "Mean and variance of the exponent before any data"),
+    "eta_evidence": Member("E2", "float", "By source, precision of eta and precision times mean"),
+    "sensor_variances": Member("N", "float", "Further variance of an odd sensor's log gains"),
+    "fixed_floor": Member("NF", "float?", "The floor, if refits hold it"),
+    "has_seen_power": Member("", "bool", "Whether the last refit saw anything but zeros"),
+    "floor_level": Member("N", "float?", "Where the next refit's floor starts: a level,"),
+    "floor_shape": Member("F", "float?", "times a shape,"),
+    "floor_ripple": Member("NF", "float?", "plus a ripple"),
+    "next_id": Member("", "count", "The number that the next new source gets"),
+    "track_ids": Member("S", "count", "Each track's lasting number"),
+    "track_present": Member("S", "bool", "Whether the last refit found it"),
+    "track_loud": Member("S", "bool", "Whether it shows in single slots"),
+    "track_evidence": Member("S", "float", "The chi-square behind its spectrum; 0 for a guess"),
+    "track_spectra": Member("FS", "float", "Its spectrum"),
+    "track_gains": Member("NS", "float", "Its measured power at each sensor"),
+    "track_gain_errors": Member("NS", "float", "Standard errors of those"),
+    "track_fitted_gains": Member("SN", "float", "Those gains, reconciled with its position"),
+    "track_activity": Member("TS", "float", "Its unsmoothed activity"),
+    "track_activity_precisions": Member("TS", "float", "Inverse variance of that"),
+    "track_powers": Member("S", "float", "Its power"),
+    "track_grid_indices": Member("S", "index", "Its grid point"),
+    "track_locations": Member("SD", "float?", "Its position"),
+    "track_covariances": Member("SDD", "float?", "Covariance of that position"),
+    "monitor_support": Member("", "positive", "Slots behind the model that is being tested"),
+    "monitor_usual": Member("52", "float", "Largest quiet statistics, by span and kind of change"),
+    "monitor_pending": Member("U52", "float", "The statistics not yet learnt from, newest first"),
+    "monitor_projections": Member("V2NQ", "float", "Recent residuals on Q templates, and norms"),
+}
+CHANNEL = {
+    "sensors": Member("ND", "finite", "Positions of the receivers"),
+    "eta": Member("", "float", "Path-loss exponent"),
+    "min_distance": Member("", "float", "Shorter distances count as this one"),
+    "n_bins": Member("", "positive", "Bins in the survey"),
+    "sensor_gains": Member("N", "float", "Power from the survey's transmitter at unit distance"),
+    "noise_floor": Member("N", "float", "Power in a bin without the transmitter"),
+    "floor_errors": Member("N", "float", "Scatter of that"),
+    "reliability": Member("N", "float", "Share of a receiver's variance that is predicted"),
+    "variances": Member("N", "float", "Variance of a log gain near the surveyed places"),
+    "field_variances": Member("N", "float", "What is added to it far from them"),
+    "anchors": Member("KD", "finite", "Places from which the shadowing is kriged"),
+    "field_weights": Member("NK", "float", "Kriging coefficients"),
+    "shadowing_range": Member("", "float", "Distance over which the correlation falls to 1 / e"),
+}
+
+
+def _another_map(prefix: str, sources_places_entries: str) -> dict[str, Member]:
+    axes = str.maketrans("RKX", sources_places_entries)
+    return {prefix + name: m._replace(axes=m.axes.translate(axes)) for name, m in MAP.items()}
+
+
+MEMBERS = {
+    "batch": FIT | MAP,
+    "stream": FIT | MAP | STREAM | _another_map("track_", "SMZ"),
+    "channel": CHANNEL,
+}
+POSTERIOR = _another_map("posterior_", "RLY")  # all or none: only the paper's solver has them
+
+_DTYPES: dict[str, Any] = {"float": float, "finite": float, "bool": bool}
+_DTYPES |= dict.fromkeys(("count", "positive", "index"), np.int64)
+_NEVER_EMPTY = frozenset("NFTPD")
+
+
+def require(condition: Any, complaint: str) -> None:
+    """Refuse the file unless `condition` holds."""
+    if not condition:
+        raise ValueError(complaint)
+
+
+def as_arrays(kind: str, values: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Give each value its member's type, and leave out those that are None."""
+    arrays, members = {}, MEMBERS[kind] | POSTERIOR
+    for name, value in values.items():
+        if value is not None:
+            array, dtype = np.asarray(value), _DTYPES[members[name].type.rstrip("?")]
+            if array.dtype.kind != np.dtype(dtype).kind:
+                array = array.astype(dtype)
+            # Memory order decides the order of sums, and so the last bits of later results.
+            arrays[name] = array if array.flags.forc else array.copy(order="K")
+    return arrays
+
+
+def checked(kind: str, arrays: dict[str, np.ndarray]) -> SimpleNamespace:
+    """Return every member by name: an array, a Python scalar, or None if it is absent."""
+    members = MEMBERS[kind]
+    if kind != "channel" and arrays.keys() & POSTERIOR.keys():
+        members = members | POSTERIOR
+    unknown = sorted(arrays.keys() - members.keys())
+    require(not unknown, f"it has unknown arrays: {unknown[:5]}")
+    values: dict[str, Any] = dict.fromkeys(members)
+    sizes: dict[str, int] = {}
+    for name, member in members.items():
+        require(name in arrays or member.type.endswith("?"), f"{name} is missing")
+        if name in arrays:
+            check_array(name, arrays[name], member.axes, member.type.rstrip("?"), sizes)
+            values[name] = arrays[name] if member.axes else arrays[name].item()
+    require(sizes.get("D", 2) in (2, 3), "positions are not in 2-D or 3-D")
+    return SimpleNamespace(**values)
+
+
+def check_array(name: str, array: np.ndarray, axes: str, type_: str, sizes: dict[str, int]) -> None:
+    """Check an array's type, shape and entries. `sizes` collects the axes seen so far."""
+    right_type = array.dtype.kind == np.dtype(_DTYPES[type_]).kind
+    require(right_type, f"{name} has the wrong type, {array.dtype}")
+    require(array.ndim == len(axes), f"{name} has shape {array.shape}, not ({', '.join(axes)})")
+    for axis, size in zip(axes, array.shape, strict=True):
+        check_size(name, axis, size, sizes)
+    if type_ == "finite":
+        require(np.isfinite(array).all(), f"{name} is not finite")
+    elif array.dtype.kind == "i":
+        least, end = int(type_ == "positive"), sizes.get("P", 0) if type_ == "index" else np.inf
+        require(((array >= least) & (array < end)).all(), f"{name} is out of range")
+
+
+def check_size(name: str, axis: str, size: int, sizes: dict[str, int]) -> None:
+    """Require an axis to have the size that it had before."""
+    due = int(axis) if axis.isdigit() else sizes.setdefault(axis, size)
+    require(size == due, f"{name} has size {size} on axis {axis}, where {due} is due")
+    require(size or axis not in _NEVER_EMPTY, f"{name} is empty on axis {axis}")

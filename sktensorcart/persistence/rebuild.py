@@ -1,0 +1,187 @@
+"""From the checked members of a file to a model. `flatten` is the way there."""
+
+from collections import deque
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.calibration import Channel
+from sktensorcart.channel.environment import Environment
+from sktensorcart.channel.field import SourceField
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.locating import Location
+from sktensorcart.channel.mapping import GainMap
+from sktensorcart.channel.matching import Exponent
+from sktensorcart.channel.shadowing import Shadowing
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.online import _FREE, _HISTORY, OnlineCartographer
+from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.persistence.maps import split_fields
+from sktensorcart.persistence.members import require
+from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.separate import Separation
+from sktensorcart.solvers.separation.variance import Noise
+from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.tracks import Track
+from sktensorcart.solvers.stream.window import Window
+
+CLASSES = {"batch": StructuredCPCartographer, "stream": OnlineCartographer, "channel": Channel}
+
+
+def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -> Any:
+    """Return the model, if the members agree with each other."""
+    if kind == "channel":
+        return Channel(**vars(file))
+    model = _estimator(CLASSES[kind], parameters["parameters"])
+    model._result, model._gamma_m, model._lambda_c = _solution(file), file.gamma_m, file.lambda_c
+    model._shared_floor = "auto" if file.shared_floor is None else file.shared_floor
+    model._dtype = np.float32 if file.single_precision else np.float64
+    if kind == "stream":
+        started = parameters["started_with"]
+        # A list could name one array many times, and so outgrow the file.
+        require(not any(isinstance(v, list | tuple) for v in started.values()), "it holds a list")
+        start = _estimator(OnlineCartographer, started | dict.fromkeys(_FREE, 0))
+        model._window = _window(file, _follower(file, model._result, start), start)
+        model._started_with = {name: np.asarray(value) for name, value in started.items()}
+        model._sensors = file.sensors if file.sensors_given else None
+        model._paper_seed = file.paper_seed
+        model._sizes, model._residuals, model._cuts = (
+            deque(history[-_HISTORY:].tolist(), maxlen=_HISTORY)
+            for history in (file.window_history, file.residual_history, file.change_points)
+        )
+    return model
+
+
+def _estimator(cls: Any, parameters: dict[str, Any]) -> Any:
+    odd = sorted(parameters.keys() ^ cls().get_params().keys())
+    require(not odd, f"it has missing or unknown parameters: {odd[:5]}")
+    return cls(**parameters)
+
+
+def _solution(file: SimpleNamespace) -> Solution:
+    needed = ["gamma_m"] if file.tabulated else ["sensors", "grid"]
+    _require_members(file, needed + ["locations", "location_covariances"] * (file.grid is not None))
+    links = Links(
+        table=file.gamma_m if file.tabulated else None,
+        sensors=file.sensors,
+        grid=file.grid,
+        grid_given=file.grid_given,
+        eta=file.model_eta,
+        scale=file.model_scale,
+        min_distance=file.min_distance,
+    )
+    gain_map = posterior_map = GainMap(links, Shadowing(*file.shadowing.tolist()), _fields(file))
+    if hasattr(file, "posterior_map_counts"):
+        posterior_map = replace(gain_map, fields=_fields(file, "posterior_"))
+    noise = Noise(
+        quiet=file.noise_variances,
+        relative=file.noise_relative,
+        kind="gamma" if file.noise_is_gamma else "gaussian",
+    )
+    reader = ActivityReader(file.gains, file.spectra, file.noise_floor, file.reading_weights, noise)
+    return Solution(
+        ids=file.source_ids,
+        grid_indices=file.grid_indices,
+        powers=file.powers,
+        gains=file.gains,
+        spectra=file.spectra,
+        activity=file.activity,
+        locations=file.locations,
+        covariances=file.location_covariances,
+        eta=file.eta,
+        reader=reader,
+        gain_map=gain_map,
+        posterior_map=posterior_map,
+        objective_history=file.objective_history,
+        converged=file.converged,
+    )
+
+
+def _fields(file: SimpleNamespace, prefix: str = "") -> tuple[SourceField, ...]:
+    return tuple(map(SourceField._make, split_fields(prefix, vars(file))))
+
+
+def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -> Follower:
+    """Set up as the stream did, from the parameters of its `start`, then fill in what it learnt."""
+    settings = start._settings(file.window.shape)
+    follower = Follower(fit.gain_map.links, settings, float(start.lambda_p))
+    follower.settings = settings._replace(floor=file.fixed_floor)
+    _require_members(file, ["track_locations", "track_covariances"] * (file.grid is not None))
+    follower.tracks = [_track(file, *each) for each in enumerate(_fields(file, "track_"))]
+    follower.n_ids, follower.freedom = file.next_id, file.refit_freedom
+    follower.separation = Separation(
+        reader=replace(fit.reader, gains=file.track_gains, spectra=file.track_spectra),
+        gain_errors=file.track_gain_errors,
+        objective_history=file.refit_history,
+        converged=file.refit_converged,
+    )
+    follower.environment = Environment(
+        shadowing=Shadowing(*file.refit_shadowing.tolist()),
+        eta_prior=Exponent(*file.eta_prior.tolist()),
+        eta_evidence=file.eta_evidence,
+        oddness=file.sensor_variances,
+    )
+    if file.has_seen_power:
+        _require_members(file, ["floor_level", "floor_shape", "floor_ripple"])
+        gains, spectra, activity = (np.zeros((size, 0)) for size in file.window.shape)
+        floor = file.floor_level, file.floor_shape, file.floor_ripple
+        follower.floor = Components(gains, spectra, activity, *floor, np.zeros(0, dtype=bool))
+    return follower
+
+
+def _track(file: SimpleNamespace, index: int, field: SourceField) -> Track:
+    location = Location(
+        grid_index=int(file.track_grid_indices[index]),
+        power=float(file.track_powers[index]),
+        gains=file.track_fitted_gains[index],
+        position=None if file.grid is None else file.track_locations[index],
+        covariance=None if file.grid is None else file.track_covariances[index],
+        field=field,
+    )
+    return Track(
+        id=int(file.track_ids[index]),
+        gains=file.track_gains[:, index],
+        gain_errors=file.track_gain_errors[:, index],
+        spectrum=file.track_spectra[:, index],
+        evidence=float(file.track_evidence[index]),
+        location=location,
+        present=bool(file.track_present[index]),
+    )
+
+
+def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer) -> Window:
+    threshold = None if is_keyword(start.threshold) else float(start.threshold)
+    window = Window(follower, threshold, int(start.max_window))
+    _fill(window.slots, np.moveaxis(file.window, 2, 0), "window")
+    window.n_seen, window.fresh = file.n_slots_seen, file.first_valid_slot
+    window.last_event, window.next_refit = file.last_event, file.next_refit
+    in_order = window.first >= 0 and max(window.fresh, window.last_event) < window.n_seen
+    require(in_order, "the window's slot numbers disagree")
+    window.readings = SlotActivity(
+        file.track_activity, file.track_activity_precisions, file.slot_misfits
+    )
+    window.squares, window.loud = file.slot_squares, file.track_loud
+    window.covered = file.refit_coverage
+
+    monitor, known = window.monitor, file.track_evidence > 0
+    monitor.watch(follower.separation.reader, file.track_gain_errors, known, file.monitor_support)
+    size, due = file.monitor_projections.shape[3], monitor.templates.shape[1]
+    require(size == due, f"monitor_projections has size {size} on axis Q, where {due} is due")
+    monitor.usual = file.monitor_usual
+    _fill(monitor.pending, file.monitor_pending, "monitor_pending")
+    _fill(monitor.projections, file.monitor_projections, "monitor_projections")
+    return window
+
+
+def _fill(queue: deque[Any], items: np.ndarray, name: str) -> None:
+    require(len(items) <= (queue.maxlen or 0), f"{name} has over {queue.maxlen} entries")
+    queue.extend(item.copy() for item in items)
+
+
+def _require_members(file: SimpleNamespace, names: list[str]) -> None:
+    for name in names:
+        require(getattr(file, name) is not None, f"{name} is missing")
