@@ -1,4 +1,4 @@
-"""Pool the sources to learn the path-loss exponent, the shadowing and the odd sensors."""
+"""Pool the sources to learn the path-loss exponent, the shadowing and the receivers' gains."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -7,10 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.carriers import Carrier
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.matching import Exponent, LogGains, Matcher
-from sktensorcart.channel.posterior import normalise
-from sktensorcart.channel.shadowing import Shadowing
+from sktensorcart.channel.matching import Exponent, Matcher, weigh_perturbation
+from sktensorcart.channel.posterior import Likelihood, Search, normalise
+from sktensorcart.channel.receivers import ReceiverGains, fit_receiver_prior
+from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
 
 # Priors, broad enough for rooms and for open country.
 _ETA = Exponent(2.7, 1.0)
@@ -20,6 +22,12 @@ _SHAPES = np.array(list(product(_RANGE * np.array([1 / 3, 1.0, 3.0]), (0.03, 0.3
 _SHAPE_PRIOR = np.log(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15, 0.15]).ravel())
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
+_MAX_ROUNDS = 16
+# Rounds end once the shadowing changes by less than its own error, as a log ratio. A stream's next
+# refit goes on from there, so it may stop sooner.
+_SETTLED, _SETTLED_IF_WARM = 0.15, 0.4
+_SETTLED_GAIN = 3.0 / DB_PER_LN  # a receiver's step that is small beside the shadowing
+_GAIN_ROUNDS = 4  # after these, a receiver on the edge of being faulty is not waited for
 
 
 class Environment(NamedTuple):
@@ -28,17 +36,7 @@ class Environment(NamedTuple):
     shadowing: Shadowing
     eta_prior: Exponent
     eta_evidence: Array  # (R, 2): each source's precision, and precision times mean
-    oddness: Array  # (N,): further variance of a sensor's log gains, if it is out of calibration
-
-    @classmethod
-    def before_data(cls, links: Links, rank: int) -> Self:
-        """Return the prior."""
-        if links.table is not None:
-            eta = Exponent()
-        else:
-            eta = _ETA if links.eta is None else Exponent(links.eta, 0.0)
-        shadowing = Shadowing(_STD_DB, _RANGE * links.extent, 0.4)
-        return cls(shadowing, eta, np.zeros((rank, 2)), np.zeros(len(links.sites)))
+    receivers: ReceiverGains  # from the floors and the population, before a receiver's own readings
 
     def exponent(self, without: int | None = None) -> Exponent:
         """Return the belief about eta, leaving out one source so as not to count it twice."""
@@ -51,44 +49,119 @@ class Environment(NamedTuple):
             float(np.clip((weighted + mean / variance) / precision, 1, 7)), 1 / precision
         )
 
-    def covariance(self, links: Links, sensors: Indices) -> Array:
-        """Return the covariance of one source's log gains at these sensors."""
+
+class Beliefs(NamedTuple):
+    """An environment, with what each of R sources says of each receiver's gain."""
+
+    environment: Environment
+    gain_evidence: Array  # (R, 2, N), as in `ReceiverGains.given`
+    total_evidence: Array  # (2, N), its sum
+
+    @classmethod
+    def before_data(cls, links: Links, rank: int, floors: Array, start: Environment | None) -> Self:
+        """Return the prior, or the `start` of an earlier fit."""
+        none = np.zeros((2, len(floors)))
+        if start is None:
+            if links.table is not None:
+                eta = Exponent()
+            else:
+                eta = _ETA if links.eta is None else Exponent(links.eta, 0.0)
+            shadowing = Shadowing(_STD_DB, _RANGE * links.extent, 0.4)
+            start = Environment(shadowing, eta, np.zeros((0, 2)), fit_receiver_prior(floors, none))
+        if len(start.eta_evidence) != rank:
+            start = start._replace(eta_evidence=np.zeros((rank, 2)))
+        return cls(start, np.zeros((rank, *none.shape)), none)
+
+    def receivers(self, without: int | None = None) -> ReceiverGains:
+        """Return the receivers' gains, leaving out one source so as not to count it twice."""
+        own = 0.0 if without is None else self.gain_evidence[without]
+        return self.environment.receivers.given(self.total_evidence - own)
+
+    def likelihood(
+        self, carrier: Carrier, links: Links, source: int | None = None, weight: float = 1.0
+    ) -> Likelihood:
+        """Prepare to locate a `source`; `weight` trades perturbation against the gains' errors."""
+        sensors = carrier.nearest_sensors(links)
+        gains, scatter = carrier.without(*self.receivers(source)).take(sensors)
         distances = links.distances[sensors[:, None], sensors]
-        return self.shadowing.covariance(distances) + np.diag(self.oddness[sensors])
+        covariance = self.environment.shadowing.covariance(distances) + np.diag(scatter)
+        exponent = self.environment.exponent(without=source)
+        return Likelihood(
+            Matcher(*weigh_perturbation(gains, covariance, weight), exponent), sensors
+        )
 
 
 class Sighting(NamedTuple):
     """One source's gains at some sensors, with a sample of its likely places."""
 
-    gains: LogGains
-    sensors: Indices
     matcher: Matcher
+    sensors: Indices
+    scatter: Array  # (n,)
     basis: Array  # (n, S)
     weights: Array  # (S,)
 
 
-def update_environment(
-    old: Environment, sightings: Sequence[Sighting], links: Links
-) -> Environment:
+def learn_environment(
+    carriers: Sequence[Carrier], floors: Array, search: Search, beliefs: Beliefs, warm: bool
+) -> Beliefs:
+    """Alternate between the positions and the environment until the latter settles."""
+    for round_ in range(_MAX_ROUNDS if carriers else 0):
+        old = beliefs.environment
+        beliefs = _update(beliefs, _sight(carriers, search, beliefs), floors, search.links)
+        new = beliefs.environment
+        change = abs(np.log(new.shadowing.std_db / old.shadowing.std_db))
+        step = np.abs(np.sqrt(new.receivers.variances) - np.sqrt(old.receivers.variances))
+        step += np.abs(new.receivers.means - old.receivers.means)
+        steady = step.max() < _SETTLED_GAIN or round_ >= _GAIN_ROUNDS
+        if (round_ or warm) and change < (_SETTLED_IF_WARM if warm else _SETTLED) and steady:
+            break
+    return beliefs
+
+
+def _sight(carriers: Sequence[Carrier], search: Search, beliefs: Beliefs) -> list[Sighting]:
+    links = search.links
+    likelihoods = [beliefs.likelihood(each, links, source) for source, each in enumerate(carriers)]
+    sightings = []
+    for source, posterior in enumerate(search.posteriors([[each] for each in likelihoods])[0]):
+        matcher, sensors = likelihoods[source]
+        places, weights = posterior.thinned()
+        scatter = (carriers[source].scatter + beliefs.receivers(source).variances)[sensors]
+        sightings.append(Sighting(matcher, sensors, scatter, links.basis(places, sensors), weights))
+    return sightings
+
+
+def _update(old: Beliefs, sightings: Sequence[Sighting], floors: Array, links: Links) -> Beliefs:
     """Re-estimate the environment from posteriors that were found under `old`."""
-    evidence = np.zeros_like(old.eta_evidence)
+    shadowing, eta_prior, *_ = old.environment
+    eta_evidence = np.zeros((len(sightings), 2))
+    gain_evidence = np.zeros_like(old.gain_evidence)
     shape_scores = np.zeros((len(_SHAPES), len(_RESCALINGS)))
-    offsets = np.zeros((2, len(old.oddness)))
     for source, sighting in enumerate(sightings):
-        if sighting.gains.heard.sum() < 2:
+        heard = sighting.sensors[sighting.matcher.gains.heard]
+        if len(heard) < 2:
             continue
         match = sighting.matcher.match(sighting.basis)
-        evidence[source] = _eta_evidence(sighting, match.eta, match.eta_variance)
+        eta_evidence[source] = _eta_evidence(sighting, match.eta, match.eta_variance)
         proposal = np.log(sighting.weights) - match.log_likelihood
-        shape_scores += _score_shapes(old, sighting, proposal, links)
-        heard = sighting.gains.heard
-        residual = sighting.gains.values[heard] - sighting.basis[heard] @ (
-            match.eta * sighting.weights
-        )
-        precision = sighting.matcher.precision
-        offsets[:, sighting.sensors[heard]] += [precision @ residual, precision.diagonal()]
-    shadowing = _best_shadowing(old.shadowing, shape_scores, links.extent)
-    return Environment(shadowing, old.eta_prior, evidence, _oddness(old.oddness, *offsets))
+        shape_scores += _score_shapes(shadowing, sighting, proposal, links)
+        assumed = ReceiverGains(*(part[heard] for part in old.receivers(source)))
+        gain_evidence[source][:, heard] = _gain_evidence(sighting, match.eta, assumed)
+    total = gain_evidence.sum(axis=0)
+    shadowing = _best_shadowing(shadowing, shape_scores, links.extent)
+    environment = Environment(shadowing, eta_prior, eta_evidence, fit_receiver_prior(floors, total))
+    return Beliefs(environment, gain_evidence, total)
+
+
+def _gain_evidence(sighting: Sighting, eta: Array, assumed: ReceiverGains) -> Array:
+    """Measure each receiver's gain by how far its reading is from what the others predict."""
+    gains, precision = sighting.matcher.gains, sighting.matcher.precision
+    residuals = (gains.values[:, None] - eta * sighting.basis)[gains.heard]
+    unpredictable = 1 / np.maximum(precision.diagonal(), np.finfo(float).eps)
+    misses = unpredictable[:, None] * (precision @ residuals)
+    miss = misses @ sighting.weights
+    variance = np.maximum(unpredictable - assumed.variances, gains.variances[gains.heard])
+    variance += np.square(misses - miss[:, None]) @ sighting.weights
+    return np.array([1 / variance, (assumed.means + miss) / variance])
 
 
 def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[float, float]:
@@ -105,19 +178,30 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
     return precision, precision * float(np.clip(implied, 0.0, 8.0))
 
 
-def _score_shapes(old: Environment, sighting: Sighting, proposal: Array, links: Links) -> Array:
+def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Links) -> Array:
     """Return the log evidence for each correlation shape and rescaling, by importance sampling."""
-    sensors = sighting.sensors
+    gains, sensors = sighting.matcher.gains, sighting.sensors
     ranges, nuggets = _SHAPES.T[:, :, None, None]
     distances = links.distances[sensors[:, None], sensors] / links.extent
     shapes = (1 - nuggets) * np.exp(-distances / ranges) + nuggets * np.eye(len(sensors))
-    covariances = old.shadowing.variance * shapes + np.diag(old.oddness[sensors])
-    match = Matcher(sighting.gains, covariances, sighting.matcher.exponent).match(sighting.basis)
-    change = 0.5 * match.chi_square[:, None] * (1 - _RESCALINGS[:, None] ** -2.0)
+    covariances = old.variance * shapes + np.diag(sighting.scatter)
+    matcher = Matcher(gains, covariances, sighting.matcher.exponent)
+    match = matcher.match(sighting.basis)
+    freedom, misfit = gains.heard.sum() - 1, match.chi_square
+    share = np.ones((len(_SHAPES), 1))
+    if (scatter := sighting.scatter[gains.heard]).any():
+        # The scatter is known, so only the shadowing's share of the variance is rescaled.
+        precision = matcher.precision
+        residuals = (gains.values[:, None] - match.eta[:, None] * sighting.basis)[:, gains.heard]
+        share -= np.einsum("knn,n->k", precision, scatter)[:, None] / freedom
+        share = np.maximum(share, np.finfo(float).eps ** 0.5)
+        misfit = (misfit - scatter @ np.square(precision @ residuals)) / share
+    widening = 1 + share * (_RESCALINGS**2 - 1)
+    change = 0.5 * misfit[:, None] * (1 - 1 / widening[:, :, None])
     scores = (proposal + match.log_likelihood)[:, None] + change
     peaks = scores.max(axis=2)
     evidence = peaks + np.log(np.exp(scores - peaks[:, :, None]).sum(axis=2))
-    return evidence - (sighting.gains.heard.sum() - 1) * np.log(_RESCALINGS)
+    return evidence - 0.5 * freedom * np.log(widening)
 
 
 def _best_shadowing(old: Shadowing, scores: Array, extent: float) -> Shadowing:
@@ -132,9 +216,3 @@ def _best_shadowing(old: Shadowing, scores: Array, extent: float) -> Shadowing:
         range=extent * float(np.exp(np.average(np.log(ranges), weights=correlated))),
         nugget=min(float(by_shape @ nuggets), 1.0),
     )
-
-
-def _oddness(old: Array, pull: Array, precision: Array) -> Array:
-    """Discount sensors whose gains, for all sources alike, defy what the others predict."""
-    offset = pull / np.where(precision > 0, precision, np.inf)
-    return np.where((offset * pull > 12) | ((old > 0) & (offset**2 > old / 4)), offset**2, 0.0)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.environment import Environment
+from sktensorcart.channel.carriers import Carrier
+from sktensorcart.channel.environment import Beliefs
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.matching import Exponent, LogGains, Matcher, weigh_perturbation
+from sktensorcart.channel.matching import LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior
 
-_PLACES = 16  # each costs a logarithm at every point of a map
+FIELD_PLACES = 16  # each costs a logarithm at every point of a map
 _NODES = np.linspace(-5, 5, 81)
 
 
@@ -54,24 +55,26 @@ class SourceField(NamedTuple):
 def _blur(places: np.ndarray, weights: Array) -> float:
     if places.ndim == 1:
         return 0.0
-    return float(np.sqrt(weights @ np.square(places - weights @ places).sum(axis=1) / _PLACES))
+    return float(np.sqrt(weights @ np.square(places - weights @ places).sum(axis=1) / FIELD_PLACES))
 
 
 def krige_source(
-    gains: LogGains,
+    carrier: Carrier,
     posterior: Posterior,
     links: Links,
-    environment: Environment,
-    exponent: Exponent,
+    beliefs: Beliefs,
+    source: int,
     lambda_p: float,
 ) -> tuple[SourceField, Array]:
-    """Build a source's field, and estimate its linear gain at every sensor, ``(N,)``."""
-    places, weights = posterior.thinned(_PLACES)
+    """Build a source's field, and estimate its local mean log gain at every sensor, ``(N,)``."""
+    places, weights = posterior.thinned(FIELD_PLACES)
     basis = links.basis(places)
     if blur := _blur(places, weights):
         basis = np.minimum(basis, -np.log(blur))
-    covariance = environment.covariance(links, np.arange(len(basis)))
-    gains, covariance = weigh_perturbation(gains, covariance, lambda_p)
+    gains, scatter = carrier.without(*beliefs.receivers(source))
+    exponent = beliefs.environment.exponent(without=source)
+    shadowing = beliefs.environment.shadowing.covariance(links.distances)
+    gains, covariance = weigh_perturbation(gains, shadowing + np.diag(scatter), lambda_p)
     matcher = Matcher(gains, covariance, exponent)
     eta = matcher.match(basis).eta
     if gains.heard.any() and gains.faint.any():
@@ -84,13 +87,46 @@ def krige_source(
     )
     expected = log_power + eta * basis
     coefficients = precision @ (gains.values[:, None] - expected)[sensors]
-    fitted = np.exp((expected + covariance[:, sensors] @ coefficients) @ weights)
     # The field is used with the shadowing's own covariance, not the weighted one.
     undo = max(lambda_p, 1.0)
     field = SourceField(
         places, weights, eta, log_power, sensors, coefficients / undo, precision / undo
     )
-    return field, fitted
+    return field, (expected + shadowing[:, sensors] @ field.coefficients) @ weights
+
+
+def received_gains(
+    measured: Array,
+    carrier: Carrier,
+    local_mean: Array,
+    beliefs: Beliefs,
+    source: int,
+    lambda_p: float,
+) -> Array:
+    """Put each link's fading and each receiver's gain back on the local mean, ``(N,)``.
+
+    What a `measured` gain has beyond the local mean is shared between those and its error.
+    """
+    receivers = beliefs.receivers(source)
+    gains, scatter = weigh_perturbation(*carrier.without(*receivers), lambda_p)
+    received = local_mean + receivers.means
+    heard, faint = gains.heard, gains.faint & (scatter > 0)
+    error_share = gains.variances / np.maximum(gains.variances + scatter, np.finfo(float).tiny)
+    received[heard] = np.log(measured[heard]) - (error_share * (gains.values - local_mean))[heard]
+    spread = np.sqrt(scatter[faint])
+    received[faint] += spread * _faint_moments(gains.take(faint), local_mean[faint], spread)[0]
+    return np.exp(received)
+
+
+def _faint_moments(gains: LogGains, mean: Array, spread: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of normal log gains, in `spread`s, once they were faint."""
+    nodes = mean[:, None] + spread[:, None] * _NODES
+    in_errors = np.exp(np.minimum(nodes - gains.values[:, None], 30.0))
+    scores = -0.5 * (_NODES**2 + np.square(gains.scores[:, None] - in_errors))
+    mass = np.exp(scores - scores.max(axis=1, keepdims=True))
+    mass /= mass.sum(axis=1, keepdims=True)
+    shift = mass @ _NODES
+    return shift, mass @ _NODES**2 - shift**2
 
 
 def _with_faint_as_values(
@@ -100,13 +136,8 @@ def _with_faint_as_values(
     faint = gains.faint
     mean = means @ weights
     prior = matcher.faint_variance[:, 0] + np.square(means - mean[:, None]) @ weights + 1e-12
-    nodes = mean[:, None] + np.sqrt(prior)[:, None] * _NODES
-    in_errors = np.exp(np.minimum(nodes - gains.values[faint, None], 30.0))
-    scores = -0.5 * (_NODES**2 + np.square(gains.scores[faint, None] - in_errors))
-    mass = np.exp(scores - scores.max(axis=1, keepdims=True))
-    mass /= mass.sum(axis=1, keepdims=True)
-    shift = mass @ _NODES
-    kept = np.clip(mass @ _NODES**2 - shift**2, 0.05, 0.95)
+    shift, kept = _faint_moments(gains.take(faint), mean, np.sqrt(prior))
+    kept = np.clip(kept, 0.05, 0.95)
     values, variances = gains.values.copy(), gains.variances.copy()
     values[faint] = mean + np.sqrt(prior) * shift / (1 - kept)
     variances[faint] = prior * kept / (1 - kept)

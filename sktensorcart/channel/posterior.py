@@ -1,6 +1,7 @@
 """The posterior over each source's position, for known statistics of the channel."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,21 @@ class Posterior(NamedTuple):
         return self.places[picks], counts / count
 
 
+class Likelihood(NamedTuple):
+    """One set of gains, to be matched at the sensors that they belong to."""
+
+    matcher: Matcher
+    sensors: Indices
+
+    def at(self, places: np.ndarray, links: Links) -> Array:
+        """Return the log likelihood of each of M places."""
+        return self.matcher.match(links.basis(places, self.sensors)).log_likelihood
+
+    def log_power(self, places: np.ndarray, links: Links, eta: float) -> Array:
+        """Return the log power that each of M places implies."""
+        return self.matcher.log_power(eta * links.basis(places, self.sensors))
+
+
 def normalise(log_weights: Array) -> tuple[Array, float]:
     """Return weights that sum to 1, and the log of their former sum."""
     peak = log_weights.max()
@@ -61,50 +77,47 @@ class Search:
             self.region = Region(links.sites, links.grid if links.grid_given else None)
             self._coarse_basis = links.basis(self.region.cells.centres)
 
-    def posteriors(
-        self, matchers: Sequence[Matcher], sensors: Sequence[Indices]
-    ) -> list[Posterior]:
-        """Locate each source from its own subset of `sensors`."""
-        pairs = list(zip(matchers, sensors, strict=True))
-        if self.links.table is not None:
-            return [self._on_table(*pair) for pair in pairs]
-        free = [self._anywhere(*pair) for pair in pairs]
-        if not self.links.grid_given:
-            return [posterior for posterior, _ in free]
-        pinned = [self._on_grid(*pair, near) for pair, (near, _) in zip(pairs, free, strict=True)]
+    def posteriors(self, sites: Sequence[Sequence[Likelihood]]) -> tuple[list[Posterior], Array]:
+        """Locate each site from its independent likelihoods; also return its log evidence."""
+        locate = self._anywhere if self.links.table is None else self._on_table
+        found = [locate(site) for site in sites]
+        free, evidence = [each for each, _ in found], np.array([each for _, each in found])
+        if self.links.table is not None or not self.links.grid_given:
+            return free, evidence
+        pinned = [self._on_grid(site, near) for site, near in zip(sites, free, strict=True)]
+        on_grid = np.array([each for _, each in pinned])
         # Either all sources stand on the grid or none does; the data say which.
-        odds = sum(evidence for _, evidence in pinned) - sum(evidence for _, evidence in free)
+        odds = on_grid.sum() - evidence.sum()
         share = float(normalise(np.array([odds, 0.0]))[0][0])
-        return [_mix(on, off, share) for (on, _), (off, _) in zip(pinned, free, strict=True)]
+        mixed = [_mix(on, off, share) for (on, _), off in zip(pinned, free, strict=True)]
+        return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
-    def _on_table(self, matcher: Matcher, sensors: Indices) -> Posterior:
+    def _scores(self, site: Sequence[Likelihood], places: np.ndarray) -> Array:
+        return reduce(np.add, (each.at(places, self.links) for each in site))
+
+    def _on_table(self, site: Sequence[Likelihood]) -> tuple[Posterior, float]:
         assert self.links.table is not None
         columns = np.flatnonzero(self.links.table.any(axis=0))
         blocks = np.array_split(columns, -(-len(columns) // _COLUMN_BLOCK))
-        scores = [
-            matcher.match(self.links.basis(block, sensors)).log_likelihood for block in blocks
-        ]
-        weights = normalise(np.concatenate(scores))[0]
-        return Posterior(columns, weights, np.zeros((len(columns), 1)), columns)
+        scores = np.concatenate([self._scores(site, block) for block in blocks])
+        weights, evidence = normalise(scores - np.log(len(columns)))
+        return Posterior(columns, weights, np.zeros((len(columns), 1)), columns), evidence
 
-    def _anywhere(self, matcher: Matcher, sensors: Indices) -> tuple[Posterior, float]:
+    def _anywhere(self, site: Sequence[Likelihood]) -> tuple[Posterior, float]:
+        coarse = (each.matcher.match(self._coarse_basis[each.sensors]) for each in site)
         cells, scores = self.region.refine(
-            matcher.match(self._coarse_basis[sensors]).log_likelihood,
-            lambda places: matcher.match(self.links.basis(places, sensors)).log_likelihood,
+            reduce(np.add, (match.log_likelihood for match in coarse)), partial(self._scores, site)
         )
         weights, evidence = normalise(scores + cells.log_prior)
         return Posterior(cells.centres, weights, cells.sides, np.full(len(weights), -1)), evidence
 
-    def _on_grid(
-        self, matcher: Matcher, sensors: Indices, near: Posterior
-    ) -> tuple[Posterior, float]:
+    def _on_grid(self, site: Sequence[Likelihood], near: Posterior) -> tuple[Posterior, float]:
         grid = self.links.grid
         assert grid is not None
         points = np.arange(len(grid))
         if len(grid) > _ALL_GRID_POINTS:
             points = np.unique(self.region.tree.query(near.thinned()[0], k=16)[1])
-        scores = matcher.match(self.links.basis(grid[points], sensors)).log_likelihood
-        weights, evidence = normalise(scores - np.log(len(grid)))
+        weights, evidence = normalise(self._scores(site, grid[points]) - np.log(len(grid)))
         return Posterior(grid[points], weights, np.zeros_like(grid[points]), points), evidence
 
 

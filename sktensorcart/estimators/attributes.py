@@ -131,6 +131,11 @@ class FittedAttributes:
         return self._fitted.covariances
 
     @property
+    def site_labels_(self) -> Indices:
+        """Each source's site, ``(R,)``, from 0. The sources of a site share one position."""
+        return self._fitted.site_labels
+
+    @property
     def shadowing_(self) -> Shadowing:
         """The shadowing's estimated ``(std_db, range, nugget)``."""
         return self._fitted.gain_map.shadowing

@@ -71,6 +71,9 @@ class StructuredCPCartographer(BaseCartographer):
     locations_ : ndarray of shape (R, d) or None
         None, like `grid_`, for a model fitted on `gamma_m` without a grid.
     location_covariances_ : ndarray of shape (R, d, d) or None
+    site_labels_ : ndarray of shape (R,)
+        Sources that stand at one place, like the carriers of a mast, share a label, a position and
+        its covariance. Sites are numbered from 0 in the order of their strongest sources.
     shadowing_ : Shadowing
     noise_ : str
     noise_floor_ : ndarray of shape (N, F)

@@ -59,6 +59,8 @@ class OnlineCartographer(BaseCartographer):
         The slot numbers of the last 10,000 cuts.
     source_ids_ : ndarray of shape (R,)
         A source keeps its id from slot to slot, across a move, and through silence.
+    site_labels_ : ndarray of shape (R,)
+        As in the batch estimator. Sites are numbered afresh in each slot, unlike the ids.
 
     Examples
     --------

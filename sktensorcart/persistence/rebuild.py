@@ -14,6 +14,7 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.matching import Exponent
+from sktensorcart.channel.receivers import ReceiverGains
 from sktensorcart.channel.shadowing import Shadowing
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import _FREE, _HISTORY, OnlineCartographer
@@ -85,6 +86,7 @@ def _solution(file: SimpleNamespace) -> Solution:
     reader = ActivityReader(file.gains, file.spectra, file.noise_floor, file.reading_weights, noise)
     return Solution(
         ids=file.source_ids,
+        site_labels=file.site_labels,
         grid_indices=file.grid_indices,
         powers=file.powers,
         gains=file.gains,
@@ -123,7 +125,7 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
         shadowing=Shadowing(*file.refit_shadowing.tolist()),
         eta_prior=Exponent(*file.eta_prior.tolist()),
         eta_evidence=file.eta_evidence,
-        oddness=file.sensor_variances,
+        receivers=ReceiverGains(file.receiver_log_gains, file.receiver_variances),
     )
     if file.has_seen_power:
         _require_members(file, ["floor_level", "floor_shape", "floor_ripple"])
@@ -141,6 +143,7 @@ def _track(file: SimpleNamespace, index: int, field: SourceField) -> Track:
         position=None if file.grid is None else file.track_locations[index],
         covariance=None if file.grid is None else file.track_covariances[index],
         field=field,
+        site=int(file.track_sites[index]),
     )
     return Track(
         id=int(file.track_ids[index]),

@@ -1,14 +1,18 @@
-"""What either solver returns."""
+"""What either solver returns, and its assembly from the separated and located sources."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.environment import Environment
+from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.model import column_peaks
+from sktensorcart.solvers.separation.separate import Separation
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Solution:
     """Located sources, strongest first."""
 
     ids: Indices  # (R,), which source each is, for a caller that follows them over time
+    site_labels: Indices  # (R,), from 0 in order of first appearance
     grid_indices: Indices  # (R,)
     powers: Array  # (R,)
     gains: Array  # (N, R)
@@ -47,4 +52,57 @@ def stack_positions(
     return (
         np.array([source.position for source in located]).reshape(-1, n_dims),
         np.array([source.covariance for source in located]).reshape(-1, n_dims, n_dims),
+    )
+
+
+def number_sites(places: Iterable[Hashable]) -> Indices:
+    """Label equal `places` alike, from 0 in order of first appearance."""
+    labels: dict[Hashable, int] = {}
+    return np.array([labels.setdefault(place, len(labels)) for place in places], dtype=np.intp)
+
+
+def reconciled_reader(measured: ActivityReader, located: list[Location]) -> ActivityReader:
+    """Return the reader with the gains that the located sources' fields give."""
+    gains = np.array([source.gains for source in located]).reshape(measured.gains.shape[::-1]).T
+    # Only a rank above the number of sources leaves a component empty.
+    alive = measured.gains.any(axis=0) & measured.spectra.any(axis=0)
+    return replace(measured, gains=gains * alive)
+
+
+def assemble(
+    separation: Separation,
+    located: list[Location],
+    activity: Array,
+    environment: Environment,
+    links: Links,
+    ids: Indices,
+) -> Solution:
+    """Scale each source's `activity` to a peak of 1, and put the sources in order of power."""
+    reader = reconciled_reader(separation.reader, located)
+    peaks = activity.max(axis=0)
+    alive = reader.gains.any(axis=0) & (peaks > 0)
+    located = [source.scaled(peak) for source, peak in zip(located, peaks * alive, strict=True)]
+    order = np.argsort([-source.power for source in located], kind="stable")
+    spectra = np.where(alive, reader.spectra, 1.0)
+    reader = replace(reader, gains=reader.gains * peaks, spectra=spectra).select(order)
+    located = [located[source] for source in order]
+    gain_map = GainMap(links, environment.shadowing, tuple(source.field for source in located))
+    locations, covariances = stack_positions(located, links.grid)
+    return Solution(
+        ids=ids[order],
+        # A stream's silent sources keep the site numbers of earlier fits, but not their places.
+        site_labels=number_sites((each.site, each.field.places.tobytes()) for each in located),
+        grid_indices=np.array([source.grid_index for source in located], dtype=np.intp),
+        powers=np.array([source.power for source in located]),
+        gains=reader.gains,
+        spectra=reader.spectra,
+        activity=np.where(alive, activity / column_peaks(activity), 1.0)[:, order],
+        locations=locations,
+        covariances=covariances,
+        eta=common_eta(gain_map, environment),
+        reader=reader,
+        gain_map=gain_map,
+        posterior_map=gain_map,
+        objective_history=separation.objective_history,
+        converged=separation.converged,
     )

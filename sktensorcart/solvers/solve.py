@@ -18,15 +18,24 @@ from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.lookalikes import cosines
 from sktensorcart.solvers.separation.separate import Settings, separate
-from sktensorcart.solvers.shadowing_solver import assemble, reconciled_reader
-from sktensorcart.solvers.solution import Solution, stack_positions
+from sktensorcart.solvers.solution import (
+    Solution,
+    assemble,
+    number_sites,
+    reconciled_reader,
+    stack_positions,
+)
 
 
 def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: float) -> Solution:
     """Separate the sources, locate them, and krige their shadowing."""
     separation, Y = separate(Y, settings)
     located, environment = locate_sources(
-        separation.reader.gains, separation.gain_errors, Search(links), lambda_p
+        separation.reader.gains,
+        separation.gain_errors,
+        Search(links),
+        lambda_p,
+        floor_levels=np.median(separation.reader.floor, axis=1),
     )
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)
     activity = smooth_activity(readings, settings.lambda_c)
@@ -70,12 +79,12 @@ def solve_as_published(
         *fit_gains(signal, fit.spectra, fit.activity), Search(links), 1.0
     )
     locations, covariances = stack_positions(located, links.grid)
+    sites = number_sites(fit.grid_indices.tolist())
     if links.grid is not None and locations is not None:
         miss = locations - links.grid[fit.grid_indices]
-        locations, covariances = (
-            links.grid[fit.grid_indices],
-            covariances + miss[:, :, None] * miss[:, None],
-        )
+        spreads = covariances + miss[:, :, None] * miss[:, None]
+        locations = links.grid[fit.grid_indices]
+        covariances = np.array([spreads[sites == site].mean(axis=0) for site in sites])
     posterior_map = GainMap(links, environment.shadowing, tuple(each.field for each in located))
     rank = len(fit.powers)
     alike = cosines(np.hstack([fit.spectra, pilot.spectra])) * cosines(
@@ -83,6 +92,7 @@ def solve_as_published(
     )
     return Solution(
         ids=pilot.ids[linear_sum_assignment(alike[:rank, rank:], maximize=True)[1]],
+        site_labels=sites,
         grid_indices=fit.grid_indices,
         powers=fit.powers,
         gains=gains,

@@ -17,8 +17,7 @@ from sktensorcart.solvers.separation.grouping import group_slots, levelling
 from sktensorcart.solvers.separation.means import Summary, group_means, summarise
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.separate import Separation, Settings, finish
-from sktensorcart.solvers.shadowing_solver import assemble
-from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.solution import Solution, assemble
 from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start
 
 _GROUPS = 12

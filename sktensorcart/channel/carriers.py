@@ -1,0 +1,165 @@
+"""A source's gains as evidence of its local mean, and the pooling of one mast's carriers."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import digamma, polygamma
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.matching import LogGains
+from sktensorcart.channel.shadowing import DB_PER_LN
+
+# How far the carriers of a mast may differ at a sensor, through their antennas and frequencies.
+# All are equally likely beforehand. Beyond them, gains are hardly more alike than strangers'.
+OWN_VARIANCES = np.square(np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0]) / DB_PER_LN)
+# Fading is only roughly known, and has heavy tails: a few carriers scatter more than it says.
+_WILD_CHANCE, _WILD_FACTOR = 0.05, 2.0
+_NEAREST_SENSORS = 128  # farther ones add little but cubic cost
+_SWEEPS = 4  # of the two-way fit; one is exact if the carriers have like errors
+
+
+class Carrier(NamedTuple):
+    """Log gains whose expectation is the local mean.
+
+    Beside their errors, they scatter about it by fading and by the receivers' unknown gains.
+    """
+
+    gains: LogGains
+    scatter: Array  # (N,), a variance, independent between sensors
+
+    @classmethod
+    def from_linear(cls, gains: Array, errors: Array, fading: Array) -> Self:
+        """Convert gains that fade by a gamma factor of mean 1 and variance `fading`."""
+        fades = fading > 0
+        shape = 1 / fading[fades]
+        bias, scatter = np.zeros((2, len(gains)))
+        bias[fades], scatter[fades] = digamma(shape) - np.log(shape), polygamma(1, shape)
+        return cls(LogGains.from_linear(gains, errors), scatter).without(bias, 0.0)
+
+    def without(self, mean: Array | float, variance: Array | float) -> Self:
+        """Take off a term that is known by its mean and variance."""
+        gains = self.gains._replace(values=self.gains.values - mean)
+        return type(self)(gains, self.scatter + variance)
+
+    def take(self, sensors: Any) -> Self:
+        """Keep the sensors that an index picks."""
+        return type(self)(self.gains.take(sensors), self.scatter[sensors])
+
+    @property
+    def variances(self) -> Array:
+        """Error and scatter together, ``(N,)``; infinite where the source was not heard."""
+        return np.where(self.gains.heard, self.gains.variances + self.scatter, np.inf)
+
+    def nearest_sensors(self, links: Links) -> Indices:
+        """Return the sensors from which to locate the source."""
+        gains = self.gains
+        read = np.flatnonzero(gains.heard | gains.faint)
+        if len(read) <= _NEAREST_SENSORS:
+            return read
+        loudest = np.argsort(np.where(gains.heard, gains.values, -np.inf))[-5:]
+        remoteness = np.median(links.distances[loudest][:, read], axis=0)
+        return np.sort(read[np.argsort(remoteness)[:_NEAREST_SENSORS]])
+
+
+class Bundle(NamedTuple):
+    """Carriers whose log gains are one pattern, plus a level for each and a little of their own."""
+
+    members: Sequence[Carrier]
+    pattern: Carrier  # at the members' mean level
+    levels: Array  # (K,)
+    own_variance: float
+    log_evidence: float  # of the members, given the pattern
+
+    @classmethod
+    def of(cls, members: Sequence[Carrier]) -> Self:
+        """Pool carriers. The first should be the best heard."""
+        if len(members) == 1:
+            return cls(members, members[0], np.zeros(1), 0.0, 0.0)
+        values = np.array([member.gains.values for member in members])
+        variances = np.array([member.variances for member in members])
+        weights = 1 / (variances + OWN_VARIANCES[:, None, None])
+        levels, scores = _fit_levels(values, weights)
+        best = int(scores.argmax())
+        evidence = float(np.logaddexp.reduce(scores) - np.log(len(scores)))
+        pattern = _average(members, levels[best], OWN_VARIANCES[best])
+        return cls(members, pattern, levels[best], float(OWN_VARIANCES[best]), evidence)
+
+    def member(self, index: int) -> Carrier:
+        """Return one carrier, with its errors and fading averaged down by the others."""
+        own = self.members[index]
+        if len(self.members) == 1:
+            return own
+        pattern, heard = self.pattern.gains, own.gains.heard
+        # What the others say of this carrier is the pattern without its own vote.
+        total, vote = 1 / self.pattern.variances, 1 / (own.variances + self.own_variance)
+        others = np.maximum(total - vote, 0.0)
+        borrowed = others / (1 + others * self.own_variance)
+        gap = np.where(heard, own.gains.values - self.levels[index] - pattern.values, 0.0)
+        precision = 1 / own.variances + borrowed
+        variances = _ratio(np.ones(len(gap)), precision)
+        pull = gap * (1 / own.variances - vote / (1 + others * self.own_variance))
+        values = pattern.values + self.levels[index] + pull * variances
+        errors = np.where(heard, own.gains.variances / own.variances, 1.0) * variances
+        used = precision > 0
+        gains = LogGains(
+            np.where(used, values, own.gains.values),
+            np.where(used, errors, own.gains.variances),
+            used,
+            own.gains.faint & ~used,
+            own.gains.scores,
+        )
+        return Carrier(gains, np.where(used, variances - errors, own.scatter))
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def _fit_levels(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Fit a pattern plus a level to `values`, ``(K, N)``, under each of L sets of `weights`.
+
+    Returns the levels, ``(L, K)``, and the log likelihood of all but the pattern, ``(L,)``.
+    """
+    by_sensor, by_carrier = weights.sum(axis=1), weights.sum(axis=2)
+    shared = weights * (weights[:, :1] > 0)
+    levels = _ratio((shared * (values - values[0])).sum(axis=2), shared.sum(axis=2))
+    for _ in range(_SWEEPS):
+        pattern = _ratio((weights * (values - levels[:, :, None])).sum(axis=1), by_sensor)
+        levels = _ratio((weights * (values - pattern[:, None])).sum(axis=2), by_carrier)
+    misfit = (weights * np.square(values - pattern[:, None] - levels[:, :, None])).sum(axis=2)
+    freedom = ((weights > 0) - _ratio(weights, by_sensor[:, None])).sum(axis=2)
+    fit = np.logaddexp(
+        np.log1p(-_WILD_CHANCE) - misfit / 2,
+        np.log(_WILD_CHANCE) - (misfit / _WILD_FACTOR + freedom * np.log(_WILD_FACTOR)) / 2,
+    )
+
+    def log_product(factors: Array) -> Array:
+        return np.log(np.where(factors > 0, factors, 1.0)).reshape(len(factors), -1).sum(axis=1)
+
+    # Pattern and levels are integrated out, and have one constant in common.
+    volume = log_product(by_sensor) + log_product(by_carrier) - log_product(by_sensor.sum(axis=1))
+    scores = fit.sum(axis=1) + (log_product(weights) - volume) / 2
+    return levels - levels.mean(axis=1, keepdims=True), scores
+
+
+def _average(members: Sequence[Carrier], levels: Array, own_variance: float) -> Carrier:
+    """Return the members' weighted mean; where none was heard, the tightest of their bounds."""
+    values, errors, heard, faint, scores = map(
+        np.array, zip(*(member.gains for member in members), strict=True)
+    )
+    scatter = np.array([member.scatter for member in members]) + own_variance
+    values = values - levels[:, None]
+    weights = heard / (errors + scatter)
+    shares = _ratio(weights, weights.sum(axis=0))
+    unheard = np.count_nonzero(heard, axis=0) == 0
+    shares[np.where(faint, values, np.inf).argmin(axis=0)[unheard], unheard] = 1.0
+    gains = LogGains(
+        (shares * values).sum(axis=0),
+        (shares**2 * errors).sum(axis=0),
+        ~unheard,
+        unheard & faint.any(axis=0),
+        (shares * scores).sum(axis=0),
+    )
+    return Carrier(gains, (shares**2 * scatter).sum(axis=0))
