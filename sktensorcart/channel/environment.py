@@ -18,7 +18,8 @@ from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
 _ETA = Exponent(2.7, 1.0)
 _STD_DB = 5.0
 _RANGE = 0.4  # of the typical distance between sensors
-_SHAPES = np.array(list(product(_RANGE * np.array([1 / 3, 1.0, 3.0]), (0.03, 0.3, 0.7, 1.0))))
+_RANGES, _NUGGETS = _RANGE * np.array([1 / 3, 1.0, 3.0]), np.array([0.03, 0.3, 0.7, 1.0])
+_SHAPES = np.array(list(product(_RANGES, _NUGGETS)))
 _SHAPE_PRIOR = np.log(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15, 0.15]).ravel())
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
@@ -83,7 +84,7 @@ class Beliefs(NamedTuple):
         """Prepare to locate a `source`; `weight` trades perturbation against the gains' errors."""
         sensors = carrier.nearest_sensors(links)
         gains, scatter = carrier.without(*self.receivers(source)).take(sensors)
-        distances = links.distances[sensors[:, None], sensors]
+        distances = links.distances_among(sensors)
         covariance = self.environment.shadowing.covariance(distances) + np.diag(scatter)
         exponent = self.environment.exponent(without=source)
         return Likelihood(
@@ -181,10 +182,12 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
 def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Links) -> Array:
     """Return the log evidence for each correlation shape and rescaling, by importance sampling."""
     gains, sensors = sighting.matcher.gains, sighting.sensors
-    ranges, nuggets = _SHAPES.T[:, :, None, None]
-    distances = links.distances[sensors[:, None], sensors] / links.extent
-    shapes = (1 - nuggets) * np.exp(-distances / ranges) + nuggets * np.eye(len(sensors))
-    covariances = old.variance * shapes + np.diag(sighting.scatter)
+    nuggets = _NUGGETS[:, None, None]
+    distances = links.distances_among(sensors) / links.extent
+    correlations = np.exp(distances / -_RANGES[:, None, None, None])
+    covariances = old.variance * (1 - nuggets) * correlations
+    covariances += np.eye(len(sensors)) * (old.variance * nuggets + sighting.scatter)
+    covariances = covariances.reshape(-1, *distances.shape)
     matcher = Matcher(gains, covariances, sighting.matcher.exponent)
     match = matcher.match(sighting.basis)
     freedom, misfit = gains.heard.sum() - 1, match.chi_square

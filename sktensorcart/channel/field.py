@@ -113,8 +113,9 @@ def received_gains(
     heard, faint = gains.heard, gains.faint & (scatter > 0)
     error_share = gains.variances / np.maximum(gains.variances + scatter, np.finfo(float).tiny)
     received[heard] = np.log(measured[heard]) - (error_share * (gains.values - local_mean))[heard]
-    spread = np.sqrt(scatter[faint])
-    received[faint] += spread * _faint_moments(gains.take(faint), local_mean[faint], spread)[0]
+    if faint.any():
+        spread = np.sqrt(scatter[faint])
+        received[faint] += spread * _faint_moments(gains.take(faint), local_mean[faint], spread)[0]
     return np.exp(received)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.geometry import fit_path_loss
 from sktensorcart.channel.path_loss import grid_spacing
 from sktensorcart.channel.region import lay_grid
@@ -86,6 +86,12 @@ class Links:
         """The grid's spacing along each axis that it spans, ``(d,)``."""
         assert self.grid is not None
         return grid_spacing(self.grid) * (np.ptp(self.grid, axis=0) > 0)
+
+    def distances_among(self, sensors: Indices) -> Array:
+        """Return the mutual distances of some sensors, given in ascending order."""
+        if len(sensors) == len(self.sites):
+            return self.distances
+        return self.distances[sensors[:, None], sensors]
 
     def place_of(self, grid_index: int) -> np.ndarray:
         """Return one grid point as an array of places."""

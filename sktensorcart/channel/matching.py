@@ -78,11 +78,12 @@ class Matcher:
         if not self._heard.size:
             return
         heard, faint = self._heard, self._faint
-        total = covariance[..., heard[:, None], heard] + np.diag(gains.variances[heard])
+        total = covariance.take(heard, -2).take(heard, -1) + np.diag(gains.variances[heard])
         root = np.linalg.cholesky(total)
-        whitener = np.empty_like(root)
-        for index in np.ndindex(root.shape[:-2]):
-            whitener[index] = dtrtri(root[index], lower=1)[0]
+        whitener = np.empty(root.shape)
+        stack = (-1, len(heard), len(heard))
+        for inverse, factor in zip(whitener.reshape(stack), root.reshape(stack), strict=True):
+            inverse[:] = dtrtri(factor, lower=1)[0]
         ones = whitener.sum(axis=-1, keepdims=True)
         information = np.square(ones).sum(axis=-2, keepdims=True)
         self._power = np.swapaxes(ones / information, -1, -2) @ whitener
@@ -90,6 +91,8 @@ class Matcher:
         self._contrast = whitener - ones @ self._power
         self._log_norm = np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
         self._log_norm += 0.5 * np.log(information[..., 0])
+        if not faint.size:
+            return
         link = covariance[..., faint[:, None], heard] @ np.swapaxes(whitener, -1, -2)
         self._kriging = link @ self._contrast + self._power
         self.faint_variance = (

@@ -41,8 +41,9 @@ class Posterior(NamedTuple):
         """Return a few places, with weights, that stand for the whole."""
         marks = (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
         picks = np.searchsorted(np.cumsum(self.weights), marks)
-        picks, counts = np.unique(picks, return_counts=True)
-        return self.places[picks], counts / count
+        counts = np.bincount(picks)
+        picks = np.flatnonzero(counts)
+        return self.places[picks], counts[picks] / count
 
 
 class Likelihood(NamedTuple):
