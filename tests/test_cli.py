@@ -13,7 +13,7 @@ from pyproj import Geod
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
 from sktensorcart.cli import commands, fitting, main, tables, values
 from sktensorcart.cli.sources import Source
-from sktensorcart.datasets import make_field_scene, make_moving_scene
+from sktensorcart.datasets import make_field_scene, make_masts_scene, make_moving_scene
 from sktensorcart.metrics import match_sources
 
 EARTH = Geod(ellps="WGS84")
@@ -127,6 +127,33 @@ def test_thirty_logs_give_the_sources_of_the_array(run, tmp_path, out, no_pictur
         place = [float(row["longitude"]), float(row["latitude"])]
         assert features[found]["geometry"] == {"type": "Point", "coordinates": place}
         assert f"{band[0]:.3f}-{band[1]:.3f}" in printed and f"{place[1]:.5f}" in printed
+
+
+@pytest.mark.parametrize("options", [[], ["--online"]])
+def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
+    run, tmp_path, out, options, monkeypatch
+):
+    drawn, draw = [], commands.draw_map
+    monkeypatch.setattr(commands, "draw_map", lambda *a: drawn.append(draw(*a)) or drawn[0])
+    spectra, activity = np.repeat(np.eye(5, 4), 4, axis=0), np.tile(np.eye(5, 4), (6, 1))
+    scene = make_masts_scene(
+        n_sites=2, spectra=spectra, activity=activity, switching=0.0, random_state=0
+    )
+    table = write_logs(tmp_path, scene.Y, scene.sensors)
+    status, printed, _ = run("map", table, "--out", out, *options)
+    assert status == 0 and "Found 4 sources at 2 sites" in printed
+    rows, features = read_rows(out / "sources.csv"), read_features(out / "sources.geojson")
+    sites = [int(row["site"]) for row in rows]
+    true = [scene.site_labels[round(10 * (float(row["peak_mhz"]) - 100)) // 4] for row in rows]
+    assert sites == [int(label != true[0]) for label in true]
+    assert [feature["properties"]["site"] for feature in features] == sites
+    heading, *lines = printed.split("\n\n")[1].splitlines()
+    assert heading.split()[:3] == ["site", "latitude", "longitude"]
+    assert [line[:4].strip() for line in lines] == ["0", "", "1", ""]
+    end = heading.index("source") + len("source")
+    assert [sites[int(line[:end].split()[-1])] for line in lines] == [0, 0, 1, 1]
+    ax = drawn[0].axes[0]
+    assert [text.get_text() for text in ax.texts] == ["0 (2)", "1 (2)"] and len(ax.patches) == 2
 
 
 def test_the_demo_finds_its_own_sources_and_draws_them(run, out):

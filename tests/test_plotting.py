@@ -1,6 +1,7 @@
 """The displays draw what the model says, in the right place and unit."""
 
 import sys
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,6 +66,29 @@ def test_each_pixel_shows_the_mean_power_at_its_own_place(model, ax, monkeypatch
     np.testing.assert_allclose(display.sensors_.get_offsets(), model.sensors_)
     np.testing.assert_allclose(display.sources_.get_offsets(), model.locations_)
     assert "dB" in display.colorbar_.ax.get_ylabel()
+
+
+def test_a_site_has_one_marker_ellipse_and_label(ax):
+    sites, places = np.array([1, 0, 1, 1]), np.array([[2.0, 2.0], [7.0, 5.0]])
+    parts = {"locations": places[sites], "covariances": np.tile(np.eye(2), (4, 1, 1))}
+    display = MapDisplay(np.eye(2), (0, 9, 0, 9), labels="abcd", site_labels=sites, **parts)
+    display.plot(ax)
+    np.testing.assert_allclose(display.sources_.get_offsets(), places[::-1])
+    np.testing.assert_allclose([each.center for each in display.ellipses_], places[::-1])
+    assert [text.get_text() for text in display.texts_] == ["a (3)", "b"]
+    with pytest.raises(ValueError, match=r"site_labels has shape \(3,\)"):
+        MapDisplay(np.eye(2), (0, 9, 0, 9), site_labels=sites[:3], **parts).plot(ax)
+
+
+def test_hundreds_of_sources_are_all_drawn_but_not_all_labelled(ax):
+    places = np.random.default_rng(0).random((200, 2))
+    display = MapDisplay(np.eye(2), (0, 1, 0, 1), locations=places, labels=range(200)).plot(ax)
+    assert len(display.sources_.get_offsets()) == 200
+    assert [text.get_text() for text in display.texts_] == list(map(str, range(50)))
+    lanes = SpectraDisplay(np.eye(200)).plot(Figure().subplots())
+    boxes = [label.get_window_extent() for label in lanes.ax_.get_yticklabels()]
+    assert len(lanes.lines_) == 200 and len(boxes) > 10
+    assert not any(box.overlaps(below) for box, below in pairwise(boxes))
 
 
 def test_one_bin_and_slot_show_predict_map_and_silence_is_not_certainty(model, ax):

@@ -113,6 +113,8 @@ def _print_sources(rows: list[tables.Row], result: Result) -> None:
             say("In one bin, a source that is always on looks like the floor: see --noise-floor.")
         return
     found = f"Found {counted(len(rows), 'source')}"
+    if (n_sites := len({row["site"] for row in rows})) < len(rows):
+        found += f" at {counted(n_sites, 'site')}"
     if result.stream:
         say(f"{found}, shown as last heard.")
     else:

@@ -16,6 +16,7 @@ from sktensorcart.cli.sources import (
     describe_sources,
     sensors_with_readings,
     slots_with_readings,
+    with_lasting_sites,
 )
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
@@ -116,6 +117,7 @@ def follow(campaign: Campaign, options: Namespace) -> Result:
             heard[source.id][slot] = source
     tracks = _located([heard[number] for number in sorted(heard)], campaign.sensors)
     sources = [replace(track[max(track)], duty_cycle=len(track) / len(slots)) for track in tracks]
+    sources = with_lasting_sites(sources)
     spectra = np.reshape([source.spectrum for source in sources], (-1, tensor.shape[1])).T
     on = np.tile(np.where(read, 0.0, np.nan)[:, None], len(tracks))
     for column, track in enumerate(tracks):

@@ -10,10 +10,12 @@ from sktensorcart.cli.console import counted
 from sktensorcart.cli.fitting import Result
 from sktensorcart.io import Campaign
 from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
-from sktensorcart.plotting.maps import halo
+from sktensorcart.plotting.maps import halo, marker_labels
 from sktensorcart.plotting.raster import surrounding
 
 _DPI = 150
+# Inches. Lanes are roomy until they fill a page, then shrink to a line of text, and then further.
+_ROOMY_LANE, _TIGHT_LANE, _PAGE, _TALLEST = 0.45, 0.14, 7.0, 30.0
 
 
 def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | None) -> Any:
@@ -40,7 +42,8 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
 
 def draw_factors(result: Result, campaign: Campaign) -> Any:
     """Return the figure of spectra and activity, with a stream's window below."""
-    lanes, stream = max(0.45 * len(result.sources), 1.5), result.stream
+    count, stream = len(result.sources), result.stream
+    lanes = min(max(_ROOMY_LANE * count, 1.5), max(_TIGHT_LANE * count, _PAGE), _TALLEST)
     figure = _figure(11, lanes + (3.2 if stream else 1.2), "constrained")
     layout, heights = ("sa;.w", [lanes, 1.4]) if stream else ("sa", [lanes])
     axes = figure.subplot_mosaic(layout, width_ratios=[2, 3], height_ratios=heights)
@@ -66,7 +69,8 @@ def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Resul
     """Draw the map with the sources of the table, and each track in the colour of its lane."""
     display.locations = np.array([source.position for source in result.sources])
     display.covariances = np.array([source.covariance for source in result.sources])
-    display.labels = [source.id for source in result.sources]
+    display.site_labels = np.array([source.site for source in result.sources], dtype=np.intp)
+    display.labels = marker_labels([source.id for source in result.sources], display.site_labels)
     display.plot(ax)
     for lane, path in enumerate(paths):
         ax.plot(*path.T, ".-", color=f"C{lane}", lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)

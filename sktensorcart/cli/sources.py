@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import lil_array
+from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io import Campaign
 from sktensorcart.plotting.common import source_ids
 from sktensorcart.plotting.ellipses import error_ellipse
+from sktensorcart.solvers.solution import number_sites
 from sktensorcart.units import to_db
 
 ON = 0.1  # of a source's peak: a bin or slot within 10 dB of it is in use
@@ -28,6 +31,7 @@ class Source:
     loudest_sensor: str
     received_db: float  # the peak in one bin, at that sensor
     duty_cycle: float
+    site: int = 0  # in a track, the lowest id at the source's place in that slot
 
     @property
     def error_radius(self) -> float:
@@ -61,6 +65,7 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
             loudest_sensor=str(campaign.names[gains[:, column].argmax()]),
             received_db=float(to_db(gains[:, column].max())),
             duty_cycle=float(np.mean(activity[read, column] > ON)),
+            site=int(model.site_labels_[column]),
         )
         for column, number in enumerate(source_ids(model))
     ]
@@ -71,13 +76,26 @@ def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Sou
     activity = model.factors_.temporal
     heard = sensors_with_readings(slot)
     sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool), heard)
+    # A stream numbers its sites afresh in each slot, but its ids last.
+    lowest = {each.site: each.id for each in sorted(sources, key=lambda each: -each.id)}
     for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
         # Just after a move, the window's peak comes from old slots read with the new gains, and
         # may dwarf a source that is plainly on.
         if level > ON or _explains(level * gains, source.spectrum, slot):
             drop = float(to_db(level))
             power, received = source.power_db + drop, source.received_db + drop
-            yield replace(source, power_db=power, received_db=received)
+            yield replace(source, power_db=power, received_db=received, site=lowest[source.site])
+
+
+def with_lasting_sites(sources: list[Source]) -> list[Source]:
+    """Give one site number to a stream's sources that stood together when last heard."""
+    size = 1 + max((max(each.id, each.site) for each in sources), default=0)
+    together = lil_array((size, size), dtype=bool)
+    for source in sources:
+        together[source.id, source.site] = True
+    groups = connected_components(together, directed=False)[1]
+    sites = number_sites(groups[source.id] for source in sources)
+    return [replace(each, site=int(site)) for each, site in zip(sources, sites, strict=True)]
 
 
 def _explains(gains: Array, spectrum: Array, slot: Array) -> bool:

@@ -18,6 +18,7 @@ from sktensorcart.plotting.common import printable
 Row = dict[str, Any]  # None is a value that is not known
 
 _DECIMALS = {"latitude": 7, "longitude": 7, "x": 3, "y": 3, "z": 3}
+_PLACE = ("latitude", "longitude", "x (m)", "y (m)", "z (m)", "error (m)")  # printed headings
 _MEASURES = {
     "error_radius_m": 3,
     "low_mhz": 6,
@@ -36,12 +37,16 @@ def position_columns(campaign: Campaign) -> list[str]:
 
 def source_columns(campaign: Campaign) -> list[str]:
     """Name the columns of sources.csv."""
-    return ["source", *position_columns(campaign), *_MEASURES, "loudest_sensor", "duty_cycle"]
+    return [*_sighting_columns(campaign), "duty_cycle", "site"]
 
 
 def track_columns(campaign: Campaign) -> list[str]:
     """Name the columns of tracks.csv."""
-    return ["time", "slot", *source_columns(campaign)[:-1]]
+    return ["time", "slot", *_sighting_columns(campaign)]
+
+
+def _sighting_columns(campaign: Campaign) -> list[str]:
+    return ["source", *position_columns(campaign), *_MEASURES, "loudest_sensor"]
 
 
 def position_row(position: Array, campaign: Campaign) -> Row:
@@ -63,6 +68,7 @@ def source_row(source: Source, campaign: Campaign) -> Row:
         **{name: _rounded(x, n) for (name, n), x in zip(_MEASURES.items(), measures, strict=True)},
         "loudest_sensor": source.loudest_sensor,
         "duty_cycle": _rounded(source.duty_cycle, 6),
+        "site": source.site,
     }
 
 
@@ -84,8 +90,9 @@ def time_stamps(campaign: Campaign) -> list[str | None]:
 
 
 def printed_table(rows: list[Row]) -> list[str]:
-    """Lay out the rows of sources for a terminal."""
-    cells = [_cells(row) for row in rows]
+    """Lay out the rows of sources for a terminal, site by site if any share one."""
+    shared = len({row["site"] for row in rows}) < len(rows)
+    cells = _cells_by_site(rows) if shared else [_cells(row) for row in rows]
     lines = [list(cells[0]), *(list(row.values()) for row in cells)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     widths[-1] = 0  # names stay to the left
@@ -154,6 +161,17 @@ def _inert(value: Any) -> Any:
         f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part
         for part in printable(value).split(";")
     )
+
+
+def _cells_by_site(rows: list[Row]) -> list[dict[str, str]]:
+    """List each site's carriers by frequency, and do not repeat its number or place."""
+    table, above = [], None
+    for row in sorted(rows, key=lambda row: (row["site"], row["peak_mhz"] or 0.0)):
+        cells = _cells(row)
+        place = {"site": str(row["site"])} | {name: cells[name] for name in cells if name in _PLACE}
+        table.append(place | cells | dict.fromkeys(place if place == above else (), ""))
+        above = place
+    return table
 
 
 def _cells(row: Row) -> dict[str, str]:

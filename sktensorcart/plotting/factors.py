@@ -20,6 +20,7 @@ from sktensorcart.plotting.common import (
 )
 
 _PEAK = 0.82  # of a lane's height
+_ROOMY_LANE, _SMALL_TYPE = 12.0, 7.0  # points; lanes lower than the type are not all labelled
 _GAP = 1.5  # usual spacings between two readings, beyond which nothing is drawn between them
 
 
@@ -41,7 +42,10 @@ class _LaneDisplay(Display):
             self.fills_.append(
                 ax.fill_between(edges, base, top, color=line.get_color(), alpha=0.35, lw=0)
             )
-        ax.set_yticks(bases + _PEAK / 2, labels, **LITERAL)
+        lane = ax.bbox.height * 72 / ax.figure.dpi / max(rank, 1)
+        style = {"size": _SMALL_TYPE} if lane < _ROOMY_LANE else {}
+        step = int(np.ceil(_SMALL_TYPE / lane))
+        ax.set_yticks(bases[::step] + _PEAK / 2, labels[::step], **LITERAL, **style)
         ax.tick_params(axis="y", length=0)
         ax.spines[["top", "right"]].set_visible(False)
         room = width if len(x) == 1 else 0.0

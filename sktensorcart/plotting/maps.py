@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sktensorcart._extras import require
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.estimators.base import Index
 from sktensorcart.estimators.parameters import check_integer
@@ -26,13 +26,15 @@ from sktensorcart.units import to_db
 
 SOURCE_COLOUR = "#e4321b"
 _BRIGHTEST = 99.5  # percentile: the few pixels on a source would take half of the colours
+_ROOMY = 12  # sites that fit on a map at full size; more are drawn smaller and fainter
+_MOST_LABELS = 50  # more would hide the map; the strongest sites come first
 
 
 class MapDisplay(Display):
     """The sources' power in dB, with the sensors, the sources and their 90% ellipses.
 
     Use `from_estimator`. With 3-D positions the map is a level slice, and the markers are seen
-    from above.
+    from above. The sources of one site have one marker, ellipse and label, with their count.
 
     Parameters
     ----------
@@ -45,6 +47,8 @@ class MapDisplay(Display):
         Written beside the sources and the sensors.
     height : float, optional
         The z of the slice, for the title.
+    site_labels : ndarray of shape (R,), optional
+        Sources with the same label are drawn once, as the first of them.
 
     Attributes
     ----------
@@ -53,7 +57,7 @@ class MapDisplay(Display):
     sensors_, sources_, true_sources_ : matplotlib PathCollection or None
     ellipses_ : list of matplotlib Ellipse
     texts_ : list of matplotlib Annotation
-        The sources' labels, then the sensors' names.
+        The labels of the first 50 sites, then the sensors' names.
     ax_, figure_ : matplotlib Axes and Figure
     """
 
@@ -72,11 +76,12 @@ class MapDisplay(Display):
         labels: Sequence[object] | None = None,
         sensor_names: Sequence[object] | None = None,
         height: float | None = None,
+        site_labels: Indices | None = None,
     ) -> None:
         self.values, self.extent, self.height = values, extent, height
         self.sensors, self.sensor_names = sensors, sensor_names
         self.locations, self.covariances, self.labels = locations, covariances, labels
-        self.true_locations = true_locations
+        self.true_locations, self.site_labels = true_locations, site_labels
 
     @classmethod
     def from_estimator(
@@ -103,7 +108,8 @@ class MapDisplay(Display):
             As in ``predict_map``; None is all.
         true_locations : array-like of shape (R', d), optional
         labels : sequence of length R, optional
-            By default the sources' columns, or their ``source_ids_`` in a stream.
+            By default the sources' columns, or their ``source_ids_`` in a stream; or, if any
+            sources share a site, the sites' numbers.
         sensor_names : sequence of length N, optional
         extent : (left, right, bottom, top), optional
             By default a box around the sensors and sources.
@@ -138,6 +144,8 @@ class MapDisplay(Display):
         pixels = raster.pixel_centres(box, resolution, height)
         blocks = raster.in_blocks(model, pixels, f, t)
         values = np.concatenate([cls._evaluate(model, places, f, t) for places in blocks])
+        if labels is None:
+            labels = marker_labels(source_ids(model), model.site_labels_)
         return cls(
             values.reshape(pixels.shape[:2]),
             box,
@@ -145,7 +153,8 @@ class MapDisplay(Display):
             locations=model.locations_,
             covariances=model.location_covariances_,
             true_locations=truth,
-            labels=source_ids(model) if labels is None else labels,
+            labels=labels,
+            site_labels=model.site_labels_,
             sensor_names=sensor_names,
             height=height,
         ).plot(ax, **options)
@@ -182,9 +191,10 @@ class MapDisplay(Display):
         ax = self._use_axes(ax)
         left, right, bottom, top = raster.check_extent(self.extent)
         self._draw_image((left, right, bottom, top), colorbar, image_options)
-        self._draw_markers()
+        leads, counts = self._sites()
+        self._draw_markers(leads, shared=bool((counts > 1).any()))
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-        self._draw_texts()
+        self._draw_texts(leads, counts)
         ax.set(xlabel=f"x ({length_unit})", ylabel=f"y ({length_unit})")
         if self.height is not None:
             ax.set_title(f"At z = {self.height:.4g} {length_unit}")
@@ -210,22 +220,49 @@ class MapDisplay(Display):
                 self.image_, ax=self.ax_, label=self._quantity, extend=extend
             )
 
-    def _draw_markers(self) -> None:
+    def _sites(self) -> tuple[Indices, Indices]:
+        """Return each site's first source, and its number of sources."""
+        rank = 0 if self.locations is None else len(self.locations)
+        sites = np.arange(rank) if self.site_labels is None else np.asarray(self.site_labels)
+        if sites.shape != (rank,):
+            raise ValueError(
+                f"site_labels has shape {sites.shape}; it should be ({rank},), one for each source."
+            )
+        _, leads, counts = np.unique(sites, return_index=True, return_counts=True)
+        return np.sort(leads), counts[np.argsort(leads)]
+
+    def _draw_markers(self, leads: Indices, shared: bool) -> None:
+        places = None if self.locations is None else np.asarray(self.locations)[leads]
+        scale = min(_ROOMY / max(len(leads), 1), 1.0) ** 0.5
         self.sensors_ = self._scatter(
             self.sensors, "Sensor", marker="^", s=30, fc="white", ec="black", lw=0.6, zorder=4
         )
         self.sources_ = self._scatter(
-            self.locations, "Source", marker="X", s=64, fc=SOURCE_COLOUR, ec="white", lw=0.7
+            places,
+            "Site (sources)" if shared else "Source",
+            marker="X",
+            s=np.where(np.arange(len(leads)) < _MOST_LABELS, 64 * scale**0.5, 64 * scale),
+            fc=SOURCE_COLOUR,
+            ec="white",
+            lw=0.7 * scale**0.5,
         )
         self.true_sources_ = self._scatter(
-            self.true_locations, "True source", s=90, fc="none", ec="black", path_effects=halo(2.6)
+            self.true_locations,
+            "True source",
+            s=90 * scale,
+            fc="none",
+            ec="black",
+            lw=scale,
+            path_effects=halo(2.6 * scale),
         )
         self.ellipses_ = []
-        if self.locations is None or self.covariances is None:
+        if places is None or self.covariances is None:
             return
         ellipse = require("matplotlib.patches", "plot").Ellipse
-        style = {"fill": False, "ec": SOURCE_COLOUR, "lw": 1.0, "path_effects": halo(2.0)}
-        for centre, covariance in zip(self.locations, self.covariances, strict=True):
+        style = {"fill": False, "ec": SOURCE_COLOUR, "lw": scale, "path_effects": halo(2.0)}
+        if scale < 1:
+            style |= {"alpha": scale**0.5, "path_effects": []}
+        for centre, covariance in zip(places, np.asarray(self.covariances)[leads], strict=True):
             long, short, angle = error_ellipse(covariance)
             patch = ellipse(centre[:2], 2 * long, 2 * short, angle=angle, zorder=3, **style)
             self.ellipses_.append(self.ax_.add_patch(patch))
@@ -235,22 +272,31 @@ class MapDisplay(Display):
             return None
         return self.ax_.scatter(*np.asarray(points).T[:2], label=label, **{"zorder": 5} | style)
 
-    def _draw_texts(self) -> None:
-        self.texts_ = [
-            *self._annotate(self.locations, self.labels, "labels", weight="bold", zorder=7),
-            *self._annotate(self.sensors, self.sensor_names, "sensor_names", size="x-small"),
-        ]
+    def _draw_texts(self, leads: Indices, counts: Indices) -> None:
+        self.texts_ = []
+        if self.locations is not None and self.labels is not None:
+            labels = check_labels(self.labels, len(self.locations), "labels")
+            texts = [
+                labels[lead] + f" ({count})" * int(count > 1)
+                for lead, count in zip(leads, counts, strict=True)
+            ]
+            size = "medium" if len(leads) <= _ROOMY else "x-small"
+            places = np.asarray(self.locations)[leads]
+            self.texts_ += self._annotate(
+                places[:_MOST_LABELS], texts[:_MOST_LABELS], weight="bold", size=size, zorder=7
+            )
+        if self.sensors is not None and self.sensor_names is not None:
+            names = check_labels(self.sensor_names, len(self.sensors), "sensor_names")
+            self.texts_ += self._annotate(self.sensors, names, size="x-small")
         if self.texts_:
             drawn = [each for each in (self.sensors_, self.sources_) if each is not None]
             spread(self.ax_, self.texts_, np.vstack([each.get_offsets().data for each in drawn]))
 
-    def _annotate(self, points: Array | None, texts: Any, name: str, **style: Any) -> list[Any]:
-        if points is None or texts is None:
-            return []
+    def _annotate(self, points: Array, texts: list[str], **style: Any) -> list[Any]:
         style |= {"textcoords": "offset points", "path_effects": halo(2.0), **LITERAL}
         return [
             self.ax_.annotate(text, point[:2], (5, 4), in_layout=False, **style)
-            for text, point in zip(check_labels(texts, len(points), name), points, strict=True)
+            for text, point in zip(texts, points, strict=True)
         ]
 
     def _draw_legend(self) -> Any:
@@ -287,6 +333,11 @@ class UncertaintyDisplay(MapDisplay):
     @staticmethod
     def _evaluate(model: Any, places: Array, f: Index, t: Index) -> Array:
         return raster.typical_error(model, places, f, t)
+
+
+def marker_labels(ids: list[int], site_labels: Indices) -> list[int]:
+    """Return the number that a map shows for each source: its site's, if any site is shared."""
+    return ids if len(np.unique(site_labels)) == len(ids) else site_labels.tolist()
 
 
 def halo(width: float) -> list[Any]:
