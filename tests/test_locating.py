@@ -101,6 +101,13 @@ def test_one_receiver_far_off_is_harmless(gain_db, floor_db):
     assert rms(faulty.map_errors()) < 1.05 * rms(clean.map_errors())
 
 
+def test_an_odd_floor_beside_a_lone_source_does_not_move_it():
+    scene = field(6, n_sources=1, shadowing_db=0.0)
+    nearest = scene.gains[:, 0] == scene.gains.max()
+    scene.noise_floor[:] = np.median(scene.noise_floor)
+    assert Planted(scene, floor_db=-7.0 * nearest).misses() < 5
+
+
 def test_a_bundles_evidence_is_that_of_the_differences(monkeypatch):
     monkeypatch.setattr("sktensorcart.channel.carriers._WILD_FACTOR", 1.0)
     logs = 0.3 * np.random.default_rng(0).standard_normal((3, 8)) + np.arange(8)

@@ -24,6 +24,7 @@ _SLOPES, _ANTENNA_STDS = np.array(
 _CALIBRATED = 0.95
 _FAULT_VARIANCE = (15.0 / DB_PER_LN) ** 2  # a wrong gain setting, or a loose cable
 _STATE_CHANCES = np.array([0.95, 0.01, 0.02, 0.02])  # sound; off in floor, in gain, in both
+_RULED_OUT = 0.01  # the chance under which an odd floor is no longer taken to hint at an odd gain
 _LEAST_FLOOR_STD = 0.5 / DB_PER_LN  # floors that a user gives may all be equal
 
 
@@ -67,9 +68,9 @@ def fit_receiver_prior(floors: Array, evidence: Array) -> ReceiverGains:
     # Calibrated or not, and off in gain or not, are decided, so that clean data stay untouched.
     populations[slice(1, None) if populations[0] > 0.5 else 0] = 0.0
     weights = np.exp(scores - by_sensor) * populations[:, None]
-    sound = weights[:2].sum(axis=(0, 1)) > 0.5 * populations.sum()
-    weights[:2] *= sound
-    weights[2:] *= ~sound
+    chances = weights.sum(axis=1) / populations.sum()
+    # An odd floor leaves the gain open until the readings tell, or a position would adapt to it.
+    weights[2:] *= (chances[0] < 0.5) & (chances[2:].sum(axis=0) > _RULED_OUT)
     weights /= weights.sum(axis=(0, 1))
     mean = (weights * means).sum(axis=(0, 1))
     return ReceiverGains(mean, (weights * (variances + (means - mean) ** 2)).sum(axis=(0, 1)))
