@@ -109,7 +109,7 @@ def test_an_odd_floor_beside_a_lone_source_does_not_move_it():
 
 
 def test_a_bundles_evidence_is_that_of_the_differences(monkeypatch):
-    monkeypatch.setattr("sktensorcart.channel.carriers._WILD_FACTOR", 1.0)
+    monkeypatch.setattr("sktensorcart.channel.carriers._OUTLIER_VARIANCE", 0.0)
     logs = 0.3 * np.random.default_rng(0).standard_normal((3, 8)) + np.arange(8)
     members = [Carrier.from_linear(g, g / 10, np.zeros(8)) for g in np.exp(logs)]
     contrasts = null_space(np.ones((1, 3))).T @ logs @ null_space(np.ones((1, 8)))
@@ -130,6 +130,15 @@ def test_the_carriers_of_a_mast_share_a_site(seed, fading, own_db):
     assert len(np.unique(fit.positions, axis=0)) == 4
     assert len(np.unique([each.covariance for each in fit.located], axis=0)) == 4
     assert np.median(np.abs(to_db(fit.gains / fit.received))) < 0.2
+
+
+def test_a_leak_at_one_sensor_neither_parts_a_carrier_from_its_mast_nor_enters_its_map():
+    scene = masts(0, n_sources=16)
+    sensor, true = scene.gains[:, 0].argmax(), scene.gains[:, 0].max()
+    scene.gains[sensor, 0] *= 20
+    fit = Planted(scene)
+    assert_array_equal(fit.sites, number_sites(scene.site_labels))
+    assert fit.map.at_points(scene.sensors)[0][sensor, 0] == pytest.approx(true, rel=0.1)
 
 
 def test_shared_shadowing_counts_once():

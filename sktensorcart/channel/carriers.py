@@ -14,10 +14,10 @@ from sktensorcart.channel.shadowing import DB_PER_LN
 # How far the carriers of a mast may differ at a sensor, through their antennas and frequencies.
 # All are equally likely beforehand. Beyond them, gains are hardly more alike than strangers'.
 OWN_VARIANCES = np.square(np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0]) / DB_PER_LN)
-# Fading is only roughly known, and has heavy tails: a few carriers scatter more than it says.
-_WILD_CHANCE, _WILD_FACTOR = 0.05, 2.0
+# A few gains are far from their mast's pattern: deep fades, and leaks from a strong neighbour.
+_OUTLIER_CHANCE, _OUTLIER_VARIANCE = 0.02, (10.0 / DB_PER_LN) ** 2
 _NEAREST_SENSORS = 128  # farther ones add little but cubic cost
-_SWEEPS = 4  # of the two-way fit; one is exact if the carriers have like errors
+_SWEEPS = 4  # of the robust two-way fit, each of which squares an outlier's small weight
 
 
 class Carrier(NamedTuple):
@@ -79,10 +79,12 @@ class Bundle(NamedTuple):
             return cls(members, members[0], np.zeros(1), 0.0, 0.0)
         values = np.array([member.gains.values for member in members])
         variances = np.array([member.variances for member in members])
-        weights = 1 / (variances + OWN_VARIANCES[:, None, None])
-        levels, scores = _fit_levels(values, weights)
+        levels, inflation, scores = _fit_levels(values, variances + OWN_VARIANCES[:, None, None])
         best = int(scores.argmax())
         evidence = float(np.logaddexp.reduce(scores) - np.log(len(scores)))
+        members = [
+            each.without(0.0, extra) for each, extra in zip(members, inflation[best], strict=True)
+        ]
         pattern = _average(members, levels[best], OWN_VARIANCES[best])
         return cls(members, pattern, levels[best], float(OWN_VARIANCES[best]), evidence)
 
@@ -117,31 +119,46 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _fit_levels(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Fit a pattern plus a level to `values`, ``(K, N)``, under each of L sets of `weights`.
+def _fit_levels(values: Array, variances: Array) -> tuple[Array, Array, Array]:
+    """Fit a pattern plus a level to `values`, ``(K, N)``, under each of L sets of `variances`.
 
-    Returns the levels, ``(L, K)``, and the log likelihood of all but the pattern, ``(L,)``.
+    Returns the levels, ``(L, K)``; the further variance of the outliers, ``(L, K, N)``; and the log
+    likelihood of all but the pattern, ``(L,)``.
     """
-    by_sensor, by_carrier = weights.sum(axis=1), weights.sum(axis=2)
-    shared = weights * (weights[:, :1] > 0)
-    levels = _ratio((shared * (values - values[0])).sum(axis=2), shared.sum(axis=2))
+    heard = np.isfinite(variances[0])
+    variances = np.where(heard, variances, 1.0)
+
+    def sweep(levels: Array, weights: Array) -> tuple[Array, Array]:
+        pattern = _ratio((weights * (values - levels[:, :, None])).sum(axis=1), weights.sum(axis=1))
+        gaps = values - pattern[:, None]
+        levels = _ratio((weights * gaps).sum(axis=2), weights.sum(axis=2))
+        return levels, np.square(gaps - levels[:, :, None])
+
+    def densities(squares: Array) -> tuple[Array, Array]:
+        wide = variances + _OUTLIER_VARIANCE
+        usual = np.log1p(-_OUTLIER_CHANCE) - (squares / variances + np.log(variances)) / 2
+        return usual, np.log(_OUTLIER_CHANCE) - (squares / wide + np.log(wide)) / 2
+
+    shared = heard & heard[0]
+    levels = _ratio((shared * (values - values[0])).sum(axis=1), shared.sum(axis=1))
+    levels, squares = sweep(levels[None], heard / (variances + _OUTLIER_VARIANCE))
+    # Cauchy weights find the majority, from which the outliers can then be told.
     for _ in range(_SWEEPS):
-        pattern = _ratio((weights * (values - levels[:, :, None])).sum(axis=1), by_sensor)
-        levels = _ratio((weights * (values - pattern[:, None])).sum(axis=2), by_carrier)
-    misfit = (weights * np.square(values - pattern[:, None] - levels[:, :, None])).sum(axis=2)
-    freedom = ((weights > 0) - _ratio(weights, by_sensor[:, None])).sum(axis=2)
-    fit = np.logaddexp(
-        np.log1p(-_WILD_CHANCE) - misfit / 2,
-        np.log(_WILD_CHANCE) - (misfit / _WILD_FACTOR + freedom * np.log(_WILD_FACTOR)) / 2,
-    )
+        levels, squares = sweep(levels, heard / (variances + squares))
+    usual, outlying = densities(squares)
+    inflation = _OUTLIER_VARIANCE * (heard & (outlying > usual))
+    weights = heard / (variances + inflation)
+    levels, squares = sweep(sweep(levels, weights)[0], weights)
+    fit = (heard * np.logaddexp(*densities(squares))).sum(axis=(1, 2))
 
     def log_product(factors: Array) -> Array:
-        return np.log(np.where(factors > 0, factors, 1.0)).reshape(len(factors), -1).sum(axis=1)
+        return np.log(np.where(factors > 0, factors, 1.0)).sum(axis=1)
 
     # Pattern and levels are integrated out, and have one constant in common.
-    volume = log_product(by_sensor) + log_product(by_carrier) - log_product(by_sensor.sum(axis=1))
-    scores = fit.sum(axis=1) + (log_product(weights) - volume) / 2
-    return levels - levels.mean(axis=1, keepdims=True), scores
+    by_sensor, by_carrier = weights.sum(axis=1), weights.sum(axis=2)
+    volume = log_product(by_sensor) + log_product(by_carrier)
+    volume -= log_product(by_sensor.sum(axis=1, keepdims=True))
+    return levels - levels.mean(axis=1, keepdims=True), inflation, fit - volume / 2
 
 
 def _average(members: Sequence[Carrier], levels: Array, own_variance: float) -> Carrier:
