@@ -344,7 +344,12 @@ def spectral_penalty(model):
 @solvers
 def test_each_weight_shrinks_what_it_penalises(solver, name, penalised):
     free, heavy = fitted(solver, **{name: 0}), fitted(solver, **{name: 100})
-    assert penalised(free) > penalised(fitted(solver)) > penalised(heavy)
+    # The default lambda_b already leaves just the planted bins, and no weight removes those.
+    exact = (solver, name) == ("shadowing", "lambda_b")
+    middle = fitted(solver, lambda_b=0.1) if exact else fitted(solver)
+    assert penalised(free) > penalised(middle) > penalised(heavy)
+    if exact:
+        assert_array_equal(fitted(solver).factors_.spectral > 0, SCENE.B > 0)
     assert relative_error(SCENE.signal, free.predict()) < 0.1
 
 

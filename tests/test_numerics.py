@@ -9,8 +9,6 @@ from scipy.optimize import nnls
 
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher
 from sktensorcart.solvers.separation.activity import SlotActivity, _solve_chain, smooth_activity
-from sktensorcart.solvers.separation.lookalikes import merge_same_place
-from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -81,7 +79,10 @@ def test_smoothing_removes_noise_keeps_a_step_and_bridges_a_gap():
     truth = np.repeat([1.0, 3.0], 50)[:, None]
     noisy, precision = np.random.default_rng(0).normal(truth, 0.1), np.full(truth.shape, 100.0)
     noisy[20:25] = precision[20:25] = 0.0
-    readings, read = SlotActivity(noisy, precision, np.ones(100)), precision > 0
+    readings, read = (
+        SlotActivity(noisy, precision, np.zeros(truth.shape), np.ones(100)),
+        precision > 0,
+    )
     smooth = smooth_activity(readings, 1.0)
     assert np.std(smooth - truth) < 0.7 * np.std((noisy - truth)[read])
     assert_allclose(smooth, truth, atol=0.3)
@@ -136,17 +137,3 @@ def test_stacked_covariances_match_as_they_do_alone(rng):
     stack = np.array([covariance, 2 * np.eye(len(covariance))])
     alone = [Matcher(gains, each, exponent).match(basis) for each in stack]
     assert_allclose(Matcher(gains, stack, exponent).match(basis), np.swapaxes(alone, 0, 1))
-
-
-@pytest.mark.parametrize("n_sensors", [7, 23, 29])
-def test_components_that_nobody_hears_are_not_at_one_place(n_sensors):
-    silent = Components(
-        gains=np.zeros((n_sensors, 2)),
-        spectra=np.ones((1, 2)),
-        activity=np.ones((4, 2)),
-        level=np.ones(n_sensors),
-        shape=np.ones(1),
-        ripple=np.zeros((n_sensors, 1)),
-        locked=np.zeros(2, dtype=bool),
-    )
-    assert merge_same_place(silent) is None

@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
-from sktensorcart.datasets import make_moving_scene
+from sktensorcart.datasets import make_moving_scene, make_rough_scene
 from sktensorcart.persistence.files import MIGRATIONS
 from sktensorcart.persistence.members import CHANNEL, FIT, MAP, MEMBERS, POSTERIOR, STREAM
 
@@ -249,6 +249,9 @@ def test_the_file_holds_all_state(path):
         SCENE.Y[:, :, 10:13], GEOMETRIES["table"][1]["gamma_m"]
     )
     free_eta = OnlineCartographer().fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
+    scene = make_rough_scene(n_sensors=12, n_bins=24, n_slots=24, n_sources=1, random_state=0)
+    drifting = scene.Y * np.random.default_rng(0).lognormal(0, 0.3, (12, 1, 24))
+    rough = estimator(rank=1, grid=None).fit(drifting, sensors=scene.sensors)
     at_default, written = {}, set()
     for model in (
         fitted(),
@@ -256,6 +259,7 @@ def test_the_file_holds_all_state(path):
         busy_stream(),
         paper,
         free_eta,
+        rough,
         channel()[0],
     ):
         loaded = reloaded(model, path)
@@ -345,7 +349,7 @@ def test_other_version_1_files_give_what_they_gave(name, path):
                 "gains": model.gains_,
                 "floor": model.noise_floor_,
                 "predict": model.predict(old["rows"])[:, ::3, ::3],
-                "transform": model.transform(old["slots"]),
+                "transform": model.transform(old["slots"], smooth=False),
             }
             if model.grid_ is not None:
                 found |= {"locations": model.locations_, "covariances": model.location_covariances_}

@@ -28,7 +28,7 @@ from sktensorcart.estimators.selection import check_fits_in_memory, check_points
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import khatri_rao
-from sktensorcart.solvers.separation.separate import Settings
+from sktensorcart.solvers.separation.result import Settings
 
 Index = int | slice | ArrayLike | None
 
@@ -92,7 +92,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         raise NotImplementedError
 
     def _settings(self, shape: tuple[int, ...]) -> Settings:
-        check_parameters(self.get_params())
+        check_parameters(self.get_params(), shape[1])
         return Settings(
             rank=None if is_keyword(self.rank) else int(self.rank),
             floor=check_floor(self.noise_floor, *shape[:2]),

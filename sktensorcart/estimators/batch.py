@@ -25,8 +25,8 @@ class StructuredCPCartographer(BaseCartographer):
     Parameters
     ----------
     rank : int or "auto", default="auto"
-        The number of sources, at most 100. ``"auto"`` counts them, up to 32, and finds none in
-        noise alone.
+        The number of sources, at most the larger of 100 and the number of bins. ``"auto"`` counts
+        them, up to 32 in each piece of a crowded band, and finds none in noise alone.
     lambda_p : float, default=1.0
         Weight on the perturbation of the gains. Larger values trust `gamma_m` more and the
         measured gains less. Like the other two weights it is free of units, and may be 0.

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array
 
 _MAX_ETA = 20
-_MAX_RANK = 100  # time grows with its cube
+_SHARING = 100  # sources that are fitted together: time grows with the cube of their number
 
 
 def is_keyword(value: Any, keyword: str = "auto") -> bool:
@@ -39,14 +39,14 @@ def check_option(value: Any, name: str, options: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_parameters(params: dict[str, Any]) -> None:
+def check_parameters(params: dict[str, Any], n_bins: int) -> None:
     """Check the scalar parameters that both estimators have."""
     if not is_keyword(params["rank"]):
         check_integer(params["rank"], "rank", 1, "'auto' or ")
-        if params["rank"] > _MAX_RANK:
+        if params["rank"] > (most := max(_SHARING, n_bins)):
             raise ValueError(
-                f"rank is {params['rank']}, but at most {_MAX_RANK} sources can be fitted at once. "
-                "Use rank='auto', or split the band and fit each part."
+                f"rank is {params['rank']}, but at most {most} sources can be told apart in "
+                f"{n_bins} bins. Use rank='auto', or record with finer bins."
             )
     for name in ("lambda_p", "lambda_b", "lambda_c", "tol"):
         check_number(params[name], name, zero=True)

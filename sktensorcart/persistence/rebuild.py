@@ -22,8 +22,7 @@ from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.persistence.maps import split_fields
 from sktensorcart.persistence.members import require
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
-from sktensorcart.solvers.separation.model import Components
-from sktensorcart.solvers.separation.separate import Separation
+from sktensorcart.solvers.separation.result import Separation
 from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.follower import Follower
@@ -78,11 +77,8 @@ def _solution(file: SimpleNamespace) -> Solution:
     gain_map = posterior_map = GainMap(links, Shadowing(*file.shadowing.tolist()), _fields(file))
     if hasattr(file, "posterior_map_counts"):
         posterior_map = replace(gain_map, fields=_fields(file, "posterior_"))
-    noise = Noise(
-        quiet=file.noise_variances,
-        relative=file.noise_relative,
-        kind="gamma" if file.noise_is_gamma else "gaussian",
-    )
+    kind = "gamma" if file.noise_is_gamma else "gaussian"
+    noise = Noise(file.noise_variances, file.noise_relative, kind, *file.link_variances.tolist())
     reader = ActivityReader(file.gains, file.spectra, file.noise_floor, file.reading_weights, noise)
     return Solution(
         ids=file.source_ids,
@@ -127,11 +123,7 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
         eta_evidence=file.eta_evidence,
         receivers=ReceiverGains(file.receiver_log_gains, file.receiver_variances),
     )
-    if file.has_seen_power:
-        _require_members(file, ["floor_level", "floor_shape", "floor_ripple"])
-        gains, spectra, activity = (np.zeros((size, 0)) for size in file.window.shape)
-        floor = file.floor_level, file.floor_shape, file.floor_ripple
-        follower.floor = Components(gains, spectra, activity, *floor, np.zeros(0, dtype=bool))
+    follower.blank = not file.has_seen_power
     return follower
 
 
@@ -165,7 +157,10 @@ def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer
     in_order = window.first >= 0 and max(window.fresh, window.last_event) < window.n_seen
     require(in_order, "the window's slot numbers disagree")
     window.readings = SlotActivity(
-        file.track_activity, file.track_activity_precisions, file.slot_misfits
+        file.track_activity,
+        file.track_activity_precisions,
+        file.track_activity_growth,
+        file.slot_misfits,
     )
     window.squares, window.loud = file.slot_squares, file.track_loud
     window.covered = file.refit_coverage

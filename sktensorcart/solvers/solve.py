@@ -16,8 +16,9 @@ from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.separation.gains import fit_gains
-from sktensorcart.solvers.separation.lookalikes import cosines
-from sktensorcart.solvers.separation.separate import Settings, separate
+from sktensorcart.solvers.separation.model import cosines
+from sktensorcart.solvers.separation.result import Settings
+from sktensorcart.solvers.separation.separate import separate
 from sktensorcart.solvers.solution import (
     Solution,
     assemble,
@@ -35,6 +36,7 @@ def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: flo
         separation.gain_errors,
         Search(links),
         lambda_p,
+        fading=np.full(separation.gain_errors.shape, separation.reader.noise.selectivity),
         floor_levels=np.median(separation.reader.floor, axis=1),
     )
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)

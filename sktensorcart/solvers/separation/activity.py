@@ -1,7 +1,7 @@
 """Read each known source's activity off every slot, in one pass."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,19 +9,26 @@ from scipy.linalg.lapack import dgtsv
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.blocks import fill_gaps, map_chunks, tiles
-from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.model import khatri_rao, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
 from sktensorcart.solvers.separation.variance import Noise
 
-_LONG = 2000  # slots, beyond which sources are smoothed one at a time to spare memory
+_TOGETHER = 16  # sources that are read at once: time grows with the cube of their number
+_SMOOTHED_AT_ONCE = 2**14  # slots times sources; more would cost memory
 
 
 class SlotActivity(NamedTuple):
     """Unsmoothed activity, which noise may make negative."""
 
     activity: Array  # (T, R)
-    precision: Array  # (T, R), inverse variance; 0 where nothing was read
+    precision: Array  # (T, R), inverse variance were the source off; 0 where nothing was read
+    growth: Array  # (T, R), of the standard error with the source's activity
     misfit: Array  # (T,), mean weighted squared residual
+
+    def select(self, sources: Any) -> "SlotActivity":
+        """Keep, or reorder, the sources that an index picks."""
+        activity, precision, growth = (part[:, sources] for part in self[:3])
+        return SlotActivity(activity, precision, growth, self.misfit)
 
 
 @dataclass(frozen=True)
@@ -61,13 +68,18 @@ class ActivityReader:
     @cached_property
     def _spread(self) -> tuple[Array, Array]:
         """Each matched filter's variance: a constant, and a quadratic form in the activity."""
-        information = self._gram.diagonal()[:-1]
+        information, noise = self._gram.diagonal()[:-1], self.noise
         leverage = np.square(self._weighted[:, :-1]) / np.where(information > 0, information, 1.0)
         forms = np.zeros((len(information), *self._gram.shape))
         for form, column in zip(forms, leverage.T, strict=True):
             band = np.flatnonzero(column)
             form[:] = self.noise.relative * (self._terms[band].T * column[band]) @ self._terms[band]
         forms[:, -1, -1] = 0.0  # the floor's share is in `quiet`
+        # A link's departure is shared by its bins, so only the sensors average it out.
+        weighted, terms = (x.reshape(*self.floor.shape, -1) for x in (self._weighted, self._terms))
+        links = ratio(np.square(weighted.swapaxes(1, 2) @ terms).sum(axis=0)[:-1].T, information).T
+        wander = np.append(np.full(len(links), noise.fading + noise.flicker), noise.drift)
+        np.einsum("rii->ri", forms)[:] += links * wander
         return self.noise.quiet.ravel() @ leverage, forms
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,10 +93,34 @@ class ActivityReader:
 
     def read(self, Y: Any, *, misfit: bool = True) -> SlotActivity:
         """Fit every slot of `Y`, ``(N, F, T)``, on its own; without `misfit`, that is left 0."""
-        chunks = map_chunks(Y, partial(self._read_chunk, misfit=misfit))
-        return SlotActivity(*map(np.concatenate, zip(*chunks, strict=True)))
+        rank = self.gains.shape[1]
+        if rank <= _TOGETHER:
+            return read_pieces(Y, [(slice(None), self)], misfit=misfit)[0]
+        # Many sources are read a few at a time, each few with those that share their bins.
+        order = np.argsort(self.spectra.argmax(axis=0), kind="stable")
+        pieces, columns = [], []
+        for own in np.array_split(order, -(-2 * rank // _TOGETHER)):
+            used = np.flatnonzero(self.spectra[:, own].any(axis=1))
+            bins = slice(used.min(), used.max() + 1) if used.size else slice(0, 1)
+            others = np.setdiff1d(np.flatnonzero(self.spectra[bins].any(axis=0)), own)
+            pieces.append((bins, self._in_bins(bins).select(np.append(own, others))))
+            columns.append(len(own))
+        parts = read_pieces(Y, pieces, misfit=misfit)
+        activity, precision, growth = (
+            np.hstack([part[field][:, :count] for part, count in zip(parts, columns, strict=True)])
+            for field in range(3)
+        )
+        worst = np.max([part.misfit for part in parts], axis=0)
+        return SlotActivity(activity, precision, growth, worst).select(np.argsort(order))
 
-    def _read_chunk(self, chunk: Any, _: slice, misfit: bool) -> SlotActivity:
+    def _in_bins(self, bins: slice) -> "ActivityReader":
+        noise = self.noise._replace(quiet=self.noise.quiet[:, bins])
+        return ActivityReader(
+            self.gains, self.spectra[bins], self.floor[:, bins], self.weights[:, bins], noise
+        )
+
+    def read_chunk(self, chunk: Any, misfit: bool) -> SlotActivity:
+        """Fit the slots of one block."""
         weights, n_slots = self.weights.ravel(), chunk.shape[2]
         rhs, energy = np.zeros((len(self._gram), n_slots)), np.zeros(n_slots)
         packed = None  # once a gap shows, each slot needs a Gram matrix of its own
@@ -111,11 +147,26 @@ class ActivityReader:
         activity, curvature, explained = _fit_slots(gram, rhs.T)
         levels = np.column_stack([np.maximum(activity, 0.0), np.ones(len(activity))])
         constant, forms = self._spread
-        spread = constant + ((levels @ forms) * levels).sum(axis=2).T
-        precision = curvature / np.where(spread > 0, spread, np.inf)
-        return SlotActivity(
-            activity, precision, misfit * (energy - explained) / np.maximum(n_read, 1)
-        )
+        own = np.einsum("rrr->r", forms[:, :-1, :-1])
+        shared = np.einsum("rri,ti->tr", forms[:, :-1], levels) * levels[:, :-1]
+        spread = ((levels @ forms) * levels).sum(axis=2).T - 2 * shared + own * levels[:, :-1] ** 2
+        precision = ratio(curvature, constant + np.maximum(spread, 0.0))
+        misfits = misfit * (energy - explained) / np.maximum(n_read, 1)
+        return SlotActivity(activity, precision, np.sqrt(ratio(own, curvature)), misfits)
+
+
+def read_pieces(
+    Y: Any, pieces: list[tuple[slice, ActivityReader]], *, misfit: bool = True
+) -> list[SlotActivity]:
+    """Read `Y` once, for each pair of some bins and their reader."""
+
+    def read(chunk: Any, _: slice) -> list[SlotActivity]:
+        return [reader.read_chunk(chunk[:, bins], misfit) for bins, reader in pieces]
+
+    return [
+        SlotActivity(*map(np.concatenate, zip(*chunks, strict=True)))
+        for chunks in zip(*map_chunks(Y, read), strict=True)
+    ]
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:
@@ -132,47 +183,41 @@ def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:
 def smooth_activity(readings: SlotActivity, lambda_c: float) -> Array:
     """Penalise squared steps between slots, sparing the steps that stand out of the noise.
 
-    Minimises ``sum(precision * (c - reading)**2) + lambda_c * sum(stiffness * diff(c)**2)``, where
+    Minimises ``sum((c - reading)**2 / variance) + lambda_c * sum(stiffness * diff(c)**2)``, where
     the stiffness is reweighted to about ``1 / diff(c)**2``. Slots with no reading are bridged.
     """
-    activity, precision = readings.activity.T, readings.precision.T
-    if activity.size == 0 or activity.shape[1] == 1:
+    if len(readings.activity) == 1:
         return np.maximum(readings.activity, 0.0)
-    if len(activity) > 1 and activity.shape[1] > _LONG:
-        each = (
-            SlotActivity(a[:, None], p[:, None], readings.misfit)
-            for a, p in zip(activity, precision, strict=True)
-        )
-        return np.hstack([smooth_activity(source, lambda_c) for source in each])
-    best = precision.max(axis=1, keepdims=True)
-    best = np.where(best > 0, best, 1.0)
+    n_slots, rank = readings.activity.shape
+    smooth, together = np.empty((n_slots, rank)), max(_SMOOTHED_AT_ONCE // n_slots, 1)
+    for first in range(0, rank, together):
+        some = slice(first, first + together)
+        smooth[:, some] = _smooth(readings.select(some), lambda_c).T
+    return smooth
+
+
+def _smooth(readings: SlotActivity, lambda_c: float) -> Array:
+    """Return the smooth activity of a few sources, ``(R, T)``."""
+    activity, precision, growth = (part.T for part in readings[:3])
+    error = ratio(1, np.sqrt(precision))
+    least = np.where(error > 0, error, np.inf).min(axis=1, keepdims=True)
+    unit = np.where(np.isfinite(least), least, 1.0)
     # A slot whose few readings barely touch a source can give any value; it counts as unread.
-    error = np.maximum(precision, 1e-30 * best) ** -0.5
     surely = (activity - 3 * error).max(axis=1, keepdims=True)
-    informative = (error < surely) | (precision > 0.1 * best) | (surely <= 0)
-    activity = activity * informative
-    precision = np.maximum(informative * precision / best, 1e-14)
-    read = precision > 1e-14
-    variance = np.where(read, 1 / precision, 0.0)
-    step_noise = np.maximum(variance[:, 1:] + variance[:, :-1], 1.0)
-    smooth = _solve_chain(activity, precision, (min(lambda_c, 1.0) + 1e-9) / step_noise)
-    for _ in range(4 if lambda_c else 0):
-        steps = np.square(smooth[:, 1:] - smooth[:, :-1]) * best
-        smooth = _solve_chain(
-            activity, precision, (2 * lambda_c + 1e-9) / (steps + 0.02 * step_noise)
-        )
-    return np.maximum(smooth * _lost_share(activity, smooth * read, variance / best), 0.0).T
-
-
-def _lost_share(activity: Array, smooth: Array, variance: Array) -> Array:
-    """Return the factor, ``(R, 1)``, that restores each source's total, as far as that is sure.
-
-    Under proportional noise a reading that is low by chance also seems precise, so smoothing sinks.
-    """
-    total = smooth.sum(axis=1, keepdims=True)
-    lost = np.maximum(activity.sum(axis=1, keepdims=True) - total, 0.0)
-    sureness = lost**2 / (lost**2 + variance.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
-    return 1 + sureness * lost / np.where(total > lost, total, np.inf)
+    read = (error > 0) & ((error < np.maximum(surely, 3 * unit)) | (surely <= 0))
+    activity, error = activity * read / unit, error / unit
+    smooth = activity
+    for round_ in range(5 if lambda_c else 1):
+        # At the reading's own level, one that is low by chance would also seem precise.
+        variance = np.square(error + growth * np.maximum(smooth, 0.0)) * read
+        step_noise = np.maximum(variance[:, 1:] + variance[:, :-1], 1.0)
+        if round_:
+            stiffness = 2 * lambda_c / (np.square(np.diff(smooth)) + 0.02 * step_noise)
+        else:
+            stiffness = (min(lambda_c, 1.0) + 1e-9) / step_noise
+        weights = np.where(read, ratio(1, variance), 1e-14 / step_noise.max(axis=1, keepdims=True))
+        smooth = _solve_chain(activity, weights, stiffness)
+    return np.maximum(smooth, 0.0) * unit
 
 
 def _solve_chain(values: Array, precision: Array, stiffness: Array) -> Array:

@@ -1,264 +1,198 @@
-"""Build the model of a summary one source at a time, which also counts the sources."""
+"""Add and remove sources for as long as that lowers the objective, which counts them."""
 
-from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.separation.descent import Sweep, WeightedProblem
-from sktensorcart.solvers.separation.fading import Echo, find_echo
-from sktensorcart.solvers.separation.floor import estimate_ripple, floor_like
-from sktensorcart.solvers.separation.lookalikes import (
-    has_twin,
-    merge_same_place,
-    one_per_channel,
-    unmix,
-)
-from sktensorcart.solvers.separation.means import Summary
+from sktensorcart._typing import Array
+from sktensorcart.solvers.separation.carriers import in_carriers
+from sktensorcart.solvers.separation.descent import Step, WeightedProblem
+from sktensorcart.solvers.separation.evidence import Allowance, evidence, persistent, price
+from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.rearranging import (
+    one_per_channel,
+    purified,
+    stands_apart,
+    without_source,
+)
+from sktensorcart.solvers.separation.residuals import estimate_noise
 from sktensorcart.solvers.separation.starts import (
     Proposal,
     propose_burst,
     propose_source,
     propose_split,
 )
-from sktensorcart.solvers.separation.variance import (
-    Noise,
-    cell_weights,
-    estimate_noise,
-    evened_out,
-    without_false_precision,
-)
+from sktensorcart.solvers.separation.variance import HUBER, Noise
 
-MAX_AUTO_RANK = 32
+MAX_SOURCES = 32  # in one piece of the band
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
+_PLAIN = 3  # prices: a source this strong, and unlike its neighbours, needs no refit to show it
+_NOISE_FIT = 0.75  # prices: a start that promises less may be noise
+_WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
 
 
-# Further variance of the cells of sources that fade, by the factor in which they do.
-Doubt = dict[str, Array]
+class Fit(NamedTuple):
+    """A model, with the noise under which it was fitted."""
 
-
-class State(NamedTuple):
-    """A fit, with the noise and the weighted problem under which it was made."""
-
-    fit: Sweep
+    step: Step
     noise: Noise
-    problem: WeightedProblem
-    sources: Mask  # (R,): False for a component that is part of the floor
 
     @property
     def model(self) -> Components:
         """The fitted components."""
-        return self.fit.model
-
-    @property
-    def proven(self) -> Mask:
-        """Which components explain more than noise could."""
-        problem = self.problem
-        bar = np.where(self.model.locked, problem.locked_threshold, problem.threshold)
-        return self.fit.evidence >= bar
+        return self.step.model
 
 
 @dataclass(frozen=True)
-class Growth:
-    """The search for sources in one summary."""
+class Counter:
+    """The search for the sources of some means."""
 
-    summary: Summary
-    noise: str
-    fits_floor: bool
+    means: Means
+    kind: str
+    ceiling: Array | None  # (N,), of the floor's level; None holds the floor
     lambda_b: float
-    draft: bool = False  # the fit only serves to group the slots, so haste costs nothing
-    uneven: bool = False  # sensors read different slots of a group, and no model levels them
 
-    def reweigh(
-        self, model: Components, *, complete: bool = False, regrouped: bool = False
-    ) -> State:
-        """Estimate the noise under `model`, weigh each cell by it, and refit once.
+    def problem(self, model: Components, noise: Noise) -> WeightedProblem:
+        """Weigh each cell by its inverse variance under `model`."""
+        means = self.means
+        excess = means.power - model.floor[:, :, None]
+        weights = noise.in_cells(means, model).weights(excess, model.signal())
+        if not means.counts.all():
+            weights *= means.counts > 0
+        return WeightedProblem(means.power, weights, self.ceiling, _SPARSITY * self.lambda_b**0.5)
 
-        Until the model is `complete`, cells that may hold other sources are discounted.
-        In a `regrouped` summary the activity is the roughest factor, so it is refitted first.
-        """
-        expected = model.expected()
-        noise = estimate_noise(self.summary, model, expected, self.noise, complete)
-        weights = cell_weights(self.summary, noise, expected, model.floor, complete)
-        if self.uneven:
-            weights = evened_out(self.summary, weights)
-        if not self.draft:
-            weights = without_false_precision(self.summary, weights)
-        means, prior = self.summary.means, None
-        if self.fits_floor:
-            model, prior = estimate_ripple(
-                model, np.subtract(means, expected, out=expected), weights
-            )
-        del expected  # as large as the summary
-        sparsity = _SPARSITY * np.sqrt(self.lambda_b * noise.dispersion)
-        problem = WeightedProblem(means, weights, self.fits_floor, prior, sparsity)
-        if regrouped:
-            model = replace(model, activity=problem.solve_activity(model)[0])
-        return self._state(problem.sweep(model.normalised()), noise, problem)
+    def refit(self, model: Components, noise: Noise | None = None, rounds: int = 2) -> Fit:
+        """Take a few steps under `noise`, or under the noise that `model` leaves."""
+        noise = noise or estimate_noise(self.means, model, self.kind)
+        for _ in range(rounds):
+            step = self.problem(model, noise).step(model.normalised())
+            model = step.model
+        return Fit(step, noise)
 
-    def grow(self, state: State, rank: int | None, *, fill: bool = True) -> State:
-        """Drop the sources that the data do not support, add those they do, then meet `rank`.
+    def settle(self, model: Components, noise: Noise) -> Fit:
+        """Refit a changed model, and then its noise."""
+        return self.refit(self.refit(model, noise).model)
 
-        Without `fill`, the result may have fewer sources than `rank`.
-        """
-        # One to spare, so that a poor early choice can be replaced.
-        limit = MAX_AUTO_RANK if rank is None else rank + (not self.draft)
-        state = self._pruned(self.settled(state))
-        doubt: Doubt = {}
-        n_polishings = 0
-        setbacks: Counter[Echo | None] = Counter()
-        while state.sources.sum() < limit and state.model.rank < limit + MAX_AUTO_RANK:
-            bar = 0.5 * state.problem.threshold
-            proposals = [each for each in self._proposals(state, doubt) if each.evidence > bar]
-            # A faint proposal may be no more than what the last sweeps left undone.
-            faint = proposals and proposals[0].evidence < 0.1 * state.fit.evidence.min(
-                initial=np.inf
-            )
-            if faint and state.model.rank and n_polishings < limit:
-                n_polishings += 1
-                state, gain = self._converged(state)
-                if gain > proposals[0].evidence / 2:
-                    continue
-            larger = self._larger(state, proposals)
-            if larger is None:
+    def search(self, start: Components, limit: int) -> Fit:
+        """Add the sources that pay their price, up to `limit`, and drop those that do not."""
+        fit, failures = self.refit(start, rounds=2 if start.rank else 1), 0
+        # A held spectrum is let go once these means show it as well.
+        outgrown = fit.step.strength > np.minimum(fit.model.known, _WELL_KNOWN * price(self.means))
+        if (outgrown & fit.model.locked).any():
+            fit = self.refit(replace(fit.model, known=fit.model.known * ~outgrown))
+        fit = self._without_weak(fit)
+        while fit.model.rank < limit and failures < 3 and (larger := self._larger(fit, limit)):
+            rank, fit = fit.model.rank, self._without_weak(self._purer(larger))
+            failures += fit.model.rank <= rank
+        return self._pruned(self._purer(fit))
+
+    def resized(self, fit: Fit, rank: int) -> Fit:
+        """Drop the least supported sources, or add the best guesses, to reach `rank`."""
+        while fit.model.rank > rank:
+            trials = [t for source in range(fit.model.rank) for t in self._smaller(fit, source)]
+            nearest = min(trials, key=lambda trial: self._evidence(trial.model, fit))
+            fit = self._purer(self.refit(nearest.model))
+        if fit.model.rank < (parted := self._in_carriers(fit.model, fit.noise)).rank <= rank:
+            fit = self.refit(parted, fit.noise, 1)
+        while fit.model.rank < rank:
+            best = self._proposals(fit)[0]
+            if best.evidence < _NOISE_FIT * price(self.means):
+                best = propose_burst(fit.model, *self._unexplained(fit))
+            if best.evidence < 0.5:  # not even noise is left to fit
+                best = best._replace(model=fit.model.add(*map(np.zeros, self.means.power.shape)))
+            fit = self._purer(self.refit(best.model, fit.noise))
+        # Slow fading rewards mixtures, which must therefore pay as a further source would.
+        if (channels := one_per_channel(fit.model)) is not None:
+            plain = self.settle(channels, fit.noise)
+            return plain if self._evidence(plain.model, fit) < 1 else fit
+        return fit
+
+    def _evidence(self, simpler: Components, fit: Fit, plain: bool = False) -> float:
+        return evidence(self.means, simpler, fit.model, fit.noise, plain=plain)
+
+    def _unexplained(self, fit: Fit) -> tuple[Array, Array]:
+        """Return the residual, with weights under which no one cell or fading link stands out."""
+        model, signal = fit.model, fit.model.signal()
+        residual = self.means.power - model.floor[:, :, None] - signal
+        allowance = Allowance.of(fit.noise)._replace(drift=0.0)
+        law = persistent(self.means, model, fit.noise, allowance, np.ones(signal.shape[1:]))
+        variance = law.at(signal) + np.square(np.maximum(residual, 0.0) / HUBER)
+        return residual, (self.means.counts > 0) / variance
+
+    def _proposals(self, fit: Fit) -> list[Proposal]:
+        """Return starts with one more source, the most promising first."""
+        given = fit.model, *self._unexplained(fit)
+        splits = (propose_split(*given, name) for name in ("spectra", "activity"))
+        return sorted([propose_source(*given), *splits], key=lambda start: -start.evidence)
+
+    def _in_carriers(self, model: Components, noise: Noise) -> Components:
+        origins, spectra = in_carriers(self.means, model, noise)
+        return replace(model.select(origins), spectra=spectra)
+
+    def _larger(self, fit: Fit, limit: int) -> Fit | None:
+        if fit.model.rank < (parted := self._in_carriers(fit.model, fit.noise)).rank <= limit:
+            trial = self._without_weak(self.settle(parted, fit.noise))
+            if trial.model.rank > fit.model.rank:
+                return trial
+        # Starts in noise promise under half the price. But what passes for fading now may be two
+        # sources in one, which hides their promise.
+        least = price(self.means) * max(0.45 - 5 * fit.noise.fading, 0.05)
+        for proposal in self._proposals(fit):
+            if proposal.evidence < least:
                 break
-            echo = find_echo(larger.fit, larger.problem, self.summary.sizes, self.uneven)
-            if echo is None:
-                before, state = state, self._pruned(larger)
-                setbacks[echo] += state.model.rank <= before.model.rank
-            else:
-                # Misfit as large as a fading source itself is no sign of another one.
-                fading = larger.model.select([echo.host, -1]).signal()
-                fading = fading.max(axis=2, keepdims=True) if setbacks[echo] else fading
-                doubt[echo.factor] = doubt.get(echo.factor, 0.0) + 16 * np.square(fading)
-                setbacks[echo] += 1
-            if setbacks[echo] > 2:
-                break
-        if self.draft:
-            return self._converged(self.reweigh(state.model))[0]
-        state = self._pruned(self._confirmed(self._without_redundant(state)))
-        if rank is None:
-            return state
-        return self.resized(state, rank if fill else min(rank, int(state.sources.sum())), doubt)
-
-    def _state(self, fit: Sweep, noise: Noise, problem: WeightedProblem) -> State:
-        sources = np.ones(fit.model.rank, dtype=bool)
-        if self.fits_floor:
-            sources = ~floor_like(fit, self.summary.sizes)
-        return State(fit, noise, problem, sources)
-
-    def settled(self, state: State, model: Components | None = None) -> State:
-        """Refit a changed `model`, reweigh, and unmix if that explains the data as well."""
-        if model is not None and not self.draft:
-            model = state.problem.sweep(model).model
-        state = self.reweigh(state.model if model is None else state.problem.sweep(model).model)
-        if self.draft:
-            return state
-        proposal = unmix(
-            state.fit, self.summary.sizes, state.problem.threshold, state.noise.dispersion > 1
-        )
-        if proposal is None:
-            return state
-        return self._if_as_good(state, proposal, state.noise.dispersion) or state
-
-    def _if_as_good(self, state: State, model: Components, leniency: float = 1.0) -> State | None:
-        problem = state.problem
-        fit = problem.approach(model, problem.misfit(state.model) + leniency * problem.threshold)
-        return None if fit is None else self._state(fit, state.noise, problem)
-
-    def _proposals(self, state: State, doubt: Doubt) -> list[Proposal]:
-        problem = state.problem
-        residual = self.summary.means - state.model.expected()
-
-        def weights(*factors: str) -> Array:
-            extra = [doubt[factor] for factor in factors if factor in doubt]
-            return (
-                problem.weights / (1 + problem.weights * sum(extra)) if extra else problem.weights
-            )
-
-        proposals = [
-            propose_source(state.model, residual, weights(*doubt), problem.ripple_gain),
-            *(
-                propose_split(state.model, residual, weights(name), name)
-                for name in ("spectra", "activity")
-            ),
-        ]
-        return sorted(proposals, key=lambda proposal: -proposal.evidence)
-
-    def _converged(self, state: State) -> tuple[State, float]:
-        """Sweep until little is gained; also return the chi-square gained."""
-        problem = state.problem
-        fit, history, _ = problem.descend(state.fit, 8, problem.threshold / problem.means.size)
-        return self._state(fit, state.noise, problem), history[0] - history[-1]
-
-    def _larger(self, state: State, proposals: list[Proposal]) -> State | None:
-        """Return the model with one more component, if the data support one."""
-        for proposal in proposals:
-            larger = self.settled(state, proposal.model)
-            beyond_doubt = larger.fit.evidence[-1] > 10 * state.problem.threshold
-            if beyond_doubt or self._if_as_good(larger, state.model) is None:
-                return larger
+            trial = self.settle(proposal.model, fit.noise)
+            if self._evidence(fit.model, trial) > 1:
+                return trial
         return None
 
-    def _without(self, state: State, among: Mask) -> Components:
-        """Return the model without the least supported of these components."""
-        weakest = np.where(among, state.fit.evidence, np.inf).argmin()
-        return state.model.select(np.arange(len(among)) != weakest)
+    def _purer(self, fit: Fit) -> Fit:
+        model = purified(fit.model)
+        if model is None:
+            return fit
+        trial = self.refit(model, fit.noise)
+        return trial if self._evidence(trial.model, fit, plain=True) < 1 else fit
 
-    def _pruned(self, state: State) -> State:
-        while (weak := ~state.proven).any():
-            state = self.settled(state, self._without(state, weak))
-        return state
-
-    def _confirmed(self, state: State) -> State:
-        """Retest marginal sources on all residuals: the short ones understate skewed noise."""
-        while (marginal := state.fit.evidence < 5 * state.problem.threshold).any():
-            retest = self.reweigh(state.model, complete=True)
-            weak = marginal & ~retest.proven
-            if not weak.any():
+    def _without_weak(self, fit: Fit) -> Fit:
+        """Drop the sources that would not pay even if all misfit were white noise."""
+        while fit.model.rank:
+            prices = np.where(fit.model.locked, price(self.means, True), price(self.means))
+            margins = fit.step.strength / prices
+            if margins.min() >= 0.5:
                 break
-            state = self.settled(state, self._without(state, weak))
-        return state
+            fit = self.refit(fit.model.without(int(margins.argmin())))
+        return fit
 
-    def _without_redundant(self, state: State) -> State:
-        """Drop components that are pieces of others, which only a refit without them reveals."""
-        while True:
-            doubtful = ~state.model.locked & (state.fit.evidence < 30 * state.problem.threshold)
-            twins = doubtful & has_twin(state.model, self.summary.sizes, "spectra", "activity")
-            smaller = self._if_as_good(state, self._without(state, twins)) if twins.any() else None
-            if smaller is None and (merged := merge_same_place(state.model)) is not None:
-                smaller = self._if_as_good(state, merged)
-            if smaller is None:
-                return state
-            state = self.settled(smaller)
+    def _smaller(self, fit: Fit, source: int) -> Iterator[Fit]:
+        """Yield fits without a source: with it merged into its nearest kin, and dropped."""
+        for start in without_source(fit.model, source):
+            yield self.refit(self._unstuck(start, fit.noise), fit.noise)
 
-    def resized(self, state: State, rank: int, doubt: Doubt) -> State:
-        """Drop the least supported sources, or add the best proposals, to reach `rank`."""
-        sources = state.sources
-        while sources.sum() > rank:
-            weakest = np.where(sources, state.fit.evidence, np.inf).argmin()
-            keep = np.arange(len(sources)) != weakest
-            state, sources = self.settled(state, state.model.select(keep)), sources[keep]
-        while sources.sum() < rank:
-            state = self._with_best_guess(state, doubt)
-            sources = np.append(sources, True)
-        fades = sources.all() and state.noise.dispersion > 1
-        if fades and (separate := one_per_channel(state.model)) is not None:
-            # Slow fading rewards mixtures, so the plain explanation wins unless it is far worse.
-            state = self._if_as_good(state, separate, 2 * state.noise.dispersion) or state
-        return state._replace(sources=sources)
+    def _unstuck(self, model: Components, noise: Noise) -> Components:
+        """Take a step weighed as if every source were on.
 
-    def _with_best_guess(self, state: State, doubt: Doubt) -> State:
-        """Add a source that the data do not prove, because the rank demands one."""
-        problem = state.problem
-        best = self._proposals(state, doubt)[0]
-        if best.evidence < 0.75 * problem.threshold:
-            residual = self.summary.means - state.model.expected()
-            weights = problem.weights / (1 + problem.weights * sum(doubt.values()))
-            best = propose_burst(state.model, residual, weights)
-        if best.evidence < 0.5:  # not even noise is left to fit
-            best = best._replace(model=state.model.add(*map(np.zeros, problem.means.shape)))
-        return self._state(problem.sweep(best.model), state.noise, problem)
+        Where a model has one off, the sensors at which it fades weigh most, and hold it off.
+        """
+        on = np.maximum(model.activity, model.activity.max(axis=0, initial=0.0) / 2)
+        return self.problem(replace(model, activity=on), noise).step(model).model
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """Drop the sources that the others, refitted, make needless."""
+        model, strength = fit.model, fit.step.strength
+        n_carriers = self._in_carriers(model, fit.noise).rank
+
+        def simpler(other: Components) -> bool:
+            """The price is paid by the carrier, so merging two saves none."""
+            return self._in_carriers(other, fit.noise).rank < n_carriers
+
+        for source in np.argsort(strength):
+            if strength[source] > _PLAIN * price(self.means) and (
+                stands_apart(model, source) or not simpler(without_source(model, source)[0])
+            ):
+                continue
+            for smaller in self._smaller(fit, source):
+                if simpler(smaller.model) and self._evidence(smaller.model, fit) <= 1:
+                    return self._pruned(self.refit(smaller.model))
+        return fit

@@ -1,4 +1,4 @@
-"""Treat a receiver's own faults as missing readings: spikes, a stuck output, and notches."""
+"""Treat a receiver's faults as missing readings: spikes, dropouts, stuck output and notches."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.blocks import as_block, is_dask, sample_slots
-from sktensorcart.solvers.separation.means import Summary
-from sktensorcart.solvers.separation.robust import median
+from sktensorcart.solvers.separation.means import Means
 
 _HEIGHT = 30.0  # over the neighbours and the sensor's usual level
 _HEIGHT_IN_MEANS = 5.0
 _REACH = 2  # slots on each side that a spike is compared with
-_NOTCH = 0.35  # of the floor
+_NOTCH = 0.35  # of the floor's shape at the other sensors
 _STIR = 2.5  # at another sensor, this corroborates a burst
 
 
@@ -69,7 +68,7 @@ class _Despiked:
         return _despiked(self.raw[:, :, run], self.levels)[:, :, np.searchsorted(needed, wanted)]
 
 
-def without_spikes(Y: Any, runs: Summary) -> Any:
+def without_spikes(Y: Any, runs: Means) -> Any:
     """Return `Y` itself if the means of its `runs` show no spike, else a cleaned view of it."""
     sample = np.abs(sample_slots(Y, 2**14)[0]).reshape(Y.shape[0], -1)
     ranked, counts = np.sort(sample, axis=1), (~np.isnan(sample)).sum(axis=1)
@@ -77,7 +76,7 @@ def without_spikes(Y: Any, runs: Summary) -> Any:
     # Where most readings are exactly zero there is no noise, and so no glitch.
     levels = np.where(levels > 0, levels, np.inf)
     height = max(_HEIGHT / runs.sizes.max(), _HEIGHT_IN_MEANS)
-    means = np.where(runs.counts > 0, runs.means, np.nan) if runs.has_gaps else runs.means
+    means = runs.power if runs.counts.all() else np.where(runs.seen, runs.power, np.nan)
     if not find_spikes(means, levels, height)[0].size:
         return Y
     if is_dask(Y):
@@ -97,39 +96,25 @@ def zeros_are_dropouts(Y: Any) -> bool:
     return bool(np.count_nonzero(sample == 0) < 0.25 * np.count_nonzero(~np.isnan(sample)))
 
 
-def faulty_fibres(summary: Summary) -> Mask:
-    """Flag, ``(N, F)``, the sensors that are stuck and each sensor's own notches."""
-    return _stuck_sensors(summary)[:, None] | _notches(summary)
-
-
-def _stuck_sensors(summary: Summary) -> Mask:
-    """Flag sensors that give one constant while most others vary."""
-    seen = np.broadcast_to(summary.counts > 0, summary.means.shape)
-    high = summary.means.max(axis=(1, 2), where=seen, initial=-np.inf)
-    low = summary.means.min(axis=(1, 2), where=seen, initial=np.inf)
+def without_stuck(means: Means) -> Means:
+    """Leave out the sensors that give one constant while most others vary."""
+    seen = means.seen
+    high = means.power.max(axis=(1, 2), where=seen, initial=-np.inf)
+    low = means.power.min(axis=(1, 2), where=seen, initial=np.inf)
     judged = seen.sum(axis=(1, 2)) >= 8
     constant = judged & (high - low <= 1e-12 * np.abs(high))
-    return constant & (constant.sum() < judged.sum() / 2)
+    if not 0 < constant.sum() < judged.sum() / 2:
+        return means
+    working = ~constant[:, None, None]
+    return means._replace(power=means.power * working, counts=seen * working * means.counts)
 
 
-def _notches(summary: Summary) -> Mask:
-    """Flag bins far under a sensor's floor, as where its hops join, unless most sensors agree."""
-    means, counts = summary
-    totals = np.broadcast_to(counts, means.shape).sum(axis=2)
-    if means.shape[1] < 16 or means.min() < 0 or median(totals) < 16:
-        return np.zeros(totals.shape, dtype=bool)
-    levels = means.min(axis=2, where=np.broadcast_to(counts > 0, means.shape), initial=np.inf)
-    ranked = np.sort(levels, axis=1)
-    floor, bulk = ranked[:, means.shape[1] // 6], ranked[:, means.shape[1] // 4]
-    # Only a plateau is a floor; the quietest bins of a full band are just quiet.
-    plateau = np.isfinite(bulk) & (bulk < 1.2 * floor)
-    low = plateau[:, None] & (levels < _NOTCH * floor[:, None])
-    return low & (low.sum(axis=0) < max(plateau.sum() / 2, 1))
+def without_notches(means: Means, baseline: Array) -> Means:
+    """Leave out the bins in which one receiver's floor dips, as where its hops join.
 
-
-def ignoring(summary: Summary, fibres: Mask) -> Summary:
-    """Treat the flagged fibres' readings as missing."""
-    if not fibres.any():
-        return summary
-    counts = np.broadcast_to(summary.counts, summary.means.shape) * ~fibres[:, :, None]
-    return summary._replace(counts=counts)
+    Nothing subtracts from a floor, so such a dip takes as much from every source.
+    """
+    notches = baseline < _NOTCH * np.median(baseline, axis=0)
+    if not notches.any():
+        return means
+    return means._replace(counts=means.counts * means.seen * ~notches[:, :, None])

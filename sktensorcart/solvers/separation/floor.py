@@ -1,171 +1,170 @@
-"""The noise floor's start, and its departures from flatness."""
-
-from dataclasses import replace
+"""Read the noise floor off the cells that the sensors agree are quiet."""
 
 import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.separation.descent import Sweep
-from sktensorcart.solvers.separation.lookalikes import correlation, log_gains
-from sktensorcart.solvers.separation.means import Summary
-from sktensorcart.solvers.separation.model import Components
-from sktensorcart.solvers.separation.nonnegative import solve_rows
-from sktensorcart.solvers.separation.robust import median
+from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.model import Components, quantile, ratio
 
-_MAD_TO_STD = 1.4826
-
-
-def floor_only(summary: Summary, given: Array | None) -> Components:
-    """Return a model with no source: the `given` floor ``(N, F)``, or a low quantile a sensor."""
-    n_sensors, n_bins, n_groups = summary.means.shape
-    level = np.zeros(n_sensors)
-    if given is None:
-        cells = np.where(summary.counts > 0, summary.means, np.inf).reshape(n_sensors, -1)
-        cells = np.sort(cells, axis=1)
-        low = cells[np.arange(n_sensors), np.isfinite(cells).sum(axis=1) // 5]
-        level = np.where(np.isfinite(low), np.maximum(low, 0.0), 0.0)
-    return Components(
-        gains=np.zeros((n_sensors, 0)),
-        spectra=np.zeros((n_bins, 0)),
-        activity=np.zeros((n_groups, 0)),
-        level=level,
-        shape=np.ones(n_bins),
-        ripple=np.zeros((n_sensors, n_bins)) if given is None else given,
-        locked=np.zeros(0, dtype=bool),
-    )
+_SURE = 3.0  # standard errors
+_OUTLIER = 5.0  # standard deviations: such a spur or dip is no noise, and is kept whole
+_QUARTILE = 0.319  # the lower quartile of a standard normal variable's magnitude
+_MOST_RIPPLE = 0.7  # spread of the sensors' log power, 3 dB: a bin with more is surely no floor
+_CHANNEL_RIPPLE = 0.08  # the least that is assumed between separate channels
+_CHANNELS = 8  # with fewer bins than this, each is a channel
+_HEADROOM = 1.1  # of the floor's level in a search, or sources not yet found would lift it
 
 
-def floor_like(fit: Sweep, sizes: Array) -> Mask:
-    """Flag steady components that belong to the receivers and not to any transmitter.
+def estimate_floor(means: Means, given: Array | None) -> tuple[Components, Array | None]:
+    """Return a model with no source, and the most that its floor's level may become, ``(N,)``.
 
-    They are the same multiple of the floor everywhere (ripple), flat over all bins, or at
-    one sensor only (a spur).
+    The floor is the `given` one, ``(N, F)``, which is held; or the one that the `means` show.
     """
-    model = fit.model
-    floored = model.level > 0
-    if floored.mean() < 0.8 or len(floored) < 4:
-        return np.zeros(model.rank, dtype=bool)
-    shares = sizes / sizes.sum()
-    steady = np.square(shares @ model.activity) > 0.9 * (shares @ np.square(model.activity))
-    if not steady.any():
-        return steady
-    relative = model.gains[floored] / model.level[floored, None]
-    ripple = (relative.std(axis=0) < 0.45 * relative.mean(axis=0)) & (relative.mean(axis=0) < 3)
-    if len(sizes) < 4:  # in so few slots anything is steady
-        return steady & ripple
-    runner_up, best = np.sort(model.gains / fit.gain_errors, axis=0)[-2:]
-    flat = model.spectra.mean(axis=0) ** 2 > 0.85 * np.square(model.spectra).mean(axis=0)
-    return steady & (
-        ripple | (flat & (len(model.shape) >= 8)) | ((runner_up < 4) & (best > 10 * runner_up))
+    n_sensors, n_bins, n_groups = means.power.shape
+    if given is not None:
+        return Components.floor_only(np.ones(n_sensors), given, n_groups), None
+    counts = means.counts * _quiet_cells(means)
+    totals = np.broadcast_to(counts, means.power.shape).sum(axis=2)
+    quiet, read = ratio((counts * means.power).sum(axis=2), totals), totals > 0
+    level = np.maximum(quantile(quiet, read, 0.25), 0.0)
+    baseline, ceiling = np.ones((n_sensors, n_bins)), np.full(n_sensors, np.inf)
+    errors = _relative_errors(means.power, counts, quiet, level) / np.sqrt(totals + ~read)
+    floored = (level > 0) & (_SURE * quantile(errors, read, 0.5) < 1)
+    if floored.sum() >= max(read.any(axis=1).sum() / 2, 1):
+        read = (read & (quiet > 0))[floored]
+        logs = np.log(np.where(read, quiet[floored] / level[floored, None], 1.0))
+        shape = _log_baseline(logs, errors[floored], read)
+        usual = np.median(shape, axis=1)
+        baseline[floored] = np.exp(shape - usual[:, None])
+        level[floored] *= np.exp(usual)
+        ceiling[floored] = _HEADROOM * level[floored]
+    return Components.floor_only(level, baseline, n_groups), ceiling
+
+
+def loudness(means: Means) -> Array:
+    """Put every sensor on one scale: linear within the noise, and logarithmic far above it.
+
+    It is 0 at a sensor's low level and for a missing cell, and its noise is about ``1 / _SURE``.
+    """
+    power, seen = means.power, means.seen
+    step = max(power[0].size // 2048, 1) | 1  # a sample will do
+    rows, present = power.reshape(len(power), -1), seen.reshape(len(power), -1)
+    sample, pairs = rows[:, ::step], present[:, :-1:step] & present[:, 1::step]
+    level = quantile(sample, present[:, ::step], 0.2)
+    noise = 1e-3 * ratio(np.abs(sample).sum(axis=1), present[:, ::step].sum(axis=1))
+    if pairs.size:
+        changes = np.abs(rows[:, :-1:step] - rows[:, 1::step]) / np.sqrt(2)
+        measured = quantile(changes, pairs, 0.25) / _QUARTILE
+        noise = np.where(measured > 0, measured, noise)
+    scaled = (power - level[:, None, None]) * ratio(1, _SURE * noise)[:, None, None]
+    return np.arcsinh(scaled, out=scaled) * seen
+
+
+def _quiet_cells(means: Means) -> Mask:
+    """Flag, ``(F, K)``, the groups in which a bin is as quiet as it gets."""
+    n_read = means.seen.sum(axis=0)
+    pooled = ratio(loudness(means).sum(axis=0), n_read)
+    sizes = np.maximum(means.sizes, 1.0)
+    margin = np.sqrt(np.maximum(np.median(sizes) / sizes, 1.0) / np.maximum(n_read, 1))
+    lowest = np.where(n_read > 0, pooled + margin, np.inf).min(axis=1, keepdims=True)
+    return pooled - margin / 2 <= lowest
+
+
+def _relative_errors(power: Array, counts: Array, quiet: Array, level: Array) -> Array:
+    """Return the relative error of one quiet reading at each sensor, ``(N, 1)``."""
+    counts = np.broadcast_to(counts, power.shape)
+    repeats = np.count_nonzero(counts, axis=2) - 1
+    if (repeats > 0).mean() > 0.5:
+        squares = np.einsum("nfk,nfk->nf", counts, np.square(power - quiet[:, :, None]))
+        variance = ratio(squares, repeats * np.maximum(np.abs(quiet), level[:, None]) ** 2)
+        # Wilson and Hilferty's median of a chi-square
+        variance /= (1 - 2 / (9 * np.maximum(repeats, 1))) ** 3
+        return np.sqrt(quantile(variance, repeats > 0, 0.5))[:, None]
+    # With no second slot, neighbouring bins stand in, less the shape that the sensors share.
+    totals, relative = counts.sum(axis=2), ratio(quiet, level[:, None])
+    if len(quiet) >= 3:
+        relative = ratio(relative, quantile(relative.T, totals.T > 0, 0.5))
+    changes = np.abs(np.diff(relative, axis=1)) * np.sqrt(totals[:, 1:] / 2)
+    errors = quantile(changes, totals[:, 1:] * totals[:, :-1] > 0, 0.25) / _QUARTILE
+    return np.maximum(errors, np.median(errors))[:, None]
+
+
+def _log_baseline(logs: Array, errors: Array, read: Mask) -> Array:
+    """Return the floor's log shape, ``(N, F)``, from the log of each fibre's quiet power.
+
+    A floor's shape is shared by the sensors, or is one receiver's own. A steady source lifts
+    several sensors, each by another amount; the floor is carried across its bins.
+    """
+    n_read = np.maximum(read.sum(axis=0), 1)
+    lift = np.maximum(logs - quantile(logs, read, 0.1)[:, None], 0.0) * read
+    lift = np.where(read.any(axis=0), lift.sum(axis=0) / n_read, np.inf)
+
+    def against(reference: Mask) -> tuple[Array, Array, Array]:
+        """Return each sensor's level in these bins, the shape that they share, and its spread."""
+        level = quantile(logs, read & reference, 0.5)[:, None]
+        shared = quantile((logs - level).T, read.T, 0.5)
+        raised = (
+            np.square(np.maximum(logs - level - quantile((logs - level).T, read.T, 0.3), 0.0))
+            * read
+        )
+        # One sensor's peak is a spur, unless the others are raised too.
+        spur = raised.max(axis=0) * (shared < np.log(2))
+        return level, shared, np.sqrt((raised.sum(axis=0) - spur) / n_read)
+
+    # The lowest bins are floor even in a full band; the others near them give a surer level.
+    lowest = lift <= np.quantile(lift, 0.1, method="lower")
+    plausible = lowest | (against(lowest)[2] < _MOST_RIPPLE) & read.any(axis=0)
+    _, shared, spread = against(plausible & (lift <= np.median(lift[plausible])))
+    usual = max(np.quantile(spread[plausible], 0.25), np.median(errors[read]) / 2, 1e-9)
+    channels = len(lift) < _CHANNELS
+    usual = max(usual, channels * _CHANNEL_RIPPLE)
+    free = (spread < _SURE * usual) | (shared < -_SURE * usual)
+    if len(logs) < 3:  # too few to agree
+        free = shared <= np.quantile(shared, 0.5)
+    skirts = binary_dilation(~free)
+    free = free if channels or skirts.all() else ~skirts
+    level, shared, _ = against(free)
+    own = logs - level - shared
+    shared_errors = errors.mean(axis=0) * np.sqrt(2 / n_read)
+    return (
+        level
+        + _shrunk(shared[None], shared_errors[None], free[None])
+        + _shrunk(own, errors, read & free)
     )
 
 
-def floor_is_a_source(model: Components, proven: Mask, expected: bool) -> bool:
+def _shrunk(values: Array, errors: Array, valid: Mask) -> Array:
+    """Take the noise out of each row's `valid` entries, and bridge the others."""
+    shrunk = np.zeros_like(values)
+    if not valid.any():
+        return shrunk
+    spread, noise = np.median(np.abs(values[valid])) / 0.674, np.median(errors[valid])
+    # A floor is flat until its spread beats the noise; a median's variance errs by 2.3 / root n.
+    signal = max(spread**2 - noise**2 * (1 + _SURE * 2.3 / np.sqrt(valid.sum())), 0.0)
+    outliers = np.square(values) > _OUTLIER**2 * (signal + np.square(errors))
+    values = np.where(outliers, values, values * ratio(signal, signal + np.square(errors)))
+    bins = np.arange(values.shape[1])
+    for row, known, target in zip(values, valid, shrunk, strict=True):
+        if known.any() and not known.all():
+            target[:] = np.interp(bins, bins[known], median_filter(row[known], 5, mode="mirror"))
+        target[known] = row[known]
+    return shrunk
+
+
+def floor_is_a_source(model: Components, expected: bool) -> bool:
     """Tell whether what passed for the floor of a single bin is a source that is never off.
 
     One bin gives no quiet band to compare with. But floors are much alike from sensor to sensor,
-    while a source's gains are not; and its fluctuations, if any are `proven`, follow those gains.
+    while a source's gains are not; and its fluctuations, if `model` has any, follow those gains.
     Without them, only a rank that makes a source `expected` decides.
     """
     heard = model.level > 0
-    if len(model.shape) > 1 or heard.sum() < 3:
+    if len(model.spectra) > 1 or heard.sum() < 3:
         return False
-    levels = np.log(model.level[heard])
-    if levels.std() < np.log(2) or not (expected or proven.any()):
+    levels, gains = np.log(model.level[heard]), model.gains[heard]
+    if levels.std() < np.log(2) or not (expected or model.rank):
         return False
-    gains = model.gains[heard][:, proven]
-    return all(
-        correlation(np.column_stack([levels, column])) > 0.6 for column in log_gains(gains).T
-    )
-
-
-def estimate_ripple(
-    model: Components, residual: Array, weights: Array
-) -> tuple[Components, Array | None]:
-    """Find the floor's shape that sensors share, and the size of each one's own ripple.
-
-    A source that is always on also lifts a band, but by a different multiple of the floor at each
-    sensor. So only bins on which the sensors agree shape the floor.
-
-    Returns
-    -------
-    model : Components
-        With the new shape.
-    prior : ndarray of shape (N, F) or None
-        Variance of the remaining ripple; None if there is none.
-    """
-    n_sensors, n_bins = model.ripple.shape
-    precision = weights.sum(axis=2)
-    sharpness = model.level[:, None] * np.sqrt(precision)  # the floor, in standard errors
-    usable = median(sharpness, axis=1) > 3
-    if n_bins < 8 or usable.sum() < max(n_sensors / 2, 1):
-        return _with_shape(model, np.ones(n_bins)), None
-    offset = np.einsum("nfk,nfk->nf", weights, residual) / np.where(precision > 0, precision, 1.0)
-    model, free_floor = _return_steady_part(model, model.floor + offset, usable)
-    departure = free_floor[usable] / model.level[usable, None]
-    departure -= median(departure, axis=1)[:, None]
-    error = 1 / np.maximum(sharpness[usable], 1e-3)
-
-    model, traded = _trade_with_steady(model, median(departure, axis=0), usable)
-    departure -= traded
-    common = median(departure, axis=0)
-    spread = _MAD_TO_STD * median(np.abs(departure - common), axis=0)
-    usual = np.maximum(median(error, axis=0), median(spread))
-    agreed = spread < np.maximum(2 * usual, 0.15 * np.abs(common))
-    clear = agreed & (np.abs(common) > 5 * usual / np.sqrt(usable.sum()))
-    if usable.sum() < 3 or not clear.any():
-        agreed = np.zeros(n_bins, dtype=bool)
-    elif clear.mean() < 0.2:
-        agreed = clear
-    shape = np.maximum(1 + common * agreed, 1e-3)
-
-    own = np.abs(departure - (shape - 1))
-    shaped = _with_shape(model, shape)
-    # In a fibre of one cell, ripple cannot be told from noise, and would swallow it.
-    repeated = np.count_nonzero(weights) > 1.5 * np.count_nonzero(precision)
-    if not repeated or _MAD_TO_STD * median(own / error) < 1.3:
-        return shaped, None
-    variance = max((_MAD_TO_STD * median(own)) ** 2 - median(error) ** 2, 0.0)
-    return replace(shaped, ripple=model.floor - shaped.floor), variance * shaped.floor**2
-
-
-def _with_shape(model: Components, shape: Array) -> Components:
-    return replace(model, shape=shape, ripple=np.zeros_like(model.ripple))
-
-
-def _trade_with_steady(model: Components, common: Array, usable: Mask) -> tuple[Components, Array]:
-    """Flatten the floor's `common` shape under steady components; also return what was taken.
-
-    Such a component can trade any multiple of the floor with the shape at no cost, so an early
-    error in the shape would confirm itself for ever.
-    """
-    means = model.activity.mean(axis=0)
-    relative = model.gains[usable] * means / model.level[usable, None]
-    ripple = relative.std(axis=0) < 0.6 * relative.mean(axis=0)
-    steadiness = np.where(ripple, 0.5, 0.85) * np.square(model.activity).mean(axis=0)
-    steady = np.flatnonzero(means**2 > steadiness)
-    if not steady.size:
-        return model, np.zeros_like(common)
-    amounts = np.linalg.lstsq(model.spectra[:, steady], common, rcond=0.05)[0]
-    amounts = np.clip(
-        amounts, -median(relative[:, steady], axis=0), np.where(ripple[steady], 0.0, np.inf)
-    )
-    gains, traded = model.gains.copy(), model.spectra[:, steady] @ amounts
-    gains[:, steady] += np.outer(model.level, amounts / means[steady])
-    return replace(model, gains=np.maximum(gains, 0.0), shape=model.shape - traded), traded
-
-
-def _return_steady_part(model: Components, floor: Array, usable: Mask) -> tuple[Components, Array]:
-    """Give back to a source that is never off the steady power that the ripple took from it."""
-    if not model.rank or not model.ripple.any():
-        return model, floor
-    signatures = model.gains[:, None] * model.spectra
-    terms = np.dstack([signatures, floor])[usable] / model.level[usable, None, None]
-    terms = (terms - terms.mean(axis=1, keepdims=True)).reshape(-1, model.rank + 1)
-    design, target = terms[:, :-1], terms[:, -1]
-    gram, rhs = (design.T @ design)[None], (target @ design)[None]
-    scatter = (target - design @ solve_rows(gram, rhs, np.zeros_like(rhs))[0]).std()
-    steady = solve_rows(gram, rhs, np.zeros_like(rhs), 10 * scatter)[0]
-    taken = signatures @ steady
-    model = replace(model, activity=model.activity + steady, ripple=model.ripple - taken)
-    return model, floor - taken
+    logs = np.log(gains + 1e-3 * gains.max(axis=0) + np.finfo(float).tiny)
+    logs, levels = logs - logs.mean(axis=0), levels - levels.mean()
+    return bool((levels @ logs > 0.6 * np.linalg.norm(logs, axis=0) * np.linalg.norm(levels)).all())

@@ -1,60 +1,49 @@
-"""Compress the tensor along time by averaging groups of like slots.
+"""Compress the tensor by averaging groups of like slots, and bands of like bins.
 
-The mean of any group of slots obeys the same non-negative CP model as a single slot, with less
-noise. So the iterations run on a few dozen means, whatever the length of the recording.
+Such a mean obeys the same model as a single reading, with less noise. So the search runs on a few
+thousand cells a sensor, whatever the size of the recording.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.separation.blocks import (
-    as_block,
-    blank_slots,
-    fill_gaps,
-    map_chunks,
-    tiles,
-)
+from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.solvers.separation.blocks import blank_slots, fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.separation.model import ratio
 
 N_GROUPS = 32
 _LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
 
 
-class Summary(NamedTuple):
-    """Means of K groups of slots, ``(N, F, K)``, and the number of readings behind each.
+class Means(NamedTuple):
+    """Mean power in F bands and K groups of slots. A mean of no readings is 0."""
 
-    `counts` broadcasts against `means`. A mean of no readings is 0.
-    """
-
-    means: Array
-    counts: Array
+    power: Array  # (N, F, K)
+    counts: Array  # the readings behind each mean; broadcasts against `power`
+    widths: Array  # (F,), bins in each band
 
     @property
-    def has_gaps(self) -> bool:
-        """Whether sensors differ in their number of readings."""
-        return len(self.counts) > 1
-
-    @property
-    def n_cells(self) -> float:
-        """The number of cells that have a reading."""
-        return np.count_nonzero(self.counts) * self.means.size / self.counts.size
+    def seen(self) -> Mask:
+        """Which cells have a reading, ``(N, F, K)``."""
+        return np.broadcast_to(self.counts > 0, self.power.shape)
 
     @property
     def sizes(self) -> Array:
-        """The mean number of readings in each group's cells, ``(K,)``."""
-        return self.counts.mean(axis=(0, 1))
+        """The mean number of slots read in each group, ``(K,)``."""
+        return (self.counts / self.widths[:, None]).mean(axis=(0, 1))
 
+    def cut(self, bins: slice) -> "Means":
+        """Keep these bins."""
+        counts = self.counts[:, bins] if self.counts.shape[1] > 1 else self.counts
+        return Means(np.ascontiguousarray(self.power[:, bins]), counts, self.widths[bins])
 
-class Levelling(NamedTuple):
-    """A model of how slots differ from their group's mean.
-
-    Gaps make each fibre average different slots of a group. With this taken out, all fibres
-    describe the same mean slot.
-    """
-
-    signatures: Array  # (N * F, R)
-    deviation: Array  # (T, R)
+    def in_bands(self, starts: Indices) -> "Means":
+        """Average the bins from each of `starts` to the next."""
+        counts = self.counts + np.zeros((len(self.widths), 1))
+        totals, counts = (np.add.reduceat(x, starts, axis=1) for x in (self.power * counts, counts))
+        return Means(ratio(totals, counts), counts, np.add.reduceat(self.widths, starts))
 
 
 def consecutive_groups(n_slots: int) -> Indices:
@@ -62,21 +51,20 @@ def consecutive_groups(n_slots: int) -> Indices:
     return np.arange(n_slots) * min(N_GROUPS, n_slots) // n_slots
 
 
-def coverage(runs: Summary, n_slots: int) -> float:
-    """Return the share of slots read, in the fibres that have any reading."""
-    if not runs.has_gaps:
-        return 1.0
-    totals = runs.counts.sum(axis=2)
-    return float(totals[totals > 0].mean() / n_slots)
-
-
-def single_slots(Y: Any, slots: Indices) -> Summary:
-    """Return a summary in which each group is one of these slots."""
-    block = as_block(Y[:, :, slots])
-    gaps = np.isnan(block)
-    return Summary(
-        np.ascontiguousarray(np.where(gaps, 0.0, block)), np.ascontiguousarray(~gaps, dtype=float)
-    )
+def similar_groups(features: Array, n_groups: int) -> Indices:
+    """Label slots, ``(T, features)``, by farthest-first clustering: rare states get a group."""
+    labels = np.zeros(len(features), dtype=np.intp)
+    nearest = np.square(features - features[0]).sum(axis=1)
+    for group in range(1, n_groups):
+        centre = nearest.argmax()
+        if nearest[centre] == 0:
+            break
+        distance = np.square(features - features[centre]).sum(axis=1)
+        labels[distance < nearest] = group
+        np.minimum(nearest, distance, out=nearest)
+    # Number the groups in order of time, so that a burst covers neighbouring groups.
+    mean_times = group_means(np.arange(len(labels))[:, None], labels)[:, 0]
+    return np.argsort(np.argsort(mean_times, kind="stable"))[labels]
 
 
 def group_means(values: np.ndarray, labels: Indices) -> Array:
@@ -87,61 +75,50 @@ def group_means(values: np.ndarray, labels: Indices) -> Array:
     return totals / sizes[:, None]
 
 
-def summarise(
-    Y: Any, labels: Indices, levelling: Levelling | None = None, *, skip_blank: bool = False
-) -> Summary:
-    """Average the slots of each group, in one pass over `Y`.
+def average(Y: Any, groupings: Sequence[tuple[slice, Indices]], skip_blank: bool) -> list[Means]:
+    """Average `Y`, ``(N, F, T)``, in one pass, for each pair of some bins and their slots' labels.
 
-    Parameters
-    ----------
-    Y : array of shape (N, F, T)
-    labels : ndarray of shape (T,)
-    levelling : Levelling, optional
-    skip_blank : bool, default=False
-        Leave out slots that are zero throughout.
+    With `skip_blank`, slots that are zero throughout are left out.
     """
-    n_groups = int(labels.max()) + 1
-    n_sensors, n_bins, n_slots = Y.shape
-    nothing = Levelling(np.zeros((n_sensors * n_bins, 0)), np.zeros((n_slots, 0)))
-    signatures, deviation = levelling if levelling and levelling.deviation.any() else nothing
 
-    def add_up(chunk: Any, slots: slice) -> tuple[Indices, Array, Array]:
-        groups, local = np.unique(labels[slots], return_inverse=True)
-        members = np.eye(len(groups))[local]
-        if skip_blank:
-            blank = blank_slots(chunk)
-            members[blank], local = 0.0, np.where(blank, len(groups), local)
-        starts = np.flatnonzero(np.diff(local, prepend=-1))
+    def add_up(chunk: Any, slots: slice) -> list[tuple[Array, Array]]:
+        kept = ~blank_slots(chunk) if skip_blank else True
+        return [
+            _add_up(chunk[:, bins], np.where(kept, labels[slots], -1), labels.max() + 1)
+            for bins, labels in groupings
+        ]
 
-        def by_group(tile: Array) -> Array:
-            if len(starts) * _LONG_RUN > len(local):
-                return tile @ members
-            return np.add.reduceat(tile, starts, axis=1) @ members[starts]
+    chunks = map_chunks(Y, add_up)
+    sums = next(chunks)
+    for more in chunks:
+        sums = [(np.add(a, b, out=a), m + n) for (a, m), (b, n) in zip(sums, more, strict=True)]
+    return [
+        Means(
+            np.divide(totals, np.maximum(counts, 1), out=totals), counts, np.ones(totals.shape[1])
+        )
+        for totals, counts in sums
+    ]
 
-        totals, counts = np.empty((n_sensors * n_bins, len(groups))), members.sum(axis=0)[None]
-        shift = deviation[slots].T @ members
-        for rows, tile in tiles(chunk):
-            if len(counts) == 1:
-                with np.errstate(invalid="ignore"):
-                    totals[rows] = by_group(tile)
-                if np.isfinite(totals[rows]).all():
-                    if shift.size:
-                        totals[rows] -= signatures[rows] @ shift
-                    continue
-                counts = np.repeat(counts, len(totals), axis=0)
-            tile, present = fill_gaps(tile)
-            if deviation.size:
-                tile -= present * (signatures[rows] @ deviation[slots].T)
-            totals[rows], counts[rows] = by_group(tile), by_group(present)
-        return groups, totals, counts
 
-    totals, counts = np.zeros((n_sensors * n_bins, n_groups)), np.zeros((1, n_groups))
-    for groups, chunk_totals, chunk_counts in map_chunks(Y, add_up):
-        if len(chunk_counts) > len(counts):
-            counts = np.repeat(counts, len(chunk_counts), axis=0)
-        columns = slice(groups[0], groups[-1] + 1) if np.ptp(groups) < len(groups) else groups
-        totals[:, columns] += chunk_totals
-        counts[:, columns] += chunk_counts
-    totals /= np.maximum(counts, 1)
-    shape = (n_sensors, n_bins, n_groups)
-    return Summary(totals.reshape(shape), counts.reshape(shape if len(counts) > 1 else (1, 1, -1)))
+def _add_up(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
+    """Return each group's total and number of readings. Slots labelled -1 are in none."""
+    members = (labels[:, None] == np.arange(n_groups)).astype(float)
+    starts = np.flatnonzero(np.diff(labels, prepend=-2))
+
+    def by_group(tile: Array) -> Array:
+        if len(starts) * _LONG_RUN > len(labels):
+            return tile @ members
+        return np.add.reduceat(tile, starts, axis=1) @ members[starts]
+
+    shape = (*chunk.shape[:2], n_groups)
+    totals, counts = np.empty((shape[0] * shape[1], n_groups)), members.sum(axis=0)[None]
+    gaps = False
+    for rows, tile in tiles(chunk):
+        if not gaps:
+            with np.errstate(invalid="ignore"):
+                totals[rows] = by_group(tile)
+            if np.isfinite(totals[rows]).all():
+                continue
+            gaps, counts = True, np.repeat(counts, len(totals), axis=0)
+        totals[rows], counts[rows] = map(by_group, fill_gaps(tile))
+    return totals.reshape(shape), counts.reshape(shape if gaps else (1, 1, -1))

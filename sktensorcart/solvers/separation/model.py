@@ -1,4 +1,4 @@
-"""The non-negative CP model of a summary: sources on top of a noise floor."""
+"""The mean of the model: non-negative sources on top of a noise floor."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,23 +13,68 @@ def khatri_rao(gains: Array, spectra: Array) -> Array:
     return (gains[:, None, :] * spectra).reshape(len(gains) * len(spectra), gains.shape[1])
 
 
+def compose(gains: Array, spectra: Array, activity: Array) -> Array:
+    """Sum the outer products of the factors' columns, ``(N, F, K)``."""
+    return (khatri_rao(gains, spectra) @ activity.T).reshape(len(gains), len(spectra), -1)
+
+
 def column_peaks(factor: Array) -> Array:
     """Return each column's maximum, or 1 for an empty column."""
     peaks = factor.max(axis=0, initial=0.0)
     return np.where(peaks > 0, peaks, 1.0)
 
 
+def cosines(factor: Array) -> Array:
+    """Return the cosine between each pair of columns; 0 for an empty column."""
+    unit = ratio(factor, np.linalg.norm(factor, axis=0))
+    return unit.T @ unit
+
+
+def novelty(columns: Array, known: Array) -> float:
+    """Return the largest share of a column's energy that lies outside the span of the `known`."""
+    columns, known = (ratio(x, np.linalg.norm(x, axis=0)) for x in (columns, known))
+    if known.size:
+        columns = columns - known @ np.linalg.lstsq(known, columns, rcond=1e-3)[0]
+    return float(np.square(columns).sum(axis=0).max(initial=0.0))
+
+
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """Divide, with 0 wherever the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def quantile(values: Array, valid: Mask, share: float) -> Array:
+    """Return a quantile of the `valid` entries of each row; 0 for a row with none."""
+    if not valid.any():
+        return np.zeros(len(values))
+    ranked = np.sort(np.where(valid, values, np.inf).reshape(len(values), -1), axis=1)
+    counts = valid.reshape(ranked.shape).sum(axis=1)
+    picks = ranked[np.arange(len(ranked)), (share * counts).astype(int)]
+    return np.where(counts > 0, picks, 0.0)
+
+
+def median(values: Array) -> float:
+    """Return the middle value, or 0 for none. NumPy's spends most of its time in checks."""
+    middle = values.size // 2
+    return float(np.partition(values, middle, axis=None)[middle]) if values.size else 0.0
+
+
 @dataclass(frozen=True)
 class Components:
-    """Sources and floor. The floor is ``outer(level, shape) + ripple``."""
+    """Sources, and a floor of ``level * baseline``."""
 
     gains: Array  # (N, R)
     spectra: Array  # (F, R)
     activity: Array  # (K, R)
     level: Array  # (N,)
-    shape: Array  # (F,), 1 where the floor is flat
-    ripple: Array  # (N, F), each sensor's own departure; all of a floor that is given
-    locked: Mask  # (R,): the spectrum is known from other data, and is not refitted
+    baseline: Array  # (N, F), the shape of each sensor's floor
+    known: Array  # (R,), the chi-square of other data behind a spectrum; if any, it is not refitted
+
+    @classmethod
+    def floor_only(cls, level: Array, baseline: Array, n_groups: int) -> Self:
+        """Return a model with no source."""
+        gains, spectra, activity = (np.zeros((size, 0)) for size in (*baseline.shape, n_groups))
+        return cls(gains, spectra, activity, level, baseline, np.zeros(0))
 
     @property
     def rank(self) -> int:
@@ -37,20 +82,18 @@ class Components:
         return self.gains.shape[1]
 
     @property
+    def locked(self) -> Mask:
+        """Which spectra are held, ``(R,)``."""
+        return self.known > 0
+
+    @property
     def floor(self) -> Array:
         """The noise floor, ``(N, F)``."""
-        return np.outer(self.level, self.shape) + self.ripple
+        return self.level[:, None] * self.baseline
 
     def signal(self) -> Array:
         """Return the power from the sources, ``(N, F, K)``."""
-        flat = khatri_rao(self.gains, self.spectra) @ self.activity.T
-        return flat.reshape(*self.ripple.shape, -1)
-
-    def expected(self) -> Array:
-        """Return the power from sources and floor, ``(N, F, K)``."""
-        signatures = np.column_stack([khatri_rao(self.gains, self.spectra), self.floor.ravel()])
-        activity = np.column_stack([self.activity, np.ones(len(self.activity))])
-        return (signatures @ activity.T).reshape(*self.ripple.shape, -1)
+        return compose(self.gains, self.spectra, self.activity)
 
     def select(self, sources: Any) -> Self:
         """Keep the sources that an index array or mask picks."""
@@ -59,8 +102,12 @@ class Components:
             gains=self.gains[:, sources],
             spectra=self.spectra[:, sources],
             activity=self.activity[:, sources],
-            locked=self.locked[sources],
+            known=self.known[sources],
         )
+
+    def without(self, *sources: int) -> Self:
+        """Drop these sources."""
+        return self.select(np.delete(np.arange(self.rank), sources))
 
     def add(self, gains: Array, spectrum: Array, activity: Array) -> Self:
         """Append one source."""
@@ -69,7 +116,7 @@ class Components:
             gains=np.column_stack([self.gains, gains]),
             spectra=np.column_stack([self.spectra, spectrum]),
             activity=np.column_stack([self.activity, activity]),
-            locked=np.append(self.locked, False),
+            known=np.append(self.known, 0.0),
         )
 
     def normalised(self) -> Self:

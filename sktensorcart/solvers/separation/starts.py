@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.model import Components, column_peaks, khatri_rao
+from sktensorcart.solvers.separation.model import (
+    Components,
+    column_peaks,
+    khatri_rao,
+    ratio,
+)
 
 _STEPS = 4
-_BURST_BANDS = 64  # a burst's edges need be no finer
 
 
 class Proposal(NamedTuple):
@@ -20,13 +24,8 @@ class Proposal(NamedTuple):
     evidence: float
 
 
-def propose_source(
-    model: Components, residual: Array, weights: Array, ripple_gain: Array | None
-) -> Proposal:
-    """Fit one source to `residual`, ``(N, F, K)``, from a few starts, and keep the best.
-
-    `ripple_gain` discounts what the floor's ripple could explain as well.
-    """
+def propose_source(model: Components, residual: Array, weights: Array) -> Proposal:
+    """Fit one source to `residual`, ``(N, F, K)``, from a few starts, and keep the best."""
     n_sensors, n_bins, n_groups = residual.shape
     flat_weights = weights.reshape(-1, n_groups)
     pull = weights * residual
@@ -36,8 +35,6 @@ def propose_source(
     for _ in range(_STEPS):
         along = (pull @ activity).reshape(shape)
         norm = (flat_weights @ np.square(activity)).reshape(shape)
-        if ripple_gain is not None:
-            norm -= ripple_gain[:, :, None] * np.square(flat_weights @ activity).reshape(shape)
         gains = _positive_ratio(
             np.einsum("nfs,fs->ns", along, spectra), np.einsum("nfs,fs->ns", norm, spectra**2)
         )
@@ -47,7 +44,11 @@ def propose_source(
         signatures = khatri_rao(gains, spectra)
         activity = _positive_ratio(pull.T @ signatures, flat_weights.T @ np.square(signatures))
     best = evidence.argmax()
-    return Proposal(model.add(gains[:, best], spectra[:, best], activity[:, best]), evidence[best])
+    # Weights that mistrust loud cells would start a link that fades deeply at its fades.
+    pattern = np.outer(spectra[:, best], activity[:, best]).ravel()
+    core = (weights > 0).reshape(n_sensors, -1) * (pattern > 0.1 * pattern.max())
+    means = _positive_ratio((core * residual.reshape(core.shape)).sum(axis=1), core @ pattern)
+    return Proposal(model.add(means, spectra[:, best], activity[:, best]), evidence[best])
 
 
 def propose_split(model: Components, residual: Array, weights: Array, name: str) -> Proposal:
@@ -82,9 +83,9 @@ def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Com
     factor = getattr(doubled, name).copy()
     side = side if factor[side, -1].sum() < factor[~side, -1].sum() else ~side
     factor[side, source] = factor[~side, -1] = 0.0
-    locked = doubled.locked.copy()
-    locked[source] = locked[-1] = False
-    return replace(doubled, locked=locked, **{name: factor})
+    known = doubled.known.copy()
+    known[source] = known[-1] = 0.0
+    return replace(doubled, known=known, **{name: factor})
 
 
 def propose_burst(model: Components, residual: Array, weights: Array) -> Proposal:
@@ -93,16 +94,12 @@ def propose_burst(model: Components, residual: Array, weights: Array) -> Proposa
     Having few degrees of freedom, it finds sources that a free fit would lose in the noise.
     """
     _, n_bins, n_groups = residual.shape
-    edges = np.append(np.arange(0, n_bins, -(-n_bins // _BURST_BANDS)), n_bins)
     pull, norm = (
-        np.pad(
-            np.add.reduceat(part, edges[:-1], axis=1).cumsum(axis=1).cumsum(axis=2),
-            ((0, 0), (1, 0), (1, 0)),
-        )
+        np.pad(part.cumsum(axis=1).cumsum(axis=2), ((0, 0), (1, 0), (1, 0)))
         for part in (weights * residual, weights)
     )
     best = Proposal(model, -1.0)
-    for width, length in product(_lengths((len(edges) - 1) / 4), _lengths(n_groups)):
+    for width, length in product(_lengths(n_bins / 4), _lengths(n_groups)):
         matched = _box_sums(pull, width, length)
         gains = _positive_ratio(
             matched, np.maximum(_box_sums(norm, width, length), 1e-9 * norm.max())
@@ -111,7 +108,7 @@ def propose_burst(model: Components, residual: Array, weights: Array) -> Proposa
         low, first = np.unravel_index(evidence.argmax(), evidence.shape)
         if evidence[low, first] > best.evidence:
             spectrum, activity = np.zeros(n_bins), np.zeros(n_groups)
-            spectrum[edges[low] : edges[low + width]] = activity[first : first + length] = 1.0
+            spectrum[low : low + width] = activity[first : first + length] = 1.0
             best = Proposal(
                 model.add(gains[:, low, first], spectrum, activity), evidence[low, first]
             )
@@ -128,12 +125,12 @@ def _box_sums(running: Array, width: int, length: int) -> Array:
 
 
 def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]:
-    """Start from the strongest fibres: along time, along frequency, steady, and over a band."""
+    """Start from the strongest fibres: along time, along frequency, and a steady band."""
     energy = np.maximum(residual, 0.0)
     energy *= pull
     over_time = energy.sum(axis=2)
     n_sensors, n_bins, n_groups = residual.shape
-    spectra, activity = np.zeros((n_bins, 4)), np.zeros((n_groups, 4))
+    spectra, activity = np.zeros((n_bins, 3)), np.zeros((n_groups, 3))
 
     sensor, bin_ = np.unravel_index(over_time.argmax(), over_time.shape)
     spectra[bin_, 0], activity[:, 0] = 1.0, residual[sensor, bin_] * (weights[sensor, bin_] > 0)
@@ -141,20 +138,17 @@ def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]
     sensor, group = np.unravel_index(energy.sum(axis=1).argmax(), (n_sensors, n_groups))
     spectra[:, 1], activity[group, 1] = residual[sensor, :, group], 1.0
 
-    steady = pull.sum(axis=2) / np.sqrt(np.maximum(weights.sum(axis=2), np.finfo(float).tiny))
-    steady = np.maximum(steady, 0.0)
-    spectra[np.square(steady).sum(axis=0).argmax(), 2], activity[:, 2] = 1.0, 1.0
-
     # A faint source shows only when neighbouring bins are added up.
+    steady = _positive_ratio(pull.sum(axis=2), np.sqrt(weights.sum(axis=2)))
     width = max(n_bins // 10, 1)
     running = np.cumsum(np.pad(steady, ((0, 0), (1, 0))), axis=1)
     bands = running[:, width:] - running[:, :-width]
     start = (bands**4).sum(axis=0).argmax()
-    spectra[start : start + width, 3], activity[:, 3] = 1.0, 1.0
+    spectra[start : start + width, 2], activity[:, 2] = 1.0, 1.0
 
     spectra, activity = np.maximum(spectra, 0.0), np.maximum(activity, 0.0)
     return spectra / column_peaks(spectra), activity / column_peaks(activity)
 
 
 def _positive_ratio(numerator: Array, denominator: Array) -> Array:
-    return np.maximum(numerator, 0.0) / np.where(denominator > 0, denominator, np.inf)
+    return ratio(np.maximum(numerator, 0.0), denominator)

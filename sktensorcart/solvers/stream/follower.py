@@ -10,13 +10,11 @@ from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
-from sktensorcart.solvers.separation.counting import MAX_AUTO_RANK, State
-from sktensorcart.solvers.separation.faults import faulty_fibres, ignoring, without_spikes
-from sktensorcart.solvers.separation.floor import floor_is_a_source, floor_only
-from sktensorcart.solvers.separation.grouping import group_slots, levelling
-from sktensorcart.solvers.separation.means import Summary, group_means, summarise
-from sktensorcart.solvers.separation.model import Components
-from sktensorcart.solvers.separation.separate import Separation, Settings, finish
+from sktensorcart.solvers.separation.band import Band
+from sktensorcart.solvers.separation.counting import MAX_SOURCES
+from sktensorcart.solvers.separation.means import Means, group_means
+from sktensorcart.solvers.separation.result import Separation, Settings
+from sktensorcart.solvers.separation.separate import group_slots, read_means
 from sktensorcart.solvers.solution import Solution, assemble
 from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start
 
@@ -41,34 +39,29 @@ class Follower:
         self.search, self.settings, self.lambda_p = Search(links), settings, lambda_p
         self.estimates_floor = settings.floor is None
         self.tracks: list[Track] = []
-        self.floor: Components | None = None
+        self.blank = True  # nothing but zeros so far
         self.environment: Environment | None = None
         self.n_ids = 0
 
     def refit(self, Y: Array, readings: SlotActivity | None) -> None:
         """Refit to `Y`, ``(N, F, T)``, whose `readings` are those of the present tracks."""
-        summary, activity = self._summarise(Y, readings)
-        state = self._grow(summary, activity)
-        if floor_is_a_source(state.model, state.proven, self.settings.rank is not None):
+        means, activity = self._average(Y, readings)
+        known, rank = warm_start(means, self.tracks, activity), self.settings.rank
+        band = Band.first_search(means, self.settings, known)
+        if band.floor_is_a_source():
             self._fix_floor(np.zeros(Y.shape[:2]))
             self.tracks = [track._replace(evidence=0.0) for track in self.tracks]
-            state = self._grow(summary, activity)
-        evidence = (state.fit.evidence * state.proven)[state.sources]
-        model, rank = state.model, self.settings.rank
-        if rank is not None:
-            found = model.select(state.sources)
-            continued = match_tracks(self.tracks, found.gains, found.spectra).values()
-            n_silent = sum(bool(t.evidence) for t in self.tracks) - sum(
-                bool(t.evidence) for t in continued
-            )
-            state = self.settings.growth(summary).resized(
-                state, max(rank - n_silent, found.rank), {}
-            )
-        separation = finish(summary, state, self.settings)
-        evidence = np.pad(evidence, (0, separation.gain_errors.shape[1] - len(evidence)))
+            band = Band.first_search(means, self.settings)
+        # A silent source keeps its place in a given rank.
+        separation, evidence = band.finish(rank, least=0)
+        found = separation.reader
+        continued = match_tracks(self.tracks, found.gains, found.spectra).values()
+        n_silent = sum(t.evidence > 0 for t in self.tracks) - sum(t.evidence > 0 for t in continued)
+        if rank is not None and len(evidence) < rank - n_silent:
+            separation, evidence = band.finish(rank, least=rank - n_silent)
         self._update_tracks(separation, evidence, mature=Y.shape[2] >= 8)
-        self.floor = model.select([]) if summary.means.any() else None
-        parameters = Y.shape[0] * (model.rank + 1) + model.rank * sum(Y.shape[1:])
+        self.blank = not means.power.any()
+        parameters = Y.shape[0] * (len(evidence) + 1) + len(evidence) * sum(Y.shape[1:])
         self.freedom = np.count_nonzero(~np.isnan(Y)) - parameters
 
     def restart(self, slot: Array) -> None:
@@ -83,48 +76,28 @@ class Follower:
     def solution(self, readings: SlotActivity, tracks: Indices) -> Solution:
         """Describe slots with these `readings` by the chosen `tracks`."""
         assert self.environment is not None
-        chosen = SlotActivity(
-            readings.activity[:, tracks], readings.precision[:, tracks], readings.misfit
-        )
         return assemble(
             self.separation._replace(reader=self.separation.reader.select(tracks)),
             [self.tracks[track].location for track in tracks],
-            smooth_activity(chosen, self.settings.lambda_c),
+            smooth_activity(readings.select(tracks), self.settings.lambda_c),
             self.environment,
             self.search.links,
             np.array([self.tracks[track].id for track in tracks], dtype=np.intp),
         )
 
     def _fix_floor(self, floor: Array) -> None:
-        self.settings, self.floor = self.settings._replace(floor=floor), None
+        self.settings = self.settings._replace(floor=floor)
 
-    def _summarise(self, Y: Array, readings: SlotActivity | None) -> tuple[Summary, Array]:
-        """Return the summary of `Y`, and the tracks' activity in its groups."""
+    def _average(self, Y: Array, readings: SlotActivity | None) -> tuple[Means, Array]:
+        """Return the means of groups of slots, and the tracks' activity in them."""
         labels = np.arange(Y.shape[2])
-        if readings is None:
-            return summarise(Y, labels), np.zeros((len(labels), 0))
-        reader = self.separation.reader
-        activity = np.maximum(readings.activity, 0.0)
-        if len(labels) > _GROUPS:
-            activity = smooth_activity(readings, 1.0)
-            labels = group_slots(readings, activity, _GROUPS)
-        level = levelling(reader, readings, activity, labels)
-        summary = summarise(Y, labels, level)
-        if (cleaned := without_spikes(Y, summary)) is not Y:
-            summary = summarise(cleaned, labels, level)
-        return ignoring(summary, faulty_fibres(summary)), group_means(activity, labels)
-
-    def _grow(self, summary: Summary, activity: Array) -> State:
-        floor = floor_only(summary, self.settings.floor)
-        if self.floor is not None:
-            # A sensor that had no readings gets a fresh start.
-            level = np.where(
-                self.separation.reader.weights.any(axis=1), self.floor.level, floor.level
-            )
-            floor = replace(self.floor, activity=floor.activity, level=level)
-        growth = self.settings.growth(summary)
-        start = warm_start(growth, floor, self.tracks, activity)
-        return growth.grow(start, self.settings.rank, fill=False)
+        activity: Array = np.zeros((len(labels), 0))
+        if readings is not None:
+            activity = np.maximum(readings.activity, 0.0)
+            if len(labels) > _GROUPS:
+                activity = smooth_activity(readings, 1.0)
+                labels = group_slots(readings, activity, _GROUPS)
+        return read_means(Y, labels, skip_blank=False)[1], group_means(activity, labels)
 
     def _update_tracks(self, separation: Separation, evidence: Array, mature: bool) -> None:
         reader = separation.reader
@@ -135,6 +108,8 @@ class Follower:
             self.lambda_p,
             self.environment,
             mature,
+            fading=np.full(reader.gains.shape, reader.noise.selectivity),
+            floor_levels=np.median(reader.floor, axis=1),
         )
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
         tracks = []
@@ -151,7 +126,7 @@ class Follower:
         silent = [
             t._replace(present=False) for t in self.tracks if t.evidence and t.id not in continued
         ]
-        self.tracks = tracks + silent[: max(MAX_AUTO_RANK, self.settings.rank or 0)]
+        self.tracks = tracks + silent[: max(MAX_SOURCES, self.settings.rank or 0)]
 
         def columns(name: str, length: int) -> Array:
             return np.array([getattr(track, name) for track in self.tracks]).reshape(-1, length).T

@@ -57,7 +57,9 @@ class Monitor:
         # loudest sensors when one is off. So the activity is refitted under each slot's own.
         activity = self._refitted(slots, activity, self._inverse_errors(slots, activity))
         expected, inverse = self.reader.expected(activity), self._inverse_errors(slots, activity)
-        scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-_CLIP, _CLIP), 0.0)
+        # On clean data the slack alone is many standard errors, and the clip must lie beyond it.
+        bound = _CLIP + 2 * _SLACK * (expected - self.reader.floor) * inverse
+        scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-bound, bound), 0.0)
         matched, weights = (scores * inverse) @ self.templates, np.square(inverse)
         slack = _SLACK * (weights * (expected - self.reader.floor)) @ self.templates
         norms = weights @ np.square(self.templates)

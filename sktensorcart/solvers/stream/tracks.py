@@ -8,11 +8,8 @@ from scipy.optimize import linear_sum_assignment
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.locating import Location
-from sktensorcart.solvers.separation.counting import Growth, State
-from sktensorcart.solvers.separation.lookalikes import cosines
-from sktensorcart.solvers.separation.model import Components
-
-_WELL_KNOWN = 20  # times the threshold of evidence: more would not sharpen a spectrum
+from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.model import Components, cosines
 
 
 class Track(NamedTuple):
@@ -27,27 +24,19 @@ class Track(NamedTuple):
     present: bool  # whether the last refit found it
 
 
-def warm_start(growth: Growth, floor: Components, tracks: list[Track], activity: Array) -> State:
-    """Fit the known sources' gains afresh, with their spectra held, and drop the silent ones.
+def warm_start(means: Means, tracks: list[Track], activity: Array) -> Components:
+    """Return the known sources, with their spectra held, given their `activity` in the `means`.
 
     A source keeps its spectrum when it moves. Holding it is what tells apart sources that are
     always on, and what finds a faint one again within a few slots.
     """
-    known = [index for index, track in enumerate(tracks) if track.evidence]
-    model = floor
-    for index in known:
+    n_sensors, n_bins, n_groups = means.power.shape
+    model = Components.floor_only(np.zeros(n_sensors), np.ones((n_sensors, n_bins)), n_groups)
+    for track, on in zip(tracks, activity.T, strict=True):
         # A source read as silent may have moved to where its old gains cannot see it.
-        start = activity[:, index] if activity[:, index].max() > 0.05 else np.ones(len(activity))
-        model = model.add(tracks[index].gains, tracks[index].spectrum, start)
-    state = growth.reweigh(replace(model, locked=np.ones(model.rank, dtype=bool)))
-    model, problem = state.model, state.problem
-    remembered = np.array([tracks[index].evidence for index in known])
-    outgrown = state.fit.evidence > np.minimum(remembered, _WELL_KNOWN * problem.threshold)
-    energy = (model.gains**2 * np.einsum("nii->ni", state.fit.grams[0])[:, : model.rank]).sum(
-        axis=0
-    )
-    model = replace(model, locked=~outgrown).select(energy > problem.locked_threshold / 2)
-    return state._replace(fit=replace(state.fit, model=model))
+        model = model.add(track.gains, track.spectrum, on if on.max() > 0.05 else np.ones(n_groups))
+    evidence = np.array([track.evidence for track in tracks])
+    return replace(model, known=evidence).select(evidence > 0)
 
 
 def match_tracks(tracks: list[Track], gains: Array, spectra: Array) -> dict[int, Track]:

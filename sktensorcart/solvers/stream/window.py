@@ -59,6 +59,10 @@ class Window:
     def push(self, slot: Array, residual: Callable[["Window"], float] | None = None) -> Step:
         """Take one slot, ``(N, F)``. `residual` replaces the norm that is compared with J."""
         before = len(self.slots)
+        if self.follower.blank and slot.shape[1] >= 4 and np.nan_to_num(slot).any() and slot.all():
+            # Power in every bin shows a floor, so the zeros so far were receivers not yet running.
+            for index in range(before):
+                self.slots[index] = np.full_like(slot, np.nan)
         self.slots.append(
             np.full_like(slot, np.nan) if self._is_dropout(slot) else _without_stuck(slot)
         )
@@ -130,7 +134,7 @@ class Window:
         self.squares = np.append(self.squares, squares)
         self._keep(len(self.slots))
         read = ~np.isnan(slot[0])
-        blank = self.follower.floor is None
+        blank = self.follower.blank
         unsure = slot[0][read].any() if blank else self.follower.freedom < _LEAST_FREEDOM
         n_new = np.count_nonzero(read & ~self.covered)
         # While a young model's gaps are still filling, its gains rest on single readings.

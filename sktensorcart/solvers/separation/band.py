@@ -1,0 +1,98 @@
+"""The sources of a whole band: each piece's search, and the result that they give together."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
+from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.pieces import UNCROWDED, Piece, cut_band, in_cores, join
+from sktensorcart.solvers.separation.result import Separation, Settings, Sources
+from sktensorcart.solvers.separation.search import Search
+
+
+@dataclass(frozen=True)
+class Band:
+    """The pieces of a band, with the search of each."""
+
+    pieces: list[Piece]
+    searches: list[Search]
+    settings: Settings
+
+    @classmethod
+    def first_search(
+        cls, means: Means, settings: Settings, known: Components | None = None
+    ) -> Self:
+        """Find the floor, cut the band if it is crowded, and search each piece."""
+        start, ceiling = estimate_floor(means, settings.floor)
+        if known is not None:
+            start = replace(known, level=start.level, baseline=start.baseline)
+        whole = slice(0, len(means.widths))
+        few = settings.rank is not None and settings.rank <= UNCROWDED
+        pieces = [Piece(whole, whole)] if few else cut_band(means)
+        # Only the whole band is sure to have quiet bins that show the floor.
+        ceiling = ceiling if len(pieces) == 1 else None
+        searches = []
+        for bins, _ in pieces:
+            part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
+            part = part.select(part.spectra.any(axis=0))
+            searches.append(Search.run(means.cut(bins), part, settings, ceiling))
+        return cls(pieces, searches, settings)
+
+    def regrouped(self, means: list[Means], activities: list[Array]) -> Self:
+        """Go on in each piece's other `means`, given its sources' activity in them."""
+        searches = []
+        for old, part, activity in zip(self.searches, means, activities, strict=True):
+            start, ceiling = replace(old.in_bins()[0], activity=activity), old.counter.ceiling
+            if ceiling is not None:  # a source that is on in every run has hidden the floor so far
+                floor, ceiling = estimate_floor(part, None)
+                start = replace(start, level=floor.level, baseline=floor.baseline)
+            searches.append(Search.run(part, start, self.settings, ceiling))
+        return replace(self, searches=searches)
+
+    def finish(self, rank: int | None, least: int | None = None) -> tuple[Separation, Array]:
+        """Return from `least` (by default `rank`) to `rank` sources, and the strength of each."""
+        least = (rank or 0) if least is None else least
+        limits = (least, rank) if len(self.pieces) == 1 else ()
+        parts = [search.finish(self.settings, *limits) for search in self.searches]
+        sources = join(self.pieces, [part.sources for part in parts])
+        sources = _with_count(sources, int(np.clip(len(sources.duty), least, rank)))
+        readers = [part.reader for part in parts]
+        floor = in_cores(self.pieces, [reader.floor for reader in readers])
+        weights = in_cores(self.pieces, [reader.weights for reader in readers])
+        quiet = in_cores(self.pieces, [reader.noise.quiet for reader in readers])
+        noises = sorted((reader.noise for reader in readers), key=lambda x: x.fading + x.flicker)
+        noise = noises[len(noises) // 2]._replace(quiet=quiet)
+        spectra = _bridge_dead_bins(sources.spectra, weights.sum(axis=0) > 0)
+        length = max(len(part.history) for part in parts)
+        histories = [np.pad(x.history, (0, length - len(x.history)), "edge") for x in parts]
+        reader = ActivityReader(sources.gains, spectra, floor, weights, noise)
+        converged = all(part.converged for part in parts)
+        separation = Separation(reader, sources.gain_errors, np.sum(histories, axis=0), converged)
+        return separation, sources.strength
+
+    def floor_is_a_source(self) -> bool:
+        """Tell whether the floor that was found is a source that is never off."""
+        model, expected = self.searches[0].fit.model, self.settings.rank is not None
+        return self.settings.floor is None and floor_is_a_source(model, expected)
+
+
+def _with_count(sources: Sources, count: int) -> Sources:
+    """Keep the strongest sources, or add silent ones."""
+    missing = count - len(sources.duty)
+    if missing <= 0:
+        return sources.select(np.sort(np.argsort(-sources.strength, kind="stable")[:count]))
+    padded = Sources(*(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)]) for x in sources))
+    padded.gain_errors[:, -missing:] = np.inf
+    return padded
+
+
+def _bridge_dead_bins(spectra: Array, read: np.ndarray) -> Array:
+    """Interpolate over bins that no sensor read, rather than call them silent."""
+    bins = np.arange(len(spectra))
+    bridged = [np.interp(bins, bins[read], spectrum[read]) for spectrum in spectra.T]
+    return np.reshape(bridged, spectra.shape[::-1]).T

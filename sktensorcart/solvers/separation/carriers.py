@@ -1,0 +1,57 @@
+"""Part steady sources at the valleys of the spectrum.
+
+No fading dips at every sensor, and nothing else tells the steady carriers of one mast apart.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import grey_closing
+from scipy.signal import find_peaks
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.variance import Noise
+
+_STEADY = 0.9  # squared mean activity over its mean square
+VALLEY = 0.4  # fall of the sensors' mean log power between two carriers: under 2 dB
+_FAINTEST = 30.0  # chi-square of a carrier, on top of one for each sensor
+_LEAK = 0.35  # of the power in a bin: so little may be another source's misfit
+
+
+def peaks_and_valleys(profile: Array, prominence: float) -> tuple[Indices, Indices]:
+    """Return the peaks of a profile, those at its ends included, and the lowest points between."""
+    peaks = find_peaks(np.pad(profile, 1, "minimum"), prominence=prominence)[0] - 1
+    valleys = [low + profile[low:high].argmin() for low, high in pairwise(peaks)]
+    return peaks, np.array(valleys, dtype=np.intp)
+
+
+def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices, Array]:
+    """Return the source that each carrier comes from, and the carriers' spectra."""
+    sizes, widths, spectra = means.sizes, means.widths, model.spectra
+    duty, square = (sizes @ model.activity**order / sizes.sum() for order in (1, 2))
+    power = model.gains * duty * ((np.square(duty) > _STEADY * square) & ~model.locked)
+    variance = noise.quiet / (sizes.sum() * widths)
+    origins, carriers = list(range(power.shape[1])), list(spectra.T)
+    bands, total = np.repeat(np.arange(len(widths)), widths.astype(int)), power @ spectra.T
+    profile = np.log1p(total / (3 * np.sqrt(np.median(variance, axis=1, keepdims=True))))
+    # A notch of one bin is the receivers'.
+    peaks, valleys = peaks_and_valleys(grey_closing(profile.mean(axis=0)[bands], 2), VALLEY)
+    lobes = np.searchsorted(bands[valleys], np.arange(len(widths)), side="right")
+    precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(total))
+    scores = np.square(spectra) * (precision.T @ np.square(power))
+    for source in np.flatnonzero(power.any(axis=0)) if valleys.size else ():
+        spectrum = spectra[:, source]
+        strong = np.bincount(lobes, scores[:, source]) > _FAINTEST + len(power)
+        # A neighbour's skirt is no carrier: it is highest at the valley.
+        own = [
+            lobe
+            for lobe in np.flatnonzero(strong)
+            if spectrum[bands[peaks[lobe]]] > 0.5 * spectrum[lobes == lobe].max()
+        ]
+        for lobe in own[1:]:
+            origins.append(int(source))
+            carriers.append(spectrum * (lobes == lobe))
+            carriers[source] = carriers[source] * (lobes != lobe)
+    return np.array(origins, dtype=np.intp), np.reshape(carriers, (len(origins), len(lobes))).T
