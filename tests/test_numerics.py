@@ -8,8 +8,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher
-from sktensorcart.solvers.separation.activity import SlotActivity, _solve_chain, smooth_activity
+from sktensorcart.solvers.separation.activity import (
+    ActivityReader,
+    SlotActivity,
+    _solve_chain,
+    smooth_activity,
+)
 from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
+from sktensorcart.solvers.separation.variance import Noise
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -87,6 +93,45 @@ def test_smoothing_removes_noise_keeps_a_step_and_bridges_a_gap():
     assert np.std(smooth - truth) < 0.7 * np.std((noisy - truth)[read])
     assert_allclose(smooth, truth, atol=0.3)
     assert_allclose(smooth_activity(readings, 0.0)[read], noisy[read], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("length", [1, 3, 20])
+def test_smoothing_keeps_bursts_whose_noise_grows_with_their_level(length, seed):
+    rng, growth, error = np.random.default_rng(seed), 0.3, 0.004
+    on = np.repeat(rng.random((600 // length, 1)) < 0.3, length, axis=0)
+    noisy = rng.normal(on * rng.gamma(growth**-2, growth**2, on.shape), error)
+    precision, growths = np.full(on.shape, error**-2), np.full(on.shape, growth)
+    smooth = smooth_activity(SlotActivity(noisy, precision, growths, np.ones(600)), 1.0)
+    assert np.mean(smooth[on] > 0.3) > 0.97
+    assert smooth[~on].max() < 5 * error
+    if length > 1:
+        assert smooth[on].mean() == pytest.approx(1, abs=0.15)
+        assert np.mean((smooth[on] - 1) ** 2) < np.mean((noisy[on] - 1) ** 2)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.2])
+@pytest.mark.parametrize("layout", ["apart", "all overlap", "neighbours overlap"])
+@pytest.mark.parametrize("rank", [17, 40])
+def test_many_sources_read_piecewise_equal_a_dense_nnls(rank, layout, missing):
+    rng, n_sensors, n_bins = np.random.default_rng(rank), 8, 4 * rank
+    reach = {"apart": 1, "neighbours overlap": 3, "all overlap": n_bins}[layout]
+    near = np.abs(np.arange(n_bins)[:, None] - 4 * rng.permutation(rank) - 2) <= reach
+    spectra, gains = near * rng.random(near.shape), rng.lognormal(size=(n_sensors, rank))
+    floor, weights = rng.uniform(0.5, 2, (2, n_sensors, n_bins))
+    activity = rng.random((6, rank)) * (rng.random((6, rank)) < 0.7)
+    # A piece sees only part of a neighbour that shares its bins, so it weighs noise otherwise.
+    std = 0.0 if layout == "neighbours overlap" else 0.1
+    Y = rng.normal(np.einsum("nr,fr,tr->nft", gains, spectra, activity) + floor[:, :, None], std)
+    Y[rng.random(Y.shape) < missing] = np.nan
+    reader = ActivityReader(gains, spectra, floor, weights, Noise(1 / weights, 0.0, "gaussian"))
+    readings, root = reader.read(Y), np.sqrt(weights)
+    design = np.einsum("nf,nr,fr->nfr", root, gains, spectra)
+    expected = [
+        nnls(design[~np.isnan(slot)], (root * (slot - floor))[~np.isnan(slot)])[0]
+        for slot in Y.transpose(2, 0, 1)
+    ]
+    assert_allclose(np.maximum(readings.activity, 0), expected, atol=1e-8)
 
 
 def matching_problem(rng, n_sensors=9):
