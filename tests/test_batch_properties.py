@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 pytestmark = pytest.mark.parametrize("solver", SOLVERS)
 # Each example costs whole fits, and a smaller seed is no simpler a scene.
-few = settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
+unshrunk = settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
 seeds = st.integers(0, 10_000)
 scenes = st.builds(
     plant,
@@ -19,6 +19,7 @@ scenes = st.builds(
     missing=st.sampled_from([0.0, 0.1]),
 )
 units = st.floats(1, 12).flatmap(lambda power: st.sampled_from([3 * 10**power, 0.3 / 10**power]))
+orders = st.permutations(range(N))
 TOLERANCE = 1e-4
 
 
@@ -32,46 +33,40 @@ def assert_equivalent(model, original, places, *, power=1.0, length=1.0, shift=0
     )
 
 
-@few
-@given(scene=scenes, power=units, gain=units)
-def test_the_units_of_power_and_gain_do_not_matter(solver, scene, power, gain):
+@unshrunk
+@given(scene=scenes, power=units, gain=units, order=orders)
+def test_units_of_power_and_gain_and_sensor_order_do_not_matter(solver, scene, power, gain, order):
     original = estimator(solver).fit(scene.Y, scene.gamma_m)
-    for a, b in ((power, 1.0), (1.0, gain)):
-        model = estimator(solver).fit(a * scene.Y, b * scene.gamma_m)
-        assert_equivalent(model, original, scene.others, power=a)
-        assert_close(model.factors_.spatial * b / a, original.factors_.spatial, TOLERANCE)
-        assert_close(model.gamma_p_ / b, original.gamma_p_, TOLERANCE)
+    model = estimator(solver).fit(power * scene.Y[order], gain * scene.gamma_m[order])
+    assert_equivalent(model, original, scene.others, power=power)
+    assert_close(model.factors_.spatial * gain / power, original.factors_.spatial, TOLERANCE)
+    assert_close(model.gamma_p_ / gain, original.gamma_p_[order], TOLERANCE)
+    assert_close(model.gains_ / power, original.gains_[order], TOLERANCE)
 
 
-@pytest.mark.parametrize("grid", [GRID, None], ids=["given grid", "laid grid"])
-@few
+@unshrunk
 @given(
     scene=scenes,
+    grid=st.sampled_from([GRID, None]),
     length=st.sampled_from([1e-3, 3.28, 1e3]),
     shift=st.tuples(st.floats(1e3, 5e6), st.floats(-1e3, 0)),
+    order=orders,
 )
-def test_the_unit_of_length_and_the_origin_do_not_matter(solver, grid, scene, length, shift):
+def test_unit_of_length_origin_and_sensor_order_do_not_matter(
+    solver, grid, scene, length, shift, order
+):
     original = estimator(solver, grid=grid).fit(scene.Y, sensors=scene.sensors)
-    for a, b in ((length, 0.0), (1.0, np.array(shift))):
-        model = estimator(solver, grid=None if grid is None else a * grid + b)
-        model.fit(scene.Y, sensors=a * scene.sensors + b)
-        assert_equivalent(model, original, scene.others, length=a, shift=b)
-
-
-@few
-@given(scene=scenes, seed=seeds, geometry=st.sampled_from(["gamma_m", "sensors"]))
-def test_the_order_of_sensors_does_not_matter(solver, scene, seed, geometry):
-    order, rows = np.random.default_rng(seed).permutation(N), getattr(scene, geometry)
-    original = estimator(solver).fit(scene.Y, **{geometry: rows})
-    model = estimator(solver).fit(scene.Y[order], **{geometry: rows[order]})
-    assert_equivalent(model, original, scene.others)
+    shift = length * np.array(shift)
+    model = estimator(solver, grid=None if grid is None else length * grid + shift)
+    model.fit(scene.Y[order], sensors=length * scene.sensors[order] + shift)
+    assert_equivalent(model, original, scene.others, length=length, shift=shift)
     assert_close(model.gains_, original.gains_[order], TOLERANCE)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@settings(few, max_examples=5)
+@unshrunk
 @given(scene=scenes, rank=st.integers(1, 4), weights=st.tuples(*[st.sampled_from([1, 0, 30])] * 3))
-def test_a_is_one_sparse_and_the_objective_never_rises(solver, scene, rank, weights):
+def test_a_is_one_sparse_and_the_reported_objective_never_rises(solver, scene, rank, weights):
     lambdas = dict(zip(("lambda_p", "lambda_b", "lambda_c"), weights, strict=True))
     model = estimator(solver, rank=rank, max_iter=30, **lambdas).fit(scene.Y, scene.gamma_m)
     assert_array_equal(np.count_nonzero(model.factors_.spatial, axis=0), np.ones(rank))
@@ -80,12 +75,16 @@ def test_a_is_one_sparse_and_the_objective_never_rises(solver, scene, rank, weig
     assert (np.diff(history) <= 1e-9 * abs(history[0])).all()
 
 
-@pytest.mark.parametrize("missing", [0.0, 0.2])
-@pytest.mark.parametrize("dense", [False, True], ids=["bands and bursts", "dense factors"])
-@few
-@given(seed=seeds, rank=st.integers(1, 3))
-@example(seed=241, rank=2)
-@example(seed=978, rank=1)
+@unshrunk
+@given(seed=seeds, rank=st.integers(1, 3), dense=st.booleans(), missing=st.sampled_from([0.0, 0.2]))
+@example(seed=241, rank=2, dense=False, missing=0.0)
+@example(seed=241, rank=2, dense=True, missing=0.0)
+@example(seed=241, rank=2, dense=False, missing=0.2)
+@example(seed=241, rank=2, dense=True, missing=0.2)
+@example(seed=978, rank=1, dense=False, missing=0.0)
+@example(seed=978, rank=1, dense=True, missing=0.0)
+@example(seed=978, rank=1, dense=False, missing=0.2)
+@example(seed=978, rank=1, dense=True, missing=0.2)
 def test_noiseless_sources_come_back_exactly(solver, dense, missing, seed, rank):
     scene = plant(seed, rank=rank, dense=dense, missing=missing)
     # The paper's penalties bias the factors even without noise.
@@ -99,7 +98,7 @@ def test_noiseless_sources_come_back_exactly(solver, dense, missing, seed, rank)
     assert_close(model.predict(), scene.signal, 1e-3)
 
 
-@few
+@unshrunk
 @given(scene=scenes, seed=seeds)
 def test_fits_repeat_and_neither_change_nor_keep_their_inputs(solver, scene, seed):
     inputs = scene.Y, scene.gamma_m, scene.sensors, GRID, scene.floor
