@@ -41,7 +41,9 @@ FIT = {
     "noise_floor": Member("NF", "float", "The receivers' own power; may dip below 0"),
     "noise_variances": Member("NF", "float", "Variance of a reading with no source on"),
     "noise_relative": Member("", "float", "Further variance, per squared power over the floor's"),
-    "link_variances": Member("5", "float", "Fading, flicker, tuning, drift and selectivity"),
+    "link_variances": Member(
+        "6", "float", "Fading, flicker, tuning, timing, drift and selectivity"
+    ),
     "noise_is_gamma": Member("", "bool", "Whether the noise is gamma, and not Gaussian"),
     "reading_weights": Member("NF", "float", "Weight of a reading in a new slot; 0 ignores it"),
     "lambda_c": Member("", "float", "Weight on smoothness at the time of the fit"),

@@ -102,7 +102,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "noise_floor": reader.floor,
         "noise_variances": reader.noise.quiet,
         "noise_relative": reader.noise.relative,
-        "link_variances": np.zeros(5),
+        "link_variances": np.zeros(6),
         "noise_is_gamma": reader.noise.kind == "gamma",
         "reading_weights": reader.weights,
         "lambda_c": model.fitted_lambda_c,

@@ -15,11 +15,11 @@ from sktensorcart.solvers.separation.model import (
     quantile,
     ratio,
 )
-from sktensorcart.solvers.separation.variance import OUTLIER, Noise, Variance, spill
+from sktensorcart.solvers.separation.variance import OUTLIER, Noise, Variance, misalignment
 
 # A fit hides part of the variance that it is judged by. These multiples of what it leaves restore
-# that; mistuning has about two degrees of freedom a link, so one more source hides most of it.
-_HIDDEN, _HIDDEN_TUNING = 2.0, 6.0
+# that; a tuning or a clock has few degrees of freedom, so one more source hides most of it.
+_HIDDEN, _HIDDEN_OFFSET = 2.0, 6.0
 _FLICKER_SHARE = 0.7  # of a source's price: what a fit to flicker gains, per unit of its variance
 _RAYLEIGH = 0.7  # the deviance a cell that one more source can take out of Rayleigh fading
 _LEAST_FADING = 0.1  # no link is known to stay within 1.4 dB over time
@@ -34,6 +34,7 @@ class Allowance(NamedTuple):
     fading: float
     flicker: float
     tuning: float
+    timing: float
     drift: float
 
     @classmethod
@@ -42,7 +43,8 @@ class Allowance(NamedTuple):
         return cls(
             min(_HIDDEN * noise.fading, _RAYLEIGH),
             _FLICKER_SHARE * noise.flicker,
-            min(_HIDDEN_TUNING * noise.tuning + ripple, _RAYLEIGH),
+            min(_HIDDEN_OFFSET * noise.tuning + ripple, _RAYLEIGH),
+            _HIDDEN_OFFSET * min(noise.timing, 1.0),
             _HIDDEN * noise.drift + ripple,
         )
 
@@ -72,7 +74,9 @@ def persistent(
     fading = allowance.fading * compose(spans * gains, spectra, activity) * share
     flicker = allowance.flicker * means.widths[:, None] / np.maximum(means.counts, 1)
     drift = allowance.drift * len(gains) * _extent(change.ravel()) / cost
-    constant = law.constant + spill(model, means.widths, allowance.tuning * spans)
+    constant = law.constant + misalignment(
+        means, model, allowance.tuning * spans, allowance.timing * widths
+    )
     constant += flicker * compose(widths * gains, spectra, activity)
     constant += drift * np.square(model.floor)[:, :, None]
     return Variance(constant, law.linear, law.square + fading)
@@ -89,7 +93,7 @@ def evidence(
     excess = means.power - simpler.floor[:, :, None], means.power - model.floor[:, :, None]
     faint = OUTLIER**2 * noise.in_cells(means, model).constant
     change = (np.square(signals[1] - signals[0]) / (np.square(sum(signals)) + faint)).sum(axis=0)
-    spilt = spill(model, means.widths, noise.tuning)
+    spilt = misalignment(means, model, noise.tuning, noise.timing)
     locked = model.locked.sum() > simpler.locked.sum()
     cost = price(means, locked)
 
@@ -103,8 +107,9 @@ def evidence(
     # A new spectrum in the old slots could be fading over the band; a new activity, over time.
     weight = np.sqrt(means.sizes)[:, None]
     hosts, changed = _touching(simpler, change, 0.01), _touching(model, change, 0.2)
-    steady = np.hstack([hosts.activity, np.full(weight.shape, noise.relative > 0)])  # the floor too
-    in_time = novelty(weight * changed.activity, weight * steady)
+    if noise.relative:  # the floor is a host too, flat and steady
+        hosts = hosts.add(*map(np.ones, means.power.shape))
+    in_time = novelty(weight * changed.activity, weight * hosts.activity)
     temporal, spectral = np.minimum(in_time / np.array(_NEW_IN_TIME), 1.0)
     over_time = _HIDDEN * (noise.fading - selectivity(means, model, noise)) + _LEAST_FADING
     over_band = _spectral_slope(means, simpler, noise) * _extent(change.sum(axis=1)) ** 2 / 4
@@ -148,7 +153,7 @@ def _spectral_slope(means: Means, model: Components, noise: Noise) -> float:
 
 def _link_spectra(means: Means, model: Components, noise: Noise) -> tuple[Array, Array]:
     """Return each fibre's power over the model's, and its variance; 0 where it is not heard."""
-    law = noise._replace(fading=0.0, flicker=0.0, tuning=0.0).in_cells(means, model)
+    law = noise._replace(fading=0.0, flicker=0.0, tuning=0.0, timing=0.0).in_cells(means, model)
     signal, excess = model.signal(), means.power - model.floor[:, :, None]
     pull = signal / law.at(signal) * (means.counts > 0)
     matched, information = (np.einsum("nfk,nfk->nf", pull, x) for x in (excess, signal))

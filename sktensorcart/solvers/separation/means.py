@@ -14,6 +14,7 @@ from sktensorcart.solvers.separation.blocks import blank_slots, fill_gaps, map_c
 from sktensorcart.solvers.separation.model import ratio
 
 N_GROUPS = 32
+_NEAR = 3  # slots: how far apart two receivers' clocks may be
 _LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
 
 
@@ -23,6 +24,7 @@ class Means(NamedTuple):
     power: Array  # (N, F, K)
     counts: Array  # the readings behind each mean; broadcasts against `power`
     widths: Array  # (F,), bins in each band
+    neighbours: Array  # (K, K), the share of the slots near a group's that lie in each group
 
     @property
     def seen(self) -> Mask:
@@ -37,13 +39,16 @@ class Means(NamedTuple):
     def cut(self, bins: slice) -> "Means":
         """Keep these bins."""
         counts = self.counts[:, bins] if self.counts.shape[1] > 1 else self.counts
-        return Means(np.ascontiguousarray(self.power[:, bins]), counts, self.widths[bins])
+        return Means(
+            np.ascontiguousarray(self.power[:, bins]), counts, self.widths[bins], self.neighbours
+        )
 
     def in_bands(self, starts: Indices) -> "Means":
         """Average the bins from each of `starts` to the next."""
         counts = self.counts + np.zeros((len(self.widths), 1))
         totals, counts = (np.add.reduceat(x, starts, axis=1) for x in (self.power * counts, counts))
-        return Means(ratio(totals, counts), counts, np.add.reduceat(self.widths, starts))
+        widths = np.add.reduceat(self.widths, starts)
+        return Means(ratio(totals, counts), counts, widths, self.neighbours)
 
 
 def consecutive_groups(n_slots: int) -> Indices:
@@ -92,12 +97,20 @@ def average(Y: Any, groupings: Sequence[tuple[slice, Indices]], skip_blank: bool
     sums = next(chunks)
     for more in chunks:
         sums = [(np.add(a, b, out=a), m + n) for (a, m), (b, n) in zip(sums, more, strict=True)]
+    for totals, counts in sums:
+        totals /= np.maximum(counts, 1)
     return [
-        Means(
-            np.divide(totals, np.maximum(counts, 1), out=totals), counts, np.ones(totals.shape[1])
-        )
-        for totals, counts in sums
+        Means(power, counts, np.ones(power.shape[1]), _neighbours(labels))
+        for (power, counts), (_, labels) in zip(sums, groupings, strict=True)
     ]
+
+
+def _neighbours(labels: Indices) -> Array:
+    pairs = np.zeros((labels.max() + 1,) * 2)
+    for lag in range(1, _NEAR + 1):
+        np.add.at(pairs, (labels[lag:], labels[:-lag]), 1.0)
+    pairs += pairs.T
+    return ratio(pairs, pairs.sum(axis=1, keepdims=True))
 
 
 def _add_up(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:

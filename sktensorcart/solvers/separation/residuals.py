@@ -9,11 +9,17 @@ import numpy as np
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, median, quantile, ratio
-from sktensorcart.solvers.separation.variance import HUBER, OUTLIER, Noise, spectral_spill
+from sktensorcart.solvers.separation.variance import (
+    HUBER,
+    OUTLIER,
+    Noise,
+    spectral_spill,
+    temporal_lag,
+)
 
 _CELLS_PER_SENSOR = 300
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
-_MOST_TUNING = 0.5  # squared bins; more would swallow the stations next door
+_MOST_MISALIGNED = (0.5, 4.0)  # tuning and timing; more would swallow the sources next door
 _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
 
@@ -50,16 +56,14 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     shape = np.ones_like(model.baseline)
     shape[floored] = np.square(model.floor[floored]) / levels[floored, None] + _DYNAMIC_RANGE
     own, squares = shape[:, bins] * share, np.square(residual) * _overfit(means, model)
-    # What relative noise, fading, flicker and tuning each multiply
-    spilt = (
-        model.gains**2 @ (spectral_spill(model, means.widths)[bins] * model.activity[groups] ** 2).T
-    )
+    spill, lag = spectral_spill(model, means.widths), temporal_lag(model, means.neighbours)
     terms = np.array(
         [
-            signal * (signal + 2 * floor) * share,
-            signal**2,
-            signal**2 * means.widths[bins] * share,
-            spilt,
+            signal * (signal + 2 * floor) * share,  # times the relative noise,
+            signal**2,  # fading,
+            signal**2 * means.widths[bins] * share,  # flicker,
+            model.gains**2 @ (spill[bins] * model.activity[groups] ** 2).T,  # tuning
+            model.gains**2 @ (model.spectra[bins] ** 2 * lag[groups]).T,  # and timing
         ]
     )
 
@@ -83,10 +87,10 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
         precision *= (residual <= 0) | (scores < OUTLIER**2)
         pull = np.minimum(scores, OUTLIER**2) * precision
         quiet = np.maximum(quiet * ratio((pull * own).sum(1), (precision * own).sum(1)), least)
-        factors *= ratio(*(terms.reshape(4, -1) @ x.ravel() for x in (pull, precision)))
+        factors *= ratio(*(terms.reshape(len(terms), -1) @ x.ravel() for x in (pull, precision)))
         factors[0] = min(factors[0] if signal.any() else 1.0, most_relative(quiet))
-        factors[3] = min(factors[3], _MOST_TUNING)
-    relative, fading, flicker, tuning = map(float, factors)
+        factors[3:] = np.minimum(factors[3:], _MOST_MISALIGNED)
+    relative, fading, flicker, tuning, timing = map(float, factors)
 
     drift = 0.0
     if n_bins > 1 and relative:
@@ -105,27 +109,31 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
         kind = "gamma" if swells or median(relative * levels / quiet) > 1 / 4 else "gaussian"
     bound = least + growth * _DYNAMIC_RANGE**2 * typical * (levels <= least)
     spread = np.maximum(quiet[:, None] * shape, relative * np.square(model.floor))
-    return Noise(np.maximum(spread, bound[:, None]), relative, kind, fading, flicker, tuning, drift)
+    return Noise(
+        np.maximum(spread, bound[:, None]), relative, kind, fading, flicker, tuning, timing, drift
+    )
 
 
 def _guess_links(
     cells: _Cells, later: _Cells, paired: Mask, squares: Array, noise: Array, terms: Array
-) -> tuple[float, float, float]:
-    """Return a start for fading, flicker and tuning, from the cells whose signal beats the noise.
+) -> Array:
+    """Return a start for the links' four variances, from cells whose signal beats the noise.
 
     In groups of one size, only what lasts into the `later` group tells fading from flicker.
     """
     loud = (cells.counts > 0) & (terms[1] > noise)
     if not loud.any():
-        return 0.0, 0.0, 0.0
+        return np.zeros(4)
     total, usual = (median(x[loud] / terms[1][loud]) for x in (squares / _MEDIAN_OF_SQUARE, noise))
     links = max(total - usual, usual / 25)  # from 0 the iteration could not rise
     paired = paired & loud & (later.counts > 0) & (later.signal > cells.signal / 3)
     now, then = (ratio(x.residual, x.signal)[paired] for x in (cells, later))
     lasting = float(np.clip(_correlation(now, then, 0.5) * (1 + usual / links), 0.05, 0.95))
-    tuning = max(links, np.mean(squares[loud] / (terms[1] + terms[3])[loud]))
+    edges = np.maximum(links, np.mean(squares[loud] / (terms[1] + terms[3:])[:, loud], axis=1))
     slots = median(terms[1][loud] / terms[2][loud])
-    return links * lasting, links * (1 - lasting) * slots, min(tuning, _MOST_TUNING)
+    return np.r_[
+        links * lasting, links * (1 - lasting) * slots, np.minimum(edges, _MOST_MISALIGNED)
+    ]
 
 
 def _correlation(first: Array, second: Array, default: float) -> float:

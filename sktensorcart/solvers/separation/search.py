@@ -16,7 +16,7 @@ from sktensorcart.solvers.separation.floor import loudness
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, column_peaks, ratio
 from sktensorcart.solvers.separation.result import Settings, Sources
-from sktensorcart.solvers.separation.variance import Noise, spill
+from sktensorcart.solvers.separation.variance import Noise, spectral_spill
 
 _BANDS = 32
 _MAX_POLISHINGS = 8
@@ -143,10 +143,10 @@ def _reader(means: Means, model: Components, noise: Noise) -> ActivityReader:
     mean = (model.gains * activity.mean(axis=0)) @ model.spectra.T
     terms = model.gains[:, None] * model.spectra
     square = ((terms @ (activity.T @ activity / len(activity))) * terms).sum(axis=2)
-    rms = replace(model, activity=np.sqrt(np.square(activity).mean(axis=0))[None])
     variance = noise.quiet + noise.drift * np.square(floor) + 2 * noise.relative * floor * mean
     variance += (noise.relative + noise.fading + noise.flicker) * square
-    variance += spill(rms, means.widths, noise.tuning)[:, :, 0]
+    spill = spectral_spill(model, means.widths) * np.square(activity).mean(axis=0)
+    variance += noise.tuning * model.gains**2 @ spill.T
     return ActivityReader(
         model.gains, model.spectra, floor, means.seen.any(axis=2) / variance, noise
     )

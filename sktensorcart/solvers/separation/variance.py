@@ -17,11 +17,11 @@ class Noise(NamedTuple):
     """The variance of the mean of m readings in j slots, with signal s over a floor b::
 
     (quiet + relative * ((b + s)**2 - b**2)) / m
-        + (fading + flicker / j) * s**2 + tuning * spill**2 + drift * b**2
+        + (fading + flicker / j) * s**2 + tuning * spill**2 + timing * lag**2 + drift * b**2
 
     The first line is the receiver's noise, which averages out. The rest belongs to a link or a
-    receiver, and does not. `spill` is what the neighbouring bins could add to s, and
-    `selectivity` the part of `fading` that stays in time and varies over the band.
+    receiver, and does not. `spill` is what the neighbouring bins could add to s, `lag` how
+    s differs in the neighbouring slots, and `selectivity` the part of `fading` that stays in time and varies over the band.
     """
 
     quiet: Array  # (N, F)
@@ -30,6 +30,7 @@ class Noise(NamedTuple):
     fading: float = 0.0
     flicker: float = 0.0
     tuning: float = 0.0
+    timing: float = 0.0
     drift: float = 0.0
     selectivity: float = 0.0
 
@@ -44,8 +45,8 @@ class Noise(NamedTuple):
         """Return each cell's variance as a function of its signal."""
         share, floor = 1 / np.maximum(means.counts, 1), model.floor[:, :, None]
         constant = self.quiet[:, :, None] * share + self.drift * np.square(floor)
-        if self.tuning:
-            constant = constant + spill(model, means.widths, self.tuning)
+        if self.tuning or self.timing:
+            constant = constant + misalignment(means, model, self.tuning, self.timing)
         square = self.fading + (self.relative + self.flicker * means.widths[:, None]) * share
         return Variance(constant, floor * (2 * self.relative * share), square)
 
@@ -92,9 +93,20 @@ class Variance(NamedTuple):
         return total
 
 
-def spill(model: Components, widths: Array, scale: Array | float = 1.0) -> Array:
-    """Return the square of the power that mistuning could bring into each cell, ``(N, F, K)``."""
-    return compose(scale * model.gains**2, spectral_spill(model, widths), model.activity**2)
+def misalignment(
+    means: Means, model: Components, tuning: Array | float, timing: Array | float
+) -> Array:
+    """Return the variance, ``(N, F, K)``, from receivers that are out of tune or out of step."""
+    return compose(
+        np.hstack([tuning * model.gains**2, timing * model.gains**2]),
+        np.hstack([spectral_spill(model, means.widths), model.spectra**2]),
+        np.hstack([model.activity**2, temporal_lag(model, means.neighbours)]),
+    )
+
+
+def temporal_lag(model: Components, neighbours: Array) -> Array:
+    """Return the mean square of each activity's difference from the slots nearby, ``(K, R)``."""
+    return np.einsum("kj,kjr->kr", neighbours, (model.activity[:, None] - model.activity) ** 2)
 
 
 def spectral_spill(model: Components, widths: Array) -> Array:
