@@ -97,7 +97,7 @@ KINDS = {
 
 
 def measure(seed: int, kind: str) -> Scores:
-    scene, rng = make_field_scene(random_state=1000 + seed), np.random.default_rng(seed)
+    scene, rng = make_field_scene(random_state=2000 + seed), np.random.default_rng(seed)
     on_links, on_receivers = KINDS[kind]
     power = np.zeros_like(scene.Y) + scene.noise_floor[:, :, None]
     for factors in zip(scene.gains.T, scene.spectra.T, scene.activity.T, strict=True):

@@ -30,11 +30,14 @@ def without_source(model: Components, source: int) -> list[Components]:
 
 
 def stands_apart(model: Components, source: int) -> bool:
-    """Tell whether a source differs in both spectrum and activity from those that it touches."""
+    """Tell whether a source differs in spectrum and activity from the floor and its neighbours."""
     others = _nearness(model)[source] > 0.01
     others[source] = False
     factors = (model.spectra, model.activity)
-    return all(novelty(x[:, [source]], x[:, others]) > _APART for x in factors)
+    with_floor = (np.column_stack([x[:, others], np.ones(len(x))]) for x in factors)
+    return all(
+        novelty(x[:, [source]], y) > _APART for x, y in zip(factors, with_floor, strict=True)
+    )
 
 
 def _nearness(model: Components) -> Array:

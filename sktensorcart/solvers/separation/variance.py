@@ -16,12 +16,12 @@ _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) /
 class Noise(NamedTuple):
     """The variance of the mean of m readings in j slots, with signal s over a floor b::
 
-    (quiet + relative * ((b + s)**2 - b**2)) / m
-        + (fading + flicker / j) * s**2 + tuning * spill**2 + timing * lag**2 + drift * b**2
+    (quiet + relative * ((b + s)**2 - b**2)) / m + (fading + flicker / j) * s**2
+        + tuning * spill**2 + timing * lag**2 + drift * b**2
 
-    The first line is the receiver's noise, which averages out. The rest belongs to a link or a
-    receiver, and does not. `spill` is what the neighbouring bins could add to s, `lag` how
-    s differs in the neighbouring slots, and `selectivity` the part of `fading` that stays in time and varies over the band.
+    The first term is the receiver's noise, which averages out. The rest belongs to a link or a
+    receiver, and does not. `spill` is what the neighbouring bins could add to s, and `lag` how s
+    differs in the slots nearby. `selectivity` is the part of `fading` that varies over the band.
     """
 
     quiet: Array  # (N, F)
