@@ -8,7 +8,12 @@ from batch_scenes import assert_close, compose
 from numpy.testing import assert_array_equal
 
 from sktensorcart import StructuredCPCartographer, load, save, to_db
-from sktensorcart.datasets import make_crowded_scene, make_masts_scene, make_rough_scene
+from sktensorcart.datasets import (
+    make_crowded_scene,
+    make_field_scene,
+    make_masts_scene,
+    make_rough_scene,
+)
 from sktensorcart.solvers.separation.model import cosines
 
 SMOOTH = {"selective": False, "fading_db": 0, "mistuning": 0, "gain_db": 0, "ripple_db": 0}
@@ -140,3 +145,41 @@ def test_masts_give_their_sites():
         for site in set(found):
             assert not np.ptp(model.locations_[found == site], axis=0).any()
     assert right >= 4
+
+
+def small_field(seed, **options):
+    sizes = {"n_sensors": 16, "n_bins": 32, "n_slots": 60, "n_sources": 3}
+    return make_field_scene(random_state=seed, **sizes | options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clocks_that_are_slots_apart_add_no_source(seed):
+    scene = small_field(seed, n_slots=150)
+    offsets = np.random.default_rng(seed).integers(-2, 3, len(scene.Y))
+    Y = [np.roll(each, offset, axis=1) for each, offset in zip(scene.Y, offsets, strict=True)]
+    assert fit(Y, scene.sensors).rank_ == 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_logger_that_clamps_its_readings_inflates_no_gain(seed):
+    scene = small_field(seed)
+    Y = np.maximum(scene.Y, 3 * scene.noise_floor.mean())
+    model = fit(Y, scene.sensors)
+    assert model.rank_ == 3
+    assert model.predict().max() < Y.max()
+
+
+def test_a_comb_that_switches_as_one_is_one_source():
+    scene = small_field(0, n_bins=96, n_sources=1)
+    comb = (np.arange(96) % 8 < 2).astype(float)[:, None]
+    Y = compose(scene.gains, comb, scene.activity) + scene.noise_floor[:, :, None]
+    model = fit(Y * np.random.default_rng(0).gamma(16, 1 / 16, Y.shape), scene.sensors)
+    assert model.rank_ == 1
+    assert_close(model.factors_.spectral, comb, 0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_on_a_wide_source_is_no_crowd_of_stations(seed):
+    scene = small_field(seed, n_sensors=6, n_bins=512, n_slots=4, n_sources=1, always_on=1)
+    Y = compose(100 * scene.gains, scene.spectra, scene.activity) + scene.noise_floor[:, :, None]
+    assert fit(Y * np.random.default_rng(seed).exponential(size=Y.shape), scene.sensors).rank_ == 1

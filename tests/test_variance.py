@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from sktensorcart import to_db
 from sktensorcart.datasets import make_crowded_scene
 from sktensorcart.solvers.separation.floor import estimate_floor
-from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.means import average
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.residuals import estimate_noise
 from sktensorcart.solvers.separation.variance import HUBER, Variance
@@ -81,6 +81,10 @@ def test_weighted_least_squares_has_the_slope_of_the_deviance(rng):
     assert_allclose(2 * law.weights(excess, signal) * (excess - signal), slope, rtol=1e-5)
 
 
+def means_of(Y):
+    return average(Y, [(slice(None), np.arange(Y.shape[2]))], skip_blank=False)[0]
+
+
 def planted_means(seed, *, relative=1 / 16, additive=0.0, fading=0.0, flicker=0.0, drift=0.0):
     """Return the means of groups of 1 to 8 slots, and the model that they scatter about."""
     rng, (n_sensors, n_bins, n_groups) = np.random.default_rng(seed), (40, 24, 32)
@@ -97,7 +101,7 @@ def planted_means(seed, *, relative=1 / 16, additive=0.0, fading=0.0, flicker=0.
     power = np.einsum("nr,fr,kr,nfr,nrk->nfk", gains, spectra, activity, *links)
     power += model.floor[:, :, None] * factor(drift, n_sensors, 1, n_groups)
     power = rng.normal(power * factor(relative / slots, *power.shape), np.sqrt(additive / slots))
-    return Means(power, slots[None, None], np.ones(n_bins)), model
+    return means_of(power)._replace(counts=slots[None, None]), model
 
 
 @seeds
@@ -114,9 +118,9 @@ def test_planted_variances_come_back(planted, seed):
     assert noise.drift == pytest.approx(planted.get("drift", 0), rel=0.3, abs=0.003)
     if "drift" not in planted:
         assert np.median(noise.quiet / model.floor**2) == pytest.approx(1 / 16, rel=0.1)
-        # In one loud bin the two grow and average out alike, so their sum is what is known.
-        expected = 1 / 16 + planted.get("flicker", 0)
-        assert noise.relative + noise.flicker == pytest.approx(expected, rel=0.3)
+    # In one loud bin the two grow and average out alike, so their sum is what is known.
+    expected = 1 / 16 + planted.get("flicker", 0)
+    assert noise.relative + noise.flicker == pytest.approx(expected, rel=0.3)
     if not planted:
         assert noise.relative == pytest.approx(1 / 16, rel=0.15)
     if "flicker" in planted:
@@ -140,7 +144,7 @@ def test_the_floor_is_found_under_steady_stations(ripple_db, seed):
     scene = make_crowded_scene(
         n_sources=8, n_slots=32, gain_db=3.0, ripple_db=ripple_db, random_state=seed
     )
-    means = Means(scene.Y, np.ones((1, 1, 32)), np.ones(scene.Y.shape[1]))
+    means = means_of(scene.Y)
     model, ceiling = estimate_floor(means, None)
     errors = np.abs(to_db(model.floor / scene.noise_floor))
     occupied = scene.spectra.max(axis=1) > 0.5

@@ -36,7 +36,7 @@ def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: flo
         separation.gain_errors,
         Search(links),
         lambda_p,
-        fading=np.full(separation.gain_errors.shape, separation.reader.noise.selectivity),
+        fading=np.full(separation.gain_errors.shape, separation.reader.noise.gain_fading),
         floor_levels=np.median(separation.reader.floor, axis=1),
     )
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)

@@ -60,7 +60,7 @@ class Band:
         limits = (least, rank) if len(self.pieces) == 1 else ()
         parts = [search.finish(self.settings, *limits) for search in self.searches]
         sources = join(self.pieces, [part.sources for part in parts])
-        sources = _with_count(sources, int(np.clip(len(sources.duty), least, rank)))
+        sources = _with_count(sources, int(np.clip(len(sources.strength), least, rank)))
         readers = [part.reader for part in parts]
         floor = in_cores(self.pieces, [reader.floor for reader in readers])
         weights = in_cores(self.pieces, [reader.weights for reader in readers])
@@ -83,7 +83,7 @@ class Band:
 
 def _with_count(sources: Sources, count: int) -> Sources:
     """Keep the strongest sources, or add silent ones."""
-    missing = count - len(sources.duty)
+    missing = count - len(sources.strength)
     if missing <= 0:
         return sources.select(np.sort(np.argsort(-sources.strength, kind="stable")[:count]))
     padded = Sources(*(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)]) for x in sources))

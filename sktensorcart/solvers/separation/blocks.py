@@ -131,7 +131,7 @@ def find_gaps(block: Array) -> np.ndarray:
     """Return where a block has no reading; refuse infinite readings."""
     if np.isinf(block).any():
         raise ValueError(
-            "Y contains infinite values. SlotActivity must be finite linear power; "
+            "Y contains infinite values. Readings must be finite linear power; "
             "mark a missing reading with NaN."
         )
     return np.isnan(block)

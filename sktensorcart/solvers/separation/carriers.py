@@ -15,13 +15,15 @@ from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.variance import Noise
 
 _STEADY = 0.9  # squared mean activity over its mean square
-VALLEY = 0.4  # fall of the sensors' mean log power between two carriers: under 2 dB
+_RANGE_OF_NOISE = 6  # standard errors, from the lowest to the highest of many bins
+_VALLEY = 0.4  # fall of the sensors' mean log power between two carriers: under 2 dB
 _FAINTEST = 30.0  # chi-square of a carrier, on top of one for each sensor
 _LEAK = 0.35  # of the power in a bin: so little may be another source's misfit
 
 
-def peaks_and_valleys(profile: Array, prominence: float) -> tuple[Indices, Indices]:
+def peaks_and_valleys(profile: Array, errors: Array) -> tuple[Indices, Indices]:
     """Return the peaks of a profile, those at its ends included, and the lowest points between."""
+    prominence = np.pad(np.maximum(_VALLEY, _RANGE_OF_NOISE * errors), 1)
     peaks = find_peaks(np.pad(profile, 1, "minimum"), prominence=prominence)[0] - 1
     valleys = [low + profile[low:high].argmin() for low, high in pairwise(peaks)]
     return peaks, np.array(valleys, dtype=np.intp)
@@ -37,7 +39,11 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
     bands, total = np.repeat(np.arange(len(widths)), widths.astype(int)), power @ spectra.T
     profile = np.log1p(total / (3 * np.sqrt(np.median(variance, axis=1, keepdims=True))))
     # A notch of one bin is the receivers'.
-    peaks, valleys = peaks_and_valleys(grey_closing(profile.mean(axis=0)[bands], 2), VALLEY)
+    closed = grey_closing(profile.mean(axis=0)[bands], 2)
+    # Fading is smooth, and so has half the range of noise.
+    scatter = (noise.relative + noise.flicker) / sizes.sum() + noise.fading / 4
+    errors = np.full(len(bands), np.sqrt(scatter / len(power)))
+    peaks, valleys = peaks_and_valleys(closed, errors)
     lobes = np.searchsorted(bands[valleys], np.arange(len(widths)), side="right")
     precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(total))
     scores = np.square(spectra) * (precision.T @ np.square(power))

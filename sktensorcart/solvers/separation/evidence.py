@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.means import CHANNELS, Means
 from sktensorcart.solvers.separation.model import (
     Components,
     column_peaks,
@@ -113,6 +113,8 @@ def evidence(
     temporal, spectral = np.minimum(in_time / np.array(_NEW_IN_TIME), 1.0)
     over_time = _HIDDEN * (noise.fading - selectivity(means, model, noise)) + _LEAST_FADING
     over_band = _spectral_slope(means, simpler, noise) * _extent(change.sum(axis=1)) ** 2 / 4
+    if means.widths.sum() < CHANNELS:  # separate channels are one source only if its gains agree
+        over_band = np.minimum(over_band, _LEAST_FADING)
     fading = temporal * over_time + (1 - spectral) * min(over_band + 2 * _LEAST_RIPPLE, _RAYLEIGH)
     allowance = Allowance.of(noise, _LEAST_RIPPLE)
     allowance = allowance._replace(

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.means import CHANNELS, Means
 from sktensorcart.solvers.separation.model import Components, quantile, ratio
 
 _SURE = 3.0  # standard errors
@@ -12,7 +12,6 @@ _OUTLIER = 5.0  # standard deviations: such a spur or dip is no noise, and is ke
 _QUARTILE = 0.319  # the lower quartile of a standard normal variable's magnitude
 _MOST_RIPPLE = 0.7  # spread of the sensors' log power, 3 dB: a bin with more is surely no floor
 _CHANNEL_RIPPLE = 0.08  # the least that is assumed between separate channels
-_CHANNELS = 8  # with fewer bins than this, each is a channel
 _HEADROOM = 1.1  # of the floor's level in a search, or sources not yet found would lift it
 
 
@@ -28,7 +27,10 @@ def estimate_floor(means: Means, given: Array | None) -> tuple[Components, Array
     totals = np.broadcast_to(counts, means.power.shape).sum(axis=2)
     quiet, read = ratio((counts * means.power).sum(axis=2), totals), totals > 0
     level = np.maximum(quantile(quiet, read, 0.25), 0.0)
-    baseline, ceiling = np.ones((n_sensors, n_bins)), np.full(n_sensors, np.inf)
+    baseline, ceiling = (
+        np.ones((n_sensors, n_bins)),
+        _HEADROOM * np.maximum(quantile(quiet, read, 0.75), 0.0),
+    )
     errors = _relative_errors(means.power, counts, quiet, level) / np.sqrt(totals + ~read)
     floored = (level > 0) & (_SURE * quantile(errors, read, 0.5) < 1)
     if floored.sum() >= max(read.any(axis=1).sum() / 2, 1):
@@ -117,7 +119,7 @@ def _log_baseline(logs: Array, errors: Array, read: Mask) -> Array:
     plausible = lowest | (against(lowest)[2] < _MOST_RIPPLE) & read.any(axis=0)
     _, shared, spread = against(plausible & (lift <= np.median(lift[plausible])))
     usual = max(np.quantile(spread[plausible], 0.25), np.median(errors[read]) / 2, 1e-9)
-    channels = len(lift) < _CHANNELS
+    channels = len(lift) < CHANNELS
     usual = max(usual, channels * _CHANNEL_RIPPLE)
     free = (spread < _SURE * usual) | (shared < -_SURE * usual)
     if len(logs) < 3:  # too few to agree

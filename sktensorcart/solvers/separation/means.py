@@ -14,6 +14,7 @@ from sktensorcart.solvers.separation.blocks import blank_slots, fill_gaps, map_c
 from sktensorcart.solvers.separation.model import ratio
 
 N_GROUPS = 32
+CHANNELS = 8  # fewer bins than this are separate channels, and no spectrum
 _NEAR = 3  # slots: how far apart two receivers' clocks may be
 _LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
 
@@ -24,6 +25,7 @@ class Means(NamedTuple):
     power: Array  # (N, F, K)
     counts: Array  # the readings behind each mean; broadcasts against `power`
     widths: Array  # (F,), bins in each band
+    labels: Indices  # (T,), each slot's group
     neighbours: Array  # (K, K), the share of the slots near a group's that lie in each group
 
     @property
@@ -39,16 +41,15 @@ class Means(NamedTuple):
     def cut(self, bins: slice) -> "Means":
         """Keep these bins."""
         counts = self.counts[:, bins] if self.counts.shape[1] > 1 else self.counts
-        return Means(
-            np.ascontiguousarray(self.power[:, bins]), counts, self.widths[bins], self.neighbours
-        )
+        power = np.ascontiguousarray(self.power[:, bins])
+        return self._replace(power=power, counts=counts, widths=self.widths[bins])
 
     def in_bands(self, starts: Indices) -> "Means":
         """Average the bins from each of `starts` to the next."""
         counts = self.counts + np.zeros((len(self.widths), 1))
         totals, counts = (np.add.reduceat(x, starts, axis=1) for x in (self.power * counts, counts))
         widths = np.add.reduceat(self.widths, starts)
-        return Means(ratio(totals, counts), counts, widths, self.neighbours)
+        return self._replace(power=ratio(totals, counts), counts=counts, widths=widths)
 
 
 def consecutive_groups(n_slots: int) -> Indices:
@@ -100,7 +101,7 @@ def average(Y: Any, groupings: Sequence[tuple[slice, Indices]], skip_blank: bool
     for totals, counts in sums:
         totals /= np.maximum(counts, 1)
     return [
-        Means(power, counts, np.ones(power.shape[1]), _neighbours(labels))
+        Means(power, counts, np.ones(power.shape[1]), labels, _neighbours(labels))
         for (power, counts), (_, labels) in zip(sums, groupings, strict=True)
     ]
 

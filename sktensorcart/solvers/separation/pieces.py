@@ -4,17 +4,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.carriers import VALLEY, peaks_and_valleys
+from sktensorcart.solvers.separation.carriers import peaks_and_valleys
 from sktensorcart.solvers.separation.floor import loudness
 from sktensorcart.solvers.separation.means import Means
-from sktensorcart.solvers.separation.model import cosines, ratio
+from sktensorcart.solvers.separation.model import ratio
 from sktensorcart.solvers.separation.result import Sources
 
 UNCROWDED = 8  # peaks: so few are fitted together
 _ACROSS = 0.3  # of its peak: a source that both pieces find this strong at a cut goes across it
-_SAME_GAINS = 0.9  # cosine between the roots of two pieces' gains for one source
+_ALIKE = 0.9  # cosine between two pieces' accounts of one source
 
 
 class Piece(NamedTuple):
@@ -31,9 +32,14 @@ class Piece(NamedTuple):
 
 def cut_band(means: Means) -> list[Piece]:
     """Cut at the valleys of the sensors' pooled power, if it has many peaks."""
-    n_sensors, n_bins, _ = means.power.shape
-    pooled = ratio(loudness(means).sum(axis=0), means.seen.sum(axis=0)).max(axis=1)
-    peaks, cuts = peaks_and_valleys(pooled, max(VALLEY, 2 / np.sqrt(n_sensors)))
+    n_bins, levels, n_read = len(means.widths), loudness(means), means.seen.sum(axis=0)
+    by_group = ratio(levels.sum(axis=0), n_read)
+    loudest = np.arange(n_bins), by_group.argmax(axis=1)
+    pooled = by_group[loudest]
+    # How far the sensors disagree about a step between bins tells how noisy the profile is there.
+    steps = levels[:, *loudest] - levels[:, np.maximum(loudest[0] - 1, 0), loudest[1]]
+    noise = uniform_filter1d(ratio(steps.var(axis=0), 2 * n_read[loudest] - 2), 17)
+    peaks, cuts = peaks_and_valleys(pooled, np.sqrt(np.maximum(noise, 0.0)))
     if len(peaks) <= UNCROWDED:
         return [Piece(slice(0, n_bins), slice(0, n_bins))]
     reaches = zip([0, *peaks[:-1].tolist()], [*(peaks[1:] + 1).tolist(), n_bins], strict=True)
@@ -47,10 +53,10 @@ def in_cores(pieces: list[Piece], arrays: list[Array]) -> Array:
 
 
 def join(pieces: list[Piece], parts: list[Sources]) -> Sources:
-    """Keep the sources that each core holds, and continue those that go across a cut."""
+    """Keep the sources that each core holds, and unite those that are parts of one."""
     if len(pieces) == 1:
         return parts[0]
-    found: list[Sources] = []
+    found, n_bins = parts[0].select([])._replace(spectra=np.zeros((0, 0))), pieces[-1].core.stop
     spectra: list[Array] = []
     crossing: list[int] = []
     for piece, part in zip(pieces, parts, strict=True):
@@ -60,26 +66,34 @@ def join(pieces: list[Piece], parts: list[Sources]) -> Sources:
             # Beyond the core a skirt only falls; what rises again is a neighbour.
             for skirt in (local[own.start :: -1], local[own.stop - 1 :]):
                 np.minimum.accumulate(skirt, out=skirt)
-            alike = [
-                cosines(np.sqrt(np.hstack([source.gains, found[i].gains])))[0, 1] for i in arriving
-            ]
-            if local[own.start] > _ACROSS and max(alike, default=0.0) > _SAME_GAINS:
-                index = arriving.pop(int(np.argmax(alike)))
-                sizes = (np.sqrt(each.gains * each.duty).sum() for each in (source, found[index]))
-                scaled = local[own.start :] * ratio(*sizes) ** 2
-                spectra[index][piece.core.start : piece.bins.stop] = scaled
-                found[index] = found[index]._replace(
-                    strength=found[index].strength + source.strength
-                )
+            index = _earlier_part(source, found, arriving if local[own.start] > _ACROSS else [])
+            if index is None:
+                index, scale = len(spectra), 1.0
+                spectra.append(np.zeros(n_bins))
+                both = zip(found, source._replace(spectra=np.zeros((0, 1))), strict=True)
+                found = Sources(*(np.concatenate(pair, axis=-1) for pair in both))
             else:
-                index = len(found)
-                found.append(source)
-                spectra.append(np.zeros(pieces[-1].core.stop))
-                spectra[index][piece.bins] = local
+                here, there = (
+                    np.sqrt(each.gains * each.activity.mean()).sum()
+                    for each in (source, found.select([index]))
+                )
+                scale = ratio(here, there) ** 2
+                found.strength[index] += source.strength[0]
+            np.maximum(spectra[index][piece.bins], scale * local, out=spectra[index][piece.bins])
             if local[min(own.stop, len(local) - 1)] > _ACROSS:
                 crossing.append(index)
-    empty = parts[0].select([])._replace(spectra=np.zeros((pieces[-1].core.stop, 0)))
-    whole = (each._replace(spectra=b[:, None]) for each, b in zip(found, spectra, strict=True))
-    return Sources(
-        *(np.concatenate(x, axis=-1) for x in zip(empty, *whole, strict=True))
-    ).normalised()
+    return found._replace(spectra=np.reshape(spectra, (-1, n_bins)).T).normalised()
+
+
+def _earlier_part(source: Sources, found: Sources, arriving: list[int]) -> int | None:
+    """Return a source with like gains that arrives across the cut, or switches as this one does."""
+    related = np.isin(np.arange(len(found.strength)), arriving)
+    if source.activity.min() < _ACROSS * source.activity.max():
+        changes = (each.activity - each.activity.mean(axis=0) for each in (source, found))
+        related |= _cosines_with(*changes) > _ALIKE
+    alike = _cosines_with(np.sqrt(source.gains), np.sqrt(found.gains)) * related
+    return int(alike.argmax()) if (alike > _ALIKE).any() else None
+
+
+def _cosines_with(column: Array, columns: Array) -> Array:
+    return ratio(column[:, 0] @ columns, np.linalg.norm(column) * np.linalg.norm(columns, axis=0))

@@ -20,6 +20,7 @@ from sktensorcart.solvers.separation.variance import (
 _CELLS_PER_SENSOR = 300
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 _MOST_MISALIGNED = (0.5, 4.0)  # tuning and timing; more would swallow the sources next door
+_CLAMPED = 0.02  # of a signal's relative variance: the least that a floor has
 _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
 
@@ -101,14 +102,17 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
         shared = _correlation(first, second, 0.0) - HUBER / np.sqrt(calm.sum() + 1)
         shared = float(np.clip(shared, 0, 0.99))
         drift = shared * median(np.square(first)) / _MEDIAN_OF_SQUARE
-        quiet, relative = np.maximum(quiet * (1 - shared), least), relative * (1 - shared)
+        quiet = np.maximum(quiet * (1 - shared), least)
+        relative = min(relative, most_relative(quiet))
 
     growth = relative + fading + flicker
     if kind == "auto":
         swells = median(growth * terms[1].max(axis=1) / quiet) > 4 and not additive
         kind = "gamma" if swells or median(relative * levels / quiet) > 1 / 4 else "gaussian"
     bound = least + growth * _DYNAMIC_RANGE**2 * typical * (levels <= least)
-    spread = np.maximum(quiet[:, None] * shape, relative * np.square(model.floor))
+    # A logger that clamps its readings gives a floor without noise, which hides what lies under it.
+    at_floor = max(relative, _CLAMPED * min(growth, 1.0))
+    spread = np.maximum(quiet[:, None] * shape, at_floor * np.square(model.floor))
     return Noise(
         np.maximum(spread, bound[:, None]), relative, kind, fading, flicker, tuning, timing, drift
     )

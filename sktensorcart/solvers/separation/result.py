@@ -35,13 +35,13 @@ class Separation(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """The sources of some bins. Spectra, and activity in groups of slots, peak at 1."""
+    """The sources of some bins. Spectra and activity peak at 1."""
 
     gains: Array  # (N, R)
     gain_errors: Array  # (N, R)
     spectra: Array  # (F, R)
     strength: Array  # (R,), the chi-square that each explains; 0 for a guess that fills a rank
-    duty: Array  # (R,), mean activity
+    activity: Array  # (S, R), in a sample of the slots
 
     def select(self, sources: Any) -> "Sources":
         """Keep, repeat or reorder the sources that an index picks."""

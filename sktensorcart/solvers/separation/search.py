@@ -20,6 +20,7 @@ from sktensorcart.solvers.separation.variance import Noise, spectral_spill
 
 _BANDS = 32
 _MAX_POLISHINGS = 8
+_SAMPLED_SLOTS = 1024
 _MAX_GUESSES = 16  # sources that a rank demands and the data do not prove; further ones are silent
 
 
@@ -98,8 +99,8 @@ class Search:
         errors = _gain_errors(step, noise)
         errors *= column_peaks(model.spectra) * column_peaks(model.activity)
         model, strength = model.normalised(), step.strength * (np.arange(model.rank) < n_proven)
-        duty = means.sizes @ model.activity / means.sizes.sum()
-        sources = Sources(model.gains, errors, model.spectra, strength, duty)
+        sample = model.activity[means.labels[:: len(means.labels) // _SAMPLED_SLOTS | 1]]
+        sources = Sources(model.gains, errors, model.spectra, strength, sample)
         if most is None:
             origins, spectra = in_carriers(means, model, noise)
             sources = sources.select(origins)._replace(spectra=spectra).normalised()

@@ -10,6 +10,8 @@ from sktensorcart.solvers.separation.model import Components, compose
 
 OUTLIER = 4.0  # standard deviations: what lies beyond is a source or a fault, not noise
 HUBER = 3.0  # standard deviations: a louder cell pulls no harder
+_MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
+_BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
 
 
@@ -40,6 +42,15 @@ class Noise(NamedTuple):
         signal = np.maximum(power - floor, 0.0)
         growth = (self.relative + self.fading + self.flicker) * signal + 2 * self.relative * floor
         return self.quiet[:, :, None] + self.drift * np.square(floor) + growth * signal
+
+    @property
+    def gain_fading(self) -> float:
+        """The relative variance of a link's mean over its band, which no fit can see.
+
+        A link that varies within the band has multipath, whose mean is near Rayleigh's.
+        """
+        multipath = self.selectivity**2 / (self.selectivity**2 + _MULTIPATH**2)
+        return _BAND_MEAN * multipath
 
     def in_cells(self, means: Means, model: Components) -> "Variance":
         """Return each cell's variance as a function of its signal."""

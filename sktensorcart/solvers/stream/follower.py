@@ -108,7 +108,7 @@ class Follower:
             self.lambda_p,
             self.environment,
             mature,
-            fading=np.full(reader.gains.shape, reader.noise.selectivity),
+            fading=np.full(reader.gains.shape, reader.noise.gain_fading),
             floor_levels=np.median(reader.floor, axis=1),
         )
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
