@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from sktensorcart.baselines._checks import whole_tensor
+from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.estimators.parameters import check_number
 
@@ -12,6 +13,7 @@ from sktensorcart.estimators.parameters import check_number
 _LENGTHS = np.geomspace(0.05, 3.2, 7)
 _NUGGETS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.4, 0.6, 0.8, 0.99)
 _MIN_NUGGET = 1e-10  # keeps sensors that share a position solvable
+_BLOCK = 2**16  # entries worked on at once
 
 
 def krige_slices(
@@ -116,21 +118,20 @@ def _krige(
     """Predict complete slices, (N, S) to (M, S), each under its likeliest variogram."""
     lengths, nuggets = candidates.T[:, :, None, None]
     correlations = (1 - nuggets) * np.exp(-between / lengths) + nuggets * np.eye(len(between))
-    precisions = np.linalg.inv(correlations)
-    totals = precisions.sum(axis=(1, 2))
-    mean_weights = precisions.sum(axis=2) / totals[:, None]
-    contrasts = precisions - precisions.sum(axis=2)[:, :, None] * mean_weights[:, None, :]
     offsets = levels.mean(axis=0)
     levels = levels - offsets
-    spreads = np.array([np.sum(levels * (contrast @ levels), axis=0) for contrast in contrasts])
-    deviances = (len(levels) - 1) * np.log(np.maximum(spreads, np.finfo(float).tiny))
-    deviances += (np.linalg.slogdet(correlations)[1] + np.log(totals))[:, None]
+    kriging = Kriging(correlations)
+    step = max(_BLOCK // (len(candidates) * len(levels)), 1)
+    blocks = np.split(levels, range(step, levels.shape[1], step), axis=1)
+    deviances = np.hstack([kriging.deviance(block) for block in blocks])
     # Two sensors fit every variogram equally well; rounding should not choose among them.
     choices = np.argmax(deviances <= deviances.min(axis=0) + 1e-8, axis=0)
     predicted = np.empty((len(towards), levels.shape[1]))
     for choice in np.unique(choices):
         length, nugget = candidates[choice]
-        weights = (1 - nugget) * np.exp(-towards / length) @ contrasts[choice]
+        weights = Kriging(correlations[choice]).predictor((1 - nugget) * np.exp(-towards / length))[
+            0
+        ]
         chosen = choices == choice
-        predicted[:, chosen] = (weights + mean_weights[choice]) @ levels[:, chosen]
+        predicted[:, chosen] = weights @ levels[:, chosen]
     return predicted + offsets

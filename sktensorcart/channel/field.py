@@ -82,9 +82,7 @@ def krige_source(
         matcher = Matcher(gains, covariance, exponent)
     log_power = matcher.log_power(eta * basis)
     sensors = np.flatnonzero(gains.heard)
-    precision = np.linalg.inv(
-        covariance[sensors[:, None], sensors] + np.diag(gains.variances[sensors])
-    )
+    precision = matcher.kriging.plain_precision if sensors.size else np.zeros((0, 0))
     expected = log_power + eta * basis
     coefficients = precision @ (gains.values[:, None] - expected)[sensors]
     # The field is used with the shadowing's own covariance, not the weighted one.

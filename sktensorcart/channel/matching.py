@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtr
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.channel.kriging import Kriging
 
 _HEARD = 3.0  # standard errors
 _LOG_TINY = -300.0  # the log power of a source that no sensor hears
@@ -79,32 +79,18 @@ class Matcher:
             return
         heard, faint = self._heard, self._faint
         total = covariance.take(heard, -2).take(heard, -1) + np.diag(gains.variances[heard])
-        root = np.linalg.cholesky(total)
-        whitener = np.empty(root.shape)
-        stack = (-1, len(heard), len(heard))
-        for inverse, factor in zip(whitener.reshape(stack), root.reshape(stack), strict=True):
-            inverse[:] = dtrtri(factor, lower=1)[0]
-        ones = whitener.sum(axis=-1, keepdims=True)
-        information = np.square(ones).sum(axis=-2, keepdims=True)
-        self._power = np.swapaxes(ones / information, -1, -2) @ whitener
-        self.power_variance = 1 / information[..., 0]
-        self._contrast = whitener - ones @ self._power
-        self._log_norm = np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
-        self._log_norm += 0.5 * np.log(information[..., 0])
-        if not faint.size:
-            return
-        link = covariance[..., faint[:, None], heard] @ np.swapaxes(whitener, -1, -2)
-        self._kriging = link @ self._contrast + self._power
-        self.faint_variance = (
-            covariance[..., faint, faint][..., None]
-            - np.square(link).sum(axis=-1, keepdims=True)
-            + np.square(1 - link @ ones) / information
-        ).clip(min=0.0)
+        self.kriging = kriging = Kriging(total)
+        self._power, self.power_variance = kriging.trend_weights, kriging.trend_covariance[..., 0]
+        if faint.size:
+            self._faint_weights, explained = kriging.predictor(
+                covariance[..., faint[:, None], heard]
+            )
+            self.faint_variance = (covariance[..., faint, faint, None] - explained).clip(min=0.0)
 
     @property
     def precision(self) -> Array:
         """Inverse covariance of the heard sensors' residuals, with the power profiled out."""
-        return np.swapaxes(self._contrast, -1, -2) @ self._contrast
+        return self.kriging.precision
 
     def match(self, basis: Array) -> Match:
         """Score places from which the log gains would be ``eta * basis``, ``(N, M)``."""
@@ -114,18 +100,19 @@ class Matcher:
             return Match(zero, zero, zero + _LOG_TINY, zero + prior, zero + spread)
         slope = basis[self._heard]
         residual = self.gains.values[self._heard, None] - prior * slope
-        white = self._contrast @ residual
+        white = self.kriging.contrast @ residual
         chi_square = _dot(white, white)
         log_power = (self._power @ residual)[..., 0, :]
         shift, widening = np.zeros(chi_square.shape), np.ones(chi_square.shape)
         if spread:
-            white_slope = self._contrast @ slope
+            white_slope = self.kriging.contrast @ slope
             pull = _dot(white, white_slope)
             widening += spread * _dot(white_slope, white_slope)
             shift = np.maximum(spread * pull / widening, 0.5 - prior)
             chi_square += shift * (shift * widening / spread - 2 * pull)
             log_power -= shift * (self._power @ slope)[..., 0, :]
-        log_likelihood = -0.5 * (chi_square + (np.log(widening) if spread else 0)) - self._log_norm
+        log_likelihood = -0.5 * (chi_square + (np.log(widening) if spread else 0))
+        log_likelihood -= self.kriging.log_norm
         eta = prior + shift
         if self._faint.size:
             level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
@@ -141,9 +128,10 @@ class Matcher:
 
     def faint_mean(self, basis: Array, eta: Array) -> Array:
         """Predict the faint sensors' log gains, ``(..., n_faint, M)``, from the heard ones."""
-        unexplained = basis[self._faint] - self._kriging @ basis[self._heard]
+        unexplained = basis[self._faint] - self._faint_weights @ basis[self._heard]
         return (
-            eta[..., None, :] * unexplained + self._kriging @ self.gains.values[self._heard, None]
+            eta[..., None, :] * unexplained
+            + self._faint_weights @ self.gains.values[self._heard, None]
         )
 
 

@@ -6,12 +6,12 @@ Powers are ``(N, T)``, linear, with NaN gaps. A level is the natural logarithm o
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import least_squares, minimize
 from scipy.spatial.distance import cdist
 from scipy.special import expit, log_ndtr
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
 
@@ -128,13 +128,13 @@ class _Means(NamedTuple):
     values: Array
     counts: Array
 
-    def factor(self, distances: Array, reach: float, nugget: float) -> tuple[Array, bool]:
+    def kriging(self, distances: Array, reach: float, nugget: float) -> Kriging:
         shared = Shadowing(DB_PER_LN, reach, nugget).shared(
             distances[np.ix_(self.visited, self.visited)]
         )
         # Slots at one anchor share part of their fading, so averaging removes only the rest.
         shared[np.diag_indices_from(shared)] += nugget * (1 + 1 / self.counts) / 2
-        return cho_factor(shared, lower=True, overwrite_a=True, check_finite=False)
+        return Kriging(shared, np.empty((len(shared), 0)))
 
 
 def _anchor_means(residuals: Array, labels: Indices) -> _Means:
@@ -149,12 +149,11 @@ def _tune(means: list[_Means], distances: Array) -> tuple[float, float]:
     extent = distances.max()
 
     def cost(point: Array) -> float:
-        total = 0.0
-        for mean in means:
-            root = mean.factor(distances, extent * np.exp(point[0]), expit(point[1]))
-            variance = np.mean(mean.values * cho_solve(root, mean.values)) + 1e-12
-            total += 0.5 * len(mean.values) * np.log(variance) + np.log(root[0].diagonal()).sum()
-        return total
+        reach, nugget = extent * np.exp(point[0]), expit(point[1])
+        fits = (
+            mean.kriging(distances, reach, nugget).deviance(mean.values[:, None]) for mean in means
+        )
+        return 0.5 * sum(fit.item() for fit in fits)
 
     start = np.array([[-2.5, -1.0], [-3.3, -1.0], [-2.5, 0.0]])
     options = {"initial_simplex": start, "xatol": 0.2, "fatol": 1.0, "maxfev": 40}
@@ -173,10 +172,9 @@ def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> ReceiverSh
     reach, nugget = _tune([means[n] for n in best], distances)
     weights, held_out = np.zeros((2, len(means), len(anchors)))
     for n, mean in enumerate(means):
-        precision = cho_solve(mean.factor(distances, reach, nugget), np.eye(len(mean.values)))
-        dual = precision @ mean.values
-        weights[n, mean.visited] = (1 - nugget) * dual
-        held_out[n, mean.visited] = mean.values - dual / precision.diagonal()
+        kriging, values = mean.kriging(distances, reach, nugget), mean.values[:, None]
+        weights[n, mean.visited] = (1 - nugget) * kriging.coefficients(values)[:, 0]
+        held_out[n, mean.visited] = (values - kriging.held_out_misses(values))[:, 0]
     return ReceiverShadowing(anchors, weights, reach, nugget, held_out[:, labels])
 
 
