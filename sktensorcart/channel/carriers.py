@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import LogGains
+from sktensorcart.channel.pooling import cell_means, central_members, pool_places
 from sktensorcart.channel.shadowing import DB_PER_LN
 
 # How far the carriers of a mast may differ at a sensor, through their antennas and frequencies.
@@ -16,7 +16,8 @@ from sktensorcart.channel.shadowing import DB_PER_LN
 OWN_VARIANCES = np.square(np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0]) / DB_PER_LN)
 # A few gains are far from their mast's pattern: deep fades, and leaks from a strong neighbour.
 _OUTLIER_CHANCE, _OUTLIER_VARIANCE = 0.02, (10.0 / DB_PER_LN) ** 2
-_NEAREST_SENSORS = 128  # farther ones add little but cubic cost
+LOCATING_CELLS = 128  # more add little to a position but cubic cost
+KRIGING_CELLS = 1000
 _SWEEPS = 4  # of the robust two-way fit, each of which squares an outlier's small weight
 
 
@@ -52,15 +53,28 @@ class Carrier(NamedTuple):
         """Error and scatter together, ``(N,)``; infinite where the source was not heard."""
         return np.where(self.gains.heard, self.gains.variances + self.scatter, np.inf)
 
-    def nearest_sensors(self, links: Links) -> Indices:
-        """Return the sensors from which to locate the source."""
+    def pooled(self, sites: Array, n_cells: int = LOCATING_CELLS) -> tuple[Self, Indices]:
+        """Return the gains at no more than `n_cells` sensors, and those sensors in ascending order.
+
+        Where there are more, each stands for the mean of a cell around it.
+        """
         gains = self.gains
         read = np.flatnonzero(gains.heard | gains.faint)
-        if len(read) <= _NEAREST_SENSORS:
-            return read
-        loudest = np.argsort(np.where(gains.heard, gains.values, -np.inf))[-5:]
-        remoteness = np.median(links.distances[loudest][:, read], axis=0)
-        return np.sort(read[np.argsort(remoteness)[:_NEAREST_SENSORS]])
+        if len(read) <= n_cells:
+            return self.take(read), read
+        labels = pool_places(sites[read], gains.values[read], n_cells)
+        # Gains and upper bounds cannot be averaged together, so a cell's majority speaks for it.
+        kept = gains.heard[read] == (cell_means(1.0 * gains.heard[read], labels) >= 0.5)[labels]
+        read, labels = read[kept], labels[kept]
+        sensors, counts = read[central_members(sites[read], labels)], np.bincount(labels)
+        values, errors, scores, scatter = (
+            cell_means(each[read], labels)
+            for each in (gains.values, gains.variances, gains.scores, self.scatter)
+        )
+        means = gains.take(sensors)._replace(
+            values=values, variances=errors / counts, scores=scores
+        )
+        return type(self)(means, scatter / counts).take(sensors.argsort()), np.sort(sensors)
 
 
 class Bundle(NamedTuple):

@@ -82,13 +82,12 @@ class Beliefs(NamedTuple):
         self, carrier: Carrier, links: Links, source: int | None = None, weight: float = 1.0
     ) -> Likelihood:
         """Prepare to locate a `source`; `weight` trades perturbation against the gains' errors."""
-        sensors = carrier.nearest_sensors(links)
-        gains, scatter = carrier.without(*self.receivers(source)).take(sensors)
+        (gains, scatter), sensors = carrier.without(*self.receivers(source)).pooled(links.sites)
         distances = links.distances_among(sensors)
         covariance = self.environment.shadowing.covariance(distances) + np.diag(scatter)
         exponent = self.environment.exponent(without=source)
         return Likelihood(
-            Matcher(*weigh_perturbation(gains, covariance, weight), exponent), sensors
+            Matcher(*weigh_perturbation(gains, covariance, weight), exponent), sensors, scatter
         )
 
 
@@ -124,9 +123,8 @@ def _sight(carriers: Sequence[Carrier], search: Search, beliefs: Beliefs) -> lis
     likelihoods = [beliefs.likelihood(each, links, source) for source, each in enumerate(carriers)]
     sightings = []
     for source, posterior in enumerate(search.posteriors([[each] for each in likelihoods])[0]):
-        matcher, sensors = likelihoods[source]
+        matcher, sensors, scatter = likelihoods[source]
         places, weights = posterior.thinned()
-        scatter = (carriers[source].scatter + beliefs.receivers(source).variances)[sensors]
         sightings.append(Sighting(matcher, sensors, scatter, links.basis(places, sensors), weights))
     return sightings
 

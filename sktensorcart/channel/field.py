@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.carriers import Carrier
+from sktensorcart.channel.carriers import KRIGING_CELLS, Carrier
 from sktensorcart.channel.environment import Beliefs
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior
 
 FIELD_PLACES = 16  # each costs a logarithm at every point of a map
+_BLOCK = 256  # sensors at a time, to spare memory
 _NODES = np.linspace(-5, 5, 81)
 
 
@@ -68,12 +70,14 @@ def krige_source(
 ) -> tuple[SourceField, Array]:
     """Build a source's field, and estimate its local mean log gain at every sensor, ``(N,)``."""
     places, weights = posterior.thinned(FIELD_PLACES)
-    basis = links.basis(places)
+    everywhere = links.basis(places)
     if blur := _blur(places, weights):
-        basis = np.minimum(basis, -np.log(blur))
-    gains, scatter = carrier.without(*beliefs.receivers(source))
+        everywhere = np.minimum(everywhere, -np.log(blur))
+    calibrated = carrier.without(*beliefs.receivers(source))
+    (gains, scatter), cells = calibrated.pooled(links.sites, KRIGING_CELLS)
+    basis = everywhere[cells]
     exponent = beliefs.environment.exponent(without=source)
-    shadowing = beliefs.environment.shadowing.covariance(links.distances)
+    shadowing = beliefs.environment.shadowing.covariance(links.distances_among(cells))
     gains, covariance = weigh_perturbation(gains, shadowing + np.diag(scatter), lambda_p)
     matcher = Matcher(gains, covariance, exponent)
     eta = matcher.match(basis).eta
@@ -88,9 +92,15 @@ def krige_source(
     # The field is used with the shadowing's own covariance, not the weighted one.
     undo = max(lambda_p, 1.0)
     field = SourceField(
-        places, weights, eta, log_power, sensors, coefficients / undo, precision / undo
+        places, weights, eta, log_power, cells[sensors], coefficients / undo, precision / undo
     )
-    return field, (expected + shadowing[:, sensors] @ field.coefficients) @ weights
+    local_mean, pull = (log_power + eta * everywhere) @ weights, field.coefficients @ weights
+    local_mean[cells] += shadowing[:, sensors] @ pull
+    others = np.delete(np.arange(len(everywhere)), cells)
+    for rows in np.split(others, range(_BLOCK, len(others), _BLOCK)):
+        distances = cdist(links.sites[rows], links.sites[field.sensors])
+        local_mean[rows] += beliefs.environment.shadowing.shared(distances) @ pull
+    return field, local_mean
 
 
 def received_gains(

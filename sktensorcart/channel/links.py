@@ -72,14 +72,14 @@ class Links:
         return self.signatures(self.table)
 
     @cached_property
-    def distances(self) -> Array:
+    def _distances(self) -> Array:
         """Mutual distances of `sites`, ``(N, N)``."""
         return cdist(self.sites, self.sites)
 
     @cached_property
     def extent(self) -> float:
         """The typical distance between two sensors."""
-        return float(np.sqrt(np.square(self.distances).mean())) or 1.0
+        return float(np.sqrt(2 * self.sites.var(axis=0).sum())) or 1.0
 
     @cached_property
     def cell_sides(self) -> Array:
@@ -90,8 +90,8 @@ class Links:
     def distances_among(self, sensors: Indices) -> Array:
         """Return the mutual distances of some sensors, given in ascending order."""
         if len(sensors) == len(self.sites):
-            return self.distances
-        return self.distances[sensors[:, None], sensors]
+            return self._distances
+        return cdist(self.sites[sensors], self.sites[sensors])
 
     def place_of(self, grid_index: int) -> np.ndarray:
         """Return one grid point as an array of places."""

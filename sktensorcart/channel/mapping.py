@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.carriers import KRIGING_CELLS
 from sktensorcart.channel.field import SourceField
 from sktensorcart.channel.geometry import fit_path_loss
 from sktensorcart.channel.links import Links, log_closeness
@@ -76,15 +77,19 @@ class GainMap:
         with_variance: bool,
     ) -> tuple[Array, Array]:
         means, variances = np.zeros((2, n_points, len(self.fields)))
-        n_sensors = len(self.links.sites)
+        fields, used = self.fields, np.arange(len(self.links.sites))
+        if len(used) > KRIGING_CELLS:
+            used = np.unique(np.concatenate([used[:1], *(field.sensors for field in fields)]))
+            fields = tuple(x._replace(sensors=np.searchsorted(used, x.sensors)) for x in fields)
+        n_sensors = len(used)
         step = max(_BLOCK_ENTRIES // max(n_sensors, 32), 256)
         for first in range(0, n_points, step):
             rows = slice(first, first + step)
             if sites is None:
                 covariance: Array = np.zeros((len(means[rows]), n_sensors))
             else:
-                covariance = self._covariance(sites[rows])
-            for source, field in enumerate(self.fields):
+                covariance = self._covariance(sites[rows], used)
+            for source, field in enumerate(fields):
                 log_gains = basis(source, rows)
                 means[rows, source] = field.mean(log_gains, covariance)
                 if with_variance:
@@ -92,9 +97,9 @@ class GainMap:
                     variances[rows, source] = field.variance(log_gains, covariance, prior)
         return np.exp(means, out=means), variances
 
-    def _covariance(self, sites: Array) -> Array:
+    def _covariance(self, sites: Array, sensors: Indices) -> Array:
         """Return the shadowing's covariance with the sensors; on a sensor, share its own part."""
-        distances = cdist(self.links.sites, sites).T
+        distances = cdist(self.links.sites[sensors], sites).T
         covariance = self.shadowing.shared(distances)
         if distances.min() <= (reach := 1e-4 * self.links.extent):
             same = distances <= reach

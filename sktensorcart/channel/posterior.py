@@ -51,6 +51,7 @@ class Likelihood(NamedTuple):
 
     matcher: Matcher
     sensors: Indices
+    scatter: Array  # (n,), the known variance of each gain beside its error
 
     def at(self, places: np.ndarray, links: Links) -> Array:
         """Return the log likelihood of each of M places."""

@@ -116,7 +116,7 @@ def _branch_evidence(
             continue
         # Rivals must explain the same readings, and upper bounds cannot be pooled exactly.
         near = np.zeros(len(search.links.sites), dtype=bool)
-        near[carriers[branches[root].sources[0]].nearest_sensors(search.links)] = True
+        near[carriers[branches[root].sources[0]].pooled(search.links.sites)[1]] = True
         heard = {r: _heard_at(carriers[r], near) for r in branches[root].sources}
         for index in family:
             bundle = Bundle.of([heard[source] for source in branches[index].sources])
