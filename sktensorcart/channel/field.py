@@ -100,6 +100,10 @@ def krige_source(
     for rows in np.split(others, range(_BLOCK, len(others), _BLOCK)):
         distances = cdist(links.sites[rows], links.sites[field.sensors])
         local_mean[rows] += beliefs.environment.shadowing.shared(distances) @ pull
+    if len(cells) == KRIGING_CELLS:
+        # A cell's mean has lost what is each sensor's own.
+        own = beliefs.environment.shadowing.variance * beliefs.environment.shadowing.nugget
+        local_mean += own / (own + calibrated.variances) * (calibrated.gains.values - local_mean)
     return field, local_mean
 
 
