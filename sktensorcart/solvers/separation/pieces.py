@@ -14,6 +14,7 @@ from sktensorcart.solvers.separation.model import ratio
 from sktensorcart.solvers.separation.result import Sources
 
 UNCROWDED = 8  # peaks: so few are fitted together
+_FEW_STEADY = 3  # of them always on, which only their bins tell apart
 _ACROSS = 0.3  # of its peak: a source that both pieces find this strong at a cut goes across it
 _ALIKE = 0.9  # cosine between two pieces' accounts of one source
 
@@ -32,15 +33,17 @@ class Piece(NamedTuple):
 
 def cut_band(means: Means) -> list[Piece]:
     """Cut at the valleys of the sensors' pooled power, if it has many peaks."""
-    n_bins, levels, n_read = len(means.widths), loudness(means), means.seen.sum(axis=0)
-    by_group = ratio(levels.sum(axis=0), n_read)
-    loudest = np.arange(n_bins), by_group.argmax(axis=1)
-    pooled = by_group[loudest]
+    n_bins, counts = len(means.widths), (means.counts * means.seen).sum(axis=2, keepdims=True)
+    power = ratio((means.power * means.counts).sum(axis=2, keepdims=True), counts)
+    levels, n_read = loudness(means._replace(power=power, counts=counts))[:, :, 0], (counts > 0).sum(0)[:, 0]
+    pooled = ratio(levels.sum(axis=0), n_read)
     # How far the sensors disagree about a step between bins tells how noisy the profile is there.
-    steps = levels[:, *loudest] - levels[:, np.maximum(loudest[0] - 1, 0), loudest[1]]
-    noise = uniform_filter1d(ratio(steps.var(axis=0), 2 * n_read[loudest] - 2), 17)
+    steps = np.diff(levels, axis=1, prepend=levels[:, :1])
+    noise = uniform_filter1d(ratio(steps.var(axis=0), 2 * n_read - 2), 17)
     peaks, cuts = peaks_and_valleys(pooled, np.sqrt(np.maximum(noise, 0.0)))
-    if len(peaks) <= UNCROWDED:
+    at_peaks = ratio(means.power[:, peaks], power[:, peaks]).sum(axis=0)
+    steady = np.quantile(ratio(at_peaks, means.seen[:, peaks].sum(axis=0)), 0.1, axis=1) > 0.7
+    if len(peaks) <= UNCROWDED and steady.sum() <= _FEW_STEADY:
         return [Piece(slice(0, n_bins), slice(0, n_bins))]
     reaches = zip([0, *peaks[:-1].tolist()], [*(peaks[1:] + 1).tolist(), n_bins], strict=True)
     cores = pairwise([0, *cuts.tolist(), n_bins])
