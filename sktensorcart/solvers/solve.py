@@ -18,7 +18,6 @@ from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import cosines
 from sktensorcart.solvers.separation.result import Settings
-from sktensorcart.solvers.separation.separate import separate
 from sktensorcart.solvers.solution import (
     Solution,
     assemble,
@@ -26,11 +25,12 @@ from sktensorcart.solvers.solution import (
     reconciled_reader,
     stack_positions,
 )
+from sktensorcart.solvers.steady import separate_with_steady
 
 
 def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: float) -> Solution:
     """Separate the sources, locate them, and krige their shadowing."""
-    separation, Y = separate(Y, settings)
+    separation, Y = separate_with_steady(Y, settings, links.sensors)
     located, environment = locate_sources(
         separation.reader.gains,
         separation.gain_errors,

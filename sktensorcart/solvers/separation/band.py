@@ -54,9 +54,8 @@ class Band:
             searches.append(Search.run(part, start, self.settings, ceiling))
         return replace(self, searches=searches)
 
-    def finish(self, rank: int | None, least: int | None = None) -> tuple[Separation, Array]:
-        """Return from `least` (by default `rank`) to `rank` sources, and the strength of each."""
-        least = (rank or 0) if least is None else least
+    def finish(self, rank: int | None, least: int) -> tuple[Separation, Array]:
+        """Return from `least` to `rank` sources, and the strength of each."""
         limits = (least, rank) if len(self.pieces) == 1 else ()
         parts = [search.finish(self.settings, *limits) for search in self.searches]
         sources = join(self.pieces, [part.sources for part in parts])

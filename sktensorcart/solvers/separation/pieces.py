@@ -35,7 +35,10 @@ def cut_band(means: Means) -> list[Piece]:
     """Cut at the valleys of the sensors' pooled power, if it has many peaks."""
     n_bins, counts = len(means.widths), (means.counts * means.seen).sum(axis=2, keepdims=True)
     power = ratio((means.power * means.counts).sum(axis=2, keepdims=True), counts)
-    levels, n_read = loudness(means._replace(power=power, counts=counts))[:, :, 0], (counts > 0).sum(0)[:, 0]
+    levels, n_read = (
+        loudness(means._replace(power=power, counts=counts))[:, :, 0],
+        (counts > 0).sum(0)[:, 0],
+    )
     pooled = ratio(levels.sum(axis=0), n_read)
     # How far the sensors disagree about a step between bins tells how noisy the profile is there.
     steps = np.diff(levels, axis=1, prepend=levels[:, :1])
