@@ -14,6 +14,7 @@ nav:
       - command-line.md
       - your-own-files.md
       - sweep-logs.md
+      - routes.md
       - real-input.md
       - calibration.md
   - Using a model:

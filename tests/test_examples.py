@@ -36,6 +36,12 @@ def test_quickstart_prints_the_sources_beside_the_truth_and_saves_a_map(run, tmp
 
 
 @pytest.mark.example
+def test_route_finds_the_simulated_transmitter_and_saves_a_map(run, tmp_path):
+    assert float(re.search(r"missed by (\d+) m", run("route.py"))[1]) < 50
+    assert imread(tmp_path / "route.png").std() > 0.1
+
+
+@pytest.mark.example
 def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path):
     path = data_dir / "mannheim.npz"
     if not path.is_file():
@@ -48,7 +54,7 @@ def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path)
     assert imread(tmp_path / "wifi.png").std() > 0.1
 
 
-@pytest.mark.parametrize("name", ["quickstart.py", "mannheim.py"])
+@pytest.mark.parametrize("name", ["quickstart.py", "mannheim.py", "route.py"])
 def test_a_wrong_path_is_named(run, capsys, name):
     with pytest.raises(SystemExit):
         run(name, "nowhere/file")

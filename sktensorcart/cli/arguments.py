@@ -15,7 +15,8 @@ _START = """\
 To see it work, and to get files to copy from:
   sktensorcart demo --out demo"""
 _MAP = """\
-Find the transmitters that a network of receivers heard, print them, and write:
+Find the transmitters that a network of receivers, or one moving receiver,
+heard. Print them, and write:
 
   sources.csv      position, error radius, band, power and duty cycle
   sources.geojson  the same, if the sensors have latitude and longitude
@@ -31,10 +32,15 @@ A sensors table (x and y in metres may replace latitude and longitude):
 Logs may come from rtl_power, rx_power, hackrf_sweep, soapy_power or
 rtl_power_fftw. The columns gain_db and timezone are optional.
 
+A route, from one moving receiver (WiGLE's CSV is one; a label is optional):
+  time,latitude,longitude,level,label
+  2025-06-01 12:00:00,48.1372,11.5756,-71,beacon-1
+
 examples:
   sktensorcart map sensors.csv --out results
   sktensorcart map sensors.csv --band 433M 435M --slot 1min --out results
-  sktensorcart map sensors.csv --readings readings.csv --online --out results"""
+  sktensorcart map sensors.csv --readings readings.csv --online --out results
+  sktensorcart map route.csv --column "level=ED RSSI" --out results"""
 _DEMO = """\
 Simulate 30 receivers and 4 transmitters in a square kilometre. Write their
 rtl_power logs, sensors.csv and true-sources.csv, then map them as 'map' does."""
@@ -57,17 +63,21 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     mapping = commands.add_parser(
         "map",
         help="find and map the transmitters in your files",
-        usage="%(prog)s SENSORS [--readings FILE] --out DIR [options]",
+        usage="%(prog)s SENSORS [--readings FILE] --out DIR [options]\n"
+        "       %(prog)s ROUTE --out DIR [options]",
         description=_MAP,
         epilog=_MAP_EXAMPLES,
     )
-    mapping.add_argument("sensors", metavar="SENSORS", type=Path, help="the sensors table")
+    mapping.add_argument(
+        "sensors", metavar="SENSORS", type=Path, help="the sensors table, or a route"
+    )
     mapping.add_argument(
         "--readings", metavar="FILE", type=Path, help="a table of readings in dB, in place of logs"
     )
     _add_output(mapping)
     _add_selection(mapping.add_argument_group("selecting readings").add_argument)
     _add_reading(mapping.add_argument_group("reading files").add_argument)
+    _add_route(mapping.add_argument_group("reading a route").add_argument)
     _add_fitting(mapping.add_argument_group("fitting").add_argument)
     demo = commands.add_parser(
         "demo", help="write a simulated campaign, and map it", description=_DEMO
@@ -80,6 +90,9 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         mapping.error("--max-window needs --online")
     if options.band and options.band[0] >= options.band[1]:
         mapping.error("argument --band: LOW must be below HIGH")
+    roles = [role for role, _ in options.column or ()]
+    if len(set(roles)) < len(roles):
+        mapping.error("argument --column: give each ROLE once")
     if options.progress is None:
         options.progress = sys.stderr.isatty()
     return options
@@ -136,21 +149,39 @@ def _add_reading(add: Any) -> None:
     add("--encoding", metavar="NAME", help="of the tables, such as cp1251 (default: detect)")
 
 
+def _add_route(add: Any) -> None:
+    add(
+        "--column",
+        metavar="ROLE=HEADING",
+        type=values.column,
+        action="append",
+        help="the column for time, date, latitude, longitude, x, y, height, level, frequency or "
+        "label; with no HEADING, none has that role (repeatable)",
+    )
+    add(
+        "--missing",
+        metavar="VALUE",
+        action="append",
+        help="a value that stands for no reading, such as 0 (repeatable)",
+    )
+    add("--label", metavar="NAME", help="keep only this label (default: locate each)")
+
+
 def _add_fitting(add: Any) -> None:
     add(
         "--rank",
         metavar="N",
         type=values.rank,
-        default="auto",
-        help="the number of sources (default: auto, which counts them)",
+        help="the number of sources (default: auto, which counts them; on a route, one for each "
+        "label or frequency)",
     )
     add("--eta", type=values.positive, help="the path-loss exponent (default: estimate it)")
     add(
         "--noise-floor",
         metavar="DB",
         type=values.floor,
-        default="auto",
-        help="the receivers' floor in dB, or 'none' (default: auto, for each sensor)",
+        help="the receivers' floor in dB, or 'none' (default: auto, for each sensor; on a route, "
+        "none)",
     )
     add("--max-iter", metavar="N", type=values.count, help="most iterations (default: 200)")
     add("--online", action="store_true", help="follow sources that move, and write their tracks")

@@ -7,19 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli import demo, tables
+from sktensorcart.cli import demo, routes, tables
 from sktensorcart.cli.console import counted, say
 from sktensorcart.cli.fitting import Result, check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
+from sktensorcart.cli.route_pictures import draw_levels, draw_route
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.io import Campaign, read_campaign, read_sweep
+from sktensorcart.io.options import check_encoding
+from sktensorcart.io.routes.roles import is_route
 from sktensorcart.persistence import save
 
 _ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz")
 _SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson")
 _READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "dayfirst", "encoding")
 _DEMO_SEED = 1
+_MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
 
 
 def run_map(options: Namespace) -> None:
@@ -27,8 +31,10 @@ def run_map(options: Namespace) -> None:
     inputs = [path for path in (options.sensors, options.readings) if path is not None]
     check_targets(options.out, _ALWAYS + _SOMETIMES, inputs)
     with staged(options.out) as stage:
-        campaign = _read(options.sensors, options)
-        written = _map(campaign, options, stage)
+        if _is_route(options):
+            written = _map_route(options, stage)
+        else:
+            written = _map(_read(options.sensors, options), options, stage)
     _report_files(options.out, written)
 
 
@@ -44,6 +50,38 @@ def run_demo(options: Namespace) -> None:
     _report_files(options.out, written)
     say(f"The simulated truth is in {demo.TRUTH}. To map these logs yourself:")
     say(f'  sktensorcart map "{options.out / demo.SENSORS}" --out "{options.out}"')
+
+
+def _is_route(options: Namespace) -> bool:
+    columns = dict(options.column or ())
+    check_encoding(options.encoding)
+    if options.readings is None and is_route(options.sensors, columns, options.encoding):
+        return True
+    for name in ("column", "missing", "label"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"--{name} is for a route, but {options.sensors} is read as a table of sensors. "
+                "Leave it out; a route has places and levels in one table, and no --readings."
+            )
+    return False
+
+
+def _map_route(options: Namespace, stage: Path) -> list[str]:
+    """Do for a route what `_read` and `_map` do for a network."""
+    route = routes.read(options)
+    result, campaigns = routes.locate(route, options)
+    rows = [tables.source_row(source, campaigns[0]) for source in result.sources]
+    if len(campaigns) > 1:
+        _print_separate_sources(rows)
+    elif rows:
+        _print_sources(rows, result)
+    else:
+        say("No sources found. If one is known to be there, leave out --rank and --noise-floor.")
+    _write_tables(rows, result, campaigns[0], stage)
+    save(result.model, stage / "model.npz")
+    draw_route(result, route, campaigns).savefig(stage / "map.png")
+    draw_levels(result, campaigns).savefig(stage / "factors.png")
+    return _written(stage)
 
 
 def _read(sensors: Path, options: Namespace) -> Campaign:
@@ -101,6 +139,10 @@ def _map(
     save(result.model, stage / "model.npz")
     draw_map(result, campaign, options.names, truth).savefig(stage / "map.png")
     draw_factors(result, campaign).savefig(stage / "factors.png")
+    return _written(stage)
+
+
+def _written(stage: Path) -> list[str]:
     return sorted(name for name in _ALWAYS + _SOMETIMES if (stage / name).exists())
 
 
@@ -126,6 +168,16 @@ def _print_sources(rows: list[tables.Row], result: Result) -> None:
         say("Each window has its own path-loss exponent: give --eta to compare powers.")
     if len(result.spectra) == 1 and len(rows) > 1 and result.model.rank == "auto":
         say("In one bin, a source that moves or fades counts as several: give --rank if you can.")
+
+
+def _print_separate_sources(rows: list[tables.Row]) -> None:
+    say(f"Found {counted(len(rows), 'source')}, each from its own readings, the most heard first.")
+    for line in ("", *tables.printed_table(rows[:_MOST_PRINTED]), ""):
+        say(line)
+    if len(rows) > _MOST_PRINTED:
+        say(f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv.")
+    say("Error is the reach of the 90% region. Power is the level taken back to 1 m.")
+    say("model.npz is the model of source 0. For another's, give its --label or --band.")
 
 
 def _write_tables(rows: list[tables.Row], result: Result, campaign: Campaign, stage: Path) -> None:

@@ -20,7 +20,7 @@ _ROOMY_LANE, _TIGHT_LANE, _PAGE, _TALLEST = 0.45, 0.14, 7.0, 30.0
 
 def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | None) -> Any:
     """Return the figure of the map; a stream's is of its last window, under all the tracks."""
-    figure = _figure(7.5, 6.8, "compressed")
+    figure = new_figure(7.5, 6.8, "compressed")
     ax, model = figure.subplots(), result.model
     tracks = result.stream.tracks if result.stream else []
     paths = [np.array([source.position[:2] for source in track.values()]) for track in tracks]
@@ -30,13 +30,12 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
         true_locations=truth,
         sensor_names=list(campaign.names) if names else None,
         extent=surrounding(np.vstack([points[:, :2] for points in shown])),
-        ax=_figure(1, 1, "none").subplots() if result.stream else ax,
+        ax=new_figure(1, 1, "none").subplots() if result.stream else ax,
     )
     if result.stream:
         _draw_tracks(display, ax, paths, result)
     if campaign.projection is not None:
-        ax.set(xlabel="East (m)", ylabel="North (m)")
-        _mark_degrees(ax, campaign.projection)
+        mark_degrees(ax, campaign.projection)
     return figure
 
 
@@ -44,7 +43,7 @@ def draw_factors(result: Result, campaign: Campaign) -> Any:
     """Return the figure of spectra and activity, with a stream's window below."""
     count, stream = len(result.sources), result.stream
     lanes = min(max(_ROOMY_LANE * count, 1.5), max(_TIGHT_LANE * count, _PAGE), _TALLEST)
-    figure = _figure(11, lanes + (3.2 if stream else 1.2), "constrained")
+    figure = new_figure(11, lanes + (3.2 if stream else 1.2), "constrained")
     layout, heights = ("sa;.w", [lanes, 1.4]) if stream else ("sa", [lanes])
     axes = figure.subplot_mosaic(layout, width_ratios=[2, 3], height_ratios=heights)
     ids = [source.id for source in result.sources]
@@ -61,7 +60,8 @@ def draw_factors(result: Result, campaign: Campaign) -> Any:
     return figure
 
 
-def _figure(width: float, height: float, layout: str) -> Any:
+def new_figure(width: float, height: float, layout: str) -> Any:
+    """Return an empty figure of this size in inches."""
     return require("matplotlib.figure", "plot").Figure((width, height), _DPI, layout=layout)
 
 
@@ -78,8 +78,9 @@ def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Resul
     ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
 
 
-def _mark_degrees(ax: Any, projection: Any) -> None:
+def mark_degrees(ax: Any, projection: Any) -> None:
     """Mark longitude along the top edge and latitude along the right one."""
+    ax.set(xlabel="East (m)", ylabel="North (m)")
     x, y = (np.linspace(low, high, 65) for low, high in (ax.get_xlim(), ax.get_ylim()))
     longitudes = projection.to_latlon(np.column_stack([x, np.full_like(x, y[-1])]))[1]
     latitudes = projection.to_latlon(np.column_stack([np.full_like(y, x[-1]), y]))[0]

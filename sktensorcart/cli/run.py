@@ -16,7 +16,9 @@ _INTERRUPTED = 130
 _AS_OPTIONS = {
     r" dayfirst=True\b": " --dayfirst",
     r" dayfirst=False\b": " --no-dayfirst",
-    r" (unit|encoding|timezone)='([^']*)'": r" --\1 \2",
+    r" columns=\{'(\w+)': '(\w*)'\}": r" --column \1=\2",
+    r""" columns=\{'(\w+)': ['"](.*?)['"]\}""": r' --column "\1=\2"',
+    r" (unit|encoding|timezone|missing)='([^']*)'": r" --\1 \2",
     r"(^| )bin_width(?=[= ]|\.$)": r"\1--bin-width",
     r" max_iter or tol\b": " --max-iter",
 }

@@ -32,6 +32,7 @@ class Source:
     received_db: float  # the peak in one bin, at that sensor
     duty_cycle: float
     site: int = 0  # in a track, the lowest id at the source's place in that slot
+    label: str | None = None
 
     @property
     def error_radius(self) -> float:

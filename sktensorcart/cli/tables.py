@@ -37,7 +37,7 @@ def position_columns(campaign: Campaign) -> list[str]:
 
 def source_columns(campaign: Campaign) -> list[str]:
     """Name the columns of sources.csv."""
-    return [*_sighting_columns(campaign), "duty_cycle", "site"]
+    return [*_sighting_columns(campaign), "duty_cycle", "site"] + ["label"] * bool(campaign.labels)
 
 
 def track_columns(campaign: Campaign) -> list[str]:
@@ -69,7 +69,7 @@ def source_row(source: Source, campaign: Campaign) -> Row:
         "loudest_sensor": source.loudest_sensor,
         "duty_cycle": _rounded(source.duty_cycle, 6),
         "site": source.site,
-    }
+    } | ({} if source.label is None else {"label": source.label})
 
 
 def track_rows(track: Track, campaign: Campaign) -> list[Row]:
@@ -179,6 +179,7 @@ def _cells(row: Row) -> dict[str, str]:
         return "-" if row[name] is None else format(row[name], form)
 
     cells = {"source": str(row["source"])}
+    cells |= {"label": printable(row["label"])} if "label" in row else {}
     cells |= {name: shown(name, ".5f") for name in ("latitude", "longitude") if name in row}
     cells |= {f"{name} (m)": shown(name, ".1f") for name in "xyz" if name in row}
     band = "-"

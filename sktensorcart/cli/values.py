@@ -64,6 +64,14 @@ def floor(text: str) -> float | str:
     return 10 ** (level / 10)
 
 
+def column(text: str) -> tuple[str, str]:
+    """Return the role and the heading from ROLE=HEADING."""
+    role, equals, heading = text.partition("=")
+    if not equals or not role.strip():
+        raise ArgumentTypeError(f"expected ROLE=HEADING, such as level=RSSI; got {text!r}")
+    return role.strip(), heading
+
+
 def _quantity(text: str, units: dict[str, int], expected: str) -> float:
     match = _QUANTITY.fullmatch(text)
     if not match or match[2].lower() not in units:

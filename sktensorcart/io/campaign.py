@@ -53,6 +53,9 @@ class Campaign:
         Converts `sensors` to and from latitude and longitude. None for a table of x and y.
     utc : bool
         Whether `times` are UTC. If not, they are as the files have them.
+    labels : list of str or None
+        For a route with labels, the transmitter of each of the F bins. `frequencies` then holds
+        each one's middle frequency, or NaN.
     """
 
     tensor: Array
@@ -62,6 +65,7 @@ class Campaign:
     times: NDArray[np.datetime64]
     projection: Projection | None
     utc: bool = False
+    labels: list[str] | None = None
 
 
 def read_campaign(

@@ -68,10 +68,7 @@ def read_readings(
 ) -> list[Recording]:
     """Return the recordings of the sensors that the table mentions."""
     names = _Names(sensors.names)
-    table = load_table(path, names.count_headings, _EXPECTED, encoding)
-    if table.cut:
-        warn(f"{table.source}, line {table.columns[0].lines[-1]}: left out, as it is cut short.")
-        table = replace(table, columns=[column.without_last_row() for column in table.columns])
+    table = load_table(path, names.count_headings, _EXPECTED, encoding).without_cut_row()
     per_sensor = _sensor_columns(table, names)
     roles = table.by_role(_SPELLINGS, skip=per_sensor.values())
     if not {"time", "date"} & roles.keys():

@@ -21,6 +21,7 @@ NAME_SPELLINGS = (
     "name sensor sensorname sensorid receiver receivername receiverid id station stationname "
     "stationid node nodeid rx"
 )
+FILE_SPELLINGS = "file filename filepath path logfile log"
 _SPELLINGS = headings.spellings(
     name=NAME_SPELLINGS + " site label",
     latitude="latitude lat",
@@ -28,7 +29,7 @@ _SPELLINGS = headings.spellings(
     x="x easting",
     y="y northing",
     z="z",
-    file="file filename filepath path logfile log",
+    file=FILE_SPELLINGS,
     gain="gain gaindb",
     timezone="timezone tz",
 )

@@ -234,9 +234,7 @@ class MapDisplay(Display):
     def _draw_markers(self, leads: Indices, shared: bool) -> None:
         places = None if self.locations is None else np.asarray(self.locations)[leads]
         scale = min(_ROOMY / max(len(leads), 1), 1.0) ** 0.5
-        self.sensors_ = self._scatter(
-            self.sensors, "Sensor", marker="^", s=30, fc="white", ec="black", lw=0.6, zorder=4
-        )
+        self.sensors_ = self._draw_sensors()
         self.sources_ = self._scatter(
             places,
             "Site (sources)" if shared else "Source",
@@ -266,6 +264,11 @@ class MapDisplay(Display):
             long, short, angle = error_ellipse(covariance)
             patch = ellipse(centre[:2], 2 * long, 2 * short, angle=angle, zorder=3, **style)
             self.ellipses_.append(self.ax_.add_patch(patch))
+
+    def _draw_sensors(self) -> Any:
+        return self._scatter(
+            self.sensors, "Sensor", marker="^", s=30, fc="white", ec="black", lw=0.6, zorder=4
+        )
 
     def _scatter(self, points: Array | None, label: str, **style: Any) -> Any:
         if points is None or not len(points):

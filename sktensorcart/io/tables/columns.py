@@ -48,12 +48,11 @@ class Column:
         """Return the text of each row."""
         return [self.texts[code] for code in self.codes]
 
-    def without_last_row(self) -> Self:
-        """Return the column one row shorter."""
-        codes = self.codes[:-1]
-        return replace(
-            self, texts=self.texts[: codes.max() + 1], codes=codes, lines=self.lines[:-1]
-        )
+    def take(self, rows: Indices | slice) -> Self:
+        """Return the column with only some rows, and only their text."""
+        codes, used = require("pandas", "io").factorize(self.codes[rows])
+        texts = [self.texts[code] for code in used]
+        return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
 
     def fail(self, row: int, cause: str) -> NoReturn:
         """Raise an error about one cell."""
@@ -85,6 +84,13 @@ class Table:
         """Raise an error about the header."""
         found = listed(column.heading for column in self.columns)
         raise ValueError(f"{self.source}, line {self.header_line}: {cause} The header has {found}.")
+
+    def without_cut_row(self) -> Self:
+        """Leave out a last row that is cut short, with a warning."""
+        if not self.cut:
+            return self
+        warn(f"{self.source}, line {self.columns[0].lines[-1]}: left out, as it is cut short.")
+        return replace(self, columns=[c.take(slice(-1)) for c in self.columns], cut=False)
 
     def by_role(self, spellings: Spellings, skip: Iterable[Column] = ()) -> dict[str, Column]:
         """Return the column that plays each role; of two, that with the earlier spelling."""

@@ -45,6 +45,13 @@ def load_table(path: Path, score: Scorer, expected: str, encoding: str | None) -
     return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
 
 
+def find_headings(path: Path, score: Scorer, encoding: str | None) -> list[str]:
+    """Return the headings that `load_table` would find, or none, without splitting the rows."""
+    headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
+    best = max(headers, key=lambda header: header.score, default=None)
+    return _fields(best.sheet.lines[best.row], best.separator) if best and best.score else []
+
+
 def _fields(line: str, separator: str) -> list[str]:
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])

@@ -1,0 +1,82 @@
+"""map.png and factors.png of a route."""
+
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.cli.fitting import Result
+from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
+from sktensorcart.cli.routes import distances, levels_at_places
+from sktensorcart.io import Campaign
+from sktensorcart.io.routes.route import Route, first_visits
+from sktensorcart.plotting import RouteDisplay
+from sktensorcart.plotting.common import LITERAL, printable
+from sktensorcart.plotting.ellipses import error_ellipse
+from sktensorcart.plotting.raster import surrounding
+
+_MOST_PANELS, _ACROSS = 12, 4
+_MOST_NAMES = 6  # more labels would hide the route; their numbers are in sources.csv
+
+
+def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
+    """Return the figure of the route and its sources, over the map if one fit gave them all."""
+    figure = new_figure(7.5, 6.8, "compressed")
+    ax, sources = figure.subplots(), result.sources
+    shown = [route.positions[:, :2], *(source.position[None, :2] for source in sources)]
+    if len(sources) <= _MOST_NAMES:
+        shown += [_corners(source.position, source.covariance) for source in sources]
+    extent = surrounding(np.vstack(shown))
+    names = [s.label if s.label and len(sources) <= _MOST_NAMES else s.id for s in sources]
+    if len(campaigns) == 1:
+        levels = levels_at_places(campaigns[0])
+        RouteDisplay.from_estimator(result.model, levels=levels, labels=names, extent=extent, ax=ax)
+    else:
+        firsts, places = first_visits(route.positions)
+        levels = np.full(len(firsts), -np.inf)
+        np.maximum.at(levels, places, route.levels)
+        RouteDisplay(
+            np.full((1, 1), np.nan),
+            extent,
+            sensors=route.positions[firsts],
+            locations=np.array([source.position for source in sources]),
+            covariances=np.array([source.covariance for source in sources]),
+            labels=names,
+        ).plot(ax, levels=levels)
+        ax.set_title("The strongest level at each place")
+    if route.projection is not None:
+        mark_degrees(ax, route.projection)
+    return figure
+
+
+def draw_levels(result: Result, campaigns: list[Campaign]) -> Any:
+    """Return the figure of level against distance, since a source of one bin has no spectrum."""
+    if campaigns[0].tensor.shape[1] > 1 or len(result.sources) != len(campaigns):
+        return draw_factors(result, campaigns[0])
+    count = min(len(campaigns), _MOST_PANELS)
+    down, across = -(-count // _ACROSS), min(count, _ACROSS)
+    figure = new_figure(max(3.0 * across, 6), max(2.6 * down, 4), "constrained")
+    for n, (source, campaign) in enumerate(zip(result.sources[:count], campaigns, strict=False)):
+        ax = figure.add_subplot(down, across, n + 1, xscale="log")
+        ax.plot(distances(source, campaign), levels_at_places(campaign), ".", ms=4, alpha=0.7)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(_minor_labels(*ax.get_xlim()))
+        name = f": {printable(source.label)[:24]}" if source.label else ""
+        ax.set_title(f"Source {source.id}{name}", size="medium", **LITERAL)
+    figure.supxlabel("Distance from the source (m)", size="medium")
+    figure.supylabel("Level (dB)", size="medium")
+    if count < len(campaigns):
+        figure.suptitle(f"The {count} most heard of {len(campaigns):,} sources")
+    return figure
+
+
+def _minor_labels(low: float, high: float) -> Any:
+    """Label 2 and 5 too, where the powers of ten alone are too few to read the scale by."""
+    return lambda x, _: f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "25" else ""
+
+
+def _corners(position: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return two corners of the box around a 90% ellipse."""
+    long, short, angle = error_ellipse(covariance)
+    along = np.abs([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
+    half = np.hypot(long * along, short * along[::-1])
+    return position[:2] + np.array([-half, half])

@@ -1,0 +1,226 @@
+"""Read a route's table into a campaign."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import tzinfo
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._extras import require
+from sktensorcart._typing import Array, Mask
+from sktensorcart.io import options
+from sktensorcart.io.campaign import Campaign
+from sktensorcart.io.joining.recording import Band, Period, describe_frequencies, describe_times
+from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.projection import Projection
+from sktensorcart.io.reading_rows import group_by
+from sktensorcart.io.routes import cells
+from sktensorcart.io.routes.coverage import locatable_bins
+from sktensorcart.io.routes.roles import Roles, check_columns, load_columns
+from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.io.tables.columns import Column
+
+
+def read_route(
+    path: str | PathLike[str],
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    missing: float | str | Iterable[float | str] | None = None,
+    label: str | None = None,
+    band: tuple[float, float] | None = None,
+    period: tuple[Any, Any] | None = None,
+    timezone: str | tzinfo | None = None,
+    unit: str = "auto",
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+) -> Campaign:
+    """Read one moving receiver's table, as a campaign whose sensors are places along the route.
+
+    Readings at one place are averaged in dB, but never across labels or frequencies. Rows with no
+    GPS fix, and labels or frequencies heard at fewer than six places, are left out with a warning.
+    Needs the ``io`` extra.
+
+    Parameters
+    ----------
+    path : path
+        A text or .xlsx table, or WiGLE's CSV: ``latitude`` and ``longitude``, or ``x`` and ``y``
+        in metres; ``level``; and optionally ``time``, ``height`` in metres, ``frequency`` and
+        ``label``, which says what transmitter was heard.
+    columns : dict, optional
+        The heading for any of those roles, such as ``{"level": "ED RSSI"}``. With ``""`` or None,
+        no column has the role.
+    missing : float, str or list of them, optional
+        Values that stand for no reading, such as 0 or ``"unavailable"``.
+    label : str, optional
+        Keep only this label.
+    band : (low, high), optional
+        Keep the readings in this range, in Hz, ends included.
+    period : (start, stop), optional
+        Keep the readings from `start` to just before `stop`, as in `read_campaign`.
+    timezone : str or tzinfo, optional
+        The zone of local times. The result is then in UTC.
+    unit : {"auto", "db", "linear"}, default="auto"
+        The unit of the levels. With ``"auto"``, dB unless the heading says mW or W.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is 1 February. Needed only where no date in the table tells.
+    encoding : str, optional
+        The code page of a table that is not UTF-8 or UTF-16.
+
+    Returns
+    -------
+    Campaign
+        Its tensor is ``(N, F, 1)``: N places in the order of the table, named by their lines, and
+        a bin for each of its `labels` or, without labels, for each frequency. The one slot starts
+        at the first reading.
+
+    Raises
+    ------
+    ValueError
+        If the table is wrong or ambiguous, the receiver never moves, or readings are too few.
+    """
+    route = load_route(
+        Path(path),
+        columns=columns,
+        missing=missing,
+        label=label,
+        band=band,
+        period=period,
+        timezone=timezone,
+        unit=unit,
+        dayfirst=dayfirst,
+        encoding=encoding,
+    )
+    return route.campaign(route.bins)
+
+
+def load_route(
+    path: Path,
+    *,
+    columns: Any,
+    missing: Any,
+    label: str | None,
+    band: Any,
+    period: Any,
+    timezone: Any,
+    unit: str,
+    dayfirst: bool | None,
+    encoding: str | None,
+) -> Route:
+    """Return the readings that can be used. The options are those of `read_route`."""
+    require("pandas", "io")
+    given, missing = check_columns(columns), cells.check_missing(missing)
+    band, unit = options.check_band(band), options.check_unit(unit)
+    span, span_is_utc = options.check_period(period, dayfirst)
+    options.check_encoding(encoding)
+    zone = None if timezone is None else resolve_timezone(timezone)
+
+    roles, is_wigle = load_columns(path, given, encoding)
+    source = roles["level"].source
+    places = cells.read_places(roles, missing)
+    levels = cells.read_levels(roles["level"], unit, missing)
+    rows = np.flatnonzero(_usable(roles, places, levels))
+    roles = {role: column.take(rows) for role, column in roles.items()}
+    hertz = cells.read_frequencies(roles, is_wigle)
+    times, utc = cells.read_clock(roles, zone, dayfirst)
+    wanted = _in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
+    wanted &= _with_label(roles.get("label"), label, source)
+    if not wanted.any():
+        raise ValueError(f"{source}: no reading is in all of the label, band and period given.")
+
+    positions, projection = places[rows[wanted]], None
+    if "latitude" in roles:
+        projection = Projection.around(*positions.T[:2])
+        positions[:, :2] = projection.to_xy(*positions.T[:2])
+    labels = np.array(roles["label"].cells(), dtype=object)[wanted] if "label" in roles else None
+    lines, bins = roles["level"].lines[wanted], _bins(hertz[wanted], labels)
+    route = Route(positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc)
+    return replace(route, bins=locatable_bins(route, source))
+
+
+def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
+    """Mark the rows with a fix, a level and any label, and count those that lack one."""
+    column = roles["level"]
+    lacking = {
+        "GPS fix" if "latitude" in roles else "position": np.isnan(places[:, :2]).any(axis=1),
+        "height": np.isnan(places[:, 2:]).any(axis=1),
+        "level": np.isnan(levels),
+    }
+    if "label" in roles:
+        lacking["label"] = np.array([not text for text in roles["label"].cells()])
+    usable = np.ones(len(levels), dtype=bool)
+    for what, rows in lacking.items():
+        rows = rows & usable
+        usable &= ~rows
+        if not usable.any():
+            raise ValueError(
+                f"{column.source}: no row is left, as {rows.sum():,} have no {what}. Check the "
+                f"columns, or record again with a {what}."
+            )
+        if rows.any():
+            warn(
+                f"{column.source}: left out {rows.sum():,} of {len(rows):,} rows with no {what}, "
+                f"the first on line {column.lines[rows.argmax()]}."
+            )
+    return usable
+
+
+def _in_band(hertz: Array, band: Band | None, source: str) -> Mask:
+    if band is None:
+        return np.ones(len(hertz), dtype=bool)
+    if np.isnan(hertz).all():
+        raise ValueError(f"There are no frequencies in {source}. Leave out band.")
+    inside = (hertz >= band[0]) & (hertz <= band[1])
+    if not inside.any():
+        covered = describe_frequencies(hertz[~np.isnan(hertz)])
+        raise ValueError(f"No readings lie in the band, which is in Hz: {source} covers {covered}.")
+    return inside
+
+
+def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, source: str) -> Mask:
+    if period is None:
+        return np.ones(len(times), dtype=bool)
+    if np.isnat(times).all():
+        raise ValueError(f"There are no dates in {source}. Leave out period.")
+    if in_utc and not utc:
+        raise ValueError(
+            f"period has a UTC offset, but the time zone of {source} is unknown. Give the "
+            "timezone, or write the period without an offset."
+        )
+    start, stop = period
+    inside = (True if start is None else times >= start) & (True if stop is None else times < stop)
+    if not np.any(inside):
+        runs = describe_times(times[~np.isnat(times)]) + " UTC" * utc
+        raise ValueError(f"No readings lie in the period: {source} runs {runs}.")
+    return np.asarray(inside)
+
+
+def _with_label(column: Column | None, label: str | None, source: str) -> Mask:
+    if label is None:
+        return np.array(True)
+    if column is None:
+        raise ValueError(
+            f"There are no labels in {source}. Name their column with "
+            "columns={'label': 'HEADING'}."
+        )
+    if str(label) not in column.texts:
+        raise ValueError(
+            f"{source}: no reading has the label {quoted(str(label))}. It has "
+            f"{listed(column.texts)}."
+        )
+    return np.array(column.cells(), dtype=object) == str(label)
+
+
+def _bins(hertz: Array, labels: Any) -> list[Bin]:
+    """Group the rows by label or else by frequency, in the order of frequency and then label."""
+    keys = np.unique(hertz if labels is None else labels, return_inverse=True)[1]
+    bins = []
+    for rows in group_by(keys):
+        # A transmitter that hops is still one source; its middle frequency stands for it.
+        known = np.sort(hertz[rows][~np.isnan(hertz[rows])])
+        frequency = float(known[len(known) // 2]) if known.size else np.nan
+        bins.append(Bin(rows, frequency, None if labels is None else labels[rows[0]]))
+    return sorted(bins, key=lambda each: np.inf if np.isnan(each.frequency) else each.frequency)
