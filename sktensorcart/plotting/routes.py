@@ -63,11 +63,11 @@ class RouteDisplay(MapDisplay):
     def _draw_sensors(self) -> Any:
         places = np.asarray(self.sensors)[:, :2]
         steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
-        jumps = np.flatnonzero(steps > _JUMP * np.median(steps)) + 1 if steps.size else []
+        jumps = np.flatnonzero(steps > _JUMP * (np.median(steps) if steps.size else 0)) + 1
         self.ax_.plot(*np.insert(places, jumps, np.nan, axis=0).T, c="0.3", lw=0.5, zorder=2)
         size = float(np.clip(_DOT_AREA / len(places), _SMALLEST_DOT, _LARGEST_DOT))
         # One outline under all the dots: an edge on each would blacken a dense route.
-        self.ax_.scatter(*places.T, s=size, c="black", lw=1.0, zorder=2.1)
+        self.ax_.scatter(*places.T, s=np.full(len(places), size), c="black", lw=1.0, zorder=2.1)
         order = np.argsort(self.levels)  # the strongest on top
         colours = {"c": self.levels[order], "cmap": self.image_.cmap, "norm": self.image_.norm}
         return self._scatter(places[order], "Route", s=size, lw=0, zorder=2.2, **colours)

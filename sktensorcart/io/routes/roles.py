@@ -91,7 +91,9 @@ def load_columns(path: Path, given: dict[str, str], encoding: str | None) -> tup
     if "label" not in roles.keys() | given.keys():
         _check_no_label(table, roles)
     if not is_wigle:
-        table.warn_of_unused(roles.values())
+        # Rival levels have had their own warning.
+        rivals = [c for c in free if _role(c.heading) == "level" and "level" not in given]
+        table.warn_of_unused([*roles.values(), *rivals])
     elif "type" in by_word:
         roles["type"] = by_word["type"]
     return roles, is_wigle
