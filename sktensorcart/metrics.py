@@ -11,6 +11,7 @@ __all__ = [
     "grid_hit_rate",
     "map_error_db",
     "match_sources",
+    "nmse",
     "position_errors",
     "relative_error",
     "slot_errors",
@@ -100,6 +101,30 @@ def relative_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     """
     truth, estimate = _pair(truth, estimate)
     return float(_column_errors(truth.reshape(-1, 1), estimate.reshape(-1, 1))[0])
+
+
+def nmse(truth: ArrayLike, estimate: ArrayLike) -> float:
+    """Compute the normalised mean squared error: the square of `relative_error`.
+
+    On linear power it is the figure that papers on radio maps quote. The few places beside a
+    source decide it, where `map_error_db` weighs all places alike.
+
+    Parameters
+    ----------
+    truth, estimate : array-like
+        Of one shape and unit.
+
+    Returns
+    -------
+    float
+        1 for an estimate of zero.
+
+    Examples
+    --------
+    >>> nmse([2.0, 0.0], [1.0, 0.0])
+    0.25
+    """
+    return relative_error(truth, estimate) ** 2
 
 
 def slot_errors(truth: ArrayLike, estimate: ArrayLike) -> Array:

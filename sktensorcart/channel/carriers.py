@@ -18,6 +18,7 @@ OWN_VARIANCES = np.square(np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 4.0]) / DB_PE
 _OUTLIER_CHANCE, _OUTLIER_VARIANCE = 0.02, (10.0 / DB_PER_LN) ** 2
 LOCATING_CELLS = 128  # more add little to a position but cubic cost
 KRIGING_CELLS = 1000
+_LOG_LEAST = float(np.log(np.finfo(float).tiny))
 _SWEEPS = 4  # of the robust two-way fit, each of which squares an outlier's small weight
 
 
@@ -53,10 +54,13 @@ class Carrier(NamedTuple):
         """Error and scatter together, ``(N,)``; infinite where the source was not heard."""
         return np.where(self.gains.heard, self.gains.variances + self.scatter, np.inf)
 
-    def pooled(self, sites: Array, n_cells: int = LOCATING_CELLS) -> tuple[Self, Indices]:
+    def pooled(
+        self, sites: Array, n_cells: int = LOCATING_CELLS, by_power: bool = False
+    ) -> tuple[Self, Indices]:
         """Return the gains at no more than `n_cells` sensors, and those sensors in ascending order.
 
-        Where there are more, each stands for the mean of a cell around it.
+        Where there are more, each stands for the mean of a cell around it: of the logarithms, or
+        `by_power`, which a deep fade hardly moves.
         """
         gains = self.gains
         read = np.flatnonzero(gains.heard | gains.faint)
@@ -71,6 +75,10 @@ class Carrier(NamedTuple):
             cell_means(each[read], labels)
             for each in (gains.values, gains.variances, gains.scores, self.scatter)
         )
+        if by_power:
+            peak = gains.values[read].max()
+            powers = np.exp(np.maximum(gains.values[read] - peak, _LOG_LEAST))
+            values = peak + np.log(cell_means(powers, labels))
         means = gains.take(sensors)._replace(
             values=values, variances=errors / counts, scores=scores
         )

@@ -1,32 +1,37 @@
 """Pool the sources to learn the path-loss exponent, the shadowing and the receivers' gains."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.carriers import Carrier
+from sktensorcart.channel.carriers import LOCATING_CELLS, Carrier
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import Exponent, Matcher, weigh_perturbation
-from sktensorcart.channel.posterior import Likelihood, Search, normalise
+from sktensorcart.channel.posterior import Likelihood, Posterior, Search, normalise
 from sktensorcart.channel.receivers import ReceiverGains, fit_receiver_prior
-from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
+from sktensorcart.channel.shadowing import (
+    DB_PER_LN,
+    SHAPE_CHANCES,
+    SHAPES,
+    USUAL_RANGE,
+    Shadowing,
+    Shapes,
+    shape_correlations,
+)
 
 # Priors, broad enough for rooms and for open country.
 _ETA = Exponent(2.7, 1.0)
 _STD_DB = 5.0
-_RANGE = 0.4  # of the typical distance between sensors
-_RANGES, _NUGGETS = _RANGE * np.array([1 / 3, 1.0, 3.0]), np.array([0.03, 0.3, 0.7, 1.0])
-_SHAPES = np.array(list(product(_RANGES, _NUGGETS)))
-_SHAPE_PRIOR = np.log(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15, 0.15]).ravel())
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
+_FINE_STD_DB = 6.0  # up to this shadowing, all of `LOCATING_CELLS` are of use
+_FEWEST_CELLS = 48
 _MAX_ROUNDS = 16
-# Rounds end once the shadowing changes by less than its own error, as a log ratio. A stream's next
-# refit goes on from there, so it may stop sooner.
-_SETTLED, _SETTLED_IF_WARM = 0.15, 0.4
+# Rounds end once the shadowing's strength changes by less than this log ratio. It need only be
+# near, since the last posterior sums over it.
+_SETTLED = 0.4
 _SETTLED_GAIN = 3.0 / DB_PER_LN  # a receiver's step that is small beside the shadowing
 _GAIN_ROUNDS = 4  # after these, a receiver on the edge of being faulty is not waited for
 
@@ -57,6 +62,7 @@ class Beliefs(NamedTuple):
     environment: Environment
     gain_evidence: Array  # (R, 2, N), as in `ReceiverGains.given`
     total_evidence: Array  # (2, N), its sum
+    shapes: Sequence[Shapes]  # by source
 
     @classmethod
     def before_data(cls, links: Links, rank: int, floors: Array, start: Environment | None) -> Self:
@@ -67,11 +73,13 @@ class Beliefs(NamedTuple):
                 eta = Exponent()
             else:
                 eta = _ETA if links.eta is None else Exponent(links.eta, 0.0)
-            shadowing = Shadowing(_STD_DB, _RANGE * links.extent, 0.4)
+            shadowing = Shadowing(_STD_DB, USUAL_RANGE * links.extent, 0.4)
             start = Environment(shadowing, eta, np.zeros((0, 2)), fit_receiver_prior(floors, none))
         if len(start.eta_evidence) != rank:
             start = start._replace(eta_evidence=np.zeros((rank, 2)))
-        return cls(start, np.zeros((rank, *none.shape)), none)
+        stds = np.full(len(SHAPES), start.shadowing.std_db)
+        shapes = Shapes(SHAPE_CHANCES, stds, int(SHAPE_CHANCES.argmax()))
+        return cls(start, np.zeros((rank, *none.shape)), none, [shapes] * rank)
 
     def receivers(self, without: int | None = None) -> ReceiverGains:
         """Return the receivers' gains, leaving out one source so as not to count it twice."""
@@ -79,10 +87,24 @@ class Beliefs(NamedTuple):
         return self.environment.receivers.given(self.total_evidence - own)
 
     def likelihood(
-        self, carrier: Carrier, links: Links, source: int | None = None, weight: float = 1.0
+        self,
+        carrier: Carrier,
+        links: Links,
+        source: int | None = None,
+        weight: float = 1.0,
+        coarse: bool = True,
     ) -> Likelihood:
-        """Prepare to locate a `source`; `weight` trades perturbation against the gains' errors."""
-        (gains, scatter), sensors = carrier.without(*self.receivers(source)).pooled(links.sites)
+        """Prepare to locate a `source`; `weight` trades perturbation against the gains' errors.
+
+        With `coarse`, cells grow with the shadowing, so that path loss still shows from one to the
+        next. Finer ones would be fitted by the texture of the fades, which no model has right.
+        """
+        n_cells = LOCATING_CELLS
+        if coarse:
+            wanted = n_cells * (_FINE_STD_DB / self.environment.shadowing.std_db) ** 2
+            n_cells = round(np.clip(wanted, _FEWEST_CELLS, n_cells))
+        calibrated = carrier.without(*self.receivers(source))
+        (gains, scatter), sensors = calibrated.pooled(links.sites, n_cells, by_power=coarse)
         distances = links.distances_among(sensors)
         covariance = self.environment.shadowing.covariance(distances) + np.diag(scatter)
         exponent = self.environment.exponent(without=source)
@@ -102,39 +124,41 @@ class Sighting(NamedTuple):
 
 
 def learn_environment(
-    carriers: Sequence[Carrier], floors: Array, search: Search, beliefs: Beliefs, warm: bool
+    carriers: Sequence[Carrier], floors: Array, search: Search, beliefs: Beliefs
 ) -> Beliefs:
     """Alternate between the positions and the environment until the latter settles."""
     for round_ in range(_MAX_ROUNDS if carriers else 0):
         old = beliefs.environment
-        beliefs = _update(beliefs, _sight(carriers, search, beliefs), floors, search.links)
+        likelihoods = [beliefs.likelihood(each, search.links, r) for r, each in enumerate(carriers)]
+        posteriors = search.posteriors([[each] for each in likelihoods])[0]
+        beliefs = update_beliefs(beliefs, likelihoods, posteriors, floors, search.links)
         new = beliefs.environment
         change = abs(np.log(new.shadowing.std_db / old.shadowing.std_db))
         step = np.abs(np.sqrt(new.receivers.variances) - np.sqrt(old.receivers.variances))
         step += np.abs(new.receivers.means - old.receivers.means)
         steady = step.max() < _SETTLED_GAIN or round_ >= _GAIN_ROUNDS
-        if (round_ or warm) and change < (_SETTLED_IF_WARM if warm else _SETTLED) and steady:
+        if change < _SETTLED and steady:
             break
     return beliefs
 
 
-def _sight(carriers: Sequence[Carrier], search: Search, beliefs: Beliefs) -> list[Sighting]:
-    links = search.links
-    likelihoods = [beliefs.likelihood(each, links, source) for source, each in enumerate(carriers)]
-    sightings = []
-    for source, posterior in enumerate(search.posteriors([[each] for each in likelihoods])[0]):
-        matcher, sensors, scatter = likelihoods[source]
-        places, weights = posterior.thinned()
-        sightings.append(Sighting(matcher, sensors, scatter, links.basis(places, sensors), weights))
-    return sightings
-
-
-def _update(old: Beliefs, sightings: Sequence[Sighting], floors: Array, links: Links) -> Beliefs:
-    """Re-estimate the environment from posteriors that were found under `old`."""
+def update_beliefs(
+    old: Beliefs,
+    likelihoods: Sequence[Likelihood],
+    posteriors: Sequence[Posterior],
+    floors: Array,
+    links: Links,
+) -> Beliefs:
+    """Re-estimate the environment from the sources' posteriors, and likelihoods made by `old`."""
+    samples = [each.thinned() for each in posteriors]
+    sightings = [
+        Sighting(*each, each.basis(sample, links), sample.weights)
+        for each, sample in zip(likelihoods, samples, strict=True)
+    ]
     shadowing, eta_prior, *_ = old.environment
     eta_evidence = np.zeros((len(sightings), 2))
     gain_evidence = np.zeros_like(old.gain_evidence)
-    shape_scores = np.zeros((len(_SHAPES), len(_RESCALINGS)))
+    shape_scores = np.zeros((len(sightings), len(SHAPES), len(_RESCALINGS)))
     for source, sighting in enumerate(sightings):
         heard = sighting.sensors[sighting.matcher.gains.heard]
         if len(heard) < 2:
@@ -142,13 +166,13 @@ def _update(old: Beliefs, sightings: Sequence[Sighting], floors: Array, links: L
         match = sighting.matcher.match(sighting.basis)
         eta_evidence[source] = _eta_evidence(sighting, match.eta, match.eta_variance)
         proposal = np.log(sighting.weights) - match.log_likelihood
-        shape_scores += _score_shapes(shadowing, sighting, proposal, links)
+        shape_scores[source] = _score_shapes(shadowing, sighting, proposal, links)
         assumed = ReceiverGains(*(part[heard] for part in old.receivers(source)))
         gain_evidence[source][:, heard] = _gain_evidence(sighting, match.eta, assumed)
     total = gain_evidence.sum(axis=0)
-    shadowing = _best_shadowing(shadowing, shape_scores, links.extent)
+    shadowing, shapes = _weigh_shapes(shadowing, shape_scores, links.extent)
     environment = Environment(shadowing, eta_prior, eta_evidence, fit_receiver_prior(floors, total))
-    return Beliefs(environment, gain_evidence, total)
+    return Beliefs(environment, gain_evidence, total, shapes)
 
 
 def _gain_evidence(sighting: Sighting, eta: Array, assumed: ReceiverGains) -> Array:
@@ -180,16 +204,12 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
 def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Links) -> Array:
     """Return the log evidence for each correlation shape and rescaling, by importance sampling."""
     gains, sensors = sighting.matcher.gains, sighting.sensors
-    nuggets = _NUGGETS[:, None, None]
-    distances = links.distances_among(sensors) / links.extent
-    correlations = np.exp(distances / -_RANGES[:, None, None, None])
-    covariances = old.variance * (1 - nuggets) * correlations
-    covariances += np.eye(len(sensors)) * (old.variance * nuggets + sighting.scatter)
-    covariances = covariances.reshape(-1, *distances.shape)
+    correlations = shape_correlations(links.distances_among(sensors) / links.extent)
+    covariances = old.variance * correlations + np.diag(sighting.scatter)
     matcher = Matcher(gains, covariances, sighting.matcher.exponent)
     match = matcher.match(sighting.basis)
     freedom, misfit = gains.heard.sum() - 1, match.chi_square
-    share = np.ones((len(_SHAPES), 1))
+    share = np.ones((len(SHAPES), 1))
     if (scatter := sighting.scatter[gains.heard]).any():
         # The scatter is known, so only the shadowing's share of the variance is rescaled.
         precision = matcher.precision
@@ -205,15 +225,21 @@ def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Li
     return evidence - 0.5 * freedom * np.log(widening)
 
 
-def _best_shadowing(old: Shadowing, scores: Array, extent: float) -> Shadowing:
+def _weigh_shapes(old: Shadowing, scores: Array, extent: float) -> tuple[Shadowing, list[Shapes]]:
+    """Sum `scores`, by source, shape and rescaling, into one shadowing and each one's beliefs."""
     stds = old.std_db * _RESCALINGS
-    prior = _SHAPE_PRIOR[:, None] - 2 * np.abs(np.log(stds / _STD_DB))
-    weights = normalise(scores + prior)[0]
-    ranges, nuggets = _SHAPES.T
+    total = scores.sum(axis=0) + np.log(SHAPE_CHANCES)[:, None] - 2 * np.abs(np.log(stds / _STD_DB))
+    weights = normalise(total)[0]
+    within = np.exp(total - total.max(axis=1, keepdims=True))
+    typical = np.maximum(np.sqrt(within @ stds**2 / within.sum(axis=1)), _LEAST_STD_DB)
+    best = int(weights.sum(axis=1).argmax())
+    shapes = [Shapes(normalise(total - own)[0].sum(axis=1), typical, best) for own in scores]
+    ranges, nuggets = SHAPES.T
     by_shape = weights.sum(axis=1)
     correlated = by_shape * (1 - nuggets) + 1e-9
-    return Shadowing(
+    shadowing = Shadowing(
         std_db=max(float(np.sqrt(weights.sum(axis=0) @ stds**2)), _LEAST_STD_DB),
         range=extent * float(np.exp(np.average(np.log(ranges), weights=correlated))),
         nugget=min(float(by_shape @ nuggets), 1.0),
     )
+    return shadowing, shapes

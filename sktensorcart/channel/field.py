@@ -8,12 +8,15 @@ from scipy.spatial.distance import cdist
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import KRIGING_CELLS, Carrier
 from sktensorcart.channel.environment import Beliefs
-from sktensorcart.channel.links import Links
+from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior
 
 FIELD_PLACES = 16  # each costs a logarithm at every point of a map
 _BLOCK = 256  # sensors at a time, to spare memory
+# In typical distances between sensors, and equally likely beforehand.
+_HEIGHTS = np.geomspace(0.005, 0.3, 20)
+_HIGH = 0.95  # a quantile: in linear power, too high a peak costs far more than too low a one
 _NODES = np.linspace(-5, 5, 81)
 
 
@@ -31,6 +34,7 @@ class SourceField(NamedTuple):
     sensors: Indices  # (n,)
     coefficients: Array  # (n, S)
     precision: Array  # (n, n), inverse covariance of the sensors' log gains
+    heights: Array  # (S,), at which `basis` levels off
 
     @property
     def blur(self) -> float:
@@ -69,17 +73,19 @@ def krige_source(
     lambda_p: float,
 ) -> tuple[SourceField, Array]:
     """Build a source's field, and estimate its local mean log gain at every sensor, ``(N,)``."""
-    places, weights = posterior.thinned(FIELD_PLACES)
+    places, weights = posterior.thinned(FIELD_PLACES)[:2]
     everywhere = links.basis(places)
     if blur := _blur(places, weights):
         everywhere = np.minimum(everywhere, -np.log(blur))
     calibrated = carrier.without(*beliefs.receivers(source))
     (gains, scatter), cells = calibrated.pooled(links.sites, KRIGING_CELLS)
-    basis = everywhere[cells]
     exponent = beliefs.environment.exponent(without=source)
     shadowing = beliefs.environment.shadowing.covariance(links.distances_among(cells))
     gains, covariance = weigh_perturbation(gains, shadowing + np.diag(scatter), lambda_p)
     matcher = Matcher(gains, covariance, exponent)
+    heights = _heights(matcher, everywhere[cells], links, blur * np.sqrt(FIELD_PLACES))
+    everywhere = level_off(everywhere, heights)
+    basis = everywhere[cells]
     eta = matcher.match(basis).eta
     if gains.heard.any() and gains.faint.any():
         gains = _with_faint_as_values(gains, matcher, matcher.faint_mean(basis, eta), weights)
@@ -92,7 +98,14 @@ def krige_source(
     # The field is used with the shadowing's own covariance, not the weighted one.
     undo = max(lambda_p, 1.0)
     field = SourceField(
-        places, weights, eta, log_power, cells[sensors], coefficients / undo, precision / undo
+        places,
+        weights,
+        eta,
+        log_power,
+        cells[sensors],
+        coefficients / undo,
+        precision / undo,
+        heights,
     )
     local_mean, pull = (log_power + eta * everywhere) @ weights, field.coefficients @ weights
     local_mean[cells] += shadowing[:, sensors] @ pull
@@ -105,6 +118,29 @@ def krige_source(
         own = beliefs.environment.shadowing.variance * beliefs.environment.shadowing.nugget
         local_mean += own / (own + calibrated.variances) * (calibrated.gains.values - local_mean)
     return field, local_mean
+
+
+def _heights(matcher: Matcher, basis: Array, links: Links, spread: float) -> Array:
+    """Return the distance at which path loss levels off, for each of the places in `basis`.
+
+    The sensors rule out heights much above the nearest one's distance, and often no others. One of
+    the largest that are left gives the lowest peak that fits. Averaging over the places flattens
+    the peak within their `spread` already, which is not done twice.
+    """
+    if not links.levels_off:
+        return np.zeros(basis.shape[1])
+    heights = links.extent * _HEIGHTS
+    bases = level_off(basis[:, None], heights[:, None]).reshape(
+        len(basis), len(heights) * basis.shape[1]
+    )
+    scores = matcher.match(bases).log_likelihood.reshape(len(heights), -1)
+    weights = np.exp(scores - scores.max(axis=0))
+    below = np.cumsum(weights, axis=0)
+    middle, high = (
+        np.array([np.interp(level * each[-1], each, heights) for each in below.T])
+        for level in (0.5, _HIGH)
+    )
+    return np.sqrt(np.maximum(high**2 - spread**2, middle**2))
 
 
 def received_gains(

@@ -25,6 +25,12 @@ def log_closeness(points: Array, places: Array, min_distance: float) -> Array:
     return squared
 
 
+def level_off(closeness: Array, heights: Array) -> Array:
+    """Clip the distances in ``-ln(distance)`` at `heights`, which broadcast; 0 clips nothing."""
+    with np.errstate(divide="ignore"):
+        return np.minimum(closeness, -np.log(heights))
+
+
 @dataclass(frozen=True)
 class Links:
     """The geometry of a fit. Path loss is ``scale / max(distance, min_distance)**eta``.
@@ -39,6 +45,8 @@ class Links:
         Whether the user chose the grid, and so may know that sources stand on it.
     eta : float or None
         None if it is left to the data, or has no meaning.
+    levels_off : bool
+        Whether each source has a height, to be learnt, at which its distances are also clipped.
     """
 
     table: Array | None
@@ -48,6 +56,7 @@ class Links:
     eta: float | None
     scale: float
     min_distance: float
+    levels_off: bool = False
 
     @cached_property
     def smallest_gain(self) -> float:
@@ -127,7 +136,7 @@ def describe_links(
         assert sensors is not None
         points = lay_grid(sensors) if grid is None else grid
         clip = grid_spacing(points) / 10 if min_distance is None else min_distance
-        return Links(None, sensors, points, grid is not None, eta, 1.0, clip)
+        return Links(None, sensors, points, grid is not None, eta, 1.0, clip, min_distance is None)
     if grid is None:
         return Links(gamma_m, sensors, None, False, eta, 1.0, 0.0)
     fit = fit_path_loss(gamma_m, grid, eta=eta, sensors=sensors, min_distance=min_distance)

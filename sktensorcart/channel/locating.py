@@ -1,6 +1,7 @@
 """From the sources' gains to their sites and positions: the second step of the default solver."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.carriers import Bundle, Carrier
-from sktensorcart.channel.environment import Beliefs, Environment, learn_environment
+from sktensorcart.channel.environment import Beliefs, Environment, learn_environment, update_beliefs
 from sktensorcart.channel.field import FIELD_PLACES, SourceField, krige_source, received_gains
+from sktensorcart.channel.hypotheses import Hypotheses
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.posterior import Likelihood, Posterior, Search
+from sktensorcart.channel.population import pool_sites
+from sktensorcart.channel.posterior import Likelihood, Posterior, Scorer, Search
 from sktensorcart.channel.power_prior import power_factors
 from sktensorcart.channel.receivers import relative_floors
 from sktensorcart.channel.sites import (
@@ -22,6 +25,9 @@ from sktensorcart.channel.sites import (
     proportional_groups,
     roots,
 )
+
+_CORE = 0.5  # of the posterior's spread; within it the centre is a mean, and so is stable
+_MEDIAN_STEPS = 6  # of Weiszfeld's iteration
 
 
 class Location(NamedTuple):
@@ -81,9 +87,23 @@ def locate_sources(
         beliefs.likelihood(bundle.pattern, links, index, lambda_p)
         for index, bundle in enumerate(bundles)
     ]
-    sites, posteriors = _find_sites(
-        groups, likelihoods, search, beliefs.environment.exponent().mean
-    )
+    sites = _find_sites(groups, likelihoods, search)
+    posteriors = _sum_over_unknowns(sites, likelihoods, search, beliefs, lambda_p)
+    if bundles and (learn or start is None):
+        # The map needs the environment that suits these positions and heights.
+        site_of = {index: site for site, indices in enumerate(sites) for index in indices}
+        beliefs = update_beliefs(
+            beliefs,
+            [
+                beliefs.likelihood(each.member(0), links, r, coarse=False)
+                for r, each in enumerate(bundles)
+            ],
+            [posteriors[site_of[index]] for index in range(len(bundles))],
+            floors,
+            links,
+        )
+    by_site = [[likelihoods[index] for index in site] for site in sites]
+    posteriors = _with_like_powers(posteriors, by_site, links, beliefs.environment.exponent().mean)
     located = {}
     for site, (indices, posterior) in enumerate(zip(sites, posteriors, strict=True)):
         position, covariance = _moments(posterior, links)
@@ -120,7 +140,7 @@ def _find_bundles(
         beliefs = Beliefs.before_data(search.links, len(sources), floors, begin)
         if start is not None and not learn:
             return beliefs
-        return learn_environment(sources, floors, search, beliefs, warm=start is not None)
+        return learn_environment(sources, floors, search, beliefs)
 
     # Until the groups are known, one source speaks for all that may share its shadowing.
     branches = alike_branches(carriers)
@@ -129,29 +149,53 @@ def _find_bundles(
     if len(groups) == len(carriers):
         return groups, [Bundle.of([carrier]) for carrier in carriers], beliefs
     groups = proportional_groups(
-        carriers, branches, search, lambda carrier: beliefs.likelihood(carrier, search.links)
+        carriers,
+        branches,
+        search,
+        lambda carrier: beliefs.likelihood(carrier, search.links, coarse=False),
     )
     bundles = [Bundle.of([carriers[source] for source in group]) for group in groups]
     return groups, bundles, beliefs_from([each.member(0) for each in bundles], beliefs.environment)
 
 
-def _find_sites(
-    groups: Groups, likelihoods: list[Likelihood], search: Search, eta: float
-) -> tuple[Groups, list[Posterior]]:
-    """Group the bundles that stand at one place, and return each site's posterior."""
+def _find_sites(groups: Groups, likelihoods: list[Likelihood], search: Search) -> Groups:
+    """Group the bundles that stand at one place."""
+    if len(groups) < 2:
+        return [[0]] * len(groups)
     posteriors, evidence = search.posteriors([[each] for each in likelihoods])
     sites = [[index] for index in range(len(groups))]
     # Where most carriers share a mast's shadowing, other shadowing means another mast.
     if 2 * sum(len(group) == 1 for group in groups) > sum(map(len, groups)):
         sites = coincident_groups(likelihoods, posteriors, evidence, search)
-    sites = join_on_grid(sites, posteriors)
-    by_site = [[likelihoods[index] for index in site] for site in sites]
-    if len(sites) < len(likelihoods):
-        posteriors = search.posteriors(by_site)[0]
-    else:
-        posteriors = [posteriors[index] for (index,) in sites]
-    posteriors = [each.reweighted(1.0) for each in posteriors]
-    return sites, _with_like_powers(posteriors, by_site, search.links, eta)
+    return join_on_grid(sites, posteriors)
+
+
+def _sum_over_unknowns(
+    sites: Groups, likelihoods: list[Likelihood], search: Search, beliefs: Beliefs, lambda_p: float
+) -> list[Posterior]:
+    """Return each site's posterior, with none of the channel's statistics held."""
+    links, eta = search.links, beliefs.environment.eta_prior
+    # A table has no bearings or heights, and one gain says nothing of the channel.
+    placed = [
+        links.table is None and all(likelihoods[r].matcher.gains.heard.sum() > 1 for r in site)
+        for site in sites
+    ]
+
+    def scorer(r: int, summed: bool) -> Scorer:
+        if not summed:
+            return likelihoods[r]
+        return Hypotheses(likelihoods[r], beliefs.shapes[r], eta, links, lambda_p)
+
+    scorers = [
+        [scorer(r, summed) for r in site] for site, summed in zip(sites, placed, strict=True)
+    ]
+    posteriors = [each.reweighted(1.0) for each in search.posteriors(scorers, far=True)[0]]
+    if sum(placed) < 2:
+        return posteriors
+    pooled = iter(pool_sites(list(compress(posteriors, placed)), search.region, eta))
+    return [
+        next(pooled) if summed else each for each, summed in zip(posteriors, placed, strict=True)
+    ]
 
 
 def _with_like_powers(
@@ -163,7 +207,7 @@ def _with_like_powers(
         return posteriors
     votes = power_factors(
         [
-            np.mean([each.log_power(posteriors[s].places, links, eta) for each in sites[s]], axis=0)
+            np.mean([each.log_power(posteriors[s], links, eta) for each in sites[s]], axis=0)
             for s in heard
         ],
         [posteriors[s].weights for s in heard],
@@ -175,16 +219,25 @@ def _with_like_powers(
 
 def _power(likelihood: Likelihood, posterior: Posterior, links: Links, beliefs: Beliefs) -> float:
     """Return a power in the unit of the model gains, under the common exponent."""
-    if posterior.grid_index is None:
-        places, weights = posterior.thinned(FIELD_PLACES)
-    else:
-        places, weights = links.place_of(posterior.grid_index), np.ones(1)
-    log_power = likelihood.log_power(places, links, beliefs.environment.exponent().mean)
-    return float(np.exp(weights @ log_power)) / (links.scale if links.table is None else 1.0)
+    if (point := posterior.grid_index) is not None:
+        posterior = posterior.reweighted(1.0 * (posterior.grid_points == point))
+    sample = posterior.thinned(FIELD_PLACES)
+    log_power = likelihood.log_power(sample, links, beliefs.environment.exponent().mean)
+    return float(np.exp(sample.weights @ log_power)) / (links.scale if links.table is None else 1.0)
+
+
+def _centre(places: Array, weights: Array) -> Array:
+    """Return a smoothed spatial median, which a long, faint tail drags less than a mean."""
+    centre = weights @ places
+    core = _CORE**2 * weights @ np.square(places - centre).sum(axis=1)
+    for _ in range(_MEDIAN_STEPS if core else 0):
+        pulls = weights / np.sqrt(core + np.square(places - centre).sum(axis=1))
+        centre = pulls @ places / pulls.sum()
+    return centre
 
 
 def _moments(posterior: Posterior, links: Links) -> tuple[Array | None, Array | None]:
-    """Return the posterior's mean and covariance, if there are coordinates."""
+    """Return the posterior's centre and its second moment about that, if there are coordinates."""
     if links.grid is None:
         return None, None
     places, weights = posterior.places, posterior.weights
@@ -192,6 +245,6 @@ def _moments(posterior: Posterior, links: Links) -> tuple[Array | None, Array | 
     if links.table is not None:
         # A table says nothing of places between its columns.
         places, variances = links.grid[places], links.cell_sides**2 / 12
-    mean = weights @ places
-    centred = places - mean
-    return mean, (centred.T * weights) @ centred + np.diag(variances)
+    centre = _centre(places, weights)
+    centred = places - centre
+    return centre, (centred.T * weights) @ centred + np.diag(variances)

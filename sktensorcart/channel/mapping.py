@@ -10,7 +10,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import KRIGING_CELLS
 from sktensorcart.channel.field import SourceField
 from sktensorcart.channel.geometry import fit_path_loss
-from sktensorcart.channel.links import Links, log_closeness
+from sktensorcart.channel.links import Links, level_off, log_closeness
 from sktensorcart.channel.shadowing import Shadowing
 
 _BLOCK_ENTRIES = 2**15
@@ -33,7 +33,8 @@ class GainMap:
             field = self.fields[source]
             if links.table is None:
                 # Transposed, since distances are found faster in long rows.
-                return log_closeness(field.places, points[rows], clips[source]).T
+                closeness = log_closeness(field.places, points[rows], clips[source]).T
+                return level_off(closeness, field.heights)
             assert links.grid is not None and links.eta is not None
             closeness = log_closeness(points[rows], links.grid[field.places], links.min_distance)
             return np.log(links.scale) + links.eta * closeness

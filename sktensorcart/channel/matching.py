@@ -9,6 +9,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.kriging import Kriging
 
 _HEARD = 3.0  # standard errors
+LEAST_ETA = 0.5  # under it, levels say nothing of distance
 _LOG_TINY = -300.0  # the log power of a source that no sensor hears
 
 
@@ -108,17 +109,22 @@ class Matcher:
             white_slope = self.kriging.contrast @ slope
             pull = _dot(white, white_slope)
             widening += spread * _dot(white_slope, white_slope)
-            shift = np.maximum(spread * pull / widening, 0.5 - prior)
+            shift = np.maximum(spread * pull / widening, LEAST_ETA - prior)
             chi_square += shift * (shift * widening / spread - 2 * pull)
             log_power -= shift * (self._power @ slope)[..., 0, :]
         log_likelihood = -0.5 * (chi_square + (np.log(widening) if spread else 0))
         log_likelihood -= self.kriging.log_norm
         eta = prior + shift
-        if self._faint.size:
-            level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
-            scores = self.gains.scores[self._faint, None]
-            log_likelihood += _faint_log_likelihood(level, self.faint_variance, scores).sum(axis=-2)
+        log_likelihood += self.faint_log_likelihood(basis, eta)
         return Match(log_likelihood, chi_square, log_power, eta, spread / widening)
+
+    def faint_log_likelihood(self, basis: Array, eta: Array) -> Array | float:
+        """Return what the faint sensors add to each place's score, given the heard ones."""
+        if not self._faint.size:
+            return 0.0
+        level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
+        scores = self.gains.scores[self._faint, None]
+        return _faint_log_likelihood(level, self.faint_variance, scores).sum(axis=-2)
 
     def log_power(self, expected: Array) -> Array:
         """Return the best log power for each column of `expected` log gains, ``(N, M)``."""

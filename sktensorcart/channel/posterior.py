@@ -1,19 +1,28 @@
 """The posterior over each source's position, for known statistics of the channel."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.links import Links
+from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import Matcher
 from sktensorcart.channel.region import Region
 
 _SAMPLES = 32
 _ALL_GRID_POINTS = 2000
 _COLUMN_BLOCK = 4096
+
+
+class Traits(NamedTuple):
+    """What a source would be like at each of M places. Arrays are ``(M,)``."""
+
+    eta: Array
+    eta_variance: Array
+    height: Array  # at which its path loss levels off
+    directional: Array  # the chance that it has a beam
 
 
 class Posterior(NamedTuple):
@@ -23,6 +32,12 @@ class Posterior(NamedTuple):
     weights: Array  # (M,), summing to 1
     sides: Array  # (M, d), of the cell around each place
     grid_points: Indices  # (M,), the grid point that each place is, or -1
+    columns: Array  # (M, 4), the `traits`
+
+    @property
+    def traits(self) -> Traits:
+        """What the source would be like at each place."""
+        return Traits(*self.columns.T)
 
     @property
     def grid_index(self) -> int | None:
@@ -34,16 +49,24 @@ class Posterior(NamedTuple):
         """Multiply the weights, and forget the places that no longer matter."""
         weights = self.weights * factors
         keep = weights > 1e-9 * weights.max()
-        kept = Posterior(*(field[keep] for field in self))
-        return kept._replace(weights=weights[keep] / weights[keep].sum())
+        return self._take(keep)._replace(weights=weights[keep] / weights[keep].sum())
 
-    def thinned(self, count: int = _SAMPLES) -> tuple[np.ndarray, Array]:
+    def thinned(self, count: int = _SAMPLES) -> "Posterior":
         """Return a few places, with weights, that stand for the whole."""
         marks = (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
-        picks = np.searchsorted(np.cumsum(self.weights), marks)
-        counts = np.bincount(picks)
+        counts = np.bincount(np.searchsorted(np.cumsum(self.weights), marks))
         picks = np.flatnonzero(counts)
-        return self.places[picks], counts[picks] / count
+        return self._take(picks)._replace(weights=counts[picks] / count)
+
+    def _take(self, index: np.ndarray) -> "Posterior":
+        return Posterior._make(field[index] for field in self)
+
+
+class Scorer(Protocol):
+    """One set of gains, under some model of the channel."""
+
+    def score(self, places: np.ndarray, links: Links) -> Array:
+        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
 
 
 class Likelihood(NamedTuple):
@@ -57,9 +80,19 @@ class Likelihood(NamedTuple):
         """Return the log likelihood of each of M places."""
         return self.matcher.match(links.basis(places, self.sensors)).log_likelihood
 
-    def log_power(self, places: np.ndarray, links: Links, eta: float) -> Array:
-        """Return the log power that each of M places implies."""
-        return self.matcher.log_power(eta * links.basis(places, self.sensors))
+    def score(self, places: np.ndarray, links: Links) -> Array:
+        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
+        match = self.matcher.match(links.basis(places, self.sensors))
+        zero = np.zeros(len(places))
+        return np.column_stack([match.log_likelihood, match.eta, match.eta_variance, zero, zero])
+
+    def basis(self, posterior: Posterior, links: Links) -> Array:
+        """Return the log gains per unit of eta from a posterior's places, ``(n, M)``."""
+        return level_off(links.basis(posterior.places, self.sensors), posterior.traits.height)
+
+    def log_power(self, posterior: Posterior, links: Links, eta: float) -> Array:
+        """Return the log power that each of a posterior's places implies."""
+        return self.matcher.log_power(eta * self.basis(posterior, links))
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
@@ -71,18 +104,27 @@ def normalise(log_weights: Array) -> tuple[Array, float]:
 
 
 class Search:
-    """Finds posteriors in one geometry, keeping what does not depend on the source."""
+    """Finds posteriors in one geometry, keeping what does not depend on the source.
+
+    `among` expects sources among the sensors, which is enough to learn the environment from and to
+    group them; `region` also reaches far beyond.
+    """
 
     def __init__(self, links: Links) -> None:
         self.links = links
         if links.table is None:
-            self.region = Region(links.sites, links.grid if links.grid_given else None)
-            self._coarse_basis = links.basis(self.region.cells.centres)
+            grid = links.grid if links.grid_given else None
+            self.among = Region(links.sites, grid)
+            self.region = Region(links.sites, None, far=True) if grid is None else self.among
 
-    def posteriors(self, sites: Sequence[Sequence[Likelihood]]) -> tuple[list[Posterior], Array]:
+    def posteriors(
+        self, sites: Sequence[Sequence[Scorer]], far: bool = False
+    ) -> tuple[list[Posterior], Array]:
         """Locate each site from its independent likelihoods; also return its log evidence."""
-        locate = self._anywhere if self.links.table is None else self._on_table
-        found = [locate(site) for site in sites]
+        if self.links.table is None:
+            found = [self._anywhere(site, self.region if far else self.among) for site in sites]
+        else:
+            found = [self._on_table(site) for site in sites]
         free, evidence = [each for each, _ in found], np.array([each for _, each in found])
         if self.links.table is not None or not self.links.grid_given:
             return free, evidence
@@ -94,39 +136,41 @@ class Search:
         mixed = [_mix(on, off, share) for (on, _), off in zip(pinned, free, strict=True)]
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
-    def _scores(self, site: Sequence[Likelihood], places: np.ndarray) -> Array:
-        return reduce(np.add, (each.at(places, self.links) for each in site))
+    def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
+        if len(site) == 1:
+            return site[0].score(places, self.links)
+        scores = sum((each.score(places, self.links) for each in site), np.zeros(1))
+        scores[:, 1:] /= len(site)  # likelihoods multiply, and traits are averaged
+        return scores
 
-    def _on_table(self, site: Sequence[Likelihood]) -> tuple[Posterior, float]:
+    def _on_table(self, site: Sequence[Scorer]) -> tuple[Posterior, float]:
         assert self.links.table is not None
-        columns = np.flatnonzero(self.links.table.any(axis=0))
-        blocks = np.array_split(columns, -(-len(columns) // _COLUMN_BLOCK))
+        points = np.flatnonzero(self.links.table.any(axis=0))
+        blocks = np.array_split(points, -(-len(points) // _COLUMN_BLOCK))
         scores = np.concatenate([self._scores(site, block) for block in blocks])
-        weights, evidence = normalise(scores - np.log(len(columns)))
-        return Posterior(columns, weights, np.zeros((len(columns), 1)), columns), evidence
+        weights, evidence = normalise(scores[:, 0] - np.log(len(points)))
+        sides = np.zeros((len(points), 1))
+        return Posterior(points, weights, sides, points, scores[:, 1:]), evidence
 
-    def _anywhere(self, site: Sequence[Likelihood]) -> tuple[Posterior, float]:
-        coarse = (each.matcher.match(self._coarse_basis[each.sensors]) for each in site)
-        cells, scores = self.region.refine(
-            reduce(np.add, (match.log_likelihood for match in coarse)), partial(self._scores, site)
-        )
-        weights, evidence = normalise(scores + cells.log_prior)
-        return Posterior(cells.centres, weights, cells.sides, np.full(len(weights), -1)), evidence
+    def _anywhere(self, site: Sequence[Scorer], region: Region) -> tuple[Posterior, float]:
+        score = partial(self._scores, site)
+        cells, scores = region.refine(score(region.cells.centres), score)
+        weights, evidence = normalise(scores[:, 0] + cells.log_prior)
+        points = np.full(len(weights), -1)
+        return Posterior(cells.centres, weights, cells.sides, points, scores[:, 1:]), evidence
 
-    def _on_grid(self, site: Sequence[Likelihood], near: Posterior) -> tuple[Posterior, float]:
+    def _on_grid(self, site: Sequence[Scorer], near: Posterior) -> tuple[Posterior, float]:
         grid = self.links.grid
         assert grid is not None
         points = np.arange(len(grid))
         if len(grid) > _ALL_GRID_POINTS:
-            points = np.unique(self.region.tree.query(near.thinned()[0], k=16)[1])
-        weights, evidence = normalise(self._scores(site, grid[points]) - np.log(len(grid)))
-        return Posterior(grid[points], weights, np.zeros_like(grid[points]), points), evidence
+            points = np.unique(self.region.tree.query(near.thinned().places, k=16)[1])
+        places = grid[points]
+        scores = self._scores(site, places)
+        weights, evidence = normalise(scores[:, 0] - np.log(len(grid)))
+        return Posterior(places, weights, np.zeros_like(places), points, scores[:, 1:]), evidence
 
 
 def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:
-    return Posterior(
-        np.concatenate([pinned.places, free.places]),
-        np.concatenate([share * pinned.weights, (1 - share) * free.weights]),
-        np.concatenate([pinned.sides, free.sides]),
-        np.concatenate([pinned.grid_points, free.grid_points]),
-    )
+    both = Posterior(*map(np.concatenate, zip(pinned, free, strict=True)))
+    return both._replace(weights=np.append(share * pinned.weights, (1 - share) * free.weights))

@@ -14,7 +14,11 @@ from sktensorcart.channel.path_loss import grid_spacing
 
 _GRID_POINTS = {1: 200, 2: 900, 3: 2700}
 _SEARCH_CELLS = {1: 100, 2: 400, 3: 1500}
+_FAR_SEARCH_CELLS = {1: 100, 2: 200, 3: 750}  # a likelihood that sums over more is smoother
 _MARGIN = 0.3  # of the sensors' extent
+OUTSIDE = 0.12  # the chance beforehand that a source is beyond the sensors, if it is sought there
+_FRINGES = 2.5  # past so many, hardly a source that stands among the sensors is left
+_FAR_CELLS = 12  # along each side of a box twice as wide as the margins
 _BEAM = 16
 _MAX_DEPTH = 16
 _FINE_ENOUGH = 0.1  # largest share of the posterior in one cell
@@ -67,10 +71,29 @@ class Region:
     grid : ndarray of shape (P, d) or None
         With a grid, sources are on it or between its points. Without, they are most likely
         among the sensors, and less likely the farther out.
+    far : bool, default=False
+        Without a grid, also seek them well beyond the sensors.
     """
 
-    def __init__(self, sensors: Array, grid: Array | None) -> None:
-        self.sensors, self.grid = sensors, grid
+    def __init__(self, sensors: Array, grid: Array | None, far: bool = False) -> None:
+        self.sensors, self.grid, self.far = sensors, grid, far
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        return _core_box(self.sensors)
+
+    def _fringes(self, places: Array) -> Array:
+        """Return how far places lie beyond the sensors on each axis, ``(M, d)``, in fringes."""
+        low, high = self._box
+        # Random sensors fall short of the area's edge by about one part in N.
+        fringe = (high - low) * min(1 / len(self.sensors), 0.15)
+        return (np.maximum(low - places, places - high) / fringe).clip(min=0.0)
+
+    def is_outside(self, places: Array) -> Array:
+        """Return 1 for places beyond the sensors and 0 for others; `OUTSIDE` if none is sought."""
+        if self.grid is not None or not self.far:
+            return np.full(len(places), OUTSIDE)
+        return 1.0 * (self._fringes(places)[:, :2].max(axis=1) > _FRINGES)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -81,13 +104,14 @@ class Region:
     def cells(self) -> Cells:
         """The coarse tiling from which each search starts."""
         if self.grid is None:
-            low, high = _core_box(self.sensors)
+            low, high = self._box
             sides = high - low
-            centres, cell = _lattice(low - _MARGIN * sides, high + _MARGIN * sides)
-            # Random sensors fall short of the area's edge by about one part in N.
-            fringe = sides * min(1 / len(self.sensors), 0.15)
-            outside = (np.maximum(low - centres, centres - high) / fringe).clip(min=0.0)
-            log_prior = np.logaddexp(-0.35 * np.square(outside).sum(axis=1), np.log(0.01))
+            sizes = _FAR_SEARCH_CELLS if self.far else _SEARCH_CELLS
+            centres, cell = _lattice(low - _MARGIN * sides, high + _MARGIN * sides, sizes)
+            among = -0.35 * np.square(self._fringes(centres)).sum(axis=1)
+            log_prior = np.logaddexp(among, np.log(0.01))
+            if self.far:
+                return self._with_outskirts(centres, cell, log_prior)
         else:
             spacing = grid_spacing(self.grid)
             low, high = self.grid.min(axis=0), self.grid.max(axis=0)
@@ -97,12 +121,32 @@ class Region:
             log_prior = np.where(self.tree.query(centres)[0] <= reach, 0.0, -20.0)
         return Cells(centres, np.tile(cell, (len(centres), 1)), log_prior - logsumexp(log_prior))
 
+    def _with_outskirts(self, centres: Array, cell: Array, log_prior: Array) -> Cells:
+        """Lay a ring of larger cells around a lattice, and give `OUTSIDE` to those outside."""
+        low, high = self._box
+        middle, span = (low + high) / 2, (1 + 2 * _MARGIN) * (high - low)
+        steps = np.indices((_FAR_CELLS, _FAR_CELLS)).reshape(2, -1).T + (1 - _FAR_CELLS) / 2
+        steps = steps[np.abs(steps).max(axis=1) > _FAR_CELLS / 4]
+        ring, large = np.tile(middle, (len(steps), 1)), span.copy()
+        large[:2] *= 2 / _FAR_CELLS
+        ring[:, :2] += steps * large[:2]
+        sides = np.repeat([cell, large], [len(centres), len(ring)], axis=0)
+        centres = np.vstack([centres, ring])
+        outside = self.is_outside(centres) > 0
+        # Each doubling of the distance from the middle is as likely as the last.
+        remote = sides.prod(axis=1)[outside] / np.square(centres - middle)[outside, :2].sum(axis=1)
+        mass = np.exp(np.append(log_prior, np.zeros(len(ring))))
+        mass *= (1 - OUTSIDE) / mass[~outside].sum()
+        mass[outside] = OUTSIDE * remote / remote.sum()
+        return Cells(centres, sides, np.log(mass))
+
     def refine(
         self, coarse: Array, log_likelihood: Callable[[Array], Array]
     ) -> tuple[Cells, Array]:
         """Split the likeliest cells until the posterior is resolved.
 
-        `coarse` is the log likelihood at `cells`. Returns the new tiling with its own.
+        `coarse` is the log likelihood at `cells`. Returns the new tiling with its own. Scores
+        may be ``(M, C)``: the log likelihood, and then columns that are only carried along.
         """
         cells, scores = self.cells, coarse
         thirds = [(-1 / 3, 0.0, 1 / 3) if side else (0.0,) for side in cells.sides[0]]
@@ -110,7 +154,7 @@ class Region:
         done: list[tuple[Array, ...]] = []
         total = -np.inf
         for depth in range(_MAX_DEPTH if len(offsets) > 1 else 0):
-            mass = scores + cells.log_prior
+            mass = scores.reshape(len(scores), -1)[:, 0] + cells.log_prior
             peak = mass.max()
             weights = np.exp(mass - peak)
             if depth and peak - np.logaddexp(total, peak + np.log(weights.sum())) < np.log(

@@ -1,12 +1,34 @@
 """Log-normal shadowing, correlated between near sensors."""
 
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktensorcart._typing import Array
 
 DB_PER_LN = 10 / np.log(10)  # of power: dB = DB_PER_LN * ln(power)
+
+# The shapes that are weighed: a range, in typical distances between sensors, and a nugget.
+USUAL_RANGE = 0.4
+SHAPES = np.array(
+    [*product(USUAL_RANGE * np.array([1 / 3, 1.0, 3.0]), (0.03, 0.3, 0.7)), (USUAL_RANGE, 1.0)]
+)
+SHAPE_CHANCES = np.append(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15]), 0.15)
+
+
+def shape_correlations(distances: Array, shapes: Any = slice(None)) -> Array:
+    """Return correlations ``(K, n, n)`` for some of `SHAPES`, at distances in their unit."""
+    ranges, nuggets = SHAPES[shapes].T[:, :, None, None]
+    return (1 - nuggets) * np.exp(distances / -ranges) + nuggets * np.eye(len(distances))
+
+
+class Shapes(NamedTuple):
+    """One source's beliefs about `SHAPES`. Arrays are ``(K,)``."""
+
+    chances: Array  # from the other sources alone
+    stds_db: Array
+    best: int  # by all sources
 
 
 class Shadowing(NamedTuple):

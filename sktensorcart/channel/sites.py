@@ -146,7 +146,7 @@ def coincident_groups(
     if len(placed) < 2:
         return groups + [[source] for source in placed]
     count = int(np.clip(_SAMPLES // len(placed), *_SAMPLES_EACH))
-    samples = [posteriors[source].thinned(count) for source in placed]
+    samples = [posteriors[source].thinned(count)[:2] for source in placed]
     places, weights = (np.concatenate(part) for part in zip(*samples, strict=True))
     # Each posterior over the prior. The samples come from their sum, and are weighed back.
     ratios = np.array([likelihoods[r].at(places, search.links) - evidence[r] for r in placed])

@@ -58,3 +58,10 @@ def receiver_response(
     phase = rng.random(level_db.shape)
     ripple = np.sin(2 * np.pi * (cycles * np.arange(n_bins) / n_bins + phase))
     return 10 ** ((level_db + ripple_db * ripple) / 10)
+
+
+def sector_db(receivers: Array, sources: Array, bearings: Array) -> Array:
+    """Return ``(N, R)`` gains in dB of antennas with a 65° beam and a back lobe 20 dB down."""
+    east, north = (receivers[:, None, axis] - sources[:, axis] for axis in (0, 1))
+    angles = np.angle((east + 1j * north) * np.exp(-1j * bearings), deg=True)
+    return -np.minimum(12 * (angles / 65) ** 2, 20.0)

@@ -35,6 +35,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "model_eta": links.eta,
         "model_scale": links.scale,
         "min_distance": links.min_distance,
+        "levels_off": links.levels_off,
         "eta": fit.eta,
         "shadowing": fit.gain_map.shadowing,
         "source_ids": fit.ids,

@@ -7,14 +7,14 @@ import numpy as np
 
 from sktensorcart.persistence.members import MAP, require
 
-# A field is (places, weights, etas, log_powers, sensors, coefficients, precision).
+# A field is (places, weights, etas, log_powers, sensors, coefficients, precision, heights).
 Field = tuple[np.ndarray, ...]
 
 
 def join_fields(prefix: str, fields: Sequence[Field], values: dict[str, Any]) -> dict[str, Any]:
     """Return the members of a map, for the geometry in `values`."""
-    places, weights, etas, log_powers, sensors, coefficients, precisions = (
-        [field[part] for field in fields] for part in range(7)
+    places, weights, etas, log_powers, sensors, coefficients, precisions, heights = (
+        [field[part] for field in fields] for part in range(8)
     )
     counts, tabulated = [len(each) for each in weights], values["tabulated"]
     kriged = np.zeros((len(fields), len(values["gains"])), dtype=bool)
@@ -29,6 +29,7 @@ def join_fields(prefix: str, fields: Sequence[Field], values: dict[str, Any]) ->
         f"{prefix}map_columns": _joined(places) if tabulated else None,
         f"{prefix}map_weights": _joined(weights),
         f"{prefix}map_etas": _joined(etas),
+        f"{prefix}map_heights": _joined(heights),
         f"{prefix}map_log_powers": _joined(log_powers),
         f"{prefix}map_coefficients": padded,
         f"{prefix}map_kriged": kriged,
@@ -56,6 +57,7 @@ def split_fields(prefix: str, values: dict[str, Any]) -> Iterator[Field]:
             np.flatnonzero(kriged),
             np.ascontiguousarray(part["coefficients"][rows, kriged].T),
             part["precisions"][entry : entry + n * n].reshape(n, n),
+            part["heights"][rows],
         )
         row, entry = rows.stop, entry + n * n
 

@@ -27,6 +27,7 @@ FIT = {
     "model_eta": Member("", "float?", "Path-loss exponent that was given or read off `gamma_m`"),
     "model_scale": Member("", "float", "Model gain at unit distance"),
     "min_distance": Member("", "float", "Shorter distances count as this one"),
+    "levels_off": Member("", "bool", "Whether `map_heights` are learnt, and not all 0"),
     "eta": Member("", "float?", "Path-loss exponent of the fit"),
     "shadowing": Member("3", "float", "Its standard deviation in dB, range and nugget"),
     "source_ids": Member("R", "count", "Each source's lasting number"),
@@ -60,6 +61,7 @@ MAP = {
     "map_etas": Member(
         "K", "float", "Its path-loss exponent there; with a table, that of the gain"
     ),
+    "map_heights": Member("K", "float", "Distance at which its path loss levels off there"),
     "map_log_powers": Member("K", "float", "Natural logarithm of its power there"),
     "map_coefficients": Member("KN", "float", "Kriging coefficients of its shadowing there"),
     "map_kriged": Member("RN", "bool", "The n sensors from which each source is kriged"),

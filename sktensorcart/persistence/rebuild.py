@@ -73,6 +73,7 @@ def _solution(file: SimpleNamespace) -> Solution:
         eta=file.model_eta,
         scale=file.model_scale,
         min_distance=file.min_distance,
+        levels_off=file.levels_off,
     )
     gain_map = posterior_map = GainMap(links, Shadowing(*file.shadowing.tolist()), _fields(file))
     if hasattr(file, "posterior_map_counts"):

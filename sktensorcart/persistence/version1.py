@@ -95,6 +95,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "tabulated": links.table is not None,
         "model_eta": links.eta,
         "model_scale": links.scale,
+        "levels_off": False,
         "shadowing": _parts(fit.gain_map.shadowing),
         "source_ids": fit.ids,
         "site_labels": np.arange(len(fit.ids)),
@@ -110,7 +111,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "single_precision": model.dtype == "float32",
     }
     own, posterior = (
-        join_fields("", [_parts(field) for field in each.fields], values)
+        join_fields("", [_field(field) for field in each.fields], values)
         for each in (fit.gain_map, fit.posterior_map)
     )
     if not all(np.array_equal(own[name], posterior[name]) for name in own):
@@ -128,7 +129,7 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         return np.reshape([getattr(each, name) for each in located], (len(located), *shape))
 
     return {
-        **join_fields("track_", [_parts(each.field) for each in located], fit),
+        **join_fields("track_", [_field(each.field) for each in located], fit),
         **_same(model, "paper_seed window_history residual_history change_points"),
         **_same(window, "last_event next_refit"),
         "sensors_given": model.given_sensors is not None,
@@ -174,6 +175,11 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
 
 def _same(record: Any, names: str) -> dict[str, Any]:
     return {name: getattr(record, name) for name in names.split()}
+
+
+def _field(field: SimpleNamespace) -> tuple[Any, ...]:
+    """Give a field heights of 0: its path loss does not level off."""
+    return (*_parts(field), np.zeros(len(field.weights)))
 
 
 def _parts(record: Any) -> tuple[Any, ...]:

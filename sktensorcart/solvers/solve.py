@@ -126,6 +126,7 @@ def _path_loss_fields(
             sensors=np.zeros(0, dtype=np.intp),
             coefficients=np.zeros((0, 1)),
             precision=np.zeros((0, 0)),
+            heights=np.zeros(1),
         )
         for index, log_power in zip(fit.grid_indices, log_powers, strict=True)
     )

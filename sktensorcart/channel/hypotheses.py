@@ -1,0 +1,154 @@
+"""The likelihood of a place, summed over what is not known about the channel.
+
+A strong, long shadowing can pass for path loss, and a beam for a nearer source. Statistics that
+were fitted first and then held would hide that, so here each place is scored under all of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.channel.kriging import Kriging
+from sktensorcart.channel.links import Links, level_off
+from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
+from sktensorcart.channel.posterior import Likelihood, Traits
+from sktensorcart.channel.shadowing import DB_PER_LN, Shapes, shape_correlations
+
+# Path loss levels off at a mast's height, or in its near field. In typical sensor distances.
+_HEIGHTS = np.array([0.0, 0.07, 0.2])
+_HEIGHT_CHANCES = np.array([0.5, 0.3, 0.2])
+DIRECTIONAL = 0.15  # the chance beforehand that an antenna has a beam
+# Of the first two harmonics of gain over bearing, each a cosine and a sine: a usual sector's.
+_PATTERN_STDS = np.array([6.5, 6.5, 2.5, 2.5]) / DB_PER_LN
+_STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
+_UNLIKELY_SHAPE = 0.1  # of the likeliest shape's chance; others are not worth their time
+
+
+class _Sums(NamedTuple):
+    """Whitened products of the log gains y and the path loss b, by hypothesis and place."""
+
+    yy: Array
+    yb: Array
+    bb: Array
+    log_weight: Array  # the chance beforehand, over the normal density's norm
+
+
+class Hypotheses:
+    """One source's gains under each shape of shadowing, each height, and with a beam or none.
+
+    The power, the shadowing's strength, eta and the beam are integrated out in closed form.
+    """
+
+    def __init__(
+        self, plain: Likelihood, shapes: Shapes, exponent: Exponent, links: Links, weight: float
+    ) -> None:
+        self._plain, self._exponent = plain, exponent
+        gains = plain.matcher.gains
+        kept = shapes.chances >= _UNLIKELY_SHAPE * shapes.chances.max()
+        kept[shapes.best] = True
+        self._best = int(kept[: shapes.best].sum())
+        self._sensors = plain.sensors[gains.heard]
+        distances = links.distances_among(self._sensors) / links.extent
+        covariances = shape_correlations(distances, kept)
+        covariances *= np.square(shapes.stds_db[kept, None, None] / DB_PER_LN)
+        covariances += np.diag(plain.scatter[gains.heard])
+        gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
+        kriging = Kriging(covariances + np.diag(gains.variances))
+        self._contrast = kriging.contrast
+        self._white = self._contrast @ gains.values
+        chances = shapes.chances[kept] / shapes.chances[kept].sum()
+        self._log_norm = kriging.log_norm[:, 0]
+        self._log_chances = np.log(chances + np.finfo(float).tiny)
+        count = len(_HEIGHTS) if links.levels_off else 1
+        self._heights = links.extent * _HEIGHTS[:count]
+        self._height_chances = _HEIGHT_CHANCES[:count] / _HEIGHT_CHANCES[:count].sum()
+
+    def score(self, places: Array, links: Links) -> Array:
+        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
+        matcher = self._plain.matcher
+        everywhere = links.basis(places, self._plain.sensors)
+        basis = level_off(everywhere[matcher.gains.heard, None], self._heights[:, None])
+        omni, white = self._omnidirectional(basis)
+        beam = self._directional(white, omni, places, links)
+        scores, etas, variances = self._integrate(
+            _Sums(*(np.concatenate(pair) for pair in zip(omni, beam, strict=True)))
+        )
+        peak = scores.max(axis=(0, 1))
+        weights = np.exp(scores - peak)
+        total = weights.sum(axis=(0, 1))
+        weights /= total
+        eta = (weights * etas).sum(axis=(0, 1))
+        traits = Traits(
+            eta=eta,
+            eta_variance=(weights * (variances + np.square(etas - eta))).sum(axis=(0, 1)),
+            height=self._heights @ weights.sum(axis=0),
+            directional=weights[-1].sum(axis=0),
+        )
+        faint = matcher.faint_log_likelihood(everywhere, eta)
+        return np.column_stack([peak + np.log(total) + faint, *traits])
+
+    def _omnidirectional(self, basis: Array) -> tuple[_Sums, Array]:
+        """Return sums ``(K, H, M)`` for `basis` ``(n, H, M)``, and it whitened by `_best`."""
+        flat, shape = basis.reshape(len(basis), -1), (len(self._white), *basis.shape[1:])
+        yb, bb = np.empty((2, len(self._white), flat.shape[1]))
+        # One shape at a time stays in the cache.
+        for index, contrast in enumerate(self._contrast):
+            white = contrast @ flat
+            yb[index], bb[index] = self._white[index] @ white, np.einsum("nm,nm->m", white, white)
+            if index == self._best:
+                best = white.reshape(basis.shape)
+        yy = np.square(self._white).sum(axis=1)[:, None, None]
+        log_weight = (self._log_chances - self._log_norm)[:, None, None]
+        log_weight = log_weight + np.log((1 - DIRECTIONAL) * self._height_chances)[:, None]
+        yy, log_weight = np.broadcast_to(yy, shape), np.broadcast_to(log_weight, shape)
+        return _Sums(yy, yb.reshape(shape), bb.reshape(shape), log_weight), best
+
+    def _directional(self, white: Array, omni: _Sums, places: Array, links: Links) -> _Sums:
+        """Return sums ``(1, H, M)`` under the best shape, less what a beam can explain."""
+        best = self._best
+        harmonics = self._contrast[best] @ _harmonics(links.sites[self._sensors], places)
+        gram = np.einsum("inm,jnm->ijm", harmonics, harmonics)
+        gram += np.diag(_PATTERN_STDS**-2)[:, :, None]
+        on_y, on_b = self._white[best] @ harmonics, np.einsum("inm,nhm->ihm", harmonics, white)
+        yy, yb, bb = omni.yy[best], omni.yb[best], omni.bb[best]
+        log_weight = np.log(DIRECTIONAL * self._height_chances)[:, None] - self._log_norm[best]
+        # Gaussian elimination, of one harmonic at a time and for all places at once.
+        for i, std in enumerate(_PATTERN_STDS):
+            pivot = np.maximum(gram[i, i], std**-2)
+            y, b, ratios = on_y[i], on_b[i], gram[i] / pivot
+            yy, yb, bb = yy - y * y / pivot, yb - y * b / pivot, bb - b * b / pivot
+            log_weight = log_weight - 0.5 * np.log(pivot * std**2)
+            on_y, on_b = on_y - ratios * y, on_b - ratios[:, None] * b
+            gram = gram - ratios[:, None] * gram[i]
+        return _Sums(yy[None], yb[None], np.maximum(bb[None], 0.0), log_weight[None])
+
+    def _integrate(self, sums: _Sums) -> tuple[Array, Array, Array]:
+        """Return the log evidence, and eta's mean and variance, with the strength unknown."""
+        yy, yb, bb, log_weight = sums
+        prior, spread = self._exponent
+        freedom = _STRENGTH_FREEDOM + len(self._sensors) - 1
+
+        def scale(eta: Array | float) -> Array:
+            return (_STRENGTH_FREEDOM + np.maximum(yy + eta * (eta * bb - 2 * yb), 0.0)) / freedom
+
+        if not spread:
+            zero = np.zeros(bb.shape)
+            return log_weight - freedom / 2 * np.log(scale(prior)), zero + prior, zero
+        # Laplace's method. The scale hardly moves with eta near its best, so one step is enough.
+        rough = scale((yb + prior / spread) / (bb + 1 / spread))
+        variance = 1 / (bb / rough + 1 / spread)
+        eta = np.maximum(variance * (yb / rough + prior / spread), LEAST_ETA)
+        cost = freedom * np.log(scale(eta)) + np.square(eta - prior) / spread - np.log(variance)
+        return log_weight - cost / 2, eta, variance
+
+
+def _harmonics(sensors: Array, places: Array) -> Array:
+    """Return the cosine and sine of each link's bearing, and of twice it, ``(4, n, M)``."""
+    harmonics = np.empty((4, len(sensors), len(places)))
+    cosine, sine, twice_cosine, twice_sine = harmonics
+    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=harmonics[:2])
+    harmonics[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
+    np.multiply(cosine - sine, cosine + sine, out=twice_cosine)
+    np.multiply(2 * cosine, sine, out=twice_sine)
+    return harmonics
