@@ -1,10 +1,14 @@
 """The kriging core agrees with the textbook's bordered system."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
+from sktensorcart import from_db, to_db
+from sktensorcart.baselines import krige_slices
 from sktensorcart.channel.kriging import Kriging
 
 
@@ -32,3 +36,29 @@ def test_the_core_solves_the_bordered_system(n_factors):
     assert_allclose(
         Kriging(np.array([covariance, 3 * covariance]), trend).deviance(values), [deviance] * 2
     )
+
+
+def waves(places):
+    return 5 * np.sin(places[:, 0] / 20) * np.cos(places[:, 1] / 30)
+
+
+def test_many_sensors_are_kriged_in_little_memory():
+    rng = np.random.default_rng(0)
+    sensors, points = rng.uniform(0, 1000, (20_000, 2)), rng.uniform(0, 1000, (200, 2))
+    Y = from_db(waves(sensors) + rng.normal(0, 1, len(sensors)))[:, None, None]
+    tracemalloc.start()
+    predicted = krige_slices(Y, sensors, points)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.std(to_db(predicted[:, 0, 0]) - waves(points)) < 0.6
+    assert peak < 300e6  # one matrix of all the sensors is 3,200 MB
+
+
+def test_neighbourhoods_agree_with_the_whole_system():
+    rng = np.random.default_rng(0)
+    sensors, points = rng.uniform(0, 300, (900, 2)), rng.uniform(0, 300, (200, 2))
+    levels = waves(sensors) + rng.normal(0, 1, len(sensors))
+    kriging = Kriging(0.9 * np.exp(-cdist(sensors, sensors) / 40) + 0.1 * np.eye(900))
+    exact = kriging.predictor(0.9 * np.exp(-cdist(points, sensors) / 40))[0] @ levels
+    predicted = krige_slices(from_db(levels)[:, None, None], sensors, points, variogram=(40, 0.1))
+    assert np.std(to_db(predicted[:, 0, 0]) - exact) < 0.05
