@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.channel import drift, survey
+from sktensorcart.channel.habits import usual_habits
+from sktensorcart.channel.hearing import Hearing
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.channel.tracking import Receivers, SurveyedGains, Tracker
+from sktensorcart.channel.tracking import Conditions, Receivers, SurveyedGains, Tracker
 from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
 
@@ -18,6 +20,7 @@ _MIN_RECEIVERS = 3
 _MIN_DISTANCE = 0.005  # of the survey's extent
 _GRID_BLOCK = 4096
 _LEAST_COVERAGE = 0.3  # share of the spectrum that a reading with gaps must hold
+_HEARS_ALL = (0.0, 1.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +54,12 @@ class Channel:
         In the unit of the coordinates. Distances are clipped at the second.
     n_bins : int
         The number of bins, F, in the survey.
+    detection : ndarray of shape (N, 3)
+        Each receiver's ``(sensitivity, width, loss)``. Where its signal is expected to be s, it
+        has a reading with a chance of about ``(1 - loss) * expit(ln(s / sensitivity) / width)``.
+        The sensitivity is linear power. It is 0, the default, if gaps say nothing of the signal.
+    correlations : ndarray of shape (N, N)
+        Between the receivers' log gains about their predictions. By default there is none.
     """
 
     sensors: Array
@@ -66,8 +75,14 @@ class Channel:
     shadowing_range: float
     min_distance: float
     n_bins: int
+    detection: Array = None  # type: ignore[assignment]
+    correlations: Array = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        if self.detection is None:
+            object.__setattr__(self, "detection", np.tile(_HEARS_ALL, (len(self.sensors), 1)))
+        if self.correlations is None:
+            object.__setattr__(self, "correlations", np.eye(len(self.sensors)))
         for field in fields(self):
             value = np.array(getattr(self, field.name))
             value.flags.writeable = False
@@ -121,13 +136,16 @@ class Channel:
         return_covariance : bool, default=False
             Whether to return each position's covariance too.
         correct_drift : bool, default=True
-            Whether to re-estimate floors and gains from `Y`, which takes a transmitter seen at
-            three or more places. A slot's position then depends on the other slots.
+            Whether to learn from `Y` what has changed since the survey: the receivers' floors,
+            gains and outages, the transmitter's power, and how closely it keeps to the surveyed
+            ground. That takes a transmitter seen at three or more places. A slot's position then
+            depends on the other slots.
 
         Returns
         -------
         positions : ndarray of shape (T, d)
-            Posterior means. NaN where no reliable receiver has a reading above its floor.
+            The points of least expected miss: the posteriors' spatial medians. NaN where no
+            reliable receiver has a reading above its floor.
         covariances : ndarray of shape (T, d, d)
             Only with `return_covariance`. NaN where the position is.
         """
@@ -140,12 +158,25 @@ class Channel:
             )
         used = self.reliability > 0
         power, tracker = _band_power(tensor)[used], Tracker(self._gain_map(used))
-        state = self.noise_floor, self.floor_errors, self.variances, self.field_variances
-        receivers = Receivers._make([*(part[used] for part in state), np.zeros(len(power))])
+        conditions = self._conditions(used)
         if correct_drift:
-            receivers = drift.correct_drift(tracker, power, receivers)
-        track = tracker.track(power, receivers)
-        return (track.positions, track.covariances) if return_covariance else track.positions
+            conditions = drift.correct_drift(tracker, power, conditions)
+        positions, covariances = tracker.track(power, conditions)
+        return (positions, covariances) if return_covariance else positions
+
+    def _conditions(self, used: Mask) -> Conditions:
+        receivers = Receivers(
+            self.noise_floor[used],
+            self.floor_errors[used],
+            self.variances[used],
+            self.field_variances[used],
+            np.zeros(used.sum()),
+            self.correlations[np.ix_(used, used)],
+        )
+        sensitivities, widths, losses = self.detection[used].T
+        with np.errstate(divide="ignore"):
+            hearing = Hearing(np.log(sensitivities), widths, losses)
+        return Conditions(receivers, hearing, usual_habits())
 
     def _gain_map(self, used: Mask) -> SurveyedGains:
         return SurveyedGains(
@@ -205,6 +236,9 @@ def calibrate(Y: ArrayLike, sensors: ArrayLike, transmitters: ArrayLike) -> Chan
         full[used] = values
         return full
 
+    thresholds, widths, losses = fit.hearing
+    correlations = np.eye(len(used))
+    correlations[np.ix_(used, used)] = fit.correlations
     typical = np.ma.median(np.ma.masked_invalid(power), axis=1).filled(np.median(fit.floors))
     return Channel(
         sensors=sites,
@@ -220,6 +254,8 @@ def calibrate(Y: ArrayLike, sensors: ArrayLike, transmitters: ArrayLike) -> Chan
         shadowing_range=fit.fields.range,
         min_distance=min_distance,
         n_bins=tensor.shape[1],
+        detection=for_all(np.column_stack([np.exp(thresholds), widths, losses]), _HEARS_ALL),
+        correlations=correlations,
     )
 
 

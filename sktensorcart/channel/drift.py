@@ -1,13 +1,14 @@
-"""Estimate how receivers' floors and gains have drifted, from the readings being located."""
+"""Estimate what has changed since the survey, from the readings being located."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array
+from sktensorcart.channel.habits import learn_habits
 from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.survey import FLOOR_QUANTILE
-from sktensorcart.channel.tracking import Receivers, SlotPosteriors, Tracker
+from sktensorcart.channel.tracking import Conditions, Receivers, SlotPosteriors, Tracker
 
 _SLOTS = 120
 _ROUNDS = 3
@@ -18,23 +19,29 @@ _DRIFT_CHANCE = 0.3
 _LEAST_FLOOR_DRIFT = 2.0 / DB_PER_LN
 
 
-def correct_drift(tracker: Tracker, power: Array, surveyed: Receivers) -> Receivers:
-    """Alternate between locating a sample of `power`, ``(N, T)``, and refitting the receivers."""
+def correct_drift(tracker: Tracker, power: Array, surveyed: Conditions) -> Conditions:
+    """Alternate between locating a sample of `power`, ``(N, T)``, and refitting the conditions."""
     slots = np.flatnonzero(~np.isnan(power).all(axis=0))
     if len(slots) < _LEAST_PLACES:
         return surveyed
     power = power[:, slots[np.linspace(0, len(slots) - 1, min(len(slots), _SLOTS)).astype(int)]]
-    receivers = surveyed
+    conditions = surveyed
     for _ in range(_ROUNDS):
-        track = tracker.track(power, receivers)
-        found = ~np.isnan(track.positions[:, 0])
-        track = SlotPosteriors(*(field[found] for field in track))
+        audible = power[:, conditions.audible(power)]
+        if not audible.size:
+            break
+        track = tracker.examine(audible, conditions)
         weights = _place_weights(track, tracker.gain_map.range)
         # At one place, drift cannot be told from the shadowing there.
         if weights.sum() < _LEAST_PLACES:
             break
-        receivers = _refit(power[:, found], track, weights, surveyed)
-    return receivers
+        receivers = _refit(audible, track, weights, surveyed.receivers)
+        levels = (track.levels + receivers.gain_shifts).T
+        hearing = surveyed.hearing.with_outages(~np.isnan(audible), levels, weights)
+        # Slots at one place share its shadowing but not its fading: more than one, less than all.
+        habits = learn_habits(track.ground, track.power, np.sqrt(weights))
+        conditions = Conditions(receivers, hearing, habits)
+    return conditions
 
 
 def _place_weights(track: SlotPosteriors, reach: float) -> Array:
@@ -45,7 +52,7 @@ def _place_weights(track: SlotPosteriors, reach: float) -> Array:
 
 
 def _refit(power: Array, track: SlotPosteriors, weights: Array, surveyed: Receivers) -> Receivers:
-    floors, errors, variances, _, gain_shifts = refitted = Receivers(*map(np.copy, surveyed))
+    floors, errors, variances, _, gain_shifts, _ = refitted = Receivers(*map(np.copy, surveyed))
     for n in np.flatnonzero((power > 0).any(axis=1) & (floors > 0)):
         used = power[n] > 0
         readings, levels = power[n, used] / floors[n], track.levels[used, n] - np.log(floors[n])

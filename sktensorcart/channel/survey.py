@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, log_ndtr
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.channel.hearing import Hearing, fit_hearing
 from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
@@ -20,6 +21,7 @@ FLOOR_QUANTILE = 0.03  # of the readings: the most that a floor can be
 _MAX_ANCHORS = 600
 _TUNING_SENSORS = 8
 _LEAST_VARIANCE = 1e-3
+_MOST_CORRELATION = 0.9  # keeps two copies of one receiver solvable
 _HEARD = 2.0  # floor errors
 
 
@@ -39,6 +41,7 @@ class ReceiverShadowing(NamedTuple):
     range: float
     nugget: float
     held_out: Array  # (N, T), each slot's shadowing as predicted without its own anchor
+    labels: Indices  # (T,), each slot's anchor
 
 
 def follows_distance(power: Array, closeness: Array) -> bool:
@@ -174,8 +177,23 @@ def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> ReceiverSh
     for n, mean in enumerate(means):
         kriging, values = mean.kriging(distances, reach, nugget), mean.values[:, None]
         weights[n, mean.visited] = (1 - nugget) * kriging.coefficients(values)[:, 0]
+        held_out[n] = np.exp(-distances / reach) @ weights[n]
         held_out[n, mean.visited] = (values - kriging.held_out_misses(values))[:, 0]
-    return ReceiverShadowing(anchors, weights, reach, nugget, held_out[:, labels])
+    return ReceiverShadowing(anchors, weights, reach, nugget, held_out[:, labels], labels)
+
+
+def fit_correlations(misses: Array, weights: Array) -> Array:
+    """Correlate receivers' misses, ``(N, T)``: those on one mast or behind one wall err together.
+
+    What chance alone would give among the weighted slots is shrunk away.
+    """
+    scaled = misses * np.sqrt(weights)
+    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(min=1e-12)
+    correlations = scaled @ scaled.T
+    np.fill_diagonal(correlations, 0.0)
+    by_chance = len(misses) * (len(misses) - 1) / weights.sum()
+    kept = 1 - by_chance / max(np.square(correlations).sum(), by_chance, 1e-12)
+    return np.eye(len(misses)) + min(kept, _MOST_CORRELATION) * correlations
 
 
 class Calibration(NamedTuple):
@@ -189,6 +207,8 @@ class Calibration(NamedTuple):
     field_variances: Array  # what is added to them far from those places
     reliability: Array
     fields: ReceiverShadowing
+    hearing: Hearing
+    correlations: Array  # (N, N), of the levels about their predictions
 
 
 def fit_survey(
@@ -211,6 +231,20 @@ def fit_survey(
     levels = trend.eta * closeness + trend.residuals
     reliability = 1 - np.nanmean(misses**2, axis=1) / np.nanvar(levels, axis=1).clip(min=1e-12)
     reliability = np.where(heard.sum(axis=1) >= 3, reliability.clip(0.0, 1.0), 0.0)
+    expected = trend.log_gains[:, None] + trend.eta * closeness + fields.held_out
+    # Slots at one anchor share their shadowing, and so their gaps: together they count once.
+    weights = 1 / np.bincount(fields.labels)[fields.labels]
+    hearing = fit_hearing(~np.isnan(power), expected, weights)
+    correlations = fit_correlations(np.where(heard, misses, 0.0), weights)
     return Calibration(
-        trend.eta, trend.log_gains, floors, errors, variances, far, reliability, fields
+        trend.eta,
+        trend.log_gains,
+        floors,
+        errors,
+        variances,
+        far,
+        reliability,
+        fields,
+        hearing,
+        correlations,
     )

@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
+from sktensorcart.channel.habits import Ground, Habits, power_likelihood
+from sktensorcart.channel.hearing import Hearing
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.matching import Exponent, LogGains, Matcher
 from sktensorcart.channel.posterior import normalise
-from sktensorcart.channel.region import Region
+from sktensorcart.channel.region import Cells, Region
 
 _DEGREES_OF_FREEDOM = 10.0  # of the Student t that lets a whole slot fit badly
 _AUDIBLE = 4.0  # floor errors
 _REMEMBERED_ENTRIES = 2**21
+_MEDIAN_STEPS = 10
+_NEGLIGIBLE = 1e-6  # share of the posterior
 
 
 class SurveyedGains(NamedTuple):
@@ -45,14 +49,32 @@ class Receivers(NamedTuple):
     variances: Array
     field_variances: Array
     gain_shifts: Array  # of the log gains, since the survey
+    correlations: Array  # (N, N)
+
+
+class Conditions(NamedTuple):
+    """All that may have changed since the survey."""
+
+    receivers: Receivers
+    hearing: Hearing
+    habits: Habits
+
+    def audible(self, power: Array) -> Mask:
+        """Tell in which slots of `power`, ``(N, T)``, some receiver has a signal."""
+        # Where most receivers miss weak signals, the network logs packets, and never its floor.
+        packets = self.hearing.limited.mean() > 0.5
+        margins = 0.0 if packets else _AUDIBLE * self.receivers.floor_errors
+        return np.asarray(np.any(self.receivers.floors + margins < power.T, axis=1))
 
 
 class SlotPosteriors(NamedTuple):
-    """Posterior moments in T slots; NaN where nothing was heard."""
+    """What T slots say of the conditions."""
 
     positions: Array  # (T, d)
-    covariances: Array  # (T, d, d)
+    covariances: Array  # (T, d, d), about the positions
     levels: Array  # (T, N), the log signal expected at each receiver, without its gain shift
+    ground: Array  # (T, 3), the likelihood of each kind of ground
+    power: Array  # (T, Q), and of each power
 
 
 class Tracker:
@@ -61,52 +83,107 @@ class Tracker:
     def __init__(self, gain_map: SurveyedGains) -> None:
         self.gain_map = gain_map
         self.region = Region(np.vstack([gain_map.sensors, gain_map.anchors]), None)
-        self._coarse = gain_map.at(self.region.cells.centres)
+        self._ground = Ground(gain_map.anchors, self.region.cells)
+        self.region.cells = self._ground.cells
+        self._coarse = self._describe(self.region.cells.centres)
         self._known: dict[bytes, Array] = {}
 
-    def track(self, power: Array, receivers: Receivers) -> SlotPosteriors:
-        """Locate the transmitter in each column of `power`, ``(N, T)``."""
-        (n_sensors, n_slots), n_dims = power.shape, self.gain_map.sensors.shape[1]
-        shapes = (n_dims,), (n_dims, n_dims), (n_sensors,)
-        track = SlotPosteriors(*(np.full((n_slots, *shape), np.nan) for shape in shapes))
-        for slot, signal in enumerate(power.T - receivers.floors):
-            if (signal > _AUDIBLE * receivers.floor_errors).any():
-                for field, value in zip(track, self._locate(signal, receivers), strict=True):
-                    field[slot] = value
-        return track
+    def track(self, power: Array, conditions: Conditions) -> tuple[Array, Array]:
+        """Return positions and covariances for `power`, ``(N, T)``; NaN where nothing was heard."""
+        n_slots, n_dims = power.shape[1], self.gain_map.sensors.shape[1]
+        positions = np.full((n_slots, n_dims), np.nan)
+        covariances = np.full((n_slots, n_dims, n_dims), np.nan)
+        for t in np.flatnonzero(conditions.audible(power)):
+            positions[t], covariances[t] = _summarise(*self._search(_Slot(power[:, t], conditions)))
+        return positions, covariances
 
-    def _recall(self, places: Array) -> tuple[Array, Array]:
-        """Evaluate the gain map, once for each cell: slots mostly split the same cells."""
-        if len(self._known) * max(len(self.gain_map.sensors), 32) > _REMEMBERED_ENTRIES:
+    def examine(self, power: Array, conditions: Conditions) -> SlotPosteriors:
+        """Locate the transmitter in audible slots, and keep what bears on the conditions."""
+        rows = []
+        for readings in power.T:
+            slot = _Slot(readings, conditions)
+            cells, weights = self._search(slot)
+            position, covariance = _summarise(cells, weights)
+            expected = self.gain_map.at(position[None])[0]
+            levels = expected[:, 0] + slot.matcher.log_power(expected)
+            table = self._recall(cells.centres)
+            _, log_power, density = slot.score(table)
+            odds = table[len(readings) + 1 :]
+            ground = odds @ (weights / (conditions.habits.ground @ odds))
+            powers = power_likelihood(log_power, weights / density, slot.power_variance)
+            rows.append((position, covariance, levels, ground, powers))
+        return SlotPosteriors(*map(np.array, zip(*rows, strict=True)))
+
+    def _describe(self, places: Array) -> Array:
+        """Stack the log gains, the share of shadowing left unknown and the ground's odds."""
+        return np.vstack([*self.gain_map.at(places), self._ground.odds(places)])
+
+    def _recall(self, places: Array) -> Array:
+        """Describe each cell once: slots mostly split the same cells."""
+        if len(self._known) * max(len(self._coarse), 32) > _REMEMBERED_ENTRIES:
             self._known.clear()
         keys = [place.tobytes() for place in places]
         if new := [m for m, key in enumerate(keys) if key not in self._known]:
-            columns = np.vstack(self.gain_map.at(places[new])).T
+            columns = self._describe(places[new]).T
             self._known.update(zip((keys[m] for m in new), columns, strict=True))
-        table = np.array([self._known[key] for key in keys]).T
-        return table[:-1], table[-1]
+        return np.array([self._known[key] for key in keys]).T
 
-    def _locate(self, signal: Array, receivers: Receivers) -> tuple[Array, Array, Array]:
-        scale = np.exp(-receivers.gain_shifts)
-        errors = np.where(np.isnan(signal), np.inf, receivers.floor_errors)
-        gains = LogGains.from_linear(np.nan_to_num(signal) * scale, errors * scale)
-        matcher = Matcher(gains, np.diag(receivers.variances), Exponent())
-        growth = np.mean((receivers.field_variances / receivers.variances)[gains.heard])
-        n_contrasts = gains.heard.sum() - 1
-
-        def score(expected: Array, unknown: Array) -> Array:
-            # Swap the Gaussian misfit for a Student t that widens away from the survey.
-            match, widening = matcher.match(expected), 1 + growth * unknown
-            misfit = np.log1p(match.chi_square / (widening * _DEGREES_OF_FREEDOM))
-            cost = (_DEGREES_OF_FREEDOM + n_contrasts) * misfit + n_contrasts * np.log(widening)
-            return match.log_likelihood + 0.5 * (match.chi_square - cost)
-
+    def _search(self, slot: "_Slot") -> tuple[Cells, Array]:
+        """Return the cells that hold the posterior, and their weights."""
         cells, scores = self.region.refine(
-            score(*self._coarse), lambda places: score(*self._recall(places))
+            slot.score(self._coarse)[0], lambda places: slot.score(self._recall(places))[0]
         )
         weights = normalise(scores + cells.log_prior)[0]
-        position = weights @ cells.centres
+        kept = weights > _NEGLIGIBLE
+        return Cells(*(part[kept] for part in cells)), weights[kept] / weights[kept].sum()
+
+
+class _Slot:
+    """One slot's readings, to be scored at many places."""
+
+    def __init__(self, power: Array, conditions: Conditions) -> None:
+        receivers, self._hearing, self._habits = conditions
+        signal = power - receivers.floors
+        self._present, self._shifts = ~np.isnan(signal), receivers.gain_shifts[:, None]
+        scale = np.exp(-receivers.gain_shifts)
+        errors = np.where(self._present, receivers.floor_errors, np.inf)
+        gains = LogGains.from_linear(np.nan_to_num(signal) * scale, errors * scale)
+        spreads = np.sqrt(receivers.variances)
+        self.matcher = Matcher(
+            gains, receivers.correlations * np.outer(spreads, spreads), Exponent()
+        )
+        self.power_variance = self.matcher.power_variance.item()
+        self._growth = np.mean((receivers.field_variances / receivers.variances)[gains.heard])
+        self._n_contrasts = gains.heard.sum() - 1
+
+    def score(self, table: Array) -> tuple[Array, Array, Array]:
+        """Return each place's log posterior odds, log power, and that power's prior density."""
+        n_sensors, n_contrasts = len(self._present), self._n_contrasts
+        expected, unknown, odds = table[:n_sensors], table[n_sensors], table[n_sensors + 1 :]
+        # Swap the Gaussian misfit for a Student t that widens away from the survey.
+        match, widening = self.matcher.match(expected), 1 + self._growth * unknown
+        misfit = np.log1p(match.chi_square / (widening * _DEGREES_OF_FREEDOM))
+        cost = (_DEGREES_OF_FREEDOM + n_contrasts) * misfit + n_contrasts * np.log(widening)
+        near, far = (
+            self._habits.power_density(match.log_power, self.power_variance * factor)
+            for factor in (1, 1 + self._growth)
+        )
+        density = near + unknown * (far - near)
+        scores = match.log_likelihood + 0.5 * (match.chi_square - cost)
+        scores += np.log(density * (self._habits.ground @ odds))
+        if self._hearing.limited.any():
+            levels = expected + self._shifts + match.log_power
+            scores += self._hearing.log_likelihood(self._present, levels)
+        return scores, match.log_power, density
+
+
+def _summarise(cells: Cells, weights: Array) -> tuple[Array, Array]:
+    """Return the point of least expected miss, and the posterior's second moment about it."""
+    # That is the spatial median, by Weiszfeld's iteration. A mean falls between two likely rooms.
+    within = np.square(cells.sides).sum(axis=1) / 4  # keeps it from sticking to a cell's centre
+    pulls = weights
+    for _ in range(_MEDIAN_STEPS):
+        position = pulls @ cells.centres / pulls.sum()
         offsets = cells.centres - position
-        covariance = (weights * offsets.T) @ offsets + np.diag(weights @ cells.sides**2 / 12)
-        expected = self.gain_map.at(position[None])[0]
-        return position, covariance, expected[:, 0] + matcher.log_power(expected)
+        pulls = weights / np.sqrt(np.square(offsets).sum(axis=1) + within)
+    return position, (weights * offsets.T) @ offsets + np.diag(weights @ cells.sides**2 / 12)

@@ -129,6 +129,8 @@ CHANNEL = {
     "anchors": Member("KD", "finite", "Places from which the shadowing is kriged"),
     "field_weights": Member("NK", "float", "Kriging coefficients"),
     "shadowing_range": Member("", "float", "Distance over which the correlation falls to 1 / e"),
+    "detection": Member("N3", "finite?", "Sensitivity, width and loss; if absent, 0, 1 and 0"),
+    "correlations": Member("NN", "finite?", "Of the log gains' errors; if absent, the identity"),
 }
 
 
