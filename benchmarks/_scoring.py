@@ -13,13 +13,14 @@ from sklearn.metrics import adjusted_rand_score
 from sktensorcart import StructuredCPCartographer
 from sktensorcart.baselines import krige_slices
 from sktensorcart.datasets import Scene
-from sktensorcart.metrics import map_error_db, position_errors
+from sktensorcart.metrics import map_error_db, nmse, position_errors
 
 Scores = dict[str, Any]  # each value is a sequence, so that those of several seeds can be joined
 
 N_SLICES = 30  # kriging fits each slice on its own, so maps are compared on a sample of them
 ON_LEVEL = 0.1  # of a source's peak; a smooth spectrum's tails reach every bin
 SAME_SIGNATURE = 0.5  # the overlap from which an estimate counts as that source
+MAP_HEADINGS = "Map error", "Over kriging", "NMSE", "Kriging's NMSE"
 SITE_HEADINGS = (
     "Sources found",
     "True ones among them",
@@ -28,8 +29,7 @@ SITE_HEADINGS = (
     "Adjusted Rand index",
     "Position error",
     "Oracle",
-    "Map error",
-    "Over kriging",
+    *MAP_HEADINGS,
 )
 
 
@@ -106,6 +106,8 @@ def score_map(
     return {
         "map": [map_error_db(truth, ours, floor, np.ones(truth.shape, dtype=bool))],
         "kriging": [np.sqrt(np.mean((10 * np.log10(kriged / (truth + floor))) ** 2))],
+        "nmse": [nmse(truth, ours)],
+        "kriging nmse": [nmse(truth, np.maximum(kriged - floor, 0.0))],
         "band": [np.mean(np.abs(miss_db) < 1.645 * std)],
     }
 
@@ -159,7 +161,9 @@ def position_cells(scores: Scores) -> list[str]:
 
 def map_cells(scores: Scores) -> list[str]:
     error = scores["map"].mean()
-    return [f"{error:.2f} dB", f"{error / scores['kriging'].mean():.2f}"]
+    # One probe beside a source can decide a scene's NMSE, so seeds are joined by their median.
+    linear = (f"{np.median(scores[key]):.2f}" for key in ("nmse", "kriging nmse"))
+    return [f"{error:.2f} dB", f"{error / scores['kriging'].mean():.2f}", *linear]
 
 
 def site_cells(scores: Scores) -> list[str]:

@@ -4,6 +4,7 @@ import argparse
 
 import numpy as np
 from _scoring import (
+    MAP_HEADINGS,
     Scores,
     map_cells,
     over_seeds,
@@ -36,8 +37,7 @@ HEADINGS = (
     "Scene",
     "Position error",
     "Over oracle",
-    "Map error",
-    "Over kriging",
+    *MAP_HEADINGS,
     "Right count",
     "In 90% ellipse",
     "In 90% band",

@@ -10,10 +10,11 @@ import numpy as np
 from pykrige.ok import OrdinaryKriging
 
 from sktensorcart import StructuredCPCartographer, from_db, to_db
+from sktensorcart.metrics import nmse
 
 
-def measure(Y: np.ndarray, places: np.ndarray, seed: int) -> tuple[float, float]:
-    """Return the RMS errors in dB, ours and kriging's, of each channel's mean power."""
+def measure(Y: np.ndarray, places: np.ndarray, seed: int) -> list[float]:
+    """Return the RMS errors in dB and the linear NMSE, ours and kriging's, of the mean powers."""
     order = np.random.default_rng(seed).permutation(len(places))
     train, test = order[:15], order[15:]
     mean_db = to_db(np.nanmean(Y, axis=2))
@@ -25,7 +26,9 @@ def measure(Y: np.ndarray, places: np.ndarray, seed: int) -> tuple[float, float]
         )[0]
         for channel in mean_db[train].T
     ]
-    return tuple(np.sqrt(np.mean((m - mean_db[test]) ** 2)) for m in (ours, np.transpose(kriged)))
+    maps, truth = (ours, np.transpose(kriged)), mean_db[test]
+    in_db = [np.sqrt(np.mean((each - truth) ** 2)) for each in maps]
+    return in_db + [nmse(from_db(truth), from_db(each)) for each in maps]
 
 
 def main() -> None:
@@ -36,10 +39,15 @@ def main() -> None:
     data = np.load(arguments.path)
     Y, places = from_db(data["rss_dbm"].astype(float)), data["sensors"].astype(float)
     errors = np.array([measure(Y, places, seed) for seed in range(arguments.draws)])
-    print("| Draws | Ours | Kriging | Ratio |\n|---|---|---|---|")
+    print("| Draws | Ours | Kriging | Ratio | NMSE | Kriging's NMSE |\n|---|---|---|---|---|---|")
     for draws in sorted({min(10, len(errors)), len(errors)}):
-        ours, kriging = errors[:draws].mean(axis=0)
-        print(f"| {draws} | {ours:.2f} dB | {kriging:.2f} dB | {ours / kriging:.3f} |")
+        ours, kriging, *linear = errors[:draws].mean(axis=0)
+        cells = (
+            f"{ours:.2f} dB",
+            f"{kriging:.2f} dB",
+            *(f"{x:.3f}" for x in (ours / kriging, *linear)),
+        )
+        print(f"| {draws} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from _scoring import (
+    MAP_HEADINGS,
     Scores,
     count_cell,
     map_cells,
@@ -126,7 +127,7 @@ def main() -> None:
         cells = *map_cells(scores), *position_cells(scores)
         return [kind, *counts, *cells, share_cell(scores["ellipse"])]
 
-    headings = "Roughness", "Right count", "Sources found", "Map error", "Over kriging"
+    headings = "Roughness", "Right count", "Sources found", *MAP_HEADINGS
     print_table((*headings, "Position error", "Over oracle", "In 90% ellipse"), map(row, KINDS))
 
 

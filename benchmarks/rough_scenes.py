@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from _scoring import (
+    MAP_HEADINGS,
     SITE_HEADINGS,
     Scores,
     count_cell,
@@ -41,8 +42,7 @@ MASTS = {"masts": SMOOTH, "rough-masts": ROUGH}
 LINK_HEADINGS = (
     "Right count",
     "Sources found",
-    "Map error",
-    "Over kriging",
+    *MAP_HEADINGS,
     "Position error",
     "Over oracle",
     "In 90% ellipse",
@@ -50,8 +50,7 @@ LINK_HEADINGS = (
 CROWD_HEADINGS = (
     "Sources found",
     "True ones among them",
-    "Map error",
-    "Over kriging",
+    *MAP_HEADINGS,
     "Fit time",
     "Time per station, over the first row's",
 )

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from sktensorcart._typing import Array, Indices
 
 N_PROBES = 300
+_WAVES = 512  # enough for their sum to be normal, and to look isotropic
 
 
 def cell_centres(cells: tuple[int, ...], spacing: float) -> Array:
@@ -58,6 +59,18 @@ def receiver_response(
     phase = rng.random(level_db.shape)
     ripple = np.sin(2 * np.pi * (cycles * np.arange(n_bins) / n_bins + phase))
     return 10 ** ((level_db + ripple_db * ripple) / 10)
+
+
+def wave_field(rng: np.random.Generator, places: Array, reach: float) -> Array:
+    """Draw a field of variance 1 as a sum of waves, which needs no matrix of all pairs."""
+    if reach == 0:
+        return rng.standard_normal(len(places))
+    # The spectrum of an exponential correlation is Cauchy's distribution.
+    waves = rng.standard_normal((_WAVES, 2)) / np.abs(reach * rng.standard_normal((_WAVES, 1)))
+    field = np.zeros(len(places))
+    for wave, phase in zip(waves, rng.uniform(0, 2 * np.pi, _WAVES), strict=True):
+        field += np.cos(places @ wave + phase)
+    return field * np.sqrt(2 / _WAVES)
 
 
 def sector_db(receivers: Array, sources: Array, bearings: Array) -> Array:

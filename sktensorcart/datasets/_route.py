@@ -8,15 +8,14 @@ from sktensorcart.datasets._arguments import Seed, check_count, check_number, ge
 from sktensorcart.datasets._layout import (
     N_PROBES,
     cell_centres,
-    path_loss,
     sector_db,
     uniform_points,
+    wave_field,
 )
-from sktensorcart.datasets._scenes import Scene
+from sktensorcart.datasets._scenes import Scene, steady_scene
 
 _CELLS, _SPACING = (20, 20), 50.0
 _WAYPOINTS = 12
-_WAVES = 512  # enough for their sum to be normal, and to look isotropic
 _BACK_LOBE_DB = 20.0  # of `sector_db`
 
 
@@ -84,7 +83,7 @@ def make_route_scene(
         uniform_points(rng, count, _CELLS, _SPACING) for count in (_WAYPOINTS, 1, N_PROBES)
     )
     places = np.vstack([_follow(waypoints, n_readings), probes])
-    levels = shadowing_db * _shadowing(rng, places, shadowing_range)[:, None]
+    levels = shadowing_db * wave_field(rng, places, shadowing_range)[:, None]
     levels += pattern_db / _BACK_LOBE_DB * sector_db(places, location, rng.uniform(0, 2 * np.pi, 1))
     gains = np.hypot(cdist(places, location), height) ** -float(eta) * 10 ** (levels / 10)
     east, north = np.gradient(places[:n_readings], axis=0).T
@@ -92,20 +91,14 @@ def make_route_scene(
     body = body_db / _BACK_LOBE_DB * sector_db(location, places[:n_readings], facing)[0]
     readings = gains[:n_readings, 0] * 10 ** (body / 10) * rng.exponential(size=n_readings)
     logged = np.flatnonzero(readings >= np.quantile(readings, unheard))
-    grid = cell_centres(_CELLS, _SPACING)
-    return Scene(
-        Y=readings[logged, None, None],
-        sensors=places[logged],
-        grid=grid,
-        gamma_m=path_loss(places[logged], grid, eta, _SPACING),
-        eta=float(eta),
-        locations=location,
-        grid_indices=cdist(location, grid).argmin(axis=1),
-        powers=np.ones(1),
-        spectra=np.ones((1, 1)),
-        activity=np.ones((1, 1)),
+    return steady_scene(
+        readings[logged],
+        places[logged],
+        cell_centres(_CELLS, _SPACING),
+        _SPACING,
+        location,
+        float(eta),
         gains=gains[logged],
-        noise_floor=np.zeros((len(logged), 1)),
         shadowing_db=float(shadowing_db),
         shadowing_range=float(shadowing_range),
         probes=probes,
@@ -117,15 +110,3 @@ def _follow(waypoints: Array, count: int) -> Array:
     travelled = np.append(0.0, np.linalg.norm(np.diff(waypoints, axis=0), axis=1).cumsum())
     steps = np.linspace(0.0, travelled[-1], count)
     return np.column_stack([np.interp(steps, travelled, axis) for axis in waypoints.T])
-
-
-def _shadowing(rng: np.random.Generator, places: Array, reach: float) -> Array:
-    """Draw a field of variance 1 as a sum of waves, which needs no matrix of all pairs."""
-    if reach == 0:
-        return rng.standard_normal(len(places))
-    # The spectrum of an exponential correlation is Cauchy's distribution.
-    waves = rng.standard_normal((_WAVES, 2)) / np.abs(reach * rng.standard_normal((_WAVES, 1)))
-    field = np.zeros(len(places))
-    for wave, phase in zip(waves, rng.uniform(0, 2 * np.pi, _WAVES), strict=True):
-        field += np.cos(places @ wave + phase)
-    return field * np.sqrt(2 / _WAVES)

@@ -1,10 +1,13 @@
 """What a simulated scene holds."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.datasets._layout import path_loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +118,32 @@ class MovingScene:
     def __repr__(self) -> str:
         n_sources, n_moves = len(self.powers), len(self.change_points)
         return f"MovingScene(Y: {self.Y.shape}, {n_sources} sources, {n_moves} moves)"
+
+
+def steady_scene(
+    readings: Array,
+    sensors: Array,
+    grid: Array,
+    spacing: float,
+    location: Array,
+    eta: float,
+    **truth: Any,
+) -> Scene:
+    """Return the scene of one source of power 1, read once in one bin over no floor."""
+    return Scene(
+        Y=readings[:, None, None],
+        sensors=sensors,
+        grid=grid,
+        gamma_m=path_loss(sensors, grid, eta, spacing),
+        eta=eta,
+        locations=location,
+        grid_indices=cdist(location, grid).argmin(axis=1),
+        powers=np.ones(1),
+        spectra=np.ones((1, 1)),
+        activity=np.ones((1, 1)),
+        noise_floor=np.zeros((len(sensors), 1)),
+        **truth,
+    )
 
 
 def compose(spatial: Array, spectra: Array, activity: Array) -> Array:

@@ -39,8 +39,9 @@ class StructuredCPCartographer(BaseCartographer):
     eta : float, optional
         Path-loss exponent. By default it is read off `gamma_m`, or estimated from the data.
     min_distance : float, optional
-        Distances are clipped here, so that the map is finite on a source. By default a tenth of
-        the grid's spacing.
+        Distances are clipped here, so that the map is finite on a source. By default it is learnt
+        for each source, and is at least a tenth of the grid's spacing; with `gamma_m`, it is read
+        off that.
     solver : {"shadowing", "paper"}, default="shadowing"
         ``"paper"`` is Algorithm 1 of Joneidi and Rahnavard (arXiv 1905.04284).
     noise : {"auto", "gaussian", "gamma"}, default="auto"

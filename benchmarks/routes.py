@@ -1,0 +1,205 @@
+"""Locate one steady transmitter from a route, beside the loudest cell and the power centroid.
+
+Data: AERPAW Find-a-Rover challenge, NC State University; Oliveira, Chaves and Silva, UFJF,
+CC BY-NC-SA 4.0; King et al., University of Mannheim; Daniş et al., CC0.
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from _scoring import Scores, distance_cell, inside_ellipses, over_seeds, print_table, share_cell
+from pyproj import Proj
+from scipy.interpolate import RBFInterpolator
+from scipy.stats import chi2
+
+from sktensorcart import StructuredCPCartographer, from_db, to_db
+from sktensorcart.datasets import (
+    make_lattice_scene,
+    make_outside_scene,
+    make_route_scene,
+    make_sector_scene,
+)
+from sktensorcart.metrics import nmse, position_errors
+
+CELL = 10.0  # metres
+GATEWAY = {"lat_0": -21.77884, "lon_0": -43.37336}
+LONGEST_FLIGHT = 9
+ROUTES = {
+    "simulated": {},
+    "no patterns, all heard": {"pattern_db": 0.0, "body_db": 0.0, "unheard": 0.0},
+    "sector antenna": {"pattern_db": 20.0},
+    "60% unheard": {"unheard": 0.6},
+}
+SCENES = {"sector": make_sector_scene, "outside": make_outside_scene}
+HEADINGS = "Readings", "Found", "Median miss", "Loudest", "Centroid", "In 90% ellipse"
+PARTS = "measured", "indoor", "simulated", "scenes", "lattice", "time", "noise"
+
+
+class Route(NamedTuple):
+    places: np.ndarray  # (N, 2), metres
+    db: np.ndarray
+    transmitter: np.ndarray
+
+    def in_cells(self) -> "Route":
+        labels = np.unique(self.places // CELL, axis=0, return_inverse=True)[1].ravel()
+        *axes, db = (
+            np.bincount(labels, x) / np.bincount(labels) for x in (*self.places.T, self.db)
+        )
+        return Route(np.column_stack(axes), db, self.transmitter)
+
+    def fit(self, **options: float) -> StructuredCPCartographer:
+        Y = from_db(self.db)[:, None, None]
+        return StructuredCPCartographer(**options).fit(Y, sensors=self.places)
+
+
+def afar(folder: Path) -> list[Route]:
+    data = dict(np.load(folder / "afar.npz"))
+    places, db = data["positions"][:, :2].astype(float), data["db"].astype(float)
+    return [
+        Route(places[data["flight"] == flight], db[data["flight"] == flight], truth[:2])
+        for flight, truth in enumerate(data["transmitters"])
+    ]
+
+
+def lora(folder: Path) -> Iterator[Route]:
+    for name in ("car", "walk"):
+        table = pd.read_csv(folder / "lora" / f"{name}.csv")
+        places = np.column_stack(Proj(proj="aeqd", **GATEWAY)(table.Longitude, table.Latitude))
+        yield Route(places, table["ED RSSI"].to_numpy(float), np.zeros(2))
+
+
+def indoor(path: Path, sensor_axis: int) -> Iterator[Route]:
+    """Yield each transmitter's mean level at the places that heard it."""
+    data = np.load(path)
+    levels = np.ma.masked_invalid(data["rss_dbm"].astype(float)).mean(axis=2)
+    for db, truth in zip(np.moveaxis(levels, sensor_axis, 1), data["transmitters"], strict=True):
+        heard = ~np.ma.getmaskarray(db)
+        yield Route(data["sensors"][heard, :2].astype(float), db.compressed(), truth[:2])
+
+
+def simulated(n_seeds: int, options: dict) -> Iterator[Route]:
+    for seed in range(n_seeds):
+        scene = make_route_scene(random_state=seed, **options)
+        yield Route(scene.sensors, to_db(scene.Y[:, 0, 0]), scene.locations[0]).in_cells()
+
+
+def route_row(name: str, routes: Iterable[Route], options: dict) -> list[str]:
+    """Score the routes; one on which no source is found counts as infinitely far."""
+    misses, inside = [], []
+    for route in routes:
+        model, power = route.fit(**options), from_db(route.db)
+        ours = model.locations_[0] if model.rank_ else np.full(2, np.inf)
+        guesses = ours, route.places[power.argmax()], power @ route.places / power.sum()
+        misses.append(np.linalg.norm(guesses - route.transmitter, axis=1))
+        miss = ours - route.transmitter
+        square = (
+            miss @ np.linalg.solve(model.location_covariances_[0], miss) if model.rank_ else np.inf
+        )
+        inside.append(square < chi2.ppf(0.9, 2))
+    found = f"{np.isfinite(misses)[:, 0].sum()} of {len(misses)}"
+    medians = (f"{each:.{int(each < 10)}f} m" for each in np.median(misses, axis=0))
+    return [name, found, *medians, share_cell(np.array(inside))]
+
+
+def measured_rows(folder: Path, options: dict) -> Iterator[list[str]]:
+    for name, routes in (("AFAR", afar(folder)), ("LoRa", list(lora(folder)))):
+        yield route_row(f"{name}, {CELL:.0f} m cells", map(Route.in_cells, routes), options)
+        yield route_row(f"{name}, raw", routes, options)
+
+
+def measure_scene(seed: int, name: str) -> Scores:
+    scene = SCENES[name](random_state=seed)
+    model = StructuredCPCartographer(len(scene.locations)).fit(scene.Y, sensors=scene.sensors)
+    misses = position_errors(scene.locations, model.locations_)
+    return {"ours": misses, "ellipse": inside_ellipses(scene, model)}
+
+
+def scene_row(name: str, n_seeds: int) -> list[str]:
+    scores = over_seeds(measure_scene, n_seeds, 1, name)
+    return [name, distance_cell(scores["ours"]), share_cell(scores["ellipse"])]
+
+
+def lattice_rows(n_seeds: int, options: dict) -> Iterator[list[str]]:
+    errors = []
+    for seed in range(n_seeds):
+        scene = make_lattice_scene(random_state=seed)
+        route, truth = (
+            Route(scene.sensors, to_db(scene.Y[:, 0, 0]), scene.locations[0]),
+            scene.probe_gains[:, 0],
+        )
+        ours = route.fit(**options).predict_map(scene.probes)[:, 0, 0]
+        spline = from_db(RBFInterpolator(route.places, route.db)(scene.probes))
+        errors.append(
+            [(nmse(truth, m), np.mean(to_db(m / truth) ** 2) ** 0.5) for m in (ours, spline)]
+        )
+    for name, (linear, db) in zip(
+        ("ours", "thin-plate spline"), np.transpose(errors, (1, 2, 0)), strict=True
+    ):
+        yield [name, f"{linear.mean():.3f}", f"{np.median(linear):.3f}", f"{db.mean():.2f} dB"]
+
+
+def time_row(route: Route, options: dict) -> list[str]:
+    seconds = []
+    for step in (1, 10):
+        start = perf_counter()
+        Route(route.places[::step], route.db[::step], route.transmitter).fit(**options)
+        seconds.append(perf_counter() - start)
+    return [
+        f"{len(route.db):,}",
+        *(f"{s:.2f} s" for s in seconds),
+        f"{seconds[0] / seconds[1]:.1f}",
+    ]
+
+
+def noise_row(n_sensors: int, n_slots: int, n_seeds: int) -> list[str]:
+    """Fit noise alone in one bin, over floors within 3 dB of each other's middle."""
+    quiet = []
+    for rng in map(np.random.default_rng, range(n_seeds)):
+        floors = from_db(rng.uniform(-3, 3, (n_sensors, 1, 1)))
+        Y = floors * rng.gamma(16, 1 / 16, (n_sensors, 1, n_slots))
+        model = StructuredCPCartographer().fit(Y, sensors=rng.uniform(0, 1000, (n_sensors, 2)))
+        quiet.append(model.rank_ == 0)
+    return [str(n_sensors), str(n_slots), share_cell(np.array(quiet))]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with afar.npz, lora/, mannheim.npz and ble.npz")
+    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--only", nargs="*", default=PARTS, choices=PARTS)
+    parser.add_argument("--told", action="store_true", help="pass rank=1 and noise_floor=0")
+    arguments = parser.parse_args()
+    folder, seeds, parts = arguments.folder, arguments.seeds, arguments.only
+    options = {"rank": 1, "noise_floor": 0.0} if arguments.told else {}
+    if "measured" in parts:
+        print_table(HEADINGS, measured_rows(folder, options))
+    if "indoor" in parts:
+        networks = ("Mannheim", "mannheim.npz", 0), ("BLE", "ble.npz", 1)
+        rows = (
+            route_row(name, indoor(folder / file, axis), options) for name, file, axis in networks
+        )
+        print_table(HEADINGS, rows)
+    if "simulated" in parts:
+        rows = (route_row(name, simulated(seeds, each), options) for name, each in ROUTES.items())
+        print_table(HEADINGS, rows)
+    if "scenes" in parts:
+        print_table(
+            ("Scene", "Median miss", "In 90% ellipse"), (scene_row(x, seeds) for x in SCENES)
+        )
+    if "lattice" in parts:
+        print_table(("Map", "Mean NMSE", "Median NMSE", "Map error"), lattice_rows(seeds, options))
+    if "time" in parts:
+        row = time_row(afar(folder)[LONGEST_FLIGHT], options)
+        print_table(("Readings", "All", "Every tenth", "Ratio"), [row])
+    if "noise" in parts:
+        rows = (noise_row(n, slots, seeds) for n in (10, 30, 300) for slots in (1, 20))
+        print_table(("Sensors", "Slots", "No source"), rows)
+
+
+if __name__ == "__main__":
+    main()
