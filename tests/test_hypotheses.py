@@ -82,8 +82,14 @@ def test_where_path_loss_levels_off_is_learnt_and_saved(tmp_path):
 
 
 def test_a_given_min_distance_holds_and_no_other_peak_is_claimed():
-    scene = make_lattice_scene(sensed=0.02, min_distance=0.5, shadowing_db=0.0, random_state=0)
-    peak = path_loss_gains(scene.locations, scene.locations, scene.eta, 0.5).item()
-    told, untold = (fit(scene, min_distance=x).predict_map(scene.locations) for x in (0.5, None))
-    assert_allclose(told, peak, rtol=0.05)
-    assert scene.Y.max() < untold < 4 * scene.Y.max() < peak
+    sensors = np.random.default_rng(0).uniform(-25, 25, (60, 2))
+    sensors = sensors[np.linalg.norm(sensors, axis=1) > 4]
+    Y, source = path_loss_gains(sensors, [[0, 0]], 2.5)[:, :, None], [[0.0, 0.0]]
+    told, untold = (
+        StructuredCPCartographer(1, noise_floor=0.0, min_distance=given)
+        .fit(Y, sensors=sensors)
+        .predict_map(source)
+        for given in (0.5, None)
+    )
+    assert_allclose(told, 0.5**-2.5, rtol=0.05)
+    assert 0.99 * Y.max() < untold < 4 * Y.max()

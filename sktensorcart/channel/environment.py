@@ -121,6 +121,7 @@ class Sighting(NamedTuple):
     scatter: Array  # (n,)
     basis: Array  # (n, S)
     weights: Array  # (S,)
+    drawn_by: Array  # (S,), the log likelihood under which the places were drawn
 
 
 def learn_environment(
@@ -152,7 +153,7 @@ def update_beliefs(
     """Re-estimate the environment from the sources' posteriors, and likelihoods made by `old`."""
     samples = [each.thinned() for each in posteriors]
     sightings = [
-        Sighting(*each, each.basis(sample, links), sample.weights)
+        Sighting(*each, each.basis(sample, links), sample.weights, sample.traits.log_likelihood)
         for each, sample in zip(likelihoods, samples, strict=True)
     ]
     shadowing, eta_prior, *_ = old.environment
@@ -165,7 +166,7 @@ def update_beliefs(
             continue
         match = sighting.matcher.match(sighting.basis)
         eta_evidence[source] = _eta_evidence(sighting, match.eta, match.eta_variance)
-        proposal = np.log(sighting.weights) - match.log_likelihood
+        proposal = np.log(sighting.weights) - sighting.drawn_by
         shape_scores[source] = _score_shapes(shadowing, sighting, proposal, links)
         assumed = ReceiverGains(*(part[heard] for part in old.receivers(source)))
         gain_evidence[source][:, heard] = _gain_evidence(sighting, match.eta, assumed)

@@ -20,7 +20,7 @@ _HEIGHTS = np.array([0.0, 0.07, 0.2])
 _HEIGHT_CHANCES = np.array([0.5, 0.3, 0.2])
 DIRECTIONAL = 0.15  # the chance beforehand that an antenna has a beam
 # Of the first two harmonics of gain over bearing, each a cosine and a sine: a usual sector's.
-_PATTERN_STDS = np.array([6.5, 6.5, 2.5, 2.5]) / DB_PER_LN
+_PATTERN_STDS = np.array([7.5, 7.5, 3.5, 3.5]) / DB_PER_LN
 _STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
 _UNLIKELY_SHAPE = 0.1  # of the likeliest shape's chance; others are not worth their time
 
@@ -65,7 +65,7 @@ class Hypotheses:
         self._height_chances = _HEIGHT_CHANCES[:count] / _HEIGHT_CHANCES[:count].sum()
 
     def score(self, places: Array, links: Links) -> Array:
-        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
+        """Return the `Traits` of M places, ``(M, 5)``."""
         matcher = self._plain.matcher
         everywhere = links.basis(places, self._plain.sensors)
         basis = level_off(everywhere[matcher.gains.heard, None], self._heights[:, None])
@@ -79,14 +79,15 @@ class Hypotheses:
         total = weights.sum(axis=(0, 1))
         weights /= total
         eta = (weights * etas).sum(axis=(0, 1))
+        faint = matcher.faint_log_likelihood(everywhere, eta)
         traits = Traits(
+            log_likelihood=peak + np.log(total) + faint,
             eta=eta,
             eta_variance=(weights * (variances + np.square(etas - eta))).sum(axis=(0, 1)),
             height=self._heights @ weights.sum(axis=0),
             directional=weights[-1].sum(axis=0),
         )
-        faint = matcher.faint_log_likelihood(everywhere, eta)
-        return np.column_stack([peak + np.log(total) + faint, *traits])
+        return np.column_stack(traits)
 
     def _omnidirectional(self, basis: Array) -> tuple[_Sums, Array]:
         """Return sums ``(K, H, M)`` for `basis` ``(n, H, M)``, and it whitened by `_best`."""

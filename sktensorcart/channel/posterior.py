@@ -19,6 +19,7 @@ _COLUMN_BLOCK = 4096
 class Traits(NamedTuple):
     """What a source would be like at each of M places. Arrays are ``(M,)``."""
 
+    log_likelihood: Array
     eta: Array
     eta_variance: Array
     height: Array  # at which its path loss levels off
@@ -32,7 +33,7 @@ class Posterior(NamedTuple):
     weights: Array  # (M,), summing to 1
     sides: Array  # (M, d), of the cell around each place
     grid_points: Indices  # (M,), the grid point that each place is, or -1
-    columns: Array  # (M, 4), the `traits`
+    columns: Array  # (M, 5), the `traits`
 
     @property
     def traits(self) -> Traits:
@@ -66,7 +67,7 @@ class Scorer(Protocol):
     """One set of gains, under some model of the channel."""
 
     def score(self, places: np.ndarray, links: Links) -> Array:
-        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
+        """Return the `Traits` of M places, ``(M, 5)``."""
 
 
 class Likelihood(NamedTuple):
@@ -81,7 +82,7 @@ class Likelihood(NamedTuple):
         return self.matcher.match(links.basis(places, self.sensors)).log_likelihood
 
     def score(self, places: np.ndarray, links: Links) -> Array:
-        """Return the log likelihood of each of M places and its `Traits`, ``(M, 5)``."""
+        """Return the `Traits` of M places, ``(M, 5)``."""
         match = self.matcher.match(links.basis(places, self.sensors))
         zero = np.zeros(len(places))
         return np.column_stack([match.log_likelihood, match.eta, match.eta_variance, zero, zero])
@@ -137,11 +138,9 @@ class Search:
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
-        if len(site) == 1:
-            return site[0].score(places, self.links)
-        scores = sum((each.score(places, self.links) for each in site), np.zeros(1))
-        scores[:, 1:] /= len(site)  # likelihoods multiply, and traits are averaged
-        return scores
+        """Return the mean of the members' `Traits`, after a first column: the log likelihood."""
+        traits = sum((each.score(places, self.links) for each in site), np.zeros(1))
+        return np.column_stack([traits[:, 0], traits / len(site)])
 
     def _on_table(self, site: Sequence[Scorer]) -> tuple[Posterior, float]:
         assert self.links.table is not None
