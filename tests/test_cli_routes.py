@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from route_tables import HEADER, MAP, PLACES, SOURCE, drive, levels, write, write_wigle
 
-from sktensorcart import StructuredCPCartographer, from_db, load
+from sktensorcart import StructuredCPCartographer, from_db, load, to_db
 from sktensorcart.cli import main
 from sktensorcart.plotting import RouteDisplay
 
@@ -59,6 +59,21 @@ def test_each_frequency_is_a_source(run, tmp_path):
     rows, _ = run(write(tmp_path / "route.csv", [*HEADER, "frequency"], table))
     assert [row["peak_mhz"] for row in rows] == ["400.0", "800.0"]
     assert miss(rows[0], SOURCE) < 15 and miss(rows[1], OTHER) < 15
+
+
+def test_the_bins_of_a_sweep_are_not_each_a_source(run, tmp_path):
+    bins = np.arange(16)
+    power = 1e-10 * np.random.default_rng(0).gamma(20, 1 / 20, (len(PLACES), len(bins)))
+    for source, centre in ((SOURCE, 4), (OTHER, 11)):
+        power += np.outer(from_db(levels(source)), np.exp(-((bins - centre) ** 2) / 2))
+    table = [
+        [*row[:3], level, 433e6 + 25e3 * f]
+        for row, spectrum in zip(drive(), to_db(power), strict=True)
+        for f, level in enumerate(spectrum)
+    ]
+    rows, _ = run(write(tmp_path / "route.csv", [*HEADER, "frequency"], table))
+    low, high = sorted(rows, key=lambda row: row["peak_mhz"])
+    assert miss(low, SOURCE) < 15 and miss(high, OTHER) < 15
 
 
 def test_a_refusal_names_the_option_that_settles_it(run, tmp_path):

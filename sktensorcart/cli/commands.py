@@ -71,12 +71,12 @@ def _map_route(options: Namespace, stage: Path) -> list[str]:
     route = routes.read(options)
     result, campaigns = routes.locate(route, options)
     rows = [tables.source_row(source, campaigns[0]) for source in result.sources]
-    if len(campaigns) > 1:
+    if not rows:
+        say("No sources found. If one is known to be there, give --rank 1.")
+    elif len(campaigns) > 1:
         _print_separate_sources(rows)
-    elif rows:
-        _print_sources(rows, result)
     else:
-        say("No sources found. If one is known to be there, leave out --rank and --noise-floor.")
+        _print_sources(rows, result)
     _write_tables(rows, result, campaigns[0], stage)
     save(result.model, stage / "model.npz")
     draw_route(result, route, campaigns).savefig(stage / "map.png")
@@ -177,6 +177,8 @@ def _print_separate_sources(rows: list[tables.Row]) -> None:
     if len(rows) > _MOST_PRINTED:
         say(f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv.")
     say("Error is the reach of the 90% region. Power is the level taken back to 1 m.")
+    if "label" not in rows[0]:
+        say("If one transmitter hops between these frequencies, give --column frequency=")
     say("model.npz is the model of source 0. For another's, give its --label or --band.")
 
 

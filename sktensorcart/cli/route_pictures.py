@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._typing import Array
 from sktensorcart.cli.fitting import Result
 from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
 from sktensorcart.cli.routes import distances, levels_at_places
@@ -74,7 +75,7 @@ def _minor_labels(low: float, high: float) -> Any:
     return lambda x, _: f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "25" else ""
 
 
-def _corners(position: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _corners(position: Array, covariance: Array) -> Array:
     """Return two corners of the box around a 90% ellipse."""
     long, short, angle = error_ellipse(covariance)
     along = np.abs([np.cos(np.radians(angle)), np.sin(np.radians(angle))])

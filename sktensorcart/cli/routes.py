@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import pearsonr
 from tqdm.auto import tqdm
 
+from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted, say
 from sktensorcart.cli.fitting import Result, fit_at_once
 from sktensorcart.cli.sources import Source
@@ -19,6 +20,7 @@ from sktensorcart.units import to_db
 
 _READ_OPTIONS = ("missing", "label", "band", "period", "timezone", "unit", "dayfirst", "encoding")
 _NOT_FOR_ROUTES = ("online", "slot", "bin_width")
+_FEWEST_SWEPT = 8  # bins; fewer are more likely a list of known channels
 # A source placed to suit the levels correlates with them a little even if they are noise.
 _WEAKEST_CORRELATION, _CHANCE = 0.2, 0.01
 
@@ -46,8 +48,8 @@ def read(options: Namespace) -> Route:
 def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
     """Return the sources, and the campaign of each fit. The result's model is the first fit's.
 
-    Each label or frequency is fitted from its own places, the most heard first, unless ``--rank``
-    asks for the sources of all frequencies together.
+    Each label or frequency is fitted from its own places, the most heard first, unless a sweep
+    or ``--rank`` asks for the sources of all frequencies together.
     """
     labelled = route.bins[0].label is not None
     if labelled and options.rank not in (None, "auto", 1):
@@ -57,7 +59,9 @@ def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
         )
     groups: list[list[Bin]] = [route.bins]
     settings = vars(options).copy()
-    if labelled or options.rank is None:
+    if options.rank is None and not labelled and _is_sweep(route):
+        settings["rank"] = "auto"
+    elif labelled or options.rank is None:
         groups = [[each] for each in sorted(route.bins, key=lambda each: -len(each.rows))]
         settings["rank"] = 1
     if options.noise_floor is None and settings["rank"] != "auto":
@@ -79,23 +83,31 @@ def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
                 doubtful.append(label or f"source {number}")
     if doubtful:
         warnings.warn(
-            f"The levels of {listed(doubtful)} hardly fall with distance from the place found, so "
-            "it may be far off. Pass closer, and check that it is one transmitter, at rest.",
+            f"The levels of {listed(doubtful)} hardly fall with distance from the place found, "
+            "which may be far off. Pass closer, and check that each is one transmitter, at rest.",
             stacklevel=2,
         )
     assert first is not None
     return replace(first, sources=sources), campaigns
 
 
-def levels_at_places(campaign: Campaign) -> np.ndarray:
-    """Return the level of the strongest bin at each place, ``(N,)`` in dB."""
-    return to_db(np.nanmax(campaign.tensor, axis=(1, 2)))
+def levels_at_places(campaign: Campaign) -> Array:
+    """Return the level at each place, summed over the bins as the map is, ``(N,)`` in dB."""
+    return to_db(np.nansum(campaign.tensor, axis=(1, 2)))
 
 
-def distances(source: Source, campaign: Campaign) -> np.ndarray:
+def distances(source: Source, campaign: Campaign) -> Array:
     """Return the metres from a source to each place, ``(N,)``, kept above zero for their logs."""
     metres = np.linalg.norm(campaign.sensors - source.position, axis=1)
     return np.maximum(metres, np.median(metres) / 100)
+
+
+def _is_sweep(route: Route) -> bool:
+    """Tell whether most places have a whole spectrum, in which a bin need not be a transmitter."""
+    steps = np.diff([each.frequency for each in route.bins])
+    if len(route.bins) < _FEWEST_SWEPT or np.median(steps) > 1.1 * steps.min():
+        return False
+    return len(route.levels) > len(route.bins) * len(np.unique(route.positions, axis=0)) / 2
 
 
 def _follows_distance(source: Source, campaign: Campaign) -> bool:
