@@ -99,6 +99,7 @@ def test_levels_that_point_nowhere_give_a_warning(run, tmp_path, spread):
     ("header", "options", "status", "message"),
     [
         (HEADER, ["--online"], 1, "--online is for fixed sensors"),
+        (HEADER, ["--noise-floor", "-20"], 1, "No level is above --noise-floor"),
         (HEADER, ["--column", "level"], 2, "ROLE=HEADING"),
         (HEADER, ["--column", "level=a", "--column", "level=b"], 2, "each ROLE once"),
         ([*HEADER[:3], "snr"], [], 1, "--column level=HEADING"),

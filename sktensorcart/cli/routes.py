@@ -66,9 +66,9 @@ def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
         settings["rank"] = 1
     if options.noise_floor is None and settings["rank"] != "auto":
         settings["noise_floor"] = 0.0  # a route logs only what it heard
-    campaigns = [route.campaign(group) for group in groups]
-    settings["progress"] = options.progress and len(groups) == 1
-    quiet = not options.progress or len(groups) == 1
+    campaigns = _above_floor([route.campaign(group) for group in groups], options.noise_floor)
+    settings["progress"] = options.progress and len(campaigns) == 1
+    quiet = not options.progress or len(campaigns) == 1
     # Only the first model is kept, as hundreds of them would fill the memory.
     first, doubtful = None, []
     sources: list[Source] = []
@@ -77,7 +77,7 @@ def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
         first = first or result
         for source in result.sources:
             label, number = campaign.labels[0] if campaign.labels else None, len(sources)
-            site = source.site if len(groups) == 1 else number
+            site = source.site if len(campaigns) == 1 else number
             sources.append(replace(source, id=number, site=site, label=label))
             if len(result.sources) == 1 and not _follows_distance(source, campaign):
                 doubtful.append(label or f"source {number}")
@@ -100,6 +100,20 @@ def distances(source: Source, campaign: Campaign) -> Array:
     """Return the metres from a source to each place, ``(N,)``, kept above zero for their logs."""
     metres = np.linalg.norm(campaign.sensors - source.position, axis=1)
     return np.maximum(metres, np.median(metres) / 100)
+
+
+def _above_floor(campaigns: list[Campaign], floor: float | str | None) -> list[Campaign]:
+    """Leave out what never passes a given floor, as a source forced on it has no place."""
+    if not isinstance(floor, float):
+        return campaigns
+    kept = [campaign for campaign in campaigns if np.nanmax(campaign.tensor) > floor]
+    if not kept:
+        raise ValueError("No level is above --noise-floor. Lower it, or leave it out.")
+    if lost := len(campaigns) - len(kept):
+        warnings.warn(
+            f"Left out {counted(lost, 'source')} with no level above --noise-floor.", stacklevel=2
+        )
+    return kept
 
 
 def _is_sweep(route: Route) -> bool:
