@@ -89,7 +89,7 @@ def locate_sources(
     ]
     sites = _find_sites(groups, likelihoods, search)
     posteriors = _sum_over_unknowns(sites, likelihoods, search, beliefs, lambda_p)
-    if bundles and (learn or start is None):
+    if (learn or start is None) and _is_stale(beliefs, bundles, likelihoods, posteriors):
         # The map needs the environment that suits these positions and heights.
         site_of = {index: site for site, indices in enumerate(sites) for index in indices}
         beliefs = update_beliefs(
@@ -196,6 +196,21 @@ def _sum_over_unknowns(
     return [
         next(pooled) if summed else each for each, summed in zip(posteriors, placed, strict=True)
     ]
+
+
+def _is_stale(
+    beliefs: Beliefs,
+    bundles: list[Bundle],
+    likelihoods: list[Likelihood],
+    posteriors: list[Posterior],
+) -> bool:
+    """Tell whether the environment was learnt from pooled cells, or with an eta now in doubt."""
+    for bundle, likelihood in zip(bundles, likelihoods, strict=True):
+        if len(likelihood.sensors) < bundle.pattern.gains.heard.sum():
+            return True
+    eta, variance = beliefs.environment.exponent()
+    gaps = [each.weights @ each.traits.eta - eta for each in posteriors]
+    return bool(variance and gaps and np.mean(gaps) ** 2 > variance)
 
 
 def _with_like_powers(
