@@ -53,6 +53,11 @@ class Hypotheses:
         covariances = shape_correlations(distances, kept)
         covariances *= np.square(shapes.stds_db[kept, None, None] / DB_PER_LN)
         covariances += np.diag(plain.scatter[gains.heard])
+        # Faint sensors are scored one by one, so those that share their shadowing share one vote.
+        apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
+        self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(
+            axis=1, keepdims=True
+        )
         gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
         kriging = Kriging(covariances + np.diag(gains.variances))
         self._contrast = kriging.contrast
@@ -79,12 +84,13 @@ class Hypotheses:
         total = weights.sum(axis=(0, 1))
         weights /= total
         eta = (weights * etas).sum(axis=(0, 1))
-        faint = matcher.faint_log_likelihood(everywhere, eta)
+        height = self._heights @ weights.sum(axis=0)
+        faint = matcher.faint_log_likelihood(level_off(everywhere, height), eta, self._faint_shares)
         traits = Traits(
             log_likelihood=peak + np.log(total) + faint,
             eta=eta,
             eta_variance=(weights * (variances + np.square(etas - eta))).sum(axis=(0, 1)),
-            height=self._heights @ weights.sum(axis=0),
+            height=height,
             directional=weights[-1].sum(axis=0),
         )
         return np.column_stack(traits)

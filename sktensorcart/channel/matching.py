@@ -118,13 +118,18 @@ class Matcher:
         log_likelihood += self.faint_log_likelihood(basis, eta)
         return Match(log_likelihood, chi_square, log_power, eta, spread / widening)
 
-    def faint_log_likelihood(self, basis: Array, eta: Array) -> Array | float:
-        """Return what the faint sensors add to each place's score, given the heard ones."""
+    def faint_log_likelihood(
+        self, basis: Array, eta: Array, shares: Array | float = 1.0
+    ) -> Array | float:
+        """Return what the faint sensors add to each place's score, given the heard ones.
+
+        Each counts for its part of `shares`, ``(n_faint, 1)``.
+        """
         if not self._faint.size:
             return 0.0
         level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
         scores = self.gains.scores[self._faint, None]
-        return _faint_log_likelihood(level, self.faint_variance, scores).sum(axis=-2)
+        return (shares * _faint_log_likelihood(level, self.faint_variance, scores)).sum(axis=-2)
 
     def log_power(self, expected: Array) -> Array:
         """Return the best log power for each column of `expected` log gains, ``(N, M)``."""
