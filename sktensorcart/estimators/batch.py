@@ -47,8 +47,8 @@ class StructuredCPCartographer(BaseCartographer):
     noise : {"auto", "gaussian", "gamma"}, default="auto"
         Additive noise, noise proportional to the power, or whichever mixture the data show.
     noise_floor : "auto", float or array-like of shape (N,) or (N, F), default="auto"
-        The receivers' own power, in the unit of `Y`; 0 for none. With a single bin, a source that
-        is always on looks like a floor: give the floor if you know it.
+        The receivers' own power, in the unit of `Y`; 0 for none. A source that is always on in
+        every bin is told from it only by geometry: with few sensors, give the floor if you know it.
     max_iter : int, default=200
         Most iterations of the final descent. Reaching it gives a ``ConvergenceWarning``.
     tol : float, default=1e-4
