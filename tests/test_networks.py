@@ -183,3 +183,12 @@ def test_noise_on_a_wide_source_is_no_crowd_of_stations(seed):
     scene = small_field(seed, n_sensors=6, n_bins=512, n_slots=4, n_sources=1, always_on=1)
     Y = compose(100 * scene.gains, scene.spectra, scene.activity) + scene.noise_floor[:, :, None]
     assert fit(Y * np.random.default_rng(seed).exponential(size=Y.shape), scene.sensors).rank_ == 1
+
+
+def test_a_band_without_a_quiet_bin_gives_all_its_stations():
+    scene = make_field_scene(n_sources=12, n_bins=96, n_slots=24, always_on=12, random_state=1)
+    spectra = np.exp(-np.square((np.arange(96)[:, None] - np.arange(4, 96, 8)) / 1.6) / 2)
+    Y = compose(scene.gains, spectra, scene.activity) + scene.noise_floor[:, :, None]
+    model = fit(Y * np.random.default_rng(1).gamma(16, 1 / 16, Y.shape), scene.sensors)
+    assert likeness(spectra, model.factors_.spectral).max(axis=1).min() > 0.95
+    assert abs(np.median(to_db(model.noise_floor_ / scene.noise_floor))) < 1.5

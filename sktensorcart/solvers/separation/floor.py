@@ -12,6 +12,7 @@ _OUTLIER = 5.0  # standard deviations: such a spur or dip is no noise, and is ke
 _QUARTILE = 0.319  # the lower quartile of a standard normal variable's magnitude
 _MOST_RIPPLE = 0.7  # spread of the sensors' log power, 3 dB: a bin with more is surely no floor
 _CHANNEL_RIPPLE = 0.08  # the least that is assumed between separate channels
+_FULL_BAND = 0.04  # share of fibres under the floor; a sensor's lowest are then its floor
 _HEADROOM = 1.1  # of the floor's level in a search, or sources not yet found would lift it
 
 
@@ -37,6 +38,9 @@ def estimate_floor(means: Means, given: Array | None) -> tuple[Components, Array
         read = (read & (quiet > 0))[floored]
         logs = np.log(np.where(read, quiet[floored] / level[floored, None], 1.0))
         shape = _log_baseline(logs, errors[floored], read)
+        # In a full band the lowest bins hold stations too, and each sensor reads less in others.
+        if (logs < shape - _SURE * errors[floored] - _MOST_RIPPLE)[read].mean() > _FULL_BAND:
+            shape[:] = quantile(logs, read, _FULL_BAND)[:, None]
         usual = np.median(shape, axis=1)
         baseline[floored] = np.exp(shape - usual[:, None])
         level[floored] *= np.exp(usual)
