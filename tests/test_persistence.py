@@ -331,6 +331,18 @@ def test_version_1_files_predict_as_they_did():
         assert_allclose(survey.gain_matrix(old["points"]), old["channel_gains"], rtol=1e-7)
 
 
+def test_version_2_files_predict_as_they_did():
+    batch, stream, survey = (
+        load(DATA / f"v2-{kind}.npz") for kind in ("batch", "stream", "channel")
+    )
+    with np.load(DATA / "v2-expected.npz") as old:
+        assert_allclose(batch.predict_map(old["points"]), old["batch"], rtol=1e-7)
+        assert_allclose(stream.predict_map(old["points"]), old["stream"], rtol=1e-7)
+        assert_allclose(survey.gain_matrix(old["points"]), old["channel"], rtol=1e-7)
+    seen = stream.n_slots_seen_
+    assert stream.partial_fit(SCENE.Y[:, :, 10]).n_slots_seen_ == seen + 1
+
+
 def test_version_1_stream_goes_on():
     stream = load(OLD["stream"])
     before = stream.n_slots_seen_

@@ -14,6 +14,7 @@ from sktensorcart.channel.shadowing import DB_PER_LN
 LEAST_SENSORS = 4  # a place and a power fit any fewer
 _CELLS = 64
 _PLACES = 14  # along each side of the sensors' box and a margin
+_UNDER_THE_FLOOR = 0.05  # share of the levels
 _MARGIN = 0.25
 # Lengths are in units of the sensors' extent. Each list is equally likely beforehand.
 _ETAS = (2.0, 3.0, 4.0)
@@ -67,10 +68,9 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
 
     model, place = divmod(int(scores.argmax()), len(places))
     under = logs - rise(np.square(points - places[place]).sum(axis=1), model)
-    # Shadowing is the source's, so the floor is one for all, but where a level is too low for it.
-    return float(log_odds), np.exp(
-        np.minimum(np.median(under), np.maximum(under, logs - np.log(2)))
-    )
+    # Shadowing is the source's, so the floor is one for all; and hardly a level lies under a floor.
+    floor = min(np.median(under), np.quantile(logs, _UNDER_THE_FLOOR))
+    return float(log_odds), np.exp(np.minimum(floor, np.maximum(under, logs - np.log(2))))
 
 
 def _evidence(kriging: Kriging, residuals: Array, stds_db: Array) -> Array:

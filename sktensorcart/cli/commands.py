@@ -152,7 +152,7 @@ def _print_sources(rows: list[tables.Row], result: Result) -> None:
         if not result.stream:
             say("A source that keeps moving fits no one place: try --online, with --rank.")
         if len(result.spectra) == 1 and result.model.noise_floor == "auto":
-            say("In one bin, a source that is always on looks like the floor: see --noise-floor.")
+            say("In one bin, a source that is always on can pass for floor: see --noise-floor.")
         return
     found = f"Found {counted(len(rows), 'source')}"
     if (n_sites := len({row["site"] for row in rows})) < len(rows):

@@ -11,8 +11,8 @@ from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
 from sktensorcart.solvers.separation.separate import separate
 
-# The odds against a source that fills the band: if it would be the only one, and beside others.
-_ODDS_IF_ALONE, _ODDS_IF_NOT = 10.0, 100.0
+# The odds against a source that fills the band, and against one that is all there is in one bin.
+_ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
 _LEAST_RANGE = 10 ** (8 / 10)  # like receivers' floors differ by up to 8 dB
 _FLOOR_ERROR = 2.0 / DB_PER_LN  # relative, of a floor that is only seen under a source
 _ROUNDING = 1e-9  # of a sensor's loudest source: a lower "floor" is what the descent left over
@@ -39,7 +39,7 @@ def separate_with_steady(
     if levels[clear].max() < _LEAST_RANGE * levels[clear].min():
         return separation, Y
     log_odds, under = weigh_steady_source(sensors[clear], levels[clear])
-    if log_odds < np.log(_ODDS_IF_ALONE if alone else _ODDS_IF_NOT):
+    if log_odds < np.log(_ODDS_IN_ONE_BIN if alone and Y.shape[1] == 1 else _ODDS):
         return separation, Y
     if settings.floor is not None:
         return separate(Y, settings, least=1)

@@ -136,7 +136,10 @@ def _touching(model: Components, change: Array, least: float) -> Components:
 def selectivity(means: Means, model: Components, noise: Noise) -> float:
     """Return the part of the links' fading that stays in time, and varies over the band."""
     factors, errors = _link_spectra(means, model, noise)
-    squares = (np.minimum(np.square(factors - 1), OUTLIER**2) - errors)[errors > 0]
+    heard = 1.0 * (errors > 0)
+    links = ratio((factors * heard) @ model.spectra, heard @ model.spectra)  # each one's mean
+    usual = ratio((links * model.gains) @ model.spectra.T, model.gains @ model.spectra.T)
+    squares = (np.minimum(np.square(factors - usual), OUTLIER**2) - errors)[errors > 0]
     return float(np.clip(squares.sum() / max(squares.size, 1), 0.0, noise.fading))
 
 
