@@ -26,6 +26,9 @@ from sktensorcart.channel.sites import (
     roots,
 )
 
+# Several sources that all seem outside are far more often indoors, under a low eta. So positions
+# and maps discount the outside by this factor, and only the regions do not.
+_ALL_OUTSIDE = 0.15
 _CORE = 0.5  # of the posterior's spread; within it the centre is a mean, and so is stable
 _MEDIAN_STEPS = 6  # of Weiszfeld's iteration
 
@@ -105,8 +108,12 @@ def locate_sources(
     by_site = [[likelihoods[index] for index in site] for site in sites]
     posteriors = _with_like_powers(posteriors, by_site, links, beliefs.environment.exponent().mean)
     located = {}
-    for site, (indices, posterior) in enumerate(zip(sites, posteriors, strict=True)):
-        position, covariance = _moments(posterior, links)
+    for site, (indices, cautious) in enumerate(zip(sites, posteriors, strict=True)):
+        posterior = cautious
+        if len(sites) > 1 and links.table is None:
+            outside = search.region.is_outside(cautious.places)
+            posterior = cautious.reweighted(_ALL_OUTSIDE**outside)
+        position, covariance = _moments(posterior, cautious, links)
         point = posterior.grid_index
         if point is None:
             assert position is not None and links.grid is not None
@@ -251,15 +258,17 @@ def _centre(places: Array, weights: Array) -> Array:
     return centre
 
 
-def _moments(posterior: Posterior, links: Links) -> tuple[Array | None, Array | None]:
-    """Return the posterior's centre and its second moment about that, if there are coordinates."""
+def _moments(
+    posterior: Posterior, cautious: Posterior, links: Links
+) -> tuple[Array | None, Array | None]:
+    """Return the posterior's centre, and the `cautious` one's second moment about that."""
     if links.grid is None:
         return None, None
-    places, weights = posterior.places, posterior.weights
-    variances = weights @ np.square(posterior.sides) / 12
+    places, weights = cautious.places, cautious.weights
+    variances = weights @ np.square(cautious.sides) / 12
     if links.table is not None:
         # A table says nothing of places between its columns.
         places, variances = links.grid[places], links.cell_sides**2 / 12
-    centre = _centre(places, weights)
+    centre = _centre(places if posterior is cautious else posterior.places, posterior.weights)
     centred = places - centre
     return centre, (centred.T * weights) @ centred + np.diag(variances)

@@ -75,7 +75,7 @@ def without_spikes(Y: Any, runs: Means) -> Any:
     levels = np.nan_to_num(ranked[np.arange(len(ranked)), counts // 2])
     # Where most readings are exactly zero there is no noise, and so no glitch.
     levels = np.where(levels > 0, levels, np.inf)
-    height = max(_HEIGHT / runs.sizes.max(), _HEIGHT_IN_MEANS)
+    height = max(_HEIGHT / max(runs.sizes.max(), 1e-9), _HEIGHT_IN_MEANS)
     means = runs.power if runs.counts.all() else np.where(runs.seen, runs.power, np.nan)
     if not find_spikes(means, levels, height)[0].size:
         return Y
