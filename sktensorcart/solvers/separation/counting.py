@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.carriers import in_carriers
 from sktensorcart.solvers.separation.descent import Step, WeightedProblem
-from sktensorcart.solvers.separation.evidence import Allowance, evidence, persistent, price
+from sktensorcart.solvers.separation.evidence import PLAIN, Allowance, evidence, persistent, price
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.rearranging import (
@@ -29,7 +29,6 @@ from sktensorcart.solvers.separation.variance import HUBER, Noise
 
 MAX_SOURCES = 32  # in one piece of the band
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
-_PLAIN = 3  # prices: a source this strong, and unlike its neighbours, needs no refit to show it
 _NOISE_FIT = 0.75  # prices: a start that promises less may be noise
 _WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
 
@@ -59,7 +58,7 @@ class Counter:
         """Weigh each cell by its inverse variance under `model`."""
         means = self.means
         excess = means.power - model.floor[:, :, None]
-        weights = noise.in_cells(means, model).weights(excess, model.signal())
+        weights = noise.in_cells(means, model).weights(excess, model.signal(), out=excess)
         if not means.counts.all():
             weights *= means.counts > 0
         return WeightedProblem(means.power, weights, self.ceiling, _SPARSITY * self.lambda_b**0.5)
@@ -188,11 +187,14 @@ class Counter:
             return self._in_carriers(other, fit.noise).rank < n_carriers
 
         for source in np.argsort(strength):
-            if strength[source] > _PLAIN * price(self.means) and (
+            if strength[source] > PLAIN * price(self.means) and (
                 stands_apart(model, source) or not simpler(without_source(model, source)[0])
             ):
                 continue
             for smaller in self._smaller(fit, source):
-                if simpler(smaller.model) and self._evidence(smaller.model, fit) <= 1:
+                support = self._evidence(smaller.model, fit) if simpler(smaller.model) else PLAIN
+                if support <= 1:
                     return self._pruned(self.refit(smaller.model))
+                if support > PLAIN:
+                    break
         return fit

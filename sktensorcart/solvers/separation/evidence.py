@@ -25,6 +25,7 @@ _RAYLEIGH = 0.7  # the deviance a cell that one more source can take out of Rayl
 _LEAST_FADING = 0.1  # no link is known to stay within 1.4 dB over time
 _LEAST_RIPPLE = 0.01  # nor a floor or a receiver's response within 0.4 dB
 _NEW_IN_TIME = (0.1, 0.6)  # novelty of activity: fading in time begins, and in frequency ends
+PLAIN = 3  # prices: support this strong needs no closer look
 _ONE_SENSOR = 0.4  # of the price: the most that one link's fading counts for
 
 
@@ -104,6 +105,9 @@ def evidence(
 
     if plain or locked:
         return float(saved(Allowance.of(noise)).sum())
+    worst = Allowance.of(noise, _LEAST_RIPPLE)._replace(fading=_RAYLEIGH)
+    if (total := np.minimum(saved(worst), _ONE_SENSOR).sum()) > PLAIN:
+        return float(total)
     # A new spectrum in the old slots could be fading over the band; a new activity, over time.
     weight = np.sqrt(means.sizes)[:, None]
     hosts, changed = _touching(simpler, change, 0.01), _touching(model, change, 0.2)
@@ -159,8 +163,11 @@ def _spectral_slope(means: Means, model: Components, noise: Noise) -> float:
 def _link_spectra(means: Means, model: Components, noise: Noise) -> tuple[Array, Array]:
     """Return each fibre's power over the model's, and its variance; 0 where it is not heard."""
     law = noise._replace(fading=0.0, flicker=0.0, tuning=0.0, timing=0.0).in_cells(means, model)
-    signal, excess = model.signal(), means.power - model.floor[:, :, None]
-    pull = signal / law.at(signal) * (means.counts > 0)
+    signal = model.signal()
+    pull = law.at(signal)
+    del law  # each of its parts is as large as the means
+    np.divide(signal * (means.counts > 0), pull, out=pull)
+    excess = means.power - model.floor[:, :, None]
     matched, information = (np.einsum("nfk,nfk->nf", pull, x) for x in (excess, signal))
     heard = (information > 3**2) & (matched > 0)
     return np.where(heard, ratio(matched, information), 1.0), ratio(heard, information)

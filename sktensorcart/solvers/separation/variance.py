@@ -55,9 +55,10 @@ class Noise(NamedTuple):
     def in_cells(self, means: Means, model: Components) -> "Variance":
         """Return each cell's variance as a function of its signal."""
         share, floor = 1 / np.maximum(means.counts, 1), model.floor[:, :, None]
-        constant = self.quiet[:, :, None] * share + self.drift * np.square(floor)
-        if self.tuning or self.timing:
-            constant = constant + misalignment(means, model, self.tuning, self.timing)
+        constant = misalignment(means, model, self.tuning, self.timing)
+        constant += self.quiet[:, :, None] * share
+        if self.drift:
+            constant += self.drift * np.square(floor)
         square = self.fading + (self.relative + self.flicker * means.widths[:, None]) * share
         return Variance(constant, floor * (2 * self.relative * share), square)
 
@@ -77,13 +78,15 @@ class Variance(NamedTuple):
         variance += self.constant
         return variance
 
-    def weights(self, excess: Array, signal: Array) -> Array:
+    def weights(self, excess: Array, signal: Array, out: Array | None = None) -> Array:
         """Return the weights under which least squares has the slope of the deviance."""
-        variance = self.at(signal)
-        bound = np.sqrt(variance)
-        bound *= excess - signal
+        std = self.at(signal)
+        np.sqrt(std, out=std)
+        bound = np.subtract(excess, signal, out=out)
         bound /= HUBER
-        return np.reciprocal(np.maximum(variance, bound, out=bound), out=bound)
+        np.maximum(bound, std, out=bound)
+        bound *= std
+        return np.reciprocal(bound, out=bound)
 
     def saving(self, excess: tuple[Array, Array], signal: tuple[Array, Array]) -> Array:
         """Return the deviance that each cell saves from one fit to another.
