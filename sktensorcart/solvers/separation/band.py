@@ -25,7 +25,7 @@ class Band:
 
     @classmethod
     def first_search(
-        cls, means: Means, settings: Settings, known: Components | None = None
+        cls, means: Means, settings: Settings, known: Components | None = None, *, last: bool = True
     ) -> Self:
         """Find the floor, cut the band if it is crowded, and search each piece."""
         start, ceiling = estimate_floor(means, settings.floor)
@@ -40,7 +40,7 @@ class Band:
         for bins, _ in pieces:
             part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
             part = part.select(part.spectra.any(axis=0))
-            searches.append(Search.run(means.cut(bins), part, settings, ceiling))
+            searches.append(Search.run(means.cut(bins), part, settings, ceiling, last))
         return cls(pieces, searches, settings)
 
     def regrouped(self, means: list[Means], activities: list[Array]) -> Self:
@@ -51,7 +51,7 @@ class Band:
             if ceiling is not None:  # a source that is on in every run has hidden the floor so far
                 floor, ceiling = estimate_floor(part, None)
                 start = replace(start, level=floor.level, baseline=floor.baseline)
-            searches.append(Search.run(part, start, self.settings, ceiling))
+            searches.append(Search.run(part, start, self.settings, ceiling, last=True))
         return replace(self, searches=searches)
 
     def finish(self, rank: int | None, least: int) -> tuple[Separation, Array]:

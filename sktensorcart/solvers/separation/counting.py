@@ -75,8 +75,8 @@ class Counter:
         """Refit a changed model, and then its noise."""
         return self.refit(self.refit(model, noise).model)
 
-    def search(self, start: Components, limit: int) -> Fit:
-        """Add the sources that pay their price, up to `limit`, and drop those that do not."""
+    def search(self, start: Components, limit: int, last: bool) -> Fit:
+        """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
         fit, failures = self.refit(start, rounds=2 if start.rank else 1), 0
         # A held spectrum is let go once these means show it as well.
         outgrown = fit.step.strength > np.minimum(fit.model.known, _WELL_KNOWN * price(self.means))
@@ -86,7 +86,7 @@ class Counter:
         while fit.model.rank < limit and failures < 3 and (larger := self._larger(fit, limit)):
             rank, fit = fit.model.rank, self._without_weak(self._purer(larger))
             failures += fit.model.rank <= rank
-        return self._pruned(self._purer(fit))
+        return self._pruned(self._purer(fit)) if last else self._purer(fit)
 
     def resized(self, fit: Fit, rank: int) -> Fit:
         """Drop the least supported sources, or add the best guesses, to reach `rank`."""

@@ -44,7 +44,7 @@ class Search:
 
     @classmethod
     def run(
-        cls, means: Means, start: Components, settings: Settings, ceiling: Array | None
+        cls, means: Means, start: Components, settings: Settings, ceiling: Array | None, last: bool
     ) -> Self:
         """Search from `start`, with the floor's level held or under a `ceiling`."""
         if settings.floor is None:
@@ -56,7 +56,7 @@ class Search:
         counter = Counter(banded, settings.noise, ceiling, settings.lambda_b)
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_SOURCES if settings.rank is None else settings.rank + 1
-        fit = counter.search(replace(start, spectra=spectra, baseline=floor / read), limit)
+        fit = counter.search(replace(start, spectra=spectra, baseline=floor / read), limit, last)
         return cls(means, start, counter, fit)
 
     def in_bins(self) -> tuple[Components, Noise]:

@@ -31,7 +31,7 @@ def separate(Y: Any, settings: Settings, least: int = 0) -> tuple[Separation, An
     Y, runs = read_means(Y, consecutive_groups(Y.shape[2]), skip_blank)
     if not runs.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
-    band = Band.first_search(runs, settings)
+    band = Band.first_search(runs, settings, last=Y.shape[2] <= N_GROUPS)
     working = runs.seen.sum(axis=(1, 2), keepdims=True) > 0
     del runs
     if Y.shape[2] > N_GROUPS:
