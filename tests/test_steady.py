@@ -68,3 +68,10 @@ def test_floors_that_merely_differ_are_no_source(spread_db, n_slots):
         Y = scene.Y * from_db(np.random.default_rng(seed).normal(0, spread_db, (30, 1, 1)))
         found += StructuredCPCartographer().fit(Y, sensors=scene.sensors).rank_ > 0
     assert found <= 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_loud_receiver_is_no_source(seed):
+    scene = make_field_scene(n_sources=2, n_bins=32, n_slots=32, random_state=seed)
+    scene.Y[0] *= 100
+    assert StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).rank_ == 2

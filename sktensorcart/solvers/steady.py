@@ -36,10 +36,15 @@ def separate_with_steady(
         clear &= np.square(levels) > reader.noise.quiet.mean(axis=1) / Y.shape[2]
     if clear.sum() < max(LEAST_SENSORS, read.sum() / 2):
         return separation, Y
-    if levels[clear].max() < _LEAST_RANGE * levels[clear].min():
+    # One loud receiver looks just like a source beside it, so the others must show it too.
+    others = clear & (levels < levels[clear].max())
+    if not others.any() or levels[others].max() < _LEAST_RANGE * levels[others].min():
         return separation, Y
     log_odds, under = weigh_steady_source(sensors[clear], levels[clear])
-    if log_odds < np.log(_ODDS_IN_ONE_BIN if alone and Y.shape[1] == 1 else _ODDS):
+    one_bin = alone and Y.shape[1] == 1
+    if not one_bin and log_odds > np.log(_ODDS):
+        log_odds = weigh_steady_source(sensors[others], levels[others])[0]
+    if log_odds < np.log(_ODDS_IN_ONE_BIN if one_bin else _ODDS):
         return separation, Y
     if settings.floor is not None:
         return separate(Y, settings, least=1)
