@@ -20,8 +20,8 @@ _HEIGHTS = np.array([0.0, 0.07, 0.2])
 _HEIGHT_CHANCES = np.array([0.5, 0.3, 0.2])
 DIRECTIONAL = 0.15  # the chance beforehand that an antenna has a beam
 # Of the first two harmonics of gain over bearing, each a cosine and a sine: a usual sector's.
-_PATTERN_STDS = np.array([7.5, 7.5, 3.5, 3.5]) / DB_PER_LN
-_STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
+PATTERN_STDS = np.array([7.5, 7.5, 3.5, 3.5]) / DB_PER_LN
+STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
 _UNLIKELY_SHAPE = 0.1  # of the likeliest shape's chance; others are not worth their time
 
 
@@ -65,9 +65,7 @@ class Hypotheses:
         chances = shapes.chances[kept] / shapes.chances[kept].sum()
         self._log_norm = kriging.log_norm[:, 0]
         self._log_chances = np.log(chances + np.finfo(float).tiny)
-        count = len(_HEIGHTS) if links.levels_off else 1
-        self._heights = links.extent * _HEIGHTS[:count]
-        self._height_chances = _HEIGHT_CHANCES[:count] / _HEIGHT_CHANCES[:count].sum()
+        self._heights, self._height_chances = height_choices(links)
 
     def score(self, places: Array, links: Links) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
@@ -114,14 +112,14 @@ class Hypotheses:
     def _directional(self, white: Array, omni: _Sums, places: Array, links: Links) -> _Sums:
         """Return sums ``(1, H, M)`` under the best shape, less what a beam can explain."""
         best = self._best
-        harmonics = self._contrast[best] @ _harmonics(links.sites[self._sensors], places)
-        gram = np.einsum("inm,jnm->ijm", harmonics, harmonics)
-        gram += np.diag(_PATTERN_STDS**-2)[:, :, None]
-        on_y, on_b = self._white[best] @ harmonics, np.einsum("inm,nhm->ihm", harmonics, white)
+        waves = self._contrast[best] @ harmonics(links.sites[self._sensors], places)
+        gram = np.einsum("inm,jnm->ijm", waves, waves)
+        gram += np.diag(PATTERN_STDS**-2)[:, :, None]
+        on_y, on_b = self._white[best] @ waves, np.einsum("inm,nhm->ihm", waves, white)
         yy, yb, bb = omni.yy[best], omni.yb[best], omni.bb[best]
         log_weight = np.log(DIRECTIONAL * self._height_chances)[:, None] - self._log_norm[best]
         # Gaussian elimination, of one harmonic at a time and for all places at once.
-        for i, std in enumerate(_PATTERN_STDS):
+        for i, std in enumerate(PATTERN_STDS):
             pivot = np.maximum(gram[i, i], std**-2)
             y, b, ratios = on_y[i], on_b[i], gram[i] / pivot
             yy, yb, bb = yy - y * y / pivot, yb - y * b / pivot, bb - b * b / pivot
@@ -134,10 +132,10 @@ class Hypotheses:
         """Return the log evidence, and eta's mean and variance, with the strength unknown."""
         yy, yb, bb, log_weight = sums
         prior, spread = self._exponent
-        freedom = _STRENGTH_FREEDOM + len(self._sensors) - 1
+        freedom = STRENGTH_FREEDOM + len(self._sensors) - 1
 
         def scale(eta: Array | float) -> Array:
-            return (_STRENGTH_FREEDOM + np.maximum(yy + eta * (eta * bb - 2 * yb), 0.0)) / freedom
+            return (STRENGTH_FREEDOM + np.maximum(yy + eta * (eta * bb - 2 * yb), 0.0)) / freedom
 
         if not spread:
             zero = np.zeros(bb.shape)
@@ -150,12 +148,18 @@ class Hypotheses:
         return log_weight - cost / 2, eta, variance
 
 
-def _harmonics(sensors: Array, places: Array) -> Array:
+def height_choices(links: Links) -> tuple[Array, Array]:
+    """Return the heights that are weighed, and their chances beforehand."""
+    count = len(_HEIGHTS) if links.levels_off else 1
+    return links.extent * _HEIGHTS[:count], _HEIGHT_CHANCES[:count] / _HEIGHT_CHANCES[:count].sum()
+
+
+def harmonics(sensors: Array, places: Array) -> Array:
     """Return the cosine and sine of each link's bearing, and of twice it, ``(4, n, M)``."""
-    harmonics = np.empty((4, len(sensors), len(places)))
-    cosine, sine, twice_cosine, twice_sine = harmonics
-    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=harmonics[:2])
-    harmonics[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
+    waves = np.empty((4, len(sensors), len(places)))
+    cosine, sine, twice_cosine, twice_sine = waves
+    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=waves[:2])
+    waves[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
     np.multiply(cosine - sine, cosine + sine, out=twice_cosine)
     np.multiply(2 * cosine, sine, out=twice_sine)
-    return harmonics
+    return waves

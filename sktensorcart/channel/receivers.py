@@ -22,7 +22,7 @@ _SLOPES, _ANTENNA_STDS = np.array(
 ).T
 # A correction parts the map from the readings, so it needs strong evidence.
 _CALIBRATED = 0.95
-_FAULT_VARIANCE = (15.0 / DB_PER_LN) ** 2  # a wrong gain setting, or a loose cable
+FAULT_VARIANCE = (15.0 / DB_PER_LN) ** 2  # a wrong gain setting, or a loose cable
 _STATE_CHANCES = np.array([0.95, 0.01, 0.02, 0.02])  # sound; off in floor, in gain, in both
 _RULED_OUT = 0.01  # the chance under which an odd floor is no longer taken to hint at an odd gain
 _LEAST_FLOOR_STD = 0.5 / DB_PER_LN  # floors that a user gives may all be equal
@@ -82,8 +82,8 @@ def _states(floors: Array, spread: float) -> tuple[Array, Array, Array]:
     usual = max(spread, _LEAST_FLOOR_STD) ** 2
     sound = slope * (1 - slope) * spread**2 + antenna
     means = np.broadcast_arrays(slope * floors, 0.0, slope * floors, floors)
-    variances = [sound, slope * spread**2 + antenna, sound + _FAULT_VARIANCE, usual + antenna]
-    floor_variances = usual + _FAULT_VARIANCE * np.array([0, 1, 0, 1])[:, None, None]
+    variances = [sound, slope * spread**2 + antenna, sound + FAULT_VARIANCE, usual + antenna]
+    floor_variances = usual + FAULT_VARIANCE * np.array([0, 1, 0, 1])[:, None, None]
     log_chances = np.log(_STATE_CHANCES)[:, None, None] - 0.5 * (
         floors**2 / floor_variances + np.log(floor_variances)
     )

@@ -8,6 +8,7 @@ from sktensorcart.datasets._awkward import make_outside_scene, make_sector_scene
 from sktensorcart.datasets._crowded import make_crowded_scene, make_masts_scene
 from sktensorcart.datasets._field import make_field_scene, make_large_scene
 from sktensorcart.datasets._lattice import make_lattice_scene
+from sktensorcart.datasets._one_channel import make_one_channel_scene
 from sktensorcart.datasets._paper import make_moving_scene, make_paper_scene
 from sktensorcart.datasets._rough import make_rough_scene
 from sktensorcart.datasets._route import make_route_scene
@@ -22,6 +23,7 @@ __all__ = [
     "make_lattice_scene",
     "make_masts_scene",
     "make_moving_scene",
+    "make_one_channel_scene",
     "make_outside_scene",
     "make_paper_scene",
     "make_rough_scene",

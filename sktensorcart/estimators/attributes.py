@@ -136,6 +136,11 @@ class FittedAttributes:
         return self._fitted.site_labels
 
     @property
+    def component_labels_(self) -> Indices:
+        """Each source's CP component, ``(R,)``, from 0. Its sources share spectrum and activity."""
+        return self._fitted.components
+
+    @property
     def shadowing_(self) -> Shadowing:
         """The shadowing's estimated ``(std_db, range, nugget)``."""
         return self._fitted.gain_map.shadowing

@@ -146,16 +146,18 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         Returns
         -------
         ndarray of shape (T', R)
-            Activity; 1 is the source's peak in the fit.
+            Activity; 1 is the source's peak in the fit. Sources with one `component_labels_` are
+            read as one, and get equal columns.
         """
-        reader = self._fitted.reader
+        components = self._fitted.components
+        reader = self._fitted.reader.joined(components)
         tensor = check_tensor(Y)
         if tensor.shape[:2] != reader.floor.shape:
             raise ValueError(
                 f"Y has shape {tensor.shape}, but the model was fitted on (n_sensors, n_bins) = "
                 f"{reader.floor.shape}. Pass new slots of the same sensors and bins, time last."
             )
-        readings = reader.read(tensor, misfit=False)
+        readings = reader.read(tensor, misfit=False).select(components)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
         return self._cast(smooth_activity(readings, self._lambda_c))

@@ -26,7 +26,8 @@ class StructuredCPCartographer(BaseCartographer):
     ----------
     rank : int or "auto", default="auto"
         The number of sources, at most the larger of 100 and the number of bins. ``"auto"`` counts
-        them, up to 32 in each piece of a crowded band, and finds none in noise alone.
+        them, up to 32 in each piece of a crowded band, and finds none in noise alone. Sources that
+        are on together in the same bins count one by one, if the sensors can tell them apart.
     lambda_p : float, default=1.0
         Weight on the perturbation of the gains. Larger values trust `gamma_m` more and the
         measured gains less. Like the other two weights it is free of units, and may be 0.
@@ -75,6 +76,9 @@ class StructuredCPCartographer(BaseCartographer):
     site_labels_ : ndarray of shape (R,)
         Sources that stand at one place, like the carriers of a mast, share a label, a position and
         its covariance. Sites are numbered from 0 in the order of their strongest sources.
+    component_labels_ : ndarray of shape (R,)
+        Sources that share one channel at the same time, and that only geometry told apart, share a
+        label, a spectrum and an activity. Numbered like the sites.
     shadowing_ : Shadowing
     noise_ : str
     noise_floor_ : ndarray of shape (N, F)
@@ -116,8 +120,9 @@ class StructuredCPCartographer(BaseCartographer):
         gains, links = self._geometry(tensor.shape, gamma_m, sensors)
         with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
             settings = settings._replace(on_iteration=progress.update)
-            result = solve_with_shadowing(tensor, links, settings, self.lambda_p)
-            if self.solver == "paper":
+            paper = self.solver == "paper"
+            result = solve_with_shadowing(tensor, links, settings, self.lambda_p, split=not paper)
+            if paper:
                 seed = check_random_state(self.random_state)
                 result = solve_as_published(tensor, gains, result, settings, self.lambda_p, seed)
         if not result.converged:

@@ -44,6 +44,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "gains": fit.gains,
         "powers": fit.powers,
         "site_labels": fit.site_labels,
+        "components": fit.components,
         "grid_indices": fit.grid_indices,
         "locations": fit.locations,
         "location_covariances": fit.covariances,

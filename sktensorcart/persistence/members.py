@@ -36,6 +36,7 @@ FIT = {
     "gains": Member("NR", "float", "Each source's peak power at each sensor"),
     "powers": Member("R", "float", "Each source's peak power, per unit of model gain"),
     "site_labels": Member("R", "count", "Each source's site; equal for those at one place"),
+    "components": Member("R", "count?", "Each source's component; if absent, each has its own"),
     "grid_indices": Member("R", "index", "Each source's grid point"),
     "locations": Member("RD", "float?", "Each source's position"),
     "location_covariances": Member("RDD", "float?", "Covariance of that position"),

@@ -24,7 +24,7 @@ from sktensorcart.persistence.members import require
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
 from sktensorcart.solvers.separation.result import Separation
 from sktensorcart.solvers.separation.variance import Noise
-from sktensorcart.solvers.solution import Solution
+from sktensorcart.solvers.solution import Solution, number_sites
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.tracks import Track
 from sktensorcart.solvers.stream.window import Window
@@ -81,9 +81,11 @@ def _solution(file: SimpleNamespace) -> Solution:
     kind = "gamma" if file.noise_is_gamma else "gaussian"
     noise = Noise(file.noise_variances, file.noise_relative, kind, *file.link_variances.tolist())
     reader = ActivityReader(file.gains, file.spectra, file.noise_floor, file.reading_weights, noise)
+    shared = file.components
     return Solution(
         ids=file.source_ids,
         site_labels=file.site_labels,
+        components=number_sites(range(len(file.powers)) if shared is None else shared.tolist()),
         grid_indices=file.grid_indices,
         powers=file.powers,
         gains=file.gains,
@@ -117,6 +119,7 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
         gain_errors=file.track_gain_errors,
         objective_history=file.refit_history,
         converged=file.refit_converged,
+        steady=np.zeros(len(file.track_ids), dtype=bool),
     )
     follower.environment = Environment(
         shadowing=Shadowing(*file.refit_shadowing.tolist()),
@@ -137,6 +140,7 @@ def _track(file: SimpleNamespace, index: int, field: SourceField) -> Track:
         covariance=None if file.grid is None else file.track_covariances[index],
         field=field,
         site=int(file.track_sites[index]),
+        component=0,
     )
     return Track(
         id=int(file.track_ids[index]),

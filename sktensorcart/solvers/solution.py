@@ -8,8 +8,10 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location
+from sktensorcart.channel.locating import Location, locate_sources
 from sktensorcart.channel.mapping import GainMap
+from sktensorcart.channel.posterior import Search
+from sktensorcart.channel.splitting import Sharing
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.model import column_peaks
 from sktensorcart.solvers.separation.separate import Separation
@@ -21,6 +23,7 @@ class Solution:
 
     ids: Indices  # (R,), which source each is, for a caller that follows them over time
     site_labels: Indices  # (R,), from 0 in order of first appearance
+    components: Indices  # (R,), numbered likewise; equal for sources that only geometry parts
     grid_indices: Indices  # (R,)
     powers: Array  # (R,)
     gains: Array  # (N, R)
@@ -61,8 +64,40 @@ def number_sites(places: Iterable[Hashable]) -> Indices:
     return np.array([labels.setdefault(place, len(labels)) for place in places], dtype=np.intp)
 
 
+def locate_separated(
+    separation: Separation,
+    search: Search,
+    lambda_p: float,
+    spare: int | None,
+    start: Environment | None = None,
+    learn: bool = True,
+) -> tuple[list[Location], Environment]:
+    """Locate the components, as at most `spare` more sources than there are of them."""
+    reader = separation.reader
+    return locate_sources(
+        reader.gains,
+        separation.gain_errors,
+        search,
+        lambda_p,
+        start,
+        learn,
+        fading=np.full(reader.gains.shape, reader.noise.gain_fading),
+        floor_levels=np.median(reader.floor, axis=1),
+        sharing=Sharing(separation.steady, spare, reader.noise.fading),
+    )
+
+
 def reconciled_reader(measured: ActivityReader, located: list[Location]) -> ActivityReader:
-    """Return the reader with the gains that the located sources' fields give."""
+    """Return the reader of the components, with the gains that their sources' fields give."""
+    return _source_reader(measured, located).joined(_components(located))
+
+
+def _components(located: list[Location]) -> Indices:
+    return np.array([source.component for source in located], dtype=np.intp)
+
+
+def _source_reader(by_component: ActivityReader, located: list[Location]) -> ActivityReader:
+    measured = by_component.select(_components(located))
     gains = np.array([source.gains for source in located]).reshape(measured.gains.shape[::-1]).T
     # Only a rank above the number of sources leaves a component empty.
     alive = measured.gains.any(axis=0) & measured.spectra.any(axis=0)
@@ -77,8 +112,8 @@ def assemble(
     links: Links,
     ids: Indices,
 ) -> Solution:
-    """Scale each source's `activity` to a peak of 1, and put the sources in order of power."""
-    reader = reconciled_reader(separation.reader, located)
+    """Scale each component's `activity` to a peak of 1, and put the sources in order of power."""
+    reader, activity = _source_reader(separation.reader, located), activity[:, _components(located)]
     peaks = activity.max(axis=0)
     alive = reader.gains.any(axis=0) & (peaks > 0)
     located = [source.scaled(peak) for source, peak in zip(located, peaks * alive, strict=True)]
@@ -92,6 +127,7 @@ def assemble(
         ids=ids[order],
         # A stream's silent sources keep the site numbers of earlier fits, but not their places.
         site_labels=number_sites((each.site, each.field.places.tobytes()) for each in located),
+        components=number_sites(each.component for each in located),
         grid_indices=np.array([source.grid_index for source in located], dtype=np.intp),
         powers=np.array([source.power for source in located]),
         gains=reader.gains,

@@ -21,6 +21,7 @@ from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import (
     Solution,
     assemble,
+    locate_separated,
     number_sites,
     reconciled_reader,
     stack_positions,
@@ -28,17 +29,23 @@ from sktensorcart.solvers.solution import (
 from sktensorcart.solvers.steady import separate_with_steady
 
 
-def solve_with_shadowing(Y: Any, links: Links, settings: Settings, lambda_p: float) -> Solution:
-    """Separate the sources, locate them, and krige their shadowing."""
-    separation, Y = separate_with_steady(Y, settings, links.sensors)
-    located, environment = locate_sources(
-        separation.reader.gains,
-        separation.gain_errors,
-        Search(links),
-        lambda_p,
-        fading=np.full(separation.gain_errors.shape, separation.reader.noise.gain_fading),
-        floor_levels=np.median(separation.reader.floor, axis=1),
-    )
+def solve_with_shadowing(
+    Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool = True
+) -> Solution:
+    """Separate the sources, locate them, and krige their shadowing.
+
+    With `split`, a component may become several sources. What a given rank asks beyond the proven
+    components goes first to these, and then to guesses.
+    """
+    found, Y = separate_with_steady(Y, settings, links.sensors)
+    separation, search, rank = found.separation, Search(links), settings.rank
+    spare = None if rank is None else rank - len(separation.steady)
+    located, environment = locate_separated(separation, search, lambda_p, spare if split else 0)
+    # Guesses change the gains a little, and may undo a split.
+    while rank is not None and len(located) < rank:
+        spare = len(located) - len(separation.steady)
+        separation = found.with_guesses(rank - spare)
+        located, environment = locate_separated(separation, search, lambda_p, spare)
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)
     activity = smooth_activity(readings, settings.lambda_c)
     return assemble(separation, located, activity, environment, links, np.arange(len(located)))
@@ -95,6 +102,7 @@ def solve_as_published(
     return Solution(
         ids=pilot.ids[linear_sum_assignment(alike[:rank, rank:], maximize=True)[1]],
         site_labels=sites,
+        components=np.arange(rank),
         grid_indices=fit.grid_indices,
         powers=fit.powers,
         gains=gains,

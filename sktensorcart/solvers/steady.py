@@ -1,15 +1,17 @@
 """Separate with the help of geometry, which alone tells a floor from a source that is never off."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.steady import LEAST_SENSORS, weigh_steady_source
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.band import Band
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
-from sktensorcart.solvers.separation.separate import separate
+from sktensorcart.solvers.separation.separate import search_band
 
 # The odds against a source that fills the band, and against one that is all there is in one bin.
 _ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
@@ -18,44 +20,77 @@ _FLOOR_ERROR = 2.0 / DB_PER_LN  # relative, of a floor that is only seen under a
 _ROUNDING = 1e-9  # of a sensor's loudest source: a lower "floor" is what the descent left over
 
 
-def separate_with_steady(
-    Y: Any, settings: Settings, sensors: Array | None
-) -> tuple[Separation, Any]:
+class LiftedFloor(NamedTuple):
+    """A floor from which a steady source was taken, at the sensors where that was `clear`."""
+
+    clear: Mask  # (N,)
+    under: Array  # (n,), what is left
+    lifted: Array  # (n,)
+
+
+class Found(NamedTuple):
+    """The sources that the data prove, and the search from which more can be guessed."""
+
+    separation: Separation
+    band: Band
+    floor: LiftedFloor | None = None
+
+    @classmethod
+    def of(cls, band: Band, least: int, floor: LiftedFloor | None = None) -> "Found":
+        """Finish the search with at least so many sources."""
+        separation = band.finish(band.settings.rank, least)[0]
+        if floor is None:
+            return cls(separation, band)
+        # The source that took over what was lifted off the floor has the floor's error too.
+        clear, under, lifted = floor
+        taken = np.log1p(separation.reader.gains[clear].T / under)
+        steady = np.abs(taken - np.log1p(np.abs(lifted) / under)).sum(axis=1).argmin()
+        errors = separation.gain_errors.copy()
+        errors[clear, steady] = np.hypot(errors[clear, steady], _FLOOR_ERROR * under)
+        return cls(separation._replace(gain_errors=errors), band, floor)
+
+    def with_guesses(self, count: int) -> Separation:
+        """Return `count` sources: those that are proven, and the best guesses at the rest."""
+        return self.of(self.band, count, self.floor).separation
+
+
+def separate_with_steady(Y: Any, settings: Settings, sensors: Array | None) -> tuple[Found, Any]:
     """Like `separate`, but steady levels that follow distance from some place are a source too."""
-    separation, Y = separate(Y, settings)
-    reader = separation.reader
-    alone = not reader.gains.size
-    if sensors is None or (settings.floor is not None and not alone):
-        return separation, Y
+    band, Y = search_band(Y, settings)
+    found = Found.of(band, least=int(settings.rank is not None))
+    reader = found.separation.reader
+    if sensors is None or (settings.floor is not None and reader.gains.size):
+        return found, Y
     levels = reader.floor.mean(axis=1)
     if settings.floor is not None:  # one slot of one bin has no other way to show a source
         levels = fit_gains(Y, *(np.ones((size, 1)) for size in Y.shape[1:]))[0][:, 0] - levels
-    read = reader.weights.any(axis=1)
+    if (steady := _steady_source(levels, reader, sensors, Y.shape[2])) is None:
+        return found, Y
+    if settings.floor is not None:
+        return Found.of(band, least=1), Y
+    clear, under = steady
+    floor = reader.floor.copy()
+    floor[clear] = np.minimum(floor[clear], under[:, None])
+    band, Y = search_band(Y, settings._replace(floor=floor))
+    return Found.of(band, 1, LiftedFloor(clear, under, (levels - floor.mean(axis=1))[clear])), Y
+
+
+def _steady_source(
+    levels: Array, reader: ActivityReader, sensors: Array, n_slots: int
+) -> tuple[Mask, Array] | None:
+    """If the steady `levels` hold a source, return where they are clear and the floor there."""
+    alone, read = not reader.gains.size, reader.weights.any(axis=1)
     clear = read & (levels > _ROUNDING * reader.gains.max(axis=1, initial=0.0))
     if not alone:  # nor is a floor that is lost in its own noise a level
-        clear &= np.square(levels) > reader.noise.quiet.mean(axis=1) / Y.shape[2]
+        clear &= np.square(levels) > reader.noise.quiet.mean(axis=1) / n_slots
     if clear.sum() < max(LEAST_SENSORS, read.sum() / 2):
-        return separation, Y
+        return None
     # One loud receiver looks just like a source beside it, so the others must show it too.
     others = clear & (levels < levels[clear].max())
     if not others.any() or levels[others].max() < _LEAST_RANGE * levels[others].min():
-        return separation, Y
+        return None
     log_odds, under = weigh_steady_source(sensors[clear], levels[clear])
-    one_bin = alone and Y.shape[1] == 1
+    one_bin = alone and reader.floor.shape[1] == 1
     if not one_bin and log_odds > np.log(_ODDS):
         log_odds = weigh_steady_source(sensors[others], levels[others])[0]
-    if log_odds < np.log(_ODDS_IN_ONE_BIN if one_bin else _ODDS):
-        return separation, Y
-    if settings.floor is not None:
-        return separate(Y, settings, least=1)
-
-    floor = reader.floor.copy()
-    floor[clear] = np.minimum(floor[clear], under[:, None])
-    lifted = levels - floor.mean(axis=1)
-    separation, Y = separate(Y, settings._replace(floor=floor), least=1)
-    gains, errors = separation.reader.gains, separation.gain_errors.copy()
-    # The source that took over what was lifted off the floor has the floor's error too.
-    taken, lifted = np.log1p(gains[clear].T / under), np.log1p(np.abs(lifted[clear]) / under)
-    steady = np.abs(taken - lifted).sum(axis=1).argmin()
-    errors[clear, steady] = np.hypot(errors[clear, steady], _FLOOR_ERROR * under)
-    return separation._replace(gain_errors=errors), Y
+    return (clear, under) if log_odds >= np.log(_ODDS_IN_ONE_BIN if one_bin else _ODDS) else None

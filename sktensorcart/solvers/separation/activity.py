@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dgtsv
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.blocks import fill_gaps, map_chunks, tiles
 from sktensorcart.solvers.separation.model import khatri_rao, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
@@ -44,6 +44,14 @@ class ActivityReader:
     def select(self, sources: Any) -> Self:
         """Keep, or reorder, the sources that an index picks."""
         return replace(self, gains=self.gains[:, sources], spectra=self.spectra[:, sources])
+
+    def joined(self, labels: Indices) -> Self:
+        """Add up the sources with one label, and so one spectrum. Labels rise from 0."""
+        firsts = np.unique(labels, return_index=True)[1]
+        if len(firsts) == len(labels):
+            return self
+        gains = self.gains @ np.eye(len(firsts))[labels]
+        return replace(self, gains=gains, spectra=self.spectra[:, firsts])
 
     @cached_property
     def _terms(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -71,7 +72,8 @@ class Band:
         histories = [np.pad(x.history, (0, length - len(x.history)), "edge") for x in parts]
         reader = ActivityReader(sources.gains, spectra, floor, weights, noise)
         converged = all(part.converged for part in parts)
-        separation = Separation(reader, sources.gain_errors, np.sum(histories, axis=0), converged)
+        history, steady = np.sum(histories, axis=0), is_steady(sources.activity)
+        separation = Separation(reader, sources.gain_errors, history, converged, steady)
         return separation, sources.strength
 
     def floor_is_a_source(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import grey_closing
 from scipy.signal import find_peaks
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.variance import Noise
@@ -29,11 +29,18 @@ def peaks_and_valleys(profile: Array, errors: Array) -> tuple[Indices, Indices]:
     return peaks, np.array(valleys, dtype=np.intp)
 
 
+def is_steady(activity: Array, sizes: Array | None = None) -> Mask:
+    """Tell which columns of `activity`, in groups of so many slots, are always on."""
+    sizes = np.ones(len(activity)) if sizes is None else sizes
+    duty, square = (sizes @ activity**order / sizes.sum() for order in (1, 2))
+    return np.square(duty) > _STEADY * square
+
+
 def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices, Array]:
     """Return the source that each carrier comes from, and the carriers' spectra."""
     sizes, widths, spectra = means.sizes, means.widths, model.spectra
-    duty, square = (sizes @ model.activity**order / sizes.sum() for order in (1, 2))
-    power = model.gains * duty * ((np.square(duty) > _STEADY * square) & ~model.locked)
+    duty = sizes @ model.activity / sizes.sum()
+    power = model.gains * duty * (is_steady(model.activity, sizes) & ~model.locked)
     variance = noise.quiet / (sizes.sum() * widths)
     origins, carriers = list(range(power.shape[1])), list(spectra.T)
     bands, total = np.repeat(np.arange(len(widths)), widths.astype(int)), power @ spectra.T

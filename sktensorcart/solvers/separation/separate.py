@@ -20,12 +20,20 @@ from sktensorcart.solvers.separation.model import column_peaks
 from sktensorcart.solvers.separation.result import Separation, Settings
 
 
-def separate(Y: Any, settings: Settings, least: int = 0) -> tuple[Separation, Any]:
+def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
     """Decompose `Y`, ``(N, F, T)`` linear power with NaN for gaps, into non-negative sources.
 
+    Also returns `Y` without its spikes.
+    """
+    band, Y = search_band(Y, settings)
+    return band.finish(settings.rank, settings.rank or 0)[0], Y
+
+
+def search_band(Y: Any, settings: Settings) -> tuple[Band, Any]:
+    """Do all of `separate` but the final descent.
+
     The first search is in runs of slots. Slots are then regrouped by what is on in them, which
-    sharpens the contrast and brings out short bursts. A count is at least `least`. Also returns
-    `Y` without its spikes.
+    sharpens the contrast and brings out short bursts.
     """
     skip_blank = zeros_are_dropouts(Y)
     Y, runs = read_means(Y, consecutive_groups(Y.shape[2]), skip_blank)
@@ -46,8 +54,8 @@ def separate(Y: Any, settings: Settings, least: int = 0) -> tuple[Separation, An
         means = [_without_false_precision(each, working) for each in means]
         band = band.regrouped(means, activities)
     if band.floor_is_a_source():
-        return separate(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
-    return band.finish(settings.rank, settings.rank or least)[0], Y
+        return search_band(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
+    return band, Y
 
 
 def _without_false_precision(means: Means, working: Mask) -> Means:

@@ -7,7 +7,6 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.band import Band
@@ -15,7 +14,7 @@ from sktensorcart.solvers.separation.counting import MAX_SOURCES
 from sktensorcart.solvers.separation.means import Means, group_means
 from sktensorcart.solvers.separation.result import Separation, Settings
 from sktensorcart.solvers.separation.separate import group_slots, read_means
-from sktensorcart.solvers.solution import Solution, assemble
+from sktensorcart.solvers.solution import Solution, assemble, locate_separated
 from sktensorcart.solvers.stream.tracks import Track, match_tracks, warm_start
 
 _GROUPS = 12
@@ -78,7 +77,7 @@ class Follower:
         assert self.environment is not None
         return assemble(
             self.separation._replace(reader=self.separation.reader.select(tracks)),
-            [self.tracks[track].location for track in tracks],
+            [self.tracks[t].location._replace(component=r) for r, t in enumerate(tracks)],
             smooth_activity(readings.select(tracks), self.settings.lambda_c),
             self.environment,
             self.search.links,
@@ -101,19 +100,12 @@ class Follower:
 
     def _update_tracks(self, separation: Separation, evidence: Array, mature: bool) -> None:
         reader = separation.reader
-        located, self.environment = locate_sources(
-            reader.gains,
-            separation.gain_errors,
-            self.search,
-            self.lambda_p,
-            self.environment,
-            mature,
-            fading=np.full(reader.gains.shape, reader.noise.gain_fading),
-            floor_levels=np.median(reader.floor, axis=1),
+        located, self.environment = locate_separated(
+            separation, self.search, self.lambda_p, 0, self.environment, mature
         )
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
         tracks = []
-        for source, location in enumerate(located):
+        for source, location in enumerate(each._replace(component=0) for each in located):
             if source in before:
                 name, support = before[source].id, max(before[source].evidence, evidence[source])
             else:
@@ -139,4 +131,5 @@ class Follower:
         self.separation = separation._replace(
             reader=replace(reader, gains=gains, spectra=spectra, weights=weights),
             gain_errors=columns("gain_errors", n_sensors),
+            steady=np.zeros(len(self.tracks), dtype=bool),
         )

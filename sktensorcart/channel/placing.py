@@ -1,0 +1,176 @@
+"""Group the sources into sites, learn the environment, and find each site's posterior."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.channel.carriers import Bundle, Carrier
+from sktensorcart.channel.environment import Beliefs, Environment, learn_environment, update_beliefs
+from sktensorcart.channel.hypotheses import Hypotheses
+from sktensorcart.channel.links import Links
+from sktensorcart.channel.population import pool_sites
+from sktensorcart.channel.posterior import Likelihood, Posterior, Scorer, Search
+from sktensorcart.channel.power_prior import power_factors
+from sktensorcart.channel.sites import (
+    Groups,
+    alike_branches,
+    coincident_groups,
+    join_on_grid,
+    proportional_groups,
+    roots,
+)
+
+
+class Placement(NamedTuple):
+    """Sources in bundles that share their shadowing, and bundles in sites that share a place."""
+
+    groups: Groups  # the sources of each bundle
+    bundles: list[Bundle]
+    likelihoods: list[Likelihood]  # by bundle
+    sites: Groups  # the bundles of each site
+    posteriors: list[Posterior]  # by site
+    beliefs: Beliefs
+    floors: Array  # (N,), as `relative_floors` gives them
+
+
+def place_carriers(
+    carriers: Sequence[Carrier],
+    floors: Array,
+    search: Search,
+    lambda_p: float,
+    start: Environment | None,
+    learn: bool,
+) -> Placement:
+    """Give each carrier one place. The other arguments are those of `locate_sources`."""
+    links = search.links
+    groups, bundles, beliefs = _find_bundles(carriers, floors, search, start, learn)
+    likelihoods = [
+        beliefs.likelihood(bundle.pattern, links, index, lambda_p)
+        for index, bundle in enumerate(bundles)
+    ]
+    sites = _find_sites(groups, likelihoods, search)
+    posteriors = _sum_over_unknowns(sites, likelihoods, search, beliefs, lambda_p)
+    if (learn or start is None) and _is_stale(beliefs, bundles, likelihoods, posteriors):
+        # The map needs the environment that suits these positions and heights.
+        site_of = {index: site for site, indices in enumerate(sites) for index in indices}
+        beliefs = update_beliefs(
+            beliefs,
+            [
+                beliefs.likelihood(each.member(0), links, r, coarse=False)
+                for r, each in enumerate(bundles)
+            ],
+            [posteriors[site_of[index]] for index in range(len(bundles))],
+            floors,
+            links,
+        )
+    by_site = [[likelihoods[index] for index in site] for site in sites]
+    posteriors = _with_like_powers(posteriors, by_site, links, beliefs.environment.exponent().mean)
+    return Placement(groups, bundles, likelihoods, sites, posteriors, beliefs, floors)
+
+
+def _find_bundles(
+    carriers: Sequence[Carrier],
+    floors: Array,
+    search: Search,
+    start: Environment | None,
+    learn: bool,
+) -> tuple[Groups, list[Bundle], Beliefs]:
+    """Group the carriers that share their shadowing, and learn from each group once."""
+
+    def beliefs_from(sources: list[Carrier], begin: Environment | None) -> Beliefs:
+        beliefs = Beliefs.before_data(search.links, len(sources), floors, begin)
+        if start is not None and not learn:
+            return beliefs
+        return learn_environment(sources, floors, search, beliefs)
+
+    # Until the groups are known, one source speaks for all that may share its shadowing.
+    branches = alike_branches(carriers)
+    groups = [branches[root].sources for root in roots(branches)]
+    beliefs = beliefs_from([carriers[group[0]] for group in groups], start)
+    if len(groups) == len(carriers):
+        return groups, [Bundle.of([carrier]) for carrier in carriers], beliefs
+    groups = proportional_groups(
+        carriers,
+        branches,
+        search,
+        lambda carrier: beliefs.likelihood(carrier, search.links, coarse=False),
+    )
+    bundles = [Bundle.of([carriers[source] for source in group]) for group in groups]
+    return groups, bundles, beliefs_from([each.member(0) for each in bundles], beliefs.environment)
+
+
+def _find_sites(groups: Groups, likelihoods: list[Likelihood], search: Search) -> Groups:
+    """Group the bundles that stand at one place."""
+    if len(groups) < 2:
+        return [[0]] * len(groups)
+    posteriors, evidence = search.posteriors([[each] for each in likelihoods])
+    sites = [[index] for index in range(len(groups))]
+    # Where most carriers share a mast's shadowing, other shadowing means another mast.
+    if 2 * sum(len(group) == 1 for group in groups) > sum(map(len, groups)):
+        sites = coincident_groups(likelihoods, posteriors, evidence, search)
+    return join_on_grid(sites, posteriors)
+
+
+def _sum_over_unknowns(
+    sites: Groups, likelihoods: list[Likelihood], search: Search, beliefs: Beliefs, lambda_p: float
+) -> list[Posterior]:
+    """Return each site's posterior, with none of the channel's statistics held."""
+    links, eta = search.links, beliefs.environment.eta_prior
+    # A table has no bearings or heights, and one gain says nothing of the channel.
+    placed = [
+        links.table is None and all(likelihoods[r].matcher.gains.heard.sum() > 1 for r in site)
+        for site in sites
+    ]
+
+    def scorer(r: int, summed: bool) -> Scorer:
+        if not summed:
+            return likelihoods[r]
+        return Hypotheses(likelihoods[r], beliefs.shapes[r], eta, links, lambda_p)
+
+    scorers = [
+        [scorer(r, summed) for r in site] for site, summed in zip(sites, placed, strict=True)
+    ]
+    posteriors = [each.reweighted(1.0) for each in search.posteriors(scorers, far=True)[0]]
+    if sum(placed) < 2:
+        return posteriors
+    pooled = iter(pool_sites(list(compress(posteriors, placed)), search.region, eta))
+    return [
+        next(pooled) if summed else each for each, summed in zip(posteriors, placed, strict=True)
+    ]
+
+
+def _is_stale(
+    beliefs: Beliefs,
+    bundles: list[Bundle],
+    likelihoods: list[Likelihood],
+    posteriors: list[Posterior],
+) -> bool:
+    """Tell whether the environment was learnt from pooled cells, or with an eta now in doubt."""
+    for bundle, likelihood in zip(bundles, likelihoods, strict=True):
+        if len(likelihood.sensors) < bundle.pattern.gains.heard.sum():
+            return True
+    eta, variance = beliefs.environment.exponent()
+    gaps = [each.weights @ each.traits.eta - eta for each in posteriors]
+    return bool(variance and gaps and np.mean(gaps) ** 2 > variance)
+
+
+def _with_like_powers(
+    posteriors: list[Posterior], sites: list[list[Likelihood]], links: Links, eta: float
+) -> list[Posterior]:
+    """Reweigh the posteriors by the power prior, in which a site has one vote: its mean power."""
+    heard = [s for s, site in enumerate(sites) if site[0].matcher.gains.heard.any()]
+    if len(heard) < 2:
+        return posteriors
+    votes = power_factors(
+        [
+            np.mean([each.log_power(posteriors[s], links, eta) for each in sites[s]], axis=0)
+            for s in heard
+        ],
+        [posteriors[s].weights for s in heard],
+        [float(np.mean([each.matcher.power_variance for each in sites[s]])) for s in heard],
+    )
+    factors = dict(zip(heard, votes, strict=True))
+    return [each.reweighted(factors.get(site, 1.0)) for site, each in enumerate(posteriors)]
