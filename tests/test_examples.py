@@ -42,6 +42,13 @@ def test_route_finds_the_simulated_transmitter_and_saves_a_map(run, tmp_path):
 
 
 @pytest.mark.example
+def test_one_channel_tells_three_sources_apart_and_saves_a_map(run, tmp_path):
+    misses = re.findall(r"missed by (\d+) m", run("one_channel.py"))
+    assert len(misses) == 3 and np.median(np.array(misses, dtype=float)) < 60
+    assert imread(tmp_path / "one-channel.png").std() > 0.1
+
+
+@pytest.mark.example
 def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path):
     path = data_dir / "mannheim.npz"
     if not path.is_file():

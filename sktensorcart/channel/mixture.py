@@ -7,6 +7,7 @@ share of the power there. With one source this is the model of `hypotheses`.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import Carrier
@@ -29,6 +30,8 @@ _FAINT_SLOPE = 0.5  # so much of the shadowing then shows in it
 _FAULTY = 0.002  # the chance that a receiver's gain is far off, with nothing else to show it
 _LONGEST_STEP = 1.5  # of a log power, where the linear model may not hold
 _POWER_STEPS = 2
+_APART = 0.3  # in typical sensor distances: nearer sources seldom share a channel, and seem one
+_NEVER = 1e-3
 _BEAM = len(SHAPES)  # the hypothesis after the shapes: the best of them, with beams
 
 
@@ -114,6 +117,8 @@ class SummedGains:
         scores += self._one_fault(np.square(kriging.contrast).sum(axis=1), pulls, misfits)
         evidence = np.logaddexp.reduce(scores, axis=None)
         evidence -= STRENGTH_FREEDOM / 2 * np.log(mixture.strength)
+        for source in range(1, len(mixture.places)):
+            evidence += self.keeping_apart(mixture.places[[source]], mixture.places[:source])[0]
 
         best, height = np.unravel_index(scores.argmax(), scores.shape)
         steps = linear.variances * (pulls[best, :, height] @ linear.slopes) - linear.departures
@@ -147,9 +152,18 @@ class SummedGains:
             contrast=Kriging(covariance).contrast,
             target=self.values + linear.slopes[:, free] @ linear.departures[free],
             others=self.cushion + linear.terms[:, free[:-1]].sum(axis=1),
+            neighbours=mixture.places[free[:-1]],
             start=mixture.log_powers[source] if not free.all() else others.mean(),
             usual_power=(others if others.size else mixture.log_powers).mean(),
         )
+
+    def keeping_apart(self, places: np.ndarray, others: np.ndarray) -> Array:
+        """Return the log prior factor for a source at each of `places`, beside the `others`."""
+        links = self.links
+        if links.table is not None:
+            return np.where((places[:, None] == others).any(axis=1), np.log(_NEVER), 0.0)
+        squares = cdist(others, places, "sqeuclidean") / (_APART * links.extent) ** 2
+        return np.log(_NEVER - np.expm1(-np.square(squares))).sum(axis=0)
 
     def _linearise(self, mixture: Mixture) -> _Linear:
         basis = level_off(self.links.basis(mixture.places, self.sensors), np.array(mixture.height))
@@ -208,6 +222,7 @@ class OneOfSeveral(NamedTuple):
     contrast: Array  # (n, n), whitens; the others' powers and eta are integrated out in it
     target: Array  # (n,)
     others: Array  # (n,), their summed gain
+    neighbours: np.ndarray  # their places
     start: float  # log power
     usual_power: float
 
@@ -241,7 +256,8 @@ class OneOfSeveral(NamedTuple):
             shift += step
         misfit = np.einsum("nm,nm->m", white, white) + excess**2 / variance
         misfit -= step * (2 * pull - step * curvature)
-        return self._log_likelihood(misfit) - np.log(curvature * variance) / 2, self.start + shift
+        scores = self._log_likelihood(misfit) - np.log(curvature * variance) / 2
+        return scores + gains.keeping_apart(places, self.neighbours), self.start + shift
 
     def _log_likelihood(self, misfit: Array) -> Array:
         return -self.gains.freedom / 2 * np.log(STRENGTH_FREEDOM / self.mixture.strength + misfit)

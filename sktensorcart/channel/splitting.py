@@ -16,7 +16,7 @@ from sktensorcart.channel.receivers import fit_receiver_prior
 # The odds beforehand that some component is two sources. Any sources may be always on, but only
 # those of one network switch together.
 _STEADY_ODDS, _SWITCHING_ODDS = 0.1, 0.001
-_FURTHER_ODDS = 0.25  # of one more source, on a channel that is shared already
+_FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
 _SENSORS_EACH = 3  # a source has a place and a power
@@ -92,7 +92,8 @@ def _explain(
     ladder: list[_Explanation] = []
     for count, odds in enumerate(log_odds, 1):
         grown, _, _, gain = _move(gains, mixture, count, search)
-        if gain + np.log(count + 1) + odds + _PROMISING < 0:
+        # Every fit pays for trying a second source, so that one must be likely as it stands.
+        if gain + np.log(count + 1) + odds + _PROMISING * (count > 1) < 0:
             break
         ladder = ladder or [_settle(gains, mixture, search)]
         ladder.append(_settle(gains, grown, search))
