@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 from powder import load
 from pyproj import Proj
+from scipy.stats import chi2
 from sklearn.linear_model import orthogonal_mp
 
 from sktensorcart import StructuredCPCartographer, calibrate, from_db
 from sktensorcart.channel.region import lay_grid
 from sktensorcart.metrics import position_errors
+
+APART = 400.0  # metres, a fifth of the campus
 
 
 def two_atoms(power: np.ndarray, floor: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -24,6 +27,22 @@ def two_atoms(power: np.ndarray, floor: np.ndarray, gains: np.ndarray) -> np.nda
     target = 1 - floor[read] / power[read]
     weights = orthogonal_mp(atoms / np.linalg.norm(atoms, axis=0), target, n_nonzero_coefs=2)
     return np.argsort(np.abs(weights))[-2:]
+
+
+def two_loudest(levels: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+    """Return the loudest receiver's place, and that of the loudest one well apart from it."""
+    ranked = sensors[np.argsort(-levels)]  # NaN sorts last
+    apart = np.linalg.norm(ranked - ranked[0], axis=1) > APART
+    return ranked[[0, apart.argmax()]]
+
+
+def ellipse_coverage(truth: np.ndarray, positions: np.ndarray, covariances: np.ndarray) -> float:
+    """Return the share of transmitters inside the 90% ellipse of the estimate paired with them."""
+    straight, crossed = positions - truth, positions - truth[:, ::-1]
+    costs = np.linalg.norm([straight, crossed], axis=-1).sum(axis=-1)
+    misses = np.where((costs[0] <= costs[1])[:, None, None], straight, crossed)
+    squared = np.einsum("tki,tkij,tkj->tk", misses, np.linalg.inv(covariances), misses)
+    return float(np.mean(squared < chi2.ppf(0.9, 2)))
 
 
 def main() -> None:
@@ -43,7 +62,17 @@ def main() -> None:
     gains, floor = channel.gain_matrix(grid), np.nan_to_num(channel.noise_floor)
     model = StructuredCPCartographer(2, grid=grid, noise_floor=floor)
     each = Y[..., pairs].transpose(2, 0, 1)
+    both, covariances = channel.locate(Y[..., pairs], n_transmitters=2, return_covariance=True)
+    usable = channel.reliability > 0
+    levels = ((each[..., 0] - floor) / channel.sensor_gains)[:, usable]
     found = {
+        "`Channel.locate(n_transmitters=2)`": both,
+        "The same, no drift correction": channel.locate(
+            Y[..., pairs], n_transmitters=2, correct_drift=False
+        ),
+        f"Two loudest receivers over {APART:.0f} m apart, calibrated": [
+            two_loudest(slot, sensors[usable]) for slot in levels
+        ],
         "`Channel.locate` (one position for both)": np.repeat(
             channel.locate(Y[..., pairs])[:, None], 2, 1
         ),
@@ -59,6 +88,7 @@ def main() -> None:
         errors = np.sort([position_errors(*pair) for pair in zip(truth, positions, strict=True)])
         better, worse = np.median(errors, axis=0)
         print(f"| {name} | {better:.0f} m | {worse:.0f} m |")
+    print(f"\nTruth inside the 90% ellipse: {ellipse_coverage(truth, both, covariances):.0%}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Calibrate receivers from a survey, and locate a moving transmitter with them."""
+"""Calibrate receivers from a survey, and locate moving transmitters with them."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Literal, overload
@@ -12,8 +12,10 @@ from sktensorcart.channel.habits import usual_habits
 from sktensorcart.channel.hearing import Hearing
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.path_loss import check_coordinates
+from sktensorcart.channel.together import JointTracker
 from sktensorcart.channel.tracking import Conditions, Receivers, SurveyedGains, Tracker
 from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
+from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
 
 _MIN_RECEIVERS = 3
@@ -116,18 +118,33 @@ class Channel:
 
     @overload
     def locate(
-        self, Y: ArrayLike, *, return_covariance: Literal[False] = ..., correct_drift: bool = ...
+        self,
+        Y: ArrayLike,
+        *,
+        return_covariance: Literal[False] = ...,
+        correct_drift: bool = ...,
+        n_transmitters: int = ...,
     ) -> Array: ...
 
     @overload
     def locate(
-        self, Y: ArrayLike, *, return_covariance: Literal[True], correct_drift: bool = ...
+        self,
+        Y: ArrayLike,
+        *,
+        return_covariance: Literal[True],
+        correct_drift: bool = ...,
+        n_transmitters: int = ...,
     ) -> tuple[Array, Array]: ...
 
     def locate(
-        self, Y: ArrayLike, *, return_covariance: bool = False, correct_drift: bool = True
+        self,
+        Y: ArrayLike,
+        *,
+        return_covariance: bool = False,
+        correct_drift: bool = True,
+        n_transmitters: int = 1,
     ) -> Array | tuple[Array, Array]:
-        """Locate one transmitter, of unknown and varying power, in each slot.
+        """Locate one transmitter, or several, of unknown and varying power, in each slot.
 
         Parameters
         ----------
@@ -139,14 +156,18 @@ class Channel:
             Whether to learn from `Y` what has changed since the survey: the receivers' floors,
             gains and outages, the transmitter's power, and how closely it keeps to the surveyed
             ground. That takes a transmitter seen at three or more places. A slot's position then
-            depends on the other slots.
+            depends on the other slots. With several transmitters, each of them has to move.
+        n_transmitters : int, default=1
+            How many are on together in every slot, K. Their linear powers add. Several need at
+            least ``K * (d + 1)`` reliable receivers.
 
         Returns
         -------
-        positions : ndarray of shape (T, d)
+        positions : ndarray of shape (T, d), or (T, K, d) if K > 1
             The points of least expected miss: the posteriors' spatial medians. NaN where no
-            reliable receiver has a reading above its floor.
-        covariances : ndarray of shape (T, d, d)
+            reliable receiver has a reading above its floor. In each slot the transmitter that
+            sends the most power is first, so a column need not follow one transmitter.
+        covariances : ndarray of shape (T, d, d), or (T, K, d, d) if K > 1
             Only with `return_covariance`. NaN where the position is.
         """
         tensor = check_tensor(Y)
@@ -157,7 +178,11 @@ class Channel:
                 "for one bin as (n_sensors, n_slots), pass Y[:, None, :]."
             )
         used = self.reliability > 0
-        power, tracker = _band_power(tensor)[used], Tracker(self._gain_map(used))
+        _check_count(n_transmitters, *self.sensors[used].shape)
+        power, gain_map = _band_power(tensor)[used], self._gain_map(used)
+        tracker = (
+            JointTracker(gain_map, n_transmitters) if n_transmitters > 1 else Tracker(gain_map)
+        )
         conditions = self._conditions(used)
         if correct_drift:
             conditions = drift.correct_drift(tracker, power, conditions)
@@ -267,6 +292,16 @@ def _check_places(value: ArrayLike, name: str, sensors: Array) -> Array:
             "both in the same space."
         )
     return places
+
+
+def _check_count(n_transmitters: int, n_receivers: int, n_dims: int) -> None:
+    check_integer(n_transmitters, "n_transmitters", 1)
+    if n_transmitters > (most := max(n_receivers // (n_dims + 1), 1)):
+        raise ValueError(
+            f"n_transmitters is {n_transmitters}, but each has {n_dims + 1} unknowns, its place and "
+            f"power, and only {n_receivers} receivers are reliable. Ask for at most {most}, or "
+            "calibrate more receivers."
+        )
 
 
 def _check_survey(shape: tuple[int, ...], places: Array) -> None:

@@ -10,7 +10,7 @@ from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.survey import FLOOR_QUANTILE
 from sktensorcart.channel.tracking import Conditions, Receivers, SlotPosteriors, Tracker
 
-_SLOTS = 120
+_POSITIONS = 120  # that are located in each round
 _ROUNDS = 3
 _LEAST_PLACES = 3.0
 _SHIFTS = np.arange(-21.0, 22.0, 1.5) / DB_PER_LN
@@ -24,41 +24,52 @@ def correct_drift(tracker: Tracker, power: Array, surveyed: Conditions) -> Condi
     slots = np.flatnonzero(~np.isnan(power).all(axis=0))
     if len(slots) < _LEAST_PLACES:
         return surveyed
-    power = power[:, slots[np.linspace(0, len(slots) - 1, min(len(slots), _SLOTS)).astype(int)]]
+    count = tracker.n_transmitters
+    sample = np.linspace(0, len(slots) - 1, min(len(slots), _POSITIONS // count))
+    power = power[:, slots[sample.astype(int)]]
     conditions = surveyed
     for _ in range(_ROUNDS):
         audible = power[:, conditions.audible(power)]
         if not audible.size:
             break
         track = tracker.examine(audible, conditions)
-        weights = _place_weights(track, tracker.gain_map.range)
+        by_receiver = _place_weights(track, tracker.gain_map.range)
+        weights = np.median(by_receiver, axis=0)
         # At one place, drift cannot be told from the shadowing there.
         if weights.sum() < _LEAST_PLACES:
             break
-        receivers = _refit(audible, track, weights, surveyed.receivers)
+        receivers = _refit(audible, track, by_receiver, surveyed.receivers)
         levels = (track.levels + receivers.gain_shifts).T
         hearing = surveyed.hearing.with_outages(~np.isnan(audible), levels, weights)
         # Slots at one place share its shadowing but not its fading: more than one, less than all.
-        habits = learn_habits(track.ground, track.power, np.sqrt(weights))
+        habits = learn_habits(track.ground, track.power, np.sqrt(weights).repeat(count))
         conditions = Conditions(receivers, hearing, habits)
     return conditions
 
 
 def _place_weights(track: SlotPosteriors, reach: float) -> Array:
-    """Weigh slots so that those which may share a place, and so its shadowing, count once."""
+    """Weigh slots so that those which may share a place, and so its shadowing, count once.
+
+    The weights are ``(N, T)``: a transmitter that stays matters to the receivers that hear it best.
+    """
     spread = np.einsum("tii->t", track.covariances)
     scale = (reach / 4) ** 2 + spread[:, None] + spread
-    return 1 / np.exp(-cdist(track.positions, track.positions, "sqeuclidean") / scale).sum(axis=1)
+    shared = np.exp(-cdist(track.positions, track.positions, "sqeuclidean") / scale)
+    shares = track.shares.T.reshape(*track.levels.T.shape, -1)  # (N, T, K)
+    shared = shared.reshape(shares.shape[1:] * 2)
+    alike = (np.einsum("tk,tksj,sj->ts", each, shared, each) for each in shares)
+    return np.array([each.diagonal() / each.sum(axis=1) for each in alike])
 
 
 def _refit(power: Array, track: SlotPosteriors, weights: Array, surveyed: Receivers) -> Receivers:
     floors, errors, variances, _, gain_shifts, _ = refitted = Receivers(*map(np.copy, surveyed))
-    for n in np.flatnonzero((power > 0).any(axis=1) & (floors > 0)):
+    varied = weights.sum(axis=1) >= _LEAST_PLACES
+    for n in np.flatnonzero((power > 0).any(axis=1) & (floors > 0) & varied):
         used = power[n] > 0
         readings, levels = power[n, used] / floors[n], track.levels[used, n] - np.log(floors[n])
         error, variance = errors[n] / floors[n], variances[n] + surveyed.field_variances[n] / 2
         rise, shift, doubt = _posterior_shifts(
-            np.log(readings), levels, weights[used], error**2, variance
+            np.log(readings), levels, weights[n, used], error**2, variance
         )
         # As in the survey, the weakest readings bound the floor.
         ceiling = np.log(np.quantile(readings, FLOOR_QUANTILE))

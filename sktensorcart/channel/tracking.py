@@ -1,5 +1,7 @@
 """Locate one transmitter slot by slot with calibrated receivers."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -68,20 +70,24 @@ class Conditions(NamedTuple):
 
 
 class SlotPosteriors(NamedTuple):
-    """What T slots say of the conditions."""
+    """What T slots say of the conditions. All but `levels` have a row for each transmitter."""
 
     positions: Array  # (T, d)
     covariances: Array  # (T, d, d), about the positions
     levels: Array  # (T, N), the log signal expected at each receiver, without its gain shift
     ground: Array  # (T, 3), the likelihood of each kind of ground
     power: Array  # (T, Q), and of each power
+    shares: Array  # (T, N), of the signal at each receiver
 
 
 class Tracker:
     """Finds each slot's posterior, keeping what does not depend on the readings."""
 
+    n_transmitters = 1
+
     def __init__(self, gain_map: SurveyedGains) -> None:
         self.gain_map = gain_map
+        self.shape: tuple[int, ...] = gain_map.sensors.shape[1:]  # of one slot's positions
         self.region = Region(np.vstack([gain_map.sensors, gain_map.anchors]), None)
         self._ground = Ground(gain_map.anchors, self.region.cells)
         self.region.cells = self._ground.cells
@@ -90,20 +96,19 @@ class Tracker:
 
     def track(self, power: Array, conditions: Conditions) -> tuple[Array, Array]:
         """Return positions and covariances for `power`, ``(N, T)``; NaN where nothing was heard."""
-        n_slots, n_dims = power.shape[1], self.gain_map.sensors.shape[1]
-        positions = np.full((n_slots, n_dims), np.nan)
-        covariances = np.full((n_slots, n_dims, n_dims), np.nan)
+        positions = np.full((power.shape[1], *self.shape), np.nan)
+        covariances = np.full((*positions.shape, self.shape[-1]), np.nan)
         for t in np.flatnonzero(conditions.audible(power)):
-            positions[t], covariances[t] = _summarise(*self._search(_Slot(power[:, t], conditions)))
+            positions[t], covariances[t] = self._locate(Slot(power[:, t], conditions))
         return positions, covariances
 
     def examine(self, power: Array, conditions: Conditions) -> SlotPosteriors:
         """Locate the transmitter in audible slots, and keep what bears on the conditions."""
         rows = []
         for readings in power.T:
-            slot = _Slot(readings, conditions)
+            slot = Slot(readings, conditions)
             cells, weights = self._search(slot)
-            position, covariance = _summarise(cells, weights)
+            position, covariance = summarise(cells, weights)
             expected = self.gain_map.at(position[None])[0]
             levels = expected[:, 0] + slot.matcher.log_power(expected)
             table = self._recall(cells.centres)
@@ -111,8 +116,11 @@ class Tracker:
             odds = table[len(readings) + 1 :]
             ground = odds @ (weights / (conditions.habits.ground @ odds))
             powers = power_likelihood(log_power, weights / density, slot.power_variance)
-            rows.append((position, covariance, levels, ground, powers))
+            rows.append((position, covariance, levels, ground, powers, np.ones(len(levels))))
         return SlotPosteriors(*map(np.array, zip(*rows, strict=True)))
+
+    def _locate(self, slot: "Slot") -> tuple[Array, Array]:
+        return summarise(*self._search(slot))
 
     def _describe(self, places: Array) -> Array:
         """Stack the log gains, the share of shadowing left unknown and the ground's odds."""
@@ -128,7 +136,7 @@ class Tracker:
             self._known.update(zip((keys[m] for m in new), columns, strict=True))
         return np.array([self._known[key] for key in keys]).T
 
-    def _search(self, slot: "_Slot") -> tuple[Cells, Array]:
+    def _search(self, slot: "Slot") -> tuple[Cells, Array]:
         """Return the cells that hold the posterior, and their weights."""
         cells, scores = self.region.refine(
             slot.score(self._coarse)[0], lambda places: slot.score(self._recall(places))[0]
@@ -138,7 +146,7 @@ class Tracker:
         return Cells(*(part[kept] for part in cells)), weights[kept] / weights[kept].sum()
 
 
-class _Slot:
+class Slot:
     """One slot's readings, to be scored at many places."""
 
     def __init__(self, power: Array, conditions: Conditions) -> None:
@@ -158,26 +166,53 @@ class _Slot:
 
     def score(self, table: Array) -> tuple[Array, Array, Array]:
         """Return each place's log posterior odds, log power, and that power's prior density."""
-        n_sensors, n_contrasts = len(self._present), self._n_contrasts
+        n_sensors = len(self._present)
         expected, unknown, odds = table[:n_sensors], table[n_sensors], table[n_sensors + 1 :]
+        scores, log_powers, densities = self._score(
+            expected, unknown, self._habits.ground @ odds, np.zeros((1, 1))
+        )
+        return scores, log_powers[0], densities[0]
+
+    def score_together(self, tables: Sequence[Array], offsets: Array) -> tuple[Array, Array, Array]:
+        """Score M sets of K places whose powers add, as `score` does; the last two are (K, M).
+
+        `offsets`, ``(K, M)``, are the log powers but for a common term, which is fitted. A table
+        or the offsets may have one column for all the sets.
+        """
+        n_sensors = len(self._present)
+        terms = [np.exp(t[:n_sensors] + offset) for t, offset in zip(tables, offsets, strict=True)]
+        total = reduce(np.add, terms)
+        # Each place's unknown shadowing counts by its share of what the receivers get.
+        unknown = sum(
+            (term / total).mean(axis=0) * table[n_sensors]
+            for term, table in zip(terms, tables, strict=True)
+        )
+        ground = reduce(np.multiply, (self._habits.ground @ t[n_sensors + 1 :] for t in tables))
+        return self._score(np.log(total), unknown, ground, offsets)
+
+    def _score(
+        self, expected: Array, unknown: Array, ground: Array, offsets: Array
+    ) -> tuple[Array, Array, Array]:
+        n_contrasts = self._n_contrasts
         # Swap the Gaussian misfit for a Student t that widens away from the survey.
         match, widening = self.matcher.match(expected), 1 + self._growth * unknown
         misfit = np.log1p(match.chi_square / (widening * _DEGREES_OF_FREEDOM))
         cost = (_DEGREES_OF_FREEDOM + n_contrasts) * misfit + n_contrasts * np.log(widening)
+        log_powers = match.log_power + offsets
         near, far = (
-            self._habits.power_density(match.log_power, self.power_variance * factor)
+            self._habits.power_density(log_powers, self.power_variance * factor)
             for factor in (1, 1 + self._growth)
         )
-        density = near + unknown * (far - near)
+        densities = near + unknown * (far - near)
         scores = match.log_likelihood + 0.5 * (match.chi_square - cost)
-        scores += np.log(density * (self._habits.ground @ odds))
+        scores += np.log(densities.prod(axis=0) * ground)
         if self._hearing.limited.any():
             levels = expected + self._shifts + match.log_power
             scores += self._hearing.log_likelihood(self._present, levels)
-        return scores, match.log_power, density
+        return scores, log_powers, densities
 
 
-def _summarise(cells: Cells, weights: Array) -> tuple[Array, Array]:
+def summarise(cells: Cells, weights: Array) -> tuple[Array, Array]:
     """Return the point of least expected miss, and the posterior's second moment about it."""
     # That is the spatial median, by Weiszfeld's iteration. A mean falls between two likely rooms.
     within = np.square(cells.sides).sum(axis=1) / 4  # keeps it from sticking to a cell's centre
