@@ -67,9 +67,6 @@ def main() -> None:
     levels = ((each[..., 0] - floor) / channel.sensor_gains)[:, usable]
     found = {
         "`Channel.locate(n_transmitters=2)`": both,
-        "The same, no drift correction": channel.locate(
-            Y[..., pairs], n_transmitters=2, correct_drift=False
-        ),
         f"Two loudest receivers over {APART:.0f} m apart, calibrated": [
             two_loudest(slot, sensors[usable]) for slot in levels
         ],

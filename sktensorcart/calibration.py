@@ -156,7 +156,7 @@ class Channel:
             Whether to learn from `Y` what has changed since the survey: the receivers' floors,
             gains and outages, the transmitter's power, and how closely it keeps to the surveyed
             ground. That takes a transmitter seen at three or more places. A slot's position then
-            depends on the other slots. With several transmitters, each of them has to move.
+            depends on the other slots. Several transmitters are fitted together for it.
         n_transmitters : int, default=1
             How many are on together in every slot, K. Their linear powers add. Several need at
             least ``K * (d + 1)`` reliable receivers.
@@ -298,8 +298,8 @@ def _check_count(n_transmitters: int, n_receivers: int, n_dims: int) -> None:
     check_integer(n_transmitters, "n_transmitters", 1)
     if n_transmitters > (most := max(n_receivers // (n_dims + 1), 1)):
         raise ValueError(
-            f"n_transmitters is {n_transmitters}, but each has {n_dims + 1} unknowns, its place and "
-            f"power, and only {n_receivers} receivers are reliable. Ask for at most {most}, or "
+            f"n_transmitters is {n_transmitters}, but each has {n_dims + 1} unknowns, its place "
+            f"and power, and only {n_receivers} receivers are reliable. Ask for at most {most}, or "
             "calibrate more receivers."
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.channel.habits import power_likelihood
 from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import DB_PER_LN
@@ -25,7 +25,7 @@ from sktensorcart.channel.tracking import (
     summarise,
 )
 
-_SETS = 384
+_SETS = 384  # for each transmitter after the first
 _SAMPLE = 24  # of the sets, for which every cell is scored
 _SWEEPS = 3  # at each temperature
 _SURVIVING = 0.5  # effective share of the sets after a step in temperature
@@ -33,6 +33,7 @@ _STEPS = np.geomspace(1e-3, 1.0, 40)  # shares of the way that is left
 _FIRST_SPREAD = 8 / DB_PER_LN  # of the log powers where the annealing starts; not their prior
 _LEAPS = 0.15  # share of the moves that go anywhere in the region
 _LABEL_ROUNDS = 5
+_RULED_OUT = 100.0  # log odds; finite, so that a set always has some cell
 
 
 class _Sets(NamedTuple):
@@ -62,6 +63,7 @@ class JointTracker(Tracker):
         super().__init__(gain_map)
         self.n_transmitters = int(n_transmitters)
         self.shape = (self.n_transmitters, *self.shape)
+        self._n_sets = _SETS * (self.n_transmitters - 1)
         centres, sides, log_prior = self.region.cells
         self._tree, self._density = KDTree(centres), log_prior - np.log(sides).sum(axis=1)
         self._box = (centres - sides / 2).min(axis=0), (centres + sides / 2).max(axis=0)
@@ -78,7 +80,7 @@ class JointTracker(Tracker):
             odds = sets.tables[..., n_sensors + 1 :]
             ground = (odds / (odds @ conditions.habits.ground)[..., None]).mean(axis=1)
             powers = [
-                power_likelihood(each, 1 / (_SETS * density), slot.power_variance)
+                power_likelihood(each, 1 / (len(density) * density), slot.power_variance)
                 for each, density in zip(log_powers, densities, strict=True)
             ]
             positions = np.median(sets.places, axis=1)
@@ -89,25 +91,31 @@ class JointTracker(Tracker):
 
     def _locate(self, slot: Slot) -> tuple[Array, Array]:
         sets = self._anneal(slot)
-        sample = sets.take(np.arange(0, _SETS, _SETS // _SAMPLE))
-        found = [self._resolve(slot, sample, k) for k in np.argsort(-sets.offsets.mean(axis=1))]
+        sample = sets.take(np.arange(_SAMPLE) * self._n_sets // _SAMPLE)
+        centres, order = np.median(sets.places, axis=1), np.argsort(-sets.offsets.mean(axis=1))
+        found = [self._resolve(slot, sample, centres, k) for k in order]
         positions, covariances = map(np.array, zip(*found, strict=True))
         return positions, covariances
 
-    def _resolve(self, slot: Slot, sample: _Sets, k: int) -> tuple[Array, Array]:
+    def _resolve(self, slot: Slot, sample: _Sets, centres: Array, k: int) -> tuple[Array, Array]:
         """Summarise the mean of transmitter k's posteriors, given the rest of each set."""
         own = sample.score(slot)[0]
+        others = np.delete(np.arange(len(centres)), k)
 
-        def score(table: Array) -> Array:
+        def score(places: Array, table: Array) -> Array:
             columns = []
             for tables, offsets in zip(sample.tables.swapaxes(0, 1), sample.offsets.T, strict=True):
                 terms = [table if j == k else other[:, None] for j, other in enumerate(tables)]
                 columns.append(slot.score_together(terms, offsets[:, None])[0])
             scores = np.column_stack(columns) - own  # so that every set has cells split for it
+            for j in others:
+                swapped = _crossed(places[:, None], sample.places[j], centres[k], centres[j])
+                scores[swapped] -= _RULED_OUT  # those sets are counted in their other order
             return np.column_stack([np.logaddexp.reduce(scores, axis=1), scores])
 
         cells, scores = self.region.refine(
-            score(self._coarse), lambda places: score(self._recall(places))
+            score(self.region.cells.centres, self._coarse),
+            lambda places: score(places, self._recall(places)),
         )
         weights = softmax(scores[:, 1:] + cells.log_prior[:, None], axis=0)
         return summarise(cells, weights.mean(axis=1))
@@ -122,8 +130,8 @@ class JointTracker(Tracker):
         fit, left = sets.score(slot)[0] - sets.log_start, 1.0
         while left:
             weights = softmax(left * _STEPS[:, None] * fit, axis=1)
-            surviving = 1 / (_SETS * np.square(weights).sum(axis=1))
-            step = _STEPS[max(np.count_nonzero(surviving > _SURVIVING) - 1, 0)]
+            surviving = 1 / (self._n_sets * np.square(weights).sum(axis=1))
+            step = _STEPS[np.count_nonzero(surviving[1:] > _SURVIVING)]
             picks = _pick(normalise(left * step * fit)[0])
             sets, fit, left = sets.take(picks), fit[picks], left * (1 - step)
             for k in list(range(self.n_transmitters)) * _SWEEPS:
@@ -136,9 +144,9 @@ class JointTracker(Tracker):
         """Give transmitter k of each set a Metropolis step, in place, under a `share` of `fit`."""
         # Differences within the population have the posterior's own scales and directions.
         pool = np.dstack([sets.places, sets.offsets]).reshape(sets.offsets.size, -1)
-        first, second = pool[rng.integers(len(pool), size=(2, _SETS))]
-        steps = (first - second) * 10 ** rng.uniform(-1.2, 0, (_SETS, 1))
-        leaps = rng.random(_SETS) < _LEAPS
+        first, second = pool[rng.integers(len(pool), size=(2, self._n_sets))]
+        steps = (first - second) * 10 ** rng.uniform(-1.2, 0, (self._n_sets, 1))
+        leaps = rng.random(self._n_sets) < _LEAPS
         new = _Sets(*map(np.copy, sets))
         new.places[k] = np.where(leaps[:, None], self._draw(rng), sets.places[k] + steps[:, :-1])
         new.offsets[k] += steps[:, -1]
@@ -147,7 +155,7 @@ class JointTracker(Tracker):
         new_fit = new.score(slot)[0] - new.log_start
         gain = share * (new_fit - fit) + new.log_start - sets.log_start
         gain += np.where(leaps, 0.0, new.log_prior[k] - sets.log_prior[k])
-        taken = gain > -rng.exponential(size=_SETS)
+        taken = gain > -rng.exponential(size=self._n_sets)
         fit[taken] = new_fit[taken]
         for part, moved in zip(sets, new, strict=True):
             part[:, taken] = moved[:, taken]
@@ -155,7 +163,7 @@ class JointTracker(Tracker):
     def _draw(self, rng: np.random.Generator) -> Array:
         """Draw a place for each set from the region's prior."""
         centres, sides, log_prior = self.region.cells
-        picks = rng.choice(len(centres), _SETS, p=np.exp(log_prior))
+        picks = rng.choice(len(centres), self._n_sets, p=np.exp(log_prior))
         return centres[picks] + sides[picks] * rng.uniform(-0.5, 0.5, sides[picks].shape)
 
     def _look_up(self, places: Array) -> tuple[Array, Array]:
@@ -167,7 +175,19 @@ class JointTracker(Tracker):
 
 def _pick(weights: Array) -> Indices:
     """Resample at even marks."""
-    return np.searchsorted(np.cumsum(weights), (np.arange(_SETS) + 0.5) / _SETS)
+    return np.searchsorted(np.cumsum(weights), (np.arange(len(weights)) + 0.5) / len(weights))
+
+
+def _crossed(first: Array, second: Array, first_centre: Array, second_centre: Array) -> Mask:
+    """Tell where two places would miss the two centres by less in the other order."""
+
+    def lead(places: Array) -> Array:
+        to_first, to_second = (
+            np.linalg.norm(places - centre, axis=-1) for centre in (first_centre, second_centre)
+        )
+        return to_first - to_second
+
+    return lead(first) > lead(second)
 
 
 def _label(sets: _Sets) -> _Sets:
@@ -176,8 +196,7 @@ def _label(sets: _Sets) -> _Sets:
     centres = sets.places[:, 0].copy()
     for _ in range(_LABEL_ROUNDS):
         for i, j in combinations(range(len(centres)), 2):
-            misses = np.linalg.norm(sets.places[[i, j], None] - centres[[i, j], None], axis=-1)
-            swap = misses[0, 1] + misses[1, 0] < misses[0, 0] + misses[1, 1]
+            swap = _crossed(sets.places[i], sets.places[j], centres[i], centres[j])
             for part in sets:
                 part[i, swap], part[j, swap] = part[j, swap], part[i, swap]
         centres = np.median(sets.places, axis=1)

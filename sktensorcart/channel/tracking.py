@@ -183,9 +183,9 @@ class Slot:
         terms = [np.exp(t[:n_sensors] + offset) for t, offset in zip(tables, offsets, strict=True)]
         total = reduce(np.add, terms)
         # Each place's unknown shadowing counts by its share of what the receivers get.
-        unknown = sum(
-            (term / total).mean(axis=0) * table[n_sensors]
-            for term, table in zip(terms, tables, strict=True)
+        shares = [(term / total).mean(axis=0) for term in terms]
+        unknown = reduce(
+            np.add, (share * t[n_sensors] for share, t in zip(shares, tables, strict=True))
         )
         ground = reduce(np.multiply, (self._habits.ground @ t[n_sensors + 1 :] for t in tables))
         return self._score(np.log(total), unknown, ground, offsets)
