@@ -8,7 +8,7 @@ from scipy.stats import chi2
 from test_calibration import Campus
 
 from sktensorcart import calibrate, to_db
-from sktensorcart.channel import drift
+from sktensorcart.channel import drift, together
 from sktensorcart.channel.together import JointTracker
 
 
@@ -21,6 +21,12 @@ def campus():
 def channel():
     campus = Campus()
     return calibrate(campus.survey, campus.sensors, campus.route)
+
+
+@pytest.fixture
+def few_sets(monkeypatch):
+    """Sample coarsely, for speed."""
+    monkeypatch.setattr(together, "_SETS", 96)
 
 
 def plant(campus, n_slots, count):
@@ -61,7 +67,7 @@ def test_transmitters_are_found_inside_their_regions(campus, channel, count, n_s
     assert np.median(squared) > chi2.ppf(0.1, 2)  # and the regions are not just huge
 
 
-def test_the_strongest_is_first_whatever_the_other_slots(campus, channel):
+def test_the_strongest_is_first_whatever_the_other_slots(campus, channel, few_sets):
     places = np.array([[250.0, 300.0], [750.0, 700.0]])
     true = np.array([places, places[::-1]])
     Y = np.dstack([read(campus, true, [4.0, 0.5]), np.full((16, 1, 1), np.nan)])
@@ -71,8 +77,7 @@ def test_the_strongest_is_first_whatever_the_other_slots(campus, channel):
     np.testing.assert_allclose(channel.locate(Y[..., 1], n_transmitters=2)[0], found[1])
 
 
-def test_drift_is_told_from_a_second_transmitter(campus, channel, monkeypatch):
-    monkeypatch.setattr(drift, "_ROUNDS", 2)  # for speed
+def test_drift_is_told_from_a_second_transmitter(campus, channel, few_sets):
     planted = np.zeros(16)
     planted[[3, 8]] = 12.0, -12.0
     Y = read(campus, plant(campus, 20, 2), [1.0, 1.0], planted)
@@ -84,7 +89,7 @@ def test_drift_is_told_from_a_second_transmitter(campus, channel, monkeypatch):
     np.testing.assert_allclose(shifts, planted, atol=6)
 
 
-def test_standing_transmitters_are_not_taken_for_drift(campus, channel):
+def test_standing_transmitters_are_not_taken_for_drift(campus, channel, few_sets):
     Y = read(campus, plant(campus, 1, 3).repeat(3, axis=0), [1.0, 1.0, 1.0])
     used = channel.reliability > 0
     surveyed = channel._conditions(used)

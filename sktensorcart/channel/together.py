@@ -25,7 +25,7 @@ from sktensorcart.channel.tracking import (
     summarise,
 )
 
-_SETS = 384  # for each transmitter after the first
+_SETS = 768  # for each transmitter after the first
 _SAMPLE = 24  # of the sets, for which every cell is scored
 _SWEEPS = 3  # at each temperature
 _SURVIVING = 0.5  # effective share of the sets after a step in temperature
