@@ -18,6 +18,7 @@ nav:
       - real-input.md
       - calibration.md
   - Using a model:
+      - one-channel.md
       - streaming.md
       - tuning.md
       - plotting.md

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from sktensorcart import StructuredCPCartographer
 from sktensorcart.datasets import make_one_channel_scene
 from sktensorcart.metrics import position_errors
-from sktensorcart.plotting import PowerMapDisplay
+from sktensorcart.plotting import MapDisplay
 
 
 def main() -> None:
@@ -22,7 +22,7 @@ def main() -> None:
 
     figure = Figure(figsize=(7, 5.6), layout="compressed")
     axes = figure.subplots()
-    PowerMapDisplay.from_estimator(model, true_locations=scene.locations, ax=axes)
+    MapDisplay.from_estimator(model, true_locations=scene.locations, ax=axes)
     axes.set_title("Three transmitters on one channel")
     figure.savefig("one-channel.png", dpi=100)
     print("Saved the map to one-channel.png")

@@ -47,8 +47,8 @@ def test_each_source_has_its_place_power_region_and_map(three):
     assert np.linalg.norm(miss, axis=1).max() < 40
     spread = np.einsum("ri,rij,rj->r", miss, np.linalg.inv(model.location_covariances_), miss)
     assert spread.max() < 9.2
-    powers = model.factors_.spatial.sum(axis=0)
-    np.testing.assert_allclose(powers / powers[1], [2, 1, 0.5], rtol=0.4)
+    errors_db = 10 * np.log10(model.factors_.spatial.sum(axis=0) / [2, 1, 0.5])
+    assert np.abs(errors_db - errors_db.mean()).max() < 1.5  # they scatter by 0.5 dB over seeds
     assert np.median(np.abs(10 * np.log10(model.gains_ / gains))) < 2.5
     mapped = model.predict(sensors=model.sensors_)[:, 0].mean(axis=1)
     assert np.median(np.abs(10 * np.log10(mapped / gains.sum(axis=1)))) < 0.5

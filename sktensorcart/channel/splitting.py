@@ -20,7 +20,7 @@ _FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
 _SENSORS_EACH = 3  # a source has a place and a power
-_MOST_PARTS = 6
+_MOST_PARTS = 8
 _MOST_SWEEPS = 4
 _SETTLED = 0.5  # log evidence
 
