@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from sktensorcart._pacing import complete
 from sktensorcart.solvers.separation.descent import WeightedProblem
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.result import no_progress
@@ -79,7 +80,7 @@ def test_a_plain_step_never_raises_the_objective(floor, case, keep_gains):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_descent_ends_where_no_one_entry_can_lower_the_objective(floor, seed):
     problem, start = pose(floor, seed, (6, 7, 8), rank=2, missing=0.2)
-    step, _, converged = problem.descend(problem.step(start), 2000, 1e-12, no_progress)
+    step, _, converged = complete(problem.descend(problem.step(start), 2000, 1e-12, no_progress))
     assert converged
     model, cutoff = step.model, np.zeros(2)
     least = objective(problem, model, cutoff)
@@ -97,7 +98,7 @@ def test_the_descent_reports_the_objective_of_the_model_that_it_returns(floor, c
     problem, model = pose(floor, **case)
     start = problem.step(model)
     cutoff = problem.cutoff(start.model.spectra, start.grams[1])
-    step, history, converged = problem.descend(start, max_iter, 1e-6, no_progress)
+    step, history, converged = complete(problem.descend(start, max_iter, 1e-6, no_progress))
     expected = [objective(problem, each.model, cutoff) for each in (start, step)]
     assert_allclose([history[0], history[-1]], expected, rtol=1e-9, atol=1e-12)
     assert (np.diff(history) <= 1e-9 * max(history[0], 1.0)).all()

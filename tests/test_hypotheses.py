@@ -7,6 +7,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.stats import chi2
 
 from sktensorcart import StructuredCPCartographer, from_db, load, path_loss_gains, save, to_db
+from sktensorcart._pacing import complete
 from sktensorcart.channel.links import describe_links
 from sktensorcart.channel.locating import locate_sources
 from sktensorcart.channel.posterior import Search
@@ -35,7 +36,7 @@ def test_regions_reach_sources_that_are_awkward(make):
     for seed in range(25):
         scene = make(n_bins=4, n_slots=4, random_state=seed)
         search = Search(describe_links(None, scene.sensors, None, None, None))
-        located, _ = locate_sources(scene.gains, scene.gains / 100, search, 1.0)
+        located, _ = complete(locate_sources(scene.gains, scene.gains / 100, search, 1.0))
         for each, truth in zip(located, scene.locations, strict=True):
             hits.append(inside(each.position - truth, each.covariance))
     assert np.mean(hits) >= 0.75

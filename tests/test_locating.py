@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import null_space
 
 from sktensorcart import OnlineCartographer, StructuredCPCartographer, load, save, to_db
+from sktensorcart._pacing import complete
 from sktensorcart.channel.carriers import OWN_VARIANCES, Bundle, Carrier
 from sktensorcart.channel.links import describe_links
 from sktensorcart.channel.locating import locate_sources
@@ -31,7 +32,9 @@ class Planted:
         gains = np.maximum(self.received + errors * rng.standard_normal(errors.shape), 0.0)
         links = links or describe_links(None, scene.sensors, None, None, None)
         hints = {"fading": np.full(gains.shape, fading), "floor_levels": floors} if told else {}
-        self.located, self.environment = locate_sources(gains, errors, Search(links), 1.0, **hints)
+        self.located, self.environment = complete(
+            locate_sources(gains, errors, Search(links), 1.0, **hints)
+        )
         fields = tuple(each.field for each in self.located)
         self.map = GainMap(links, self.environment.shadowing, fields)
         self.sites = number_sites(each.site for each in self.located)
@@ -184,7 +187,7 @@ def test_without_shadowing_neighbours_stay_apart_and_cotenants_join(geometry):
 def test_sources_that_nobody_hears_stay_apart():
     scene = field(5)
     search = Search(describe_links(None, scene.sensors, None, None, None))
-    located, _ = locate_sources(np.zeros((30, 3)), np.ones((30, 3)), search, 1.0)
+    located, _ = complete(locate_sources(np.zeros((30, 3)), np.ones((30, 3)), search, 1.0))
     assert len({each.site for each in located}) == 3
 
 

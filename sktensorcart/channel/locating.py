@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.channel.carriers import Carrier
 from sktensorcart.channel.environment import Beliefs, Environment
@@ -52,7 +53,7 @@ def locate_sources(
     fading: Array | None = None,
     floor_levels: Array | None = None,
     sharing: Sharing | None = None,
-) -> tuple[list[Location], Environment]:
+) -> Steps[tuple[list[Location], Environment]]:
     """Locate sources from their gains, and learn the environment from them.
 
     Parameters
@@ -78,8 +79,9 @@ def locate_sources(
     carriers = [Carrier.from_linear(*row) for row in zip(gains.T, errors.T, fading.T, strict=True)]
     levels = np.zeros(len(gains)) if floor_levels is None else floor_levels
     floors = relative_floors(levels * np.isfinite(errors).any(axis=1))
-    placed = place_carriers(carriers, floors, search, lambda_p, start, learn)
-    splits = {} if sharing is None else split_components(placed, search, sharing)
+    placed = yield from place_carriers(carriers, floors, search, lambda_p, start, learn)
+    splits = {} if sharing is None else (yield from split_components(placed, search, sharing))
+    yield search.cost(len(carriers))
     if not splits:
         return _whole(gains, carriers, placed, search, lambda_p), placed.beliefs.environment
 
@@ -88,7 +90,7 @@ def locate_sources(
     for index, split in splits.items():
         for source in groups[index]:
             leading[source] = carriers[source].without(-split.log_shares[0], 0.0)
-    placed = place_carriers(leading, floors, search, lambda_p, start, learn)
+    placed = yield from place_carriers(leading, floors, search, lambda_p, start, learn)
     shared = {source for index in splits for source in groups[index]}
     located = _whole(gains, leading, placed, search, lambda_p)
     located = [each for each in located if each.component not in shared]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.channel.carriers import Bundle, Carrier
 from sktensorcart.channel.environment import Beliefs, Environment, learn_environment, update_beliefs
@@ -43,16 +44,20 @@ def place_carriers(
     lambda_p: float,
     start: Environment | None,
     learn: bool,
-) -> Placement:
+) -> Steps[Placement]:
     """Give each carrier one place. The other arguments are those of `locate_sources`."""
     links = search.links
+    yield search.cost(2 * len(carriers))
     groups, bundles, beliefs = _find_bundles(carriers, floors, search, start, learn)
     likelihoods = [
         beliefs.likelihood(bundle.pattern, links, index, lambda_p)
         for index, bundle in enumerate(bundles)
     ]
+    yield search.cost(len(bundles))
     sites = _find_sites(groups, likelihoods, search)
+    yield search.cost(2 * len(bundles))
     posteriors = _sum_over_unknowns(sites, likelihoods, search, beliefs, lambda_p)
+    yield search.cost(len(bundles))
     if (learn or start is None) and _is_stale(beliefs, bundles, likelihoods, posteriors):
         # The map needs the environment that suits these positions and heights.
         site_of = {index: site for site, indices in enumerate(sites) for index in indices}

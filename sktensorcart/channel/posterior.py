@@ -6,12 +6,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from sktensorcart._pacing import cost
 from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.carriers import LOCATING_CELLS
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import Matcher
 from sktensorcart.channel.region import Region
 
 _SAMPLES = 32
+_CELLS_PER_SENSOR = 600  # about so many places are scored in a search
 _ALL_GRID_POINTS = 2000
 _COLUMN_BLOCK = 4096
 
@@ -117,6 +120,10 @@ class Search:
             grid = links.grid if links.grid_given else None
             self.among = Region(links.sites, grid)
             self.region = Region(links.sites, None, far=True) if grid is None else self.among
+
+    def cost(self, n_searches: int) -> float:
+        """Return the cost of so many searches for a source, as `_pacing` counts it."""
+        return cost(_CELLS_PER_SENSOR * min(len(self.links.sites), LOCATING_CELLS), n_searches)
 
     def posteriors(
         self, sites: Sequence[Sequence[Scorer]], far: bool = False

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.links import level_off
 from sktensorcart.channel.mixture import Mixture, SummedGains
@@ -47,7 +48,9 @@ class _Explanation(NamedTuple):
     log_evidence: float
 
 
-def split_components(placed: Placement, search: Search, sharing: Sharing) -> dict[int, Split]:
+def split_components(
+    placed: Placement, search: Search, sharing: Sharing
+) -> Steps[dict[int, Split]]:
     """Return, by bundle, the splits that are likelier than one source."""
     if sharing.spare == 0:
         return {}
@@ -63,7 +66,7 @@ def split_components(placed: Placement, search: Search, sharing: Sharing) -> dic
         odds = _STEADY_ODDS if sharing.steady[sources].all() else _SWITCHING_ODDS
         log_odds = np.log([odds / len(placed.sites)] + [_FURTHER_ODDS] * (int(most) - 2)) + demand
         gains = _summed_gains(placed, index, search)
-        ladders[index] = _explain(gains, posterior, log_odds, search)
+        ladders[index] = yield from _explain(gains, posterior, log_odds, search)
     chosen = _within(ladders, {index: len(placed.groups[index]) for index in ladders}, spare)
     return {index: _split(explanation, search) for index, explanation in chosen.items()}
 
@@ -82,7 +85,7 @@ def _summed_gains(placed: Placement, index: int, search: Search) -> SummedGains:
 
 def _explain(
     gains: SummedGains, alone: Posterior, log_odds: Array, search: Search
-) -> list[_Explanation]:
+) -> Steps[list[_Explanation]]:
     """Return the best explanation by one source, by two, and so on while more are promising.
 
     Each evidence includes the `log_odds` of the sources that were added.
@@ -91,17 +94,18 @@ def _explain(
     mixture = gains.alone(alone.places[[best]], traits.eta[best], traits.height[best])
     ladder: list[_Explanation] = []
     for count, odds in enumerate(log_odds, 1):
+        yield search.cost(1)
         grown, _, _, gain = _move(gains, mixture, count, search)
         # Every fit pays for trying a second source, so that one must be likely as it stands.
         if gain + np.log(count + 1) + odds + _PROMISING * (count > 1) < 0:
             break
-        ladder = ladder or [_settle(gains, mixture, search)]
-        ladder.append(_settle(gains, grown, search))
+        ladder = ladder or [(yield from _settle(gains, mixture, search))]
+        ladder.append((yield from _settle(gains, grown, search)))
         mixture = ladder[-1].mixture
     # An early source may have stood in for two that were found later.
     for rung in range(len(ladder) - 1, 1, -1):
         if (spared := int(np.argmin(ladder[rung].needs))) < rung:
-            fewer = _settle(gains, ladder[rung].mixture.without(spared), search)
+            fewer = yield from _settle(gains, ladder[rung].mixture.without(spared), search)
             ladder[rung - 1] = max(ladder[rung - 1], fewer, key=lambda each: each.log_evidence)
     priors = np.cumsum([0.0, *log_odds])
     return [
@@ -127,11 +131,12 @@ def _move(
     return moved, posterior, evidence - score, need
 
 
-def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> _Explanation:
+def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> Steps[_Explanation]:
     """Move each source in turn to its likeliest place, and sum over the places around those."""
     count, last = len(mixture.places), -np.inf
     mixture = gains.refit(mixture)[0]
     for _ in range(_MOST_SWEEPS):
+        yield search.cost(count + 2)
         posteriors, needs, volume = [], [], gammaln(count + 1)  # the sources come in any order
         for source in range(count):
             mixture, posterior, filled, need = _move(gains, mixture, source, search)

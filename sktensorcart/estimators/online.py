@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import UNUSED
 from tqdm.auto import tqdm
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_linear_power, check_tensor, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
@@ -59,6 +59,9 @@ class OnlineCartographer(BaseCartographer):
         The slot numbers of the last 10,000 cuts.
     source_ids_ : ndarray of shape (R,)
         A source keeps its id from slot to slot, across a move, and through silence.
+    heard_ : ndarray of shape (R,)
+        Whether each source is heard in the newest slot. The others were on earlier in the window,
+        or only fill a given rank.
     site_labels_ : ndarray of shape (R,)
         As in the batch estimator. Sites are numbered afresh in each slot, unlike the ids.
 
@@ -163,7 +166,7 @@ class OnlineCartographer(BaseCartographer):
                 f"threshold must be 'auto' or a number, 0 or more; got {self.threshold!r}."
             )
         gains, links = self._geometry(tensor.shape, gamma_m, sensors)
-        follower = Follower(links, settings, float(self.lambda_p))
+        follower = Follower(links, settings, float(self.lambda_p), split=self.solver != "paper")
         self._window = Window(
             follower, None if auto else float(self.threshold), int(self.max_window)
         )
@@ -284,6 +287,11 @@ class OnlineCartographer(BaseCartographer):
     def source_ids_(self) -> Indices:
         """Each source's lasting id, ``(R,)``."""
         return self._fitted.ids
+
+    @property
+    def heard_(self) -> Mask:
+        """Whether each source is heard in the newest slot, ``(R,)``."""
+        return np.isin(self.source_ids_, list(self._window.heard()))
 
 
 _FREE = ("verbose", "random_state")  # may change in mid-stream

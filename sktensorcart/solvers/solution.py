@@ -8,10 +8,8 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location, locate_sources
+from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
-from sktensorcart.channel.posterior import Search
-from sktensorcart.channel.splitting import Sharing
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.model import column_peaks
 from sktensorcart.solvers.separation.separate import Separation
@@ -62,29 +60,6 @@ def number_sites(places: Iterable[Hashable]) -> Indices:
     """Label equal `places` alike, from 0 in order of first appearance."""
     labels: dict[Hashable, int] = {}
     return np.array([labels.setdefault(place, len(labels)) for place in places], dtype=np.intp)
-
-
-def locate_separated(
-    separation: Separation,
-    search: Search,
-    lambda_p: float,
-    spare: int | None,
-    start: Environment | None = None,
-    learn: bool = True,
-) -> tuple[list[Location], Environment]:
-    """Locate the components, as at most `spare` more sources than there are of them."""
-    reader = separation.reader
-    return locate_sources(
-        reader.gains,
-        separation.gain_errors,
-        search,
-        lambda_p,
-        start,
-        learn,
-        fading=np.full(reader.gains.shape, reader.noise.gain_fading),
-        floor_levels=np.median(reader.floor, axis=1),
-        sharing=Sharing(separation.steady, spare, reader.noise.fading),
-    )
 
 
 def reconciled_reader(measured: ActivityReader, located: list[Location]) -> ActivityReader:

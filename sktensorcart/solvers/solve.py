@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from sktensorcart._pacing import Steps, complete
 from sktensorcart._typing import Array
+from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.field import SourceField
 from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import locate_sources
+from sktensorcart.channel.locating import Location, locate_sources
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
+from sktensorcart.channel.splitting import Sharing
 from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block
@@ -21,34 +24,62 @@ from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import (
     Solution,
     assemble,
-    locate_separated,
     number_sites,
     reconciled_reader,
     stack_positions,
 )
-from sktensorcart.solvers.steady import separate_with_steady
+from sktensorcart.solvers.steady import Found, separate_with_steady
 
 
 def solve_with_shadowing(
     Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool = True
 ) -> Solution:
-    """Separate the sources, locate them, and krige their shadowing.
-
-    With `split`, a component may become several sources. What a given rank asks beyond the proven
-    components goes first to these, and then to guesses.
-    """
-    found, Y = separate_with_steady(Y, settings, links.sensors)
-    separation, search, rank = found.separation, Search(links), settings.rank
-    spare = None if rank is None else rank - len(separation.steady)
-    located, environment = locate_separated(separation, search, lambda_p, spare if split else 0)
-    # Guesses change the gains a little, and may undo a split.
-    while rank is not None and len(located) < rank:
-        spare = len(located) - len(separation.steady)
-        separation = found.with_guesses(rank - spare)
-        located, environment = locate_separated(separation, search, lambda_p, spare)
+    """Separate the sources, locate them, and krige their shadowing."""
+    rank = settings.rank
+    found, Y = complete(separate_with_steady(Y, settings, links.sensors, int(rank is not None)))
+    found, located, environment = complete(
+        locate_found(found, Search(links), lambda_p, rank, split=split)
+    )
+    separation = found.separation
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)
     activity = smooth_activity(readings, settings.lambda_c)
     return assemble(separation, located, activity, environment, links, np.arange(len(located)))
+
+
+def locate_found(
+    found: Found,
+    search: Search,
+    lambda_p: float,
+    rank: int | None,
+    *,
+    split: bool,
+    start: Environment | None = None,
+    learn: bool = True,
+) -> Steps[tuple[Found, list[Location], Environment]]:
+    """Locate the components. With `split`, one may become several sources.
+
+    What a `rank` asks beyond the proven components goes first to such sources, and then to guesses.
+    """
+    if rank is not None and len(found.strength) < rank and not (split and found.strength.size):
+        found = yield from found.with_guesses(rank)
+    while True:
+        reader, count = found.separation.reader, len(found.strength)
+        spare = 0 if not split else None if rank is None else max(rank - count, 0)
+        located, environment = yield from locate_sources(
+            reader.gains,
+            found.separation.gain_errors,
+            search,
+            lambda_p,
+            start,
+            learn,
+            fading=np.full(reader.gains.shape, reader.noise.gain_fading),
+            floor_levels=np.median(reader.floor, axis=1),
+            sharing=Sharing(found.steady, spare, reader.noise.fading),
+        )
+        if rank is None or len(located) >= rank:
+            return found, located, environment
+        # Guesses change the gains a little, and may undo a split.
+        found = yield from found.with_guesses(count + rank - len(located))
 
 
 def solve_as_published(
@@ -84,9 +115,8 @@ def solve_as_published(
         on_iteration=settings.on_iteration,
     )
     gains = (gamma_m[:, fit.grid_indices] + fit.perturbation) * fit.powers
-    located, environment = locate_sources(
-        *fit_gains(signal, fit.spectra, fit.activity), Search(links), 1.0
-    )
+    measured = fit_gains(signal, fit.spectra, fit.activity)
+    located, environment = complete(locate_sources(*measured, Search(links), 1.0))
     locations, covariances = stack_positions(located, links.grid)
     sites = number_sites(fit.grid_indices.tolist())
     if links.grid is not None and locations is not None:

@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.channel.steady import LEAST_SENSORS, weigh_steady_source
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.band import Band
+from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
-from sktensorcart.solvers.separation.separate import search_band
+from sktensorcart.solvers.separation.separate import WarmStart, search_band
 
 # The odds against a source that fills the band, and against one that is all there is in one bin.
 _ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
@@ -29,50 +31,56 @@ class LiftedFloor(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The sources that the data prove, and the search from which more can be guessed."""
+    """The components that the data prove, and the search from which more can be guessed."""
 
     separation: Separation
+    strength: Array  # (R,), the chi-square that each explains; 0 for a guess
+    steady: Mask  # (R,), whether each is always on
     band: Band
-    floor: LiftedFloor | None = None
+    floor: LiftedFloor | None
 
     @classmethod
-    def of(cls, band: Band, least: int, floor: LiftedFloor | None = None) -> "Found":
-        """Finish the search with at least so many sources."""
-        separation = band.finish(band.settings.rank, least)[0]
-        if floor is None:
-            return cls(separation, band)
-        # The source that took over what was lifted off the floor has the floor's error too.
-        clear, under, lifted = floor
-        taken = np.log1p(separation.reader.gains[clear].T / under)
-        steady = np.abs(taken - np.log1p(np.abs(lifted) / under)).sum(axis=1).argmin()
-        errors = separation.gain_errors.copy()
-        errors[clear, steady] = np.hypot(errors[clear, steady], _FLOOR_ERROR * under)
-        return cls(separation._replace(gain_errors=errors), band, floor)
+    def of(cls, band: Band, least: int, floor: LiftedFloor | None = None) -> Steps["Found"]:
+        """Finish the search with at least so many components."""
+        separation, sources = yield from band.finish(band.settings.rank, least)
+        if floor is not None:
+            # The source that took over what was lifted off the floor has the floor's error too.
+            clear, under, lifted = floor
+            taken = np.log1p(separation.reader.gains[clear].T / under)
+            steady = np.abs(taken - np.log1p(np.abs(lifted) / under)).sum(axis=1).argmin()
+            errors = separation.gain_errors.copy()
+            errors[clear, steady] = np.hypot(errors[clear, steady], _FLOOR_ERROR * under)
+            separation = separation._replace(gain_errors=errors)
+        return cls(separation, sources.strength, is_steady(sources.activity), band, floor)
 
-    def with_guesses(self, count: int) -> Separation:
-        """Return `count` sources: those that are proven, and the best guesses at the rest."""
-        return self.of(self.band, count, self.floor).separation
+    def with_guesses(self, count: int) -> Steps["Found"]:
+        """Return `count` components: those that are proven, and the best guesses at the rest."""
+        return self.of(self.band, count, self.floor)
 
 
-def separate_with_steady(Y: Any, settings: Settings, sensors: Array | None) -> tuple[Found, Any]:
+def separate_with_steady(
+    Y: Any, settings: Settings, sensors: Array | None, least: int, start: WarmStart | None = None
+) -> Steps[tuple[Found, Any]]:
     """Like `separate`, but steady levels that follow distance from some place are a source too."""
-    band, Y = search_band(Y, settings)
-    found = Found.of(band, least=int(settings.rank is not None))
+    band, Y = yield from search_band(Y, settings, start)
+    found = yield from Found.of(band, least)
     reader = found.separation.reader
     if sensors is None or (settings.floor is not None and reader.gains.size):
         return found, Y
+    yield cost(reader.floor.size, 4)
     levels = reader.floor.mean(axis=1)
     if settings.floor is not None:  # one slot of one bin has no other way to show a source
         levels = fit_gains(Y, *(np.ones((size, 1)) for size in Y.shape[1:]))[0][:, 0] - levels
     if (steady := _steady_source(levels, reader, sensors, Y.shape[2])) is None:
         return found, Y
-    if settings.floor is not None:
-        return Found.of(band, least=1), Y
-    clear, under = steady
-    floor = reader.floor.copy()
-    floor[clear] = np.minimum(floor[clear], under[:, None])
-    band, Y = search_band(Y, settings._replace(floor=floor))
-    return Found.of(band, 1, LiftedFloor(clear, under, (levels - floor.mean(axis=1))[clear])), Y
+    lifted = None
+    if settings.floor is None:
+        clear, under = steady
+        floor = reader.floor.copy()
+        floor[clear] = np.minimum(floor[clear], under[:, None])
+        lifted = LiftedFloor(clear, under, (levels - floor.mean(axis=1))[clear])
+        band, Y = yield from search_band(Y, settings._replace(floor=floor), start)
+    return (yield from Found.of(band, 1, lifted)), Y
 
 
 def _steady_source(

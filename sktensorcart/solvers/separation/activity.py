@@ -1,5 +1,6 @@
 """Read each known source's activity off every slot, in one pass."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -29,6 +30,20 @@ class SlotActivity(NamedTuple):
         """Keep, or reorder, the sources that an index picks."""
         activity, precision, growth = (part[:, sources] for part in self[:3])
         return SlotActivity(activity, precision, growth, self.misfit)
+
+    def last(self, count: int) -> "SlotActivity":
+        """Keep the last slots."""
+        return SlotActivity(*(part[-count:] for part in self))
+
+    @classmethod
+    def joined(cls, runs: Iterable["SlotActivity"]) -> "SlotActivity":
+        """Put runs of slots one after the other."""
+        return cls(*map(np.concatenate, zip(*runs, strict=True)))
+
+    @property
+    def scores(self) -> Array:
+        """The activity in standard errors of a source that is off."""
+        return self.activity * np.sqrt(self.precision)
 
 
 @dataclass(frozen=True)
@@ -171,10 +186,7 @@ def read_pieces(
     def read(chunk: Any, _: slice) -> list[SlotActivity]:
         return [reader.read_chunk(chunk[:, bins], misfit) for bins, reader in pieces]
 
-    return [
-        SlotActivity(*map(np.concatenate, zip(*chunks, strict=True)))
-        for chunks in zip(*map_chunks(Y, read), strict=True)
-    ]
+    return [SlotActivity.joined(chunks) for chunks in zip(*map_chunks(Y, read), strict=True)]
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:

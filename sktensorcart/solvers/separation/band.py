@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
-from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -27,8 +27,9 @@ class Band:
     @classmethod
     def first_search(
         cls, means: Means, settings: Settings, known: Components | None = None, *, last: bool = True
-    ) -> Self:
+    ) -> Steps[Self]:
         """Find the floor, cut the band if it is crowded, and search each piece."""
+        yield cost(means.power.size, 2)
         start, ceiling = estimate_floor(means, settings.floor)
         if known is not None:
             start = replace(known, level=start.level, baseline=start.baseline)
@@ -41,10 +42,10 @@ class Band:
         for bins, _ in pieces:
             part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
             part = part.select(part.spectra.any(axis=0))
-            searches.append(Search.run(means.cut(bins), part, settings, ceiling, last))
+            searches.append((yield from Search.run(means.cut(bins), part, settings, ceiling, last)))
         return cls(pieces, searches, settings)
 
-    def regrouped(self, means: list[Means], activities: list[Array]) -> Self:
+    def regrouped(self, means: list[Means], activities: list[Array]) -> Steps[Self]:
         """Go on in each piece's other `means`, given its sources' activity in them."""
         searches = []
         for old, part, activity in zip(self.searches, means, activities, strict=True):
@@ -52,13 +53,15 @@ class Band:
             if ceiling is not None:  # a source that is on in every run has hidden the floor so far
                 floor, ceiling = estimate_floor(part, None)
                 start = replace(start, level=floor.level, baseline=floor.baseline)
-            searches.append(Search.run(part, start, self.settings, ceiling, last=True))
+            searches.append((yield from Search.run(part, start, self.settings, ceiling, last=True)))
         return replace(self, searches=searches)
 
-    def finish(self, rank: int | None, least: int) -> tuple[Separation, Array]:
-        """Return from `least` to `rank` sources, and the strength of each."""
+    def finish(self, rank: int | None, least: int) -> Steps[tuple[Separation, Sources]]:
+        """Return from `least` to `rank` sources."""
         limits = (least, rank) if len(self.pieces) == 1 else ()
-        parts = [search.finish(self.settings, *limits) for search in self.searches]
+        parts = []
+        for search in self.searches:
+            parts.append((yield from search.finish(self.settings, *limits)))
         sources = join(self.pieces, [part.sources for part in parts])
         sources = _with_count(sources, int(np.clip(len(sources.strength), least, rank)))
         readers = [part.reader for part in parts]
@@ -72,9 +75,8 @@ class Band:
         histories = [np.pad(x.history, (0, length - len(x.history)), "edge") for x in parts]
         reader = ActivityReader(sources.gains, spectra, floor, weights, noise)
         converged = all(part.converged for part in parts)
-        history, steady = np.sum(histories, axis=0), is_steady(sources.activity)
-        separation = Separation(reader, sources.gain_errors, history, converged, steady)
-        return separation, sources.strength
+        separation = Separation(reader, sources.gain_errors, np.sum(histories, axis=0), converged)
+        return separation, sources
 
     def floor_is_a_source(self) -> bool:
         """Tell whether the floor that was found is a source that is never off."""

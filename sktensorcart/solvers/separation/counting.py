@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.carriers import in_carriers
 from sktensorcart.solvers.separation.descent import Step, WeightedProblem
@@ -75,18 +76,23 @@ class Counter:
         """Refit a changed model, and then its noise."""
         return self.refit(self.refit(model, noise).model)
 
-    def search(self, start: Components, limit: int, last: bool) -> Fit:
+    def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
         """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
+        size = self.means.power.size
+        yield cost(size, 6)
         fit, failures = self.refit(start, rounds=2 if start.rank else 1), 0
         # A held spectrum is let go once these means show it as well.
         outgrown = fit.step.strength > np.minimum(fit.model.known, _WELL_KNOWN * price(self.means))
         if (outgrown & fit.model.locked).any():
             fit = self.refit(replace(fit.model, known=fit.model.known * ~outgrown))
         fit = self._without_weak(fit)
-        while fit.model.rank < limit and failures < 3 and (larger := self._larger(fit, limit)):
+        while fit.model.rank < limit and failures < 3:
+            yield cost(size, 12)
+            if (larger := self._larger(fit, limit)) is None:
+                break
             rank, fit = fit.model.rank, self._without_weak(self._purer(larger))
             failures += fit.model.rank <= rank
-        return self._pruned(self._purer(fit)) if last else self._purer(fit)
+        return (yield from self._pruned(self._purer(fit))) if last else self._purer(fit)
 
     def resized(self, fit: Fit, rank: int) -> Fit:
         """Drop the least supported sources, or add the best guesses, to reach `rank`."""
@@ -177,7 +183,7 @@ class Counter:
         on = np.maximum(model.activity, model.activity.max(axis=0, initial=0.0) / 2)
         return self.problem(replace(model, activity=on), noise).step(model).model
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: Fit) -> Steps[Fit]:
         """Drop the sources that the others, refitted, make needless."""
         model, strength = fit.model, fit.step.strength
         n_carriers = self._in_carriers(model, fit.noise).rank
@@ -191,10 +197,11 @@ class Counter:
                 stands_apart(model, source) or not simpler(without_source(model, source)[0])
             ):
                 continue
+            yield cost(self.means.power.size, 8)
             for smaller in self._smaller(fit, source):
                 support = self._evidence(smaller.model, fit) if simpler(smaller.model) else PLAIN
                 if support <= 1:
-                    return self._pruned(self.refit(smaller.model))
+                    return (yield from self._pruned(self.refit(smaller.model)))
                 if support > PLAIN:
                     break
         return fit

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
@@ -138,13 +139,14 @@ class WeightedProblem:
 
     def descend(
         self, start: Step, max_iter: int, tol: float, on_iteration: Callable[[], object]
-    ) -> tuple[Step, list[float], bool]:
+    ) -> Steps[tuple[Step, list[float], bool]]:
         """Step until the objective settles; return the fit, its history and whether it did."""
         cutoff = self.cutoff(start.model.spectra, start.grams[1])
         step, history = start, [self.objective(start.model, cutoff)]
         on_iteration()
         previous, momentum = step.model, 0.0
         while len(history) < max_iter:
+            yield cost(self.power.size, 0.6)
             trial = self.step(_extrapolate(previous, step.model, momentum), cutoff)
             value = self.objective(trial.model, cutoff)
             if momentum and value > history[-1]:

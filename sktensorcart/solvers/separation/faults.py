@@ -1,19 +1,21 @@
 """Treat a receiver's faults as missing readings: spikes, dropouts, stuck output and notches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.blocks import as_block, is_dask, sample_slots
+from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.separation.blocks import as_block, blank_slots, is_dask, sample_slots
 from sktensorcart.solvers.separation.means import Means
 
 _HEIGHT = 30.0  # over the neighbours and the sensor's usual level
 _HEIGHT_IN_MEANS = 5.0
 _REACH = 2  # slots on each side that a spike is compared with
 _NOTCH = 0.35  # of the floor's shape at the other sensors
+_SPECTRUM = 4  # bins; in fewer, power in all of them may be a source
 _STIR = 2.5  # at another sensor, this corroborates a burst
 
 
@@ -96,17 +98,35 @@ def zeros_are_dropouts(Y: Any) -> bool:
     return bool(np.count_nonzero(sample == 0) < 0.25 * np.count_nonzero(~np.isnan(sample)))
 
 
-def without_stuck(means: Means) -> Means:
-    """Leave out the sensors that give one constant while most others vary."""
-    seen = means.seen
-    high = means.power.max(axis=(1, 2), where=seen, initial=-np.inf)
-    low = means.power.min(axis=(1, 2), where=seen, initial=np.inf)
+def has_started(slot: Array) -> bool:
+    """Tell whether a slot shows a floor, so that zeros before it were receivers not yet running."""
+    return bool(slot.shape[1] >= _SPECTRUM and slot.all() and np.nan_to_num(slot).any())
+
+
+def without_faults(slot: Array, earlier: Sequence[Array]) -> Array:
+    """Return a copy of a stream's newest ``(N, F)`` slot, without a dropout or stuck sensors."""
+    slot, block = np.array(slot), slot[:, :, None]
+    if earlier and blank_slots(block)[0] and zeros_are_dropouts(np.dstack(earlier)):
+        slot[:] = np.nan
+    slot[_stuck(block, ~np.isnan(block))] = np.nan
+    return slot
+
+
+def _stuck(power: Array, seen: Mask) -> Mask:
+    """Flag the sensors that give one constant while most others vary."""
+    high = power.max(axis=(1, 2), where=seen, initial=-np.inf)
+    low = power.min(axis=(1, 2), where=seen, initial=np.inf)
     judged = seen.sum(axis=(1, 2)) >= 8
     constant = judged & (high - low <= 1e-12 * np.abs(high))
-    if not 0 < constant.sum() < judged.sum() / 2:
+    return constant & (constant.sum() < judged.sum() / 2)
+
+
+def without_stuck(means: Means) -> Means:
+    """Leave out the stuck sensors."""
+    working = ~_stuck(means.power, means.seen)[:, None, None]
+    if working.all():
         return means
-    working = ~constant[:, None, None]
-    return means._replace(power=means.power * working, counts=seen * working * means.counts)
+    return means._replace(power=means.power * working, counts=means.seen * working * means.counts)
 
 
 def without_notches(means: Means, baseline: Array) -> Means:

@@ -57,7 +57,7 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     shape = np.ones_like(model.baseline)
     shape[floored] = np.square(model.floor[floored]) / levels[floored, None] + _DYNAMIC_RANGE
     own, squares = shape[:, bins] * share, np.square(residual) * _overfit(means, model)
-    spill, lag = spectral_spill(model, means.widths), temporal_lag(model, means.neighbours)
+    spill, lag = spectral_spill(model.spectra, means.widths), temporal_lag(model, means.neighbours)
     terms = np.array(
         [
             signal * (signal + 2 * floor) * share,  # times the relative noise,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.model import column_peaks
 
@@ -32,7 +32,6 @@ class Separation(NamedTuple):
     gain_errors: Array  # (N, R), standard errors; infinite where nothing was read
     objective_history: Array
     converged: bool
-    steady: Mask  # (R,), whether each source is always on
 
 
 class Sources(NamedTuple):

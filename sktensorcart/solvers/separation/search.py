@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.carriers import in_carriers
@@ -45,8 +46,9 @@ class Search:
     @classmethod
     def run(
         cls, means: Means, start: Components, settings: Settings, ceiling: Array | None, last: bool
-    ) -> Self:
+    ) -> Steps[Self]:
         """Search from `start`, with the floor's level held or under a `ceiling`."""
+        yield cost(means.power.size, 0.6)
         if settings.floor is None:
             means = without_notches(means, start.baseline)
         starts, read = _band_starts(means), means.seen.sum(axis=2) + 1e-9
@@ -56,8 +58,8 @@ class Search:
         counter = Counter(banded, settings.noise, ceiling, settings.lambda_b)
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_SOURCES if settings.rank is None else settings.rank + 1
-        fit = counter.search(replace(start, spectra=spectra, baseline=floor / read), limit, last)
-        return cls(means, start, counter, fit)
+        in_bands = replace(start, spectra=spectra, baseline=floor / read)
+        return cls(means, start, counter, (yield from counter.search(in_bands, limit, last)))
 
     def in_bins(self) -> tuple[Components, Noise]:
         """Return the fit, with each bin given its band's value unless its own is known."""
@@ -75,11 +77,15 @@ class Search:
         """Return the reader of the sources as they stand."""
         return _reader(self.means, *self.in_bins())
 
-    def finish(self, settings: Settings, least: int = 0, most: int | None = None) -> Finished:
+    def finish(
+        self, settings: Settings, least: int = 0, most: int | None = None
+    ) -> Steps[Finished]:
         """Descend bin by bin with `least` to `most` sources, under weights that stay fixed."""
         means, n_proven = self.means, self.fit.model.rank
         least = min(least, n_proven + _MAX_GUESSES)
-        fit = self.counter.resized(self.fit, int(np.clip(n_proven, least, most)))
+        rank = int(np.clip(n_proven, least, most))
+        yield cost(means.power.size) + cost(self.counter.means.power.size, 8 * abs(rank - n_proven))
+        fit = self.counter.resized(self.fit, rank)
         model, noise = replace(self, fit=fit).in_bins()
         ceiling = None if self.counter.ceiling is None else np.full(len(model.level), np.inf)
         counter = replace(self.counter, means=means, ceiling=ceiling)
@@ -87,14 +93,16 @@ class Search:
             # Bands blur a spectrum's edges, which must not bend the gains.
             model = counter.problem(model, noise).step(model, keep_gains=True).model
         for _ in range(_MAX_POLISHINGS):
+            yield cost(means.power.size, 2)
             step, noise = counter.refit(model, rounds=1)
-            step, history, converged = counter.problem(step.model, noise).descend(
+            step, history, converged = yield from counter.problem(step.model, noise).descend(
                 step, settings.max_iter, settings.tol, settings.on_iteration
             )
             model = step.model
             # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
             if not 1e-6 < history[-1] / means.seen.sum() < 0.2:
                 break
+        yield cost(means.power.size)
         noise = noise._replace(selectivity=selectivity(means, model, noise))
         errors = _gain_errors(step, noise)
         errors *= column_peaks(model.spectra) * column_peaks(model.activity)
@@ -146,7 +154,7 @@ def _reader(means: Means, model: Components, noise: Noise) -> ActivityReader:
     square = ((terms @ (activity.T @ activity / len(activity))) * terms).sum(axis=2)
     variance = noise.quiet + noise.drift * np.square(floor) + 2 * noise.relative * floor * mean
     variance += (noise.relative + noise.fading + noise.flicker) * square
-    spill = spectral_spill(model, means.widths) * np.square(activity).mean(axis=0)
+    spill = spectral_spill(model.spectra, means.widths) * np.square(activity).mean(axis=0)
     variance += noise.tuning * model.gains**2 @ spill.T
     return ActivityReader(
         model.gains, model.spectra, floor, means.seen.any(axis=2) / variance, noise

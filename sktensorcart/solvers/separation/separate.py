@@ -1,9 +1,10 @@
 """Separate a tensor into sources and floor: the first step of the default solver."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktensorcart._pacing import Steps, complete, cost
 from sktensorcart._typing import Indices, Mask
 from sktensorcart.solvers.separation.activity import SlotActivity, read_pieces, smooth_activity
 from sktensorcart.solvers.separation.band import Band
@@ -16,8 +17,15 @@ from sktensorcart.solvers.separation.means import (
     group_means,
     similar_groups,
 )
-from sktensorcart.solvers.separation.model import column_peaks
+from sktensorcart.solvers.separation.model import Components, column_peaks
 from sktensorcart.solvers.separation.result import Separation, Settings
+
+
+class WarmStart(NamedTuple):
+    """What an earlier fit knows: which slots are alike, and the sources in those groups."""
+
+    labels: Indices  # (T,)
+    known: Components
 
 
 def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
@@ -25,24 +33,29 @@ def separate(Y: Any, settings: Settings) -> tuple[Separation, Any]:
 
     Also returns `Y` without its spikes.
     """
-    band, Y = search_band(Y, settings)
-    return band.finish(settings.rank, settings.rank or 0)[0], Y
+    band, Y = complete(search_band(Y, settings))
+    return complete(band.finish(settings.rank, settings.rank or 0))[0], Y
 
 
-def search_band(Y: Any, settings: Settings) -> tuple[Band, Any]:
+def search_band(
+    Y: Any, settings: Settings, start: WarmStart | None = None
+) -> Steps[tuple[Band, Any]]:
     """Do all of `separate` but the final descent.
 
     The first search is in runs of slots. Slots are then regrouped by what is on in them, which
-    sharpens the contrast and brings out short bursts.
+    sharpens the contrast and brings out short bursts. A warm `start` has its groups already.
     """
+    labels, known = start or (consecutive_groups(Y.shape[2]), None)
+    regroup = start is None and Y.shape[2] > N_GROUPS
+    yield cost(np.prod(Y.shape[:2]) * (Y.shape[2] / 4 + labels.max() + 1))
     skip_blank = zeros_are_dropouts(Y)
-    Y, runs = read_means(Y, consecutive_groups(Y.shape[2]), skip_blank)
+    Y, runs = _read_means(Y, labels, skip_blank)
     if not runs.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
-    band = Band.first_search(runs, settings, last=Y.shape[2] <= N_GROUPS)
+    band = yield from Band.first_search(runs, settings, known, last=not regroup)
     working = runs.seen.sum(axis=(1, 2), keepdims=True) > 0
     del runs
-    if Y.shape[2] > N_GROUPS:
+    if regroup:
         bins = [piece.bins for piece in band.pieces]
         readers = [search.reader() for search in band.searches]
         groupings, activities = [], []
@@ -52,9 +65,9 @@ def search_band(Y: Any, settings: Settings) -> tuple[Band, Any]:
             activities.append(group_means(activity, groupings[-1]))
         means = average(Y, list(zip(bins, groupings, strict=True)), skip_blank)
         means = [_without_false_precision(each, working) for each in means]
-        band = band.regrouped(means, activities)
+        band = yield from band.regrouped(means, activities)
     if band.floor_is_a_source():
-        return search_band(Y, settings._replace(floor=np.zeros(Y.shape[:2])))
+        return (yield from search_band(Y, settings._replace(floor=np.zeros(Y.shape[:2])), start))
     return band, Y
 
 
@@ -68,7 +81,7 @@ def _without_false_precision(means: Means, working: Mask) -> Means:
     return means._replace(counts=counts / excess)
 
 
-def read_means(Y: Any, labels: Indices, skip_blank: bool) -> tuple[Any, Means]:
+def _read_means(Y: Any, labels: Indices, skip_blank: bool) -> tuple[Any, Means]:
     """Return `Y` without its spikes, and the means of its groups of slots without faults."""
     grouping = [(slice(None), labels)]
     (means,) = average(Y, grouping, skip_blank)

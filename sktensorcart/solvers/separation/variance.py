@@ -113,7 +113,7 @@ def misalignment(
     """Return the variance, ``(N, F, K)``, from receivers that are out of tune or out of step."""
     return compose(
         np.hstack([tuning * model.gains**2, timing * model.gains**2]),
-        np.hstack([spectral_spill(model, means.widths), model.spectra**2]),
+        np.hstack([spectral_spill(model.spectra, means.widths), model.spectra**2]),
         np.hstack([model.activity**2, temporal_lag(model, means.neighbours)]),
     )
 
@@ -123,9 +123,9 @@ def temporal_lag(model: Components, neighbours: Array) -> Array:
     return np.einsum("kj,kjr->kr", neighbours, (model.activity[:, None] - model.activity) ** 2)
 
 
-def spectral_spill(model: Components, widths: Array) -> Array:
+def spectral_spill(spectra: Array, widths: Array) -> Array:
     """Return the square of each spectrum's rise to a neighbouring band, ``(F, R)``, for one bin."""
-    rise, reach = np.diff(model.spectra, axis=0), np.zeros_like(model.spectra)
+    rise, reach = np.diff(spectra, axis=0), np.zeros_like(spectra)
     reach[:-1] = np.maximum(rise, 0.0)
     reach[1:] = np.maximum(reach[1:], -rise)
     return np.square(reach / widths[:, None])

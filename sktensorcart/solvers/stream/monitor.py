@@ -2,10 +2,12 @@
 
 The whole residual would hide a faint source's move under the noise of every other cell. So each
 sensor's residual is projected on each source's spectrum, and on a set of plain bands for sources
-not yet known, and summed over the last few slots only.
+not yet known, and summed over the last few slots only. Noise averages out of these sums. A link's
+fading does not, so it counts in proportion to the power that it rides on.
 """
 
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +15,17 @@ from scipy.special import chdtri
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.separation.activity import ActivityReader
-from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.evidence import Allowance
+from sktensorcart.solvers.separation.model import ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
+from sktensorcart.solvers.separation.variance import spectral_spill
 
 SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is gathered
 _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
 _CLIP = 6.0  # standard errors: one spike, or one sensor, must not raise an alarm alone
 _HEADROOM = 1.5  # over the largest statistic seen in quiet times
-_SLACK = 0.1  # of the sources' power: so small a misfit is no change, however sure it is
+_LEAST_FADING = 0.1**2  # so small a misfit is no change, however sure it is
+_FIRST_FADING, _FIRST_WEIGHT = 0.3, 4.0  # believed at the start, as firmly as from so many links
 _FORGETTING = 0.995
 _SKIRT = 0.02  # of a spectrum's peak: bins this weak may be noise, and belong to a newcomer
 
@@ -38,6 +43,8 @@ class Monitor:
     def __init__(self) -> None:
         # Real links fade, so the alarm levels adapt. Rows are spans; columns, the two kinds.
         self.usual = np.zeros((len(SPANS), 2))
+        # How far links stray over time: a weighted sum of squared log factors, and its weight
+        self.strayed = _FIRST_WEIGHT * np.array([_FIRST_FADING, 1.0])
         self.pending: deque[Array] = deque(maxlen=int(SPANS[-1]) + 1)
         self.projections: deque[Array] = deque(maxlen=int(SPANS[-1]))
 
@@ -49,6 +56,15 @@ class Monitor:
         spectra = reader.spectra[:, known]
         self.templates = np.hstack([spectra * (spectra > _SKIRT), _bands(len(spectra))])
         self.projections.clear()
+        allowed = Allowance.of(reader.noise)
+        self.fading = _LEAST_FADING + _FIRST_FADING / support + allowed.fading + allowed.flicker
+        # Mistuning and a wandering floor last too, and count as so much more power that fades.
+        spill = allowed.tuning * spectral_spill(reader.spectra, np.ones(len(reader.spectra)))
+        self.exposure = replace(
+            reader,
+            spectra=reader.spectra + np.sqrt(spill / self.fading),
+            floor=reader.floor * np.sqrt(allowed.drift / self.fading),
+        )
 
     def record(self, slots: Array, activity: Array) -> None:
         """Project the residuals of `slots`, ``(T, N, F)``, given their fitted activity."""
@@ -57,14 +73,14 @@ class Monitor:
         # loudest sensors when one is off. So the activity is refitted under each slot's own.
         activity = self._refitted(slots, activity, self._inverse_errors(slots, activity))
         expected, inverse = self.reader.expected(activity), self._inverse_errors(slots, activity)
-        # On clean data the slack alone is many standard errors, and the clip must lie beyond it.
-        bound = _CLIP + 2 * _SLACK * (expected - self.reader.floor) * inverse
+        exposed = self.exposure.expected(activity) * inverse
+        bound = _CLIP + np.expm1(_CLIP * np.sqrt(self.fading)) * exposed
         scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-bound, bound), 0.0)
-        matched, weights = (scores * inverse) @ self.templates, np.square(inverse)
-        slack = _SLACK * (weights * (expected - self.reader.floor)) @ self.templates
-        norms = weights @ np.square(self.templates)
-        slack = np.sqrt(np.maximum(np.square(slack) - norms / 4, 0.0))  # noise hides the rest
-        sums = [matched - matched.clip(-slack, slack), norms]
+        sums = [
+            (scores * inverse) @ self.templates,
+            np.square(inverse) @ np.square(self.templates),
+            (exposed * inverse) @ self.templates,
+        ]
         self.projections.extend(np.stack(sums, axis=1))
 
     def _inverse_errors(self, slots: Array, activity: Array) -> Array:
@@ -79,17 +95,20 @@ class Monitor:
         reader = self.reader
         if not activity.size or not reader.noise.relative:
             return activity
-        design = inverse.reshape(len(slots), -1, 1) * khatri_rao(reader.gains, reader.spectra)
-        target = np.where(inverse > 0, (slots - reader.floor) * inverse, 0.0)
-        rhs = (target.reshape(len(slots), 1, -1) @ design)[:, 0]
-        return solve_rows(design.swapaxes(1, 2) @ design, rhs, activity)
+        gains, spectra, weights = reader.gains, reader.spectra, np.square(inverse)
+        target = np.where(inverse > 0, (slots - reader.floor) * weights, 0.0)
+        gram = (weights @ _pairs(spectra) * _pairs(gains)).sum(axis=1)
+        rank = activity.shape[1]
+        rhs = (target @ spectra * gains).sum(axis=1)
+        return solve_rows(gram.reshape(-1, rank, rank), rhs, activity)
 
     def test(self) -> Alarm | None:
         """Test the newest slots, and learn from them if they pass."""
         statistics = self._statistics()
-        excess = statistics / self._alarm_levels()
+        excess = statistics / _alarm_levels(self.usual)
         self.usual *= _FORGETTING
         if excess.max() <= 1:
+            self._learn_fading()
             # Learn late, or a creeping change would raise its own alarm level.
             self.pending.appendleft(statistics)
             for row, span in enumerate(SPANS):
@@ -104,43 +123,41 @@ class Monitor:
         self.usual[row, kind] = 1.25 * max(self.usual[row, kind], 1 / _HEADROOM)
         return Alarm(int(SPANS[row]), moved=kind == 0)
 
-    def reshaped(self, slot: Array, activity: Array, blur: float) -> bool:
-        """Tell whether new gains for the known spectra leave much of a slot's misfit unexplained.
-
-        A move does not. `blur` is the share that errors in those spectra could leave.
-        """
-        reader = self.reader
-        expected = reader.expected(np.maximum(activity, 0.0)[None])[0]
-        variance = reader.noise.variance(np.fmax(expected, slot)[:, :, None], reader.floor)[:, :, 0]
-        weights = (~np.isnan(slot) & (reader.weights > 0)) / variance
-        slot, bands = np.nan_to_num(slot), self.templates[:, self.n_known :]
-        weighted = weights[:, None] * reader.spectra.T
-        rhs = np.einsum("nrf,nf->nr", weighted, slot - reader.floor)
-        moved = solve_rows(weighted @ reader.spectra, rhs, np.zeros_like(rhs)) @ reader.spectra.T
-        norms = weights @ bands
-        before, after = (
-            (np.square((weights * residual) @ bands) / np.where(norms > 0, norms, np.inf)).sum(0)
-            for residual in (slot - expected, slot - reader.floor - moved)
-        )
-        return bool(after.max() > max(chdtri(len(slot), _FALSE_ALARMS), blur * before.max()))
+    def succeed(self, old: "Monitor") -> None:
+        """Take over what was learnt while testing an earlier model."""
+        self.usual, self.strayed, self.pending = old.usual, old.strayed, old.pending
 
     def fits(self) -> bool:
         """Tell whether the recorded slots pass the tests, without learning from them."""
-        return bool((self._statistics() <= self._alarm_levels()).all())
+        return bool((self._statistics() <= _alarm_levels(self.usual)).all())
 
-    def _alarm_levels(self) -> Array:
-        return np.maximum(_HEADROOM * self.usual, 1.0)
+    def _link_fading(self) -> float:
+        """Return the variance of a link's log gain about the model's, which has faded too."""
+        learnt = max(self.strayed[0] / self.strayed[1], 0.0)
+        return _LEAST_FADING + learnt * (1 + 1 / self.support)
+
+    def _learn_fading(self) -> None:
+        fading = self._link_fading()
+        matched, norms, exposed = self.projections[-1][..., : self.n_known]
+        squares = np.square(_scores(matched, norms, exposed, fading))
+        heard = ratio(fading * exposed**2, norms + fading * exposed**2)  # fading's part of a score
+        excess = fading * (np.minimum(squares, _CLIP**2 / 4) - 1 + heard)
+        self.strayed = _FORGETTING * self.strayed + [np.vdot(heard, excess), np.vdot(heard, heard)]
 
     def _statistics(self) -> Array:
         """Return each span's largest chi-square of either kind, over its nominal limit."""
         spans = SPANS[len(self.projections) >= SPANS]
-        matched, norms = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1].swapaxes(
-            0, 1
-        )
+        sums = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1]
+        matched, norms, exposed = sums.swapaxes(0, 1)
         # The model's own error repeats in every slot.
         inflation = 1 + 1.5 * spans / self.support
-        squares = np.square(matched) / np.where(norms > 0, norms, np.inf) / inflation[:, None, None]
-        chi_square = np.minimum(squares, _CLIP**2).sum(axis=1)
+        # A link's response over the band is in its gain, but shows in part of the band.
+        plain = np.arange(norms.shape[2]) >= self.n_known
+        fading = self._link_fading()
+        fading = np.where(plain, max(fading, self.fading), fading)
+        scores = _scores(matched, norms * inflation[:, None, None], exposed, fading)
+        # A new source only adds power.
+        chi_square = np.square(scores.clip(-_CLIP * ~plain, _CLIP)).sum(axis=1)
         n_sensors, n_bins = self.reader.floor.shape
         limit = chdtri(n_sensors, _FALSE_ALARMS)
         # A new source must be strong enough for the refit to find it.
@@ -151,6 +168,20 @@ class Monitor:
             findable, 12 * n_sensors
         )
         return statistics
+
+
+def _alarm_levels(usual: Array) -> Array:
+    return np.maximum(_HEADROOM * usual, 1.0)
+
+
+def _scores(matched: Array, norms: Array, exposed: Array, fading: Array | float) -> Array:
+    """Return standard scores: of a difference within the noise, and of a log ratio far above it."""
+    scale = np.sqrt(ratio(fading, norms))
+    return (np.arcsinh((exposed + matched) * scale) - np.arcsinh(exposed * scale)) / np.sqrt(fading)
+
+
+def _pairs(factor: Array) -> Array:
+    return (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
 
 
 def _bands(n_bins: int) -> Array:

@@ -1,37 +1,38 @@
-"""The sources that a stream has shown, and their refit on its recent slots."""
+"""The sources that a stream has shown, and the ids that they keep from one refit to the next."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.locating import Location
-from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, cosines
 
 
 class Track(NamedTuple):
-    """One source, which may be silent at present."""
+    """One component, which may be silent at present. It is one source, unless it was split."""
 
-    id: int
+    ids: tuple[int, ...]
+    locations: tuple[Location, ...]
     gains: Array  # (N,), as measured
     gain_errors: Array  # (N,)
     spectrum: Array  # (F,)
     evidence: float  # the chi-square behind the spectrum; 0 for a guess that fills a given rank
-    location: Location
     present: bool  # whether the last refit found it
 
 
-def warm_start(means: Means, tracks: list[Track], activity: Array) -> Components:
-    """Return the known sources, with their spectra held, given their `activity` in the `means`.
+def warm_start(shape: tuple[int, ...], tracks: list[Track], activity: Array) -> Components:
+    """Return the known sources, with their spectra held, given their `activity` in K groups.
 
     A source keeps its spectrum when it moves. Holding it is what tells apart sources that are
     always on, and what finds a faint one again within a few slots.
     """
-    n_sensors, n_bins, n_groups = means.power.shape
-    model = Components.floor_only(np.zeros(n_sensors), np.ones((n_sensors, n_bins)), n_groups)
+    n_groups = len(activity)
+    model = Components.floor_only(np.zeros(shape[0]), np.ones(shape[:2]), n_groups)
     for track, on in zip(tracks, activity.T, strict=True):
         # A source read as silent may have moved to where its old gains cannot see it.
         model = model.add(track.gains, track.spectrum, on if on.max() > 0.05 else np.ones(n_groups))
@@ -40,7 +41,7 @@ def warm_start(means: Means, tracks: list[Track], activity: Array) -> Components
 
 
 def match_tracks(tracks: list[Track], gains: Array, spectra: Array) -> dict[int, Track]:
-    """Pair refitted sources, by column, with the tracks that they continue."""
+    """Pair refitted components, by column, with the tracks that they continue."""
     if not tracks or not gains.size:
         return {}
     rank = gains.shape[1]
@@ -53,10 +54,29 @@ def match_tracks(tracks: list[Track], gains: Array, spectra: Array) -> dict[int,
     return {int(source): tracks[track] for source, track in pairs if scores[source, track] > 0}
 
 
-def any_moved(known: list[Track], tracks: list[Track]) -> bool:
-    """Tell whether a source of `tracks` that is not `known` has another one's spectrum."""
-    proven, names = [track for track in tracks if track.evidence], {track.id for track in known}
-    if not proven:
-        return False
-    twins = (cosines(np.column_stack([track.spectrum for track in proven])) > 0.96).sum(axis=1) > 1
-    return any(twin and track.id not in names for twin, track in zip(twins, proven, strict=True))
+def lasting_ids(
+    before: Track | None, locations: Sequence[Location], unused: Iterator[int]
+) -> tuple[int, ...]:
+    """Give a component's sources the ids of those with like gains `before`, or `unused` ones."""
+    ids = {}
+    if before is not None:
+        new, old = (np.sqrt([x.gains for x in each]) for each in (locations, before.locations))
+        pairs = zip(*linear_sum_assignment(cdist(new, old)), strict=True)
+        ids = {int(source): before.ids[earlier] for source, earlier in pairs}
+    return tuple(ids[source] if source in ids else next(unused) for source in range(len(locations)))
+
+
+def newcomers(before: list[Track], tracks: list[Track]) -> list[Track]:
+    """Return the proven `tracks` that continue no proven one."""
+    known = {name for track in before if track.evidence for name in track.ids}
+    return [track for track in tracks if track.evidence and known.isdisjoint(track.ids)]
+
+
+def any_moved(before: list[Track], tracks: list[Track]) -> bool:
+    """Tell whether a newcomer has the very spectrum of another track."""
+    return any(
+        cosines(np.column_stack([new.spectrum, other.spectrum]))[0, 1] > 0.96
+        for new in newcomers(before, tracks)
+        for other in tracks
+        if other.evidence and other is not new
+    )
