@@ -7,6 +7,7 @@ import numpy as np
 from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
 from sktensorcart.solvers.solution import stack_positions
+from sktensorcart.solvers.stream.refit import Refit
 
 
 def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
@@ -69,9 +70,11 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
     window = model._window
     follower, monitor = window.follower, window.monitor
     tracks, separation, environment = follower.tracks, follower.separation, follower.environment
-    located = [track.location for track in tracks]
+    located = [location for track in tracks for location in track.locations]
     positions, covariances = stack_positions(located, fit["grid"])
-    return join_fields("track_", [each.field for each in located], fit) | {
+    maps = join_fields("track_", [each.field for each in located], fit)
+    projected = (-1, 3, len(fit["gains"]), monitor.templates.shape[1])
+    values = {
         "sensors_given": model._sensors is not None,
         "paper_seed": model._paper_seed,
         "n_slots_seen": window.n_seen,
@@ -96,7 +99,8 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "fixed_floor": follower.settings.floor,
         "has_seen_power": not follower.blank,
         "next_id": follower.n_ids,
-        "track_ids": [track.id for track in tracks],
+        "track_sizes": [len(track.ids) for track in tracks],
+        "track_ids": [name for track in tracks for name in track.ids],
         "track_present": [track.present for track in tracks],
         "track_loud": window.loud,
         "track_evidence": [track.evidence for track in tracks],
@@ -115,5 +119,19 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "monitor_support": monitor.support,
         "monitor_usual": monitor.usual,
         "monitor_pending": np.reshape(monitor.pending, (-1, *monitor.usual.shape)),
-        "monitor_projections": monitor.projections,
+        "monitor_fading": monitor.strayed,
+        "monitor_projections": np.reshape(monitor.projections, projected),
+    }
+    return maps | values | ({} if window.refit is None else _unfinished(window.refit))
+
+
+def _unfinished(refit: Refit) -> dict[str, Any]:
+    return {
+        "unfinished_window": np.stack(refit.slots, axis=2),
+        "unfinished_groups": refit.labels,
+        "unfinished_activity": refit.activity,
+        "unfinished_stop": refit.stop,
+        "unfinished_urgent": refit.urgent,
+        "unfinished_alarm": refit.doubt,
+        "unfinished_steps": refit.n_taken,
     }

@@ -95,26 +95,39 @@ STREAM = {
     "fixed_floor": Member("NF", "float?", "The floor, if refits hold it"),
     "has_seen_power": Member("", "bool", "Whether the last refit saw anything but zeros"),
     "next_id": Member("", "count", "The number that the next new source gets"),
-    "track_ids": Member("S", "count", "Each track's lasting number"),
+    "track_sizes": Member("S", "positive", "Sources that share each track; they sum to B"),
     "track_present": Member("S", "bool", "Whether the last refit found it"),
     "track_loud": Member("S", "bool", "Whether it shows in single slots"),
     "track_evidence": Member("S", "float", "The chi-square behind its spectrum; 0 for a guess"),
     "track_spectra": Member("FS", "float", "Its spectrum"),
     "track_gains": Member("NS", "float", "Its measured power at each sensor"),
     "track_gain_errors": Member("NS", "float", "Standard errors of those"),
-    "track_fitted_gains": Member("SN", "float", "Those gains, reconciled with its position"),
     "track_activity": Member("TS", "float", "Its unsmoothed activity"),
     "track_activity_precisions": Member("TS", "float", "Inverse variance of that, were it off"),
     "track_activity_growth": Member("TS", "float", "Growth of its standard error with activity"),
-    "track_powers": Member("S", "float", "Its power"),
-    "track_sites": Member("S", "count", "Its site's number in the refit that last found it"),
-    "track_grid_indices": Member("S", "index", "Its grid point"),
-    "track_locations": Member("SD", "float?", "Its position"),
-    "track_covariances": Member("SDD", "float?", "Covariance of that position"),
+    "track_ids": Member("B", "count", "The lasting number of each source of a track"),
+    "track_fitted_gains": Member("BN", "float", "Its gains, reconciled with its position"),
+    "track_powers": Member("B", "float", "Its power"),
+    "track_sites": Member("B", "count", "Its site's number in the refit that last found it"),
+    "track_grid_indices": Member("B", "index", "Its grid point"),
+    "track_locations": Member("BD", "float?", "Its position"),
+    "track_covariances": Member("BDD", "float?", "Covariance of that position"),
     "monitor_support": Member("", "positive", "Slots behind the model that is being tested"),
     "monitor_usual": Member("52", "float", "Largest quiet statistics, by span and kind of change"),
     "monitor_pending": Member("U52", "float", "The statistics not yet learnt from, newest first"),
-    "monitor_projections": Member("V2NQ", "float", "Recent residuals on Q templates, and norms"),
+    "monitor_fading": Member("2", "float", "Weighted sum of links' squared log fades; its weight"),
+    "monitor_projections": Member(
+        "V3NQ", "float", "Recent residuals, weights and fading power, on Q templates"
+    ),
+}
+UNFINISHED = {  # all or none
+    "unfinished_window": Member("NFW", "float", "The window when the refit began"),
+    "unfinished_groups": Member("A", "count", "The group of each of its newest A slots"),
+    "unfinished_activity": Member("GS", "float", "Each track's activity in those groups"),
+    "unfinished_stop": Member("", "positive", "Slots taken by then"),
+    "unfinished_urgent": Member("", "bool", "Whether the present model is known to be wrong"),
+    "unfinished_alarm": Member("2", "count?", "An alarm on trial: its span, and 1 for a move"),
+    "unfinished_steps": Member("", "count", "Steps of the refit that have been taken"),
 }
 CHANNEL = {
     "sensors": Member("ND", "finite", "Positions of the receivers"),
@@ -142,14 +155,14 @@ def _another_map(prefix: str, sources_places_entries: str) -> dict[str, Member]:
 
 MEMBERS = {
     "batch": FIT | MAP,
-    "stream": FIT | MAP | STREAM | _another_map("track_", "SMZ"),
+    "stream": FIT | MAP | STREAM | _another_map("track_", "BMZ"),
     "channel": CHANNEL,
 }
 POSTERIOR = _another_map("posterior_", "RLY")  # all or none: only the paper's solver has them
 
 _DTYPES: dict[str, Any] = {"float": float, "finite": float, "bool": bool}
 _DTYPES |= dict.fromkeys(("count", "positive", "index"), np.int64)
-_NEVER_EMPTY = frozenset("NFTPD")
+_NEVER_EMPTY = frozenset("NFTPDWAG")
 
 
 def require(condition: Any, complaint: str) -> None:
@@ -160,7 +173,7 @@ def require(condition: Any, complaint: str) -> None:
 
 def as_arrays(kind: str, values: dict[str, Any]) -> dict[str, np.ndarray]:
     """Give each value its member's type, and leave out those that are None."""
-    arrays, members = {}, MEMBERS[kind] | POSTERIOR
+    arrays, members = {}, MEMBERS[kind] | POSTERIOR | UNFINISHED
     for name, value in values.items():
         if value is not None:
             array, dtype = np.asarray(value), _DTYPES[members[name].type.rstrip("?")]
@@ -176,6 +189,8 @@ def checked(kind: str, arrays: dict[str, np.ndarray]) -> SimpleNamespace:
     members = MEMBERS[kind]
     if kind != "channel" and arrays.keys() & POSTERIOR.keys():
         members = members | POSTERIOR
+    if kind == "stream" and arrays.keys() & UNFINISHED.keys():
+        members = members | UNFINISHED
     unknown = sorted(arrays.keys() - members.keys())
     require(not unknown, f"it has unknown arrays: {unknown[:5]}")
     values: dict[str, Any] = dict.fromkeys(members)

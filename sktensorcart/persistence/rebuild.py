@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -26,6 +27,8 @@ from sktensorcart.solvers.separation.result import Separation
 from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.solution import Solution, number_sites
 from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.monitor import Alarm
+from sktensorcart.solvers.stream.refit import Refit
 from sktensorcart.solvers.stream.tracks import Track
 from sktensorcart.solvers.stream.window import Window
 
@@ -109,17 +112,18 @@ def _fields(file: SimpleNamespace, prefix: str = "") -> tuple[SourceField, ...]:
 def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -> Follower:
     """Set up as the stream did, from the parameters of its `start`, then fill in what it learnt."""
     settings = start._settings(file.window.shape)
-    follower = Follower(fit.gain_map.links, settings, float(start.lambda_p))
+    follower = Follower(
+        fit.gain_map.links, settings, float(start.lambda_p), start.solver != "paper"
+    )
     follower.settings = settings._replace(floor=file.fixed_floor)
     _require_members(file, ["track_locations", "track_covariances"] * (file.grid is not None))
-    follower.tracks = [_track(file, *each) for each in enumerate(_fields(file, "track_"))]
+    follower.tracks = _tracks(file)
     follower.n_ids, follower.freedom = file.next_id, file.refit_freedom
     follower.separation = Separation(
         reader=replace(fit.reader, gains=file.track_gains, spectra=file.track_spectra),
         gain_errors=file.track_gain_errors,
         objective_history=file.refit_history,
         converged=file.refit_converged,
-        steady=np.zeros(len(file.track_ids), dtype=bool),
     )
     follower.environment = Environment(
         shadowing=Shadowing(*file.refit_shadowing.tolist()),
@@ -131,8 +135,8 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
     return follower
 
 
-def _track(file: SimpleNamespace, index: int, field: SourceField) -> Track:
-    location = Location(
+def _location(file: SimpleNamespace, index: int, field: SourceField) -> Location:
+    return Location(
         grid_index=int(file.track_grid_indices[index]),
         power=float(file.track_powers[index]),
         gains=file.track_fitted_gains[index],
@@ -142,15 +146,24 @@ def _track(file: SimpleNamespace, index: int, field: SourceField) -> Track:
         site=int(file.track_sites[index]),
         component=0,
     )
-    return Track(
-        id=int(file.track_ids[index]),
-        gains=file.track_gains[:, index],
-        gain_errors=file.track_gain_errors[:, index],
-        spectrum=file.track_spectra[:, index],
-        evidence=float(file.track_evidence[index]),
-        location=location,
-        present=bool(file.track_present[index]),
-    )
+
+
+def _tracks(file: SimpleNamespace) -> list[Track]:
+    located = tuple(_location(file, *each) for each in enumerate(_fields(file, "track_")))
+    ids, bounds = tuple(file.track_ids.tolist()), [0, *accumulate(file.track_sizes.tolist())]
+    require(bounds[-1] == len(ids), f"track_sizes sum to {bounds[-1]}, not {len(ids)}")
+    return [
+        Track(
+            ids=ids[first:stop],
+            locations=located[first:stop],
+            gains=file.track_gains[:, index],
+            gain_errors=file.track_gain_errors[:, index],
+            spectrum=file.track_spectra[:, index],
+            evidence=float(file.track_evidence[index]),
+            present=bool(file.track_present[index]),
+        )
+        for index, (first, stop) in enumerate(pairwise(bounds))
+    ]
 
 
 def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer) -> Window:
@@ -174,10 +187,25 @@ def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer
     monitor.watch(follower.separation.reader, file.track_gain_errors, known, file.monitor_support)
     size, due = file.monitor_projections.shape[3], monitor.templates.shape[1]
     require(size == due, f"monitor_projections has size {size} on axis Q, where {due} is due")
-    monitor.usual = file.monitor_usual
+    monitor.usual, monitor.strayed = file.monitor_usual, file.monitor_fading
     _fill(monitor.pending, file.monitor_pending, "monitor_pending")
     _fill(monitor.projections, file.monitor_projections, "monitor_projections")
+    if hasattr(file, "unfinished_window"):
+        window.refit = _unfinished(file, window)
     return window
+
+
+def _unfinished(file: SimpleNamespace, window: Window) -> Refit:
+    slots = [slot.copy() for slot in np.moveaxis(file.unfinished_window, 2, 0)]
+    groups, activity, stop = file.unfinished_groups, file.unfinished_activity, file.unfinished_stop
+    covers = stop - len(slots) <= window.first and len(groups) <= len(slots) <= stop
+    require(covers and stop <= window.n_seen, "the unfinished refit's slot numbers disagree")
+    require(groups.max() + 1 == len(activity), "unfinished_groups is out of range")
+    alarm = file.unfinished_alarm
+    doubt = None if alarm is None else Alarm(int(alarm[0]), bool(alarm[1]))
+    return Refit(
+        slots, groups, activity, stop, file.unfinished_urgent, doubt, file.unfinished_steps
+    )
 
 
 def _fill(queue: deque[Any], items: np.ndarray, name: str) -> None:

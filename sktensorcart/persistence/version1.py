@@ -150,6 +150,7 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "fixed_floor": follower.settings.floor,
         "has_seen_power": follower.floor is not None,
         "next_id": follower.n_ids,
+        "track_sizes": [1] * len(tracks),
         "track_ids": [track.id for track in tracks],
         "track_present": [track.present for track in tracks],
         "track_loud": window.loud,
@@ -169,7 +170,9 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "monitor_support": monitor.support,
         "monitor_usual": monitor.usual,
         "monitor_pending": np.reshape(monitor.pending, (-1, 5, 2)),
-        "monitor_projections": monitor.projections,
+        # Its test for change knew no fading, so that starts afresh.
+        "monitor_fading": (1.2, 4.0),
+        "monitor_projections": np.zeros((0, 3, len(fit["gains"]), monitor.templates.shape[1])),
     }
 
 

@@ -67,17 +67,17 @@ class Refit:
         Returns the result, if that was reached, and what is then left of the budget.
         """
         running, self._running = self._running, None  # an interrupted generator cannot go on
-        if running is None:
-            steps = self._steps(follower)
-            running = steps, [next(steps) for _ in range(self.n_taken + 1)][-1]
-        steps, due = running
-        while idle or due <= left:
-            idle, left = False, left - due
+        steps, due = running or (self._steps(follower), 0.0)
+        to_retake = 0 if running else self.n_taken + 1
+        while to_retake or idle or due <= left:
+            if to_retake:
+                to_retake -= 1
+            else:
+                idle, left, self.n_taken = False, left - due, self.n_taken + 1
             try:
                 due = next(steps)
             except StopIteration as stop:
                 return stop.value, left
-            self.n_taken += 1
         self._running = steps, due
         return None, left
 
