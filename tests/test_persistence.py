@@ -24,7 +24,15 @@ from sklearn.exceptions import NotFittedError
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
 from sktensorcart.datasets import make_moving_scene, make_rough_scene
 from sktensorcart.persistence.files import MIGRATIONS
-from sktensorcart.persistence.members import CHANNEL, FIT, MAP, MEMBERS, POSTERIOR, STREAM
+from sktensorcart.persistence.members import (
+    CHANNEL,
+    FIT,
+    MAP,
+    MEMBERS,
+    POSTERIOR,
+    STREAM,
+    UNFINISHED,
+)
 
 DATA = Path(__file__).parent / "data"
 PAGE = DATA.parents[1] / "docs" / "file-format.md"
@@ -277,7 +285,7 @@ def test_every_member_is_documented():
     rows = re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", PAGE.read_text(), re.MULTILINE)
     assert rows == [
         f"| `{name}` | {', '.join(member.axes)} | {member.type} | {member.meaning} |"
-        for table in (FIT, MAP, STREAM, CHANNEL)
+        for table in (FIT, MAP, STREAM, UNFINISHED, CHANNEL)
         for name, member in table.items()
     ]
 

@@ -115,7 +115,7 @@ STREAM = {
     "monitor_support": Member("", "positive", "Slots behind the model that is being tested"),
     "monitor_usual": Member("52", "float", "Largest quiet statistics, by span and kind of change"),
     "monitor_pending": Member("U52", "float", "The statistics not yet learnt from, newest first"),
-    "monitor_fading": Member("2", "float", "Weighted sum of links' squared log fades; its weight"),
+    "monitor_fading": Member("52", "float", "By span, a sum of squared log fades, and its weight"),
     "monitor_projections": Member(
         "V3NQ", "float", "Recent residuals, weights and fading power, on Q templates"
     ),
@@ -126,7 +126,7 @@ UNFINISHED = {  # all or none
     "unfinished_activity": Member("GS", "float", "Each track's activity in those groups"),
     "unfinished_stop": Member("", "positive", "Slots taken by then"),
     "unfinished_urgent": Member("", "bool", "Whether the present model is known to be wrong"),
-    "unfinished_alarm": Member("2", "count?", "An alarm on trial: its span, and 1 for a move"),
+    "unfinished_alarm": Member("3", "count?", "An alarm on trial: span, known band, two-sided"),
     "unfinished_steps": Member("", "count", "Steps of the refit that have been taken"),
 }
 CHANNEL = {

@@ -202,7 +202,7 @@ def _unfinished(file: SimpleNamespace, window: Window) -> Refit:
     require(covers and stop <= window.n_seen, "the unfinished refit's slot numbers disagree")
     require(groups.max() + 1 == len(activity), "unfinished_groups is out of range")
     alarm = file.unfinished_alarm
-    doubt = None if alarm is None else Alarm(int(alarm[0]), bool(alarm[1]))
+    doubt = None if alarm is None else Alarm(int(alarm[0]), bool(alarm[1]), bool(alarm[2]))
     return Refit(
         slots, groups, activity, stop, file.unfinished_urgent, doubt, file.unfinished_steps
     )

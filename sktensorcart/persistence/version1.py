@@ -171,7 +171,7 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "monitor_usual": monitor.usual,
         "monitor_pending": np.reshape(monitor.pending, (-1, 5, 2)),
         # Its test for change knew no fading, so that starts afresh.
-        "monitor_fading": (1.2, 4.0),
+        "monitor_fading": np.tile([1.2, 4.0], (5, 1)),
         "monitor_projections": np.zeros((0, 3, len(fit["gains"]), monitor.templates.shape[1])),
     }
 

@@ -1,8 +1,9 @@
 """The model of a stream's recent slots: the batch solver's steps, begun from the last result."""
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from typing import Self
 
 import numpy as np
@@ -104,19 +105,27 @@ class Follower:
     def _update_tracks(self, found: Found, located: list[Location]) -> None:
         separation, reader = found.separation, found.separation.reader
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
-        tracks, unused = [], count(self.n_ids)
-        for r, evidence in enumerate(found.strength):
-            own = tuple(each._replace(component=0) for each in located if each.component == r)
-            support = max(before[r].evidence, evidence) if r in before else evidence
-            measured = reader.gains[:, r], separation.gain_errors[:, r], reader.spectra[:, r]
-            ids = lasting_ids(before.get(r), own, unused)
-            tracks.append(Track(ids, own, *measured, support, True))
         continued = {track.ids for track in before.values()}
         silent = [
             t._replace(present=False) for t in self.tracks if t.evidence and t.ids not in continued
+        ][: max(MAX_SOURCES, self.settings.rank or 0)]
+        sources = [
+            tuple(each._replace(component=0) for each in located if each.component == r)
+            for r in range(len(found.strength))
         ]
-        self.tracks = tracks + silent[: max(MAX_SOURCES, self.settings.rank or 0)]
-        self.n_ids = next(unused)
+        kept = [lasting_ids(before.get(r), own) for r, own in enumerate(sources)]
+        fresh = count(self.n_ids)
+        unused: Iterator[int] = fresh
+        if self.settings.rank is not None:  # a source that is found at last takes its guess's id
+            held = set(chain(*(t.ids for t in silent), *(ids.values() for ids in kept)))
+            unused = chain(sorted(set(chain(*(t.ids for t in self.tracks))) - held), fresh)
+        tracks = []
+        for r, (own, evidence) in enumerate(zip(sources, found.strength, strict=True)):
+            support = max(before[r].evidence, evidence) if r in before else evidence
+            measured = reader.gains[:, r], separation.gain_errors[:, r], reader.spectra[:, r]
+            ids = tuple(kept[r][i] if i in kept[r] else next(unused) for i in range(len(own)))
+            tracks.append(Track(ids, own, *measured, support, True))
+        self.tracks, self.n_ids = tracks + silent, next(fresh)
 
         def columns(name: str, length: int) -> Array:
             return np.array([getattr(track, name) for track in self.tracks]).reshape(-1, length).T

@@ -26,15 +26,20 @@ _CLIP = 6.0  # standard errors: one spike, or one sensor, must not raise an alar
 _HEADROOM = 1.5  # over the largest statistic seen in quiet times
 _LEAST_FADING = 0.1**2  # so small a misfit is no change, however sure it is
 _FIRST_FADING, _FIRST_WEIGHT = 0.3, 4.0  # believed at the start, as firmly as from so many links
+_DEEP_FADES = 2.0  # times the fades' variance: their tails are heavier than a log-normal's
+_MODEL_FADES = 2.0  # slots that a fade lasts: a model's gains average fewer fades than slots
+_IN_SAMPLE = 0.85  # of an alarm's level: a fit takes up part of the misfit of its own slots
+_ONE_SIDED = 0.05  # chance that a switch seems to send power both ways
 _FORGETTING = 0.995
 _SKIRT = 0.02  # of a spectrum's peak: bins this weak may be noise, and belong to a newcomer
 
 
 class Alarm(NamedTuple):
-    """A misfit over the last `span` slots: in a known source's band, or elsewhere."""
+    """A misfit over the last `span` slots."""
 
     span: int
-    moved: bool
+    in_known_band: bool
+    two_sided: bool  # power rose at some sensors and fell at others, as no switching makes it
 
 
 class Monitor:
@@ -43,8 +48,8 @@ class Monitor:
     def __init__(self) -> None:
         # Real links fade, so the alarm levels adapt. Rows are spans; columns, the two kinds.
         self.usual = np.zeros((len(SPANS), 2))
-        # How far links stray over time: a weighted sum of squared log factors, and its weight
-        self.strayed = _FIRST_WEIGHT * np.array([_FIRST_FADING, 1.0])
+        # How far links stray in each span: a weighted sum of squared log factors, and its weight
+        self.strayed = _FIRST_WEIGHT * np.tile([_FIRST_FADING, 1.0], (len(SPANS), 1))
         self.pending: deque[Array] = deque(maxlen=int(SPANS[-1]) + 1)
         self.projections: deque[Array] = deque(maxlen=int(SPANS[-1]))
 
@@ -104,11 +109,12 @@ class Monitor:
 
     def test(self) -> Alarm | None:
         """Test the newest slots, and learn from them if they pass."""
-        statistics = self._statistics()
+        sums = self._sums()
+        statistics = self._statistics(sums)
         excess = statistics / _alarm_levels(self.usual)
         self.usual *= _FORGETTING
         if excess.max() <= 1:
-            self._learn_fading()
+            self._learn_fading(sums)
             # Learn late, or a creeping change would raise its own alarm level.
             self.pending.appendleft(statistics)
             for row, span in enumerate(SPANS):
@@ -118,44 +124,68 @@ class Monitor:
         self.pending.clear()
         # A far larger misfit in plain bands is a new source, whose skirts touch the known ones.
         kind = 0 if excess[:, 0].max() > max(1, 0.2 * excess[:, 1].max()) else 1
-        row = int(np.argmax(excess[:, kind] > 1))
-        # Alarms that keep coming are this stream's noise.
-        self.usual[row, kind] = 1.25 * max(self.usual[row, kind], 1 / _HEADROOM)
-        return Alarm(int(SPANS[row]), moved=kind == 0)
+        span = int(SPANS[np.argmax(excess[:, kind] > 1)])
+        return Alarm(span, kind == 0, kind == 0 and self._is_two_sided(span))
+
+    def _is_two_sided(self, span: int) -> bool:
+        """Tell whether a known band's power both rose and fell, from earlier slots to the span."""
+        newest_first = np.array(self.projections)[::-1, :, :, : self.n_known]
+        n_after = (span + 1) // 2  # only the later half of the span is sure to follow the change
+        after, before = newest_first[:n_after], newest_first[span:][: max(span, 2)]
+        if not len(before):
+            return True
+        new, old = after.sum(axis=0), before.sum(axis=0)
+        now, level = (ratio(matched + exposed, norms) for matched, norms, exposed in (new, old))
+        # The newest slots' own errors rest on a model that is wrong for them.
+        norms = old[1] * (new[1] > 0) * n_after / (n_after + len(before))
+        scores = _scores((now - level) * norms, norms, level * norms, self._link_fading()[0])
+        sides = [np.square(side.clip(0, _CLIP)).sum(axis=0) for side in (scores, -scores)]
+        return bool((np.minimum(*sides) > chdtri(len(scores) / 2, _ONE_SIDED)).any())
+
+    def habituate(self, alarm: Alarm) -> None:
+        """Raise the level of an alarm that was answered: those that keep coming are noise."""
+        test = np.searchsorted(SPANS, alarm.span), int(not alarm.in_known_band)
+        self.usual[test] = 1.25 * max(self.usual[test], 1 / _HEADROOM)
 
     def succeed(self, old: "Monitor") -> None:
         """Take over what was learnt while testing an earlier model."""
         self.usual, self.strayed, self.pending = old.usual, old.strayed, old.pending
 
-    def fits(self) -> bool:
-        """Tell whether the recorded slots pass the tests, without learning from them."""
-        return bool((self._statistics() <= _alarm_levels(self.usual)).all())
+    def misfits(self) -> Mask:
+        """Tell whether slots that the model was fitted to fail either kind of test."""
+        levels = _IN_SAMPLE * _alarm_levels(self.usual)
+        return np.any(self._statistics(self._sums()) > levels, axis=0)
 
-    def _link_fading(self) -> float:
-        """Return the variance of a link's log gain about the model's, which has faded too."""
-        learnt = max(self.strayed[0] / self.strayed[1], 0.0)
-        return _LEAST_FADING + learnt * (1 + 1 / self.support)
+    def _link_fading(self, margin: float = 1.0) -> Array:
+        """Return the variance of a link's log gain in each span, about the model's."""
+        learnt = np.minimum.accumulate(np.maximum(self.strayed[:, 0] / self.strayed[:, 1], 0.0))
+        fading = learnt + _MODEL_FADES * learnt[0] / self.support
+        return (_LEAST_FADING + margin * fading)[:, None, None]
 
-    def _learn_fading(self) -> None:
-        fading = self._link_fading()
-        matched, norms, exposed = self.projections[-1][..., : self.n_known]
+    def _sums(self) -> Array:
+        """Sum the projections over each span that has been recorded, ``(3, n_spans, N, Q)``."""
+        spans = SPANS[len(self.projections) >= SPANS]
+        sums = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1]
+        # The model's own error repeats in every slot.
+        sums[:, 1] *= (1 + 1.5 * spans / self.support)[:, None, None]
+        return sums.swapaxes(0, 1)
+
+    def _learn_fading(self, sums: Array) -> None:
+        matched, norms, exposed = sums[..., : self.n_known]
+        fading = self._link_fading()[: len(norms)]
         squares = np.square(_scores(matched, norms, exposed, fading))
         heard = ratio(fading * exposed**2, norms + fading * exposed**2)  # fading's part of a score
         excess = fading * (np.minimum(squares, _CLIP**2 / 4) - 1 + heard)
-        self.strayed = _FORGETTING * self.strayed + [np.vdot(heard, excess), np.vdot(heard, heard)]
+        self.strayed *= _FORGETTING
+        self.strayed[: len(norms)] += (heard * np.stack([excess, heard])).sum(axis=(2, 3)).T
 
-    def _statistics(self) -> Array:
+    def _statistics(self, sums: Array) -> Array:
         """Return each span's largest chi-square of either kind, over its nominal limit."""
-        spans = SPANS[len(self.projections) >= SPANS]
-        sums = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1]
-        matched, norms, exposed = sums.swapaxes(0, 1)
-        # The model's own error repeats in every slot.
-        inflation = 1 + 1.5 * spans / self.support
+        matched, norms, exposed = sums
         # A link's response over the band is in its gain, but shows in part of the band.
         plain = np.arange(norms.shape[2]) >= self.n_known
-        fading = self._link_fading()
-        fading = np.where(plain, max(fading, self.fading), fading)
-        scores = _scores(matched, norms * inflation[:, None, None], exposed, fading)
+        fading = self._link_fading(_DEEP_FADES)[: len(norms)]
+        scores = _scores(matched, norms, exposed, np.maximum(fading, plain * self.fading))
         # A new source only adds power.
         chi_square = np.square(scores.clip(-_CLIP * ~plain, _CLIP)).sum(axis=1)
         n_sensors, n_bins = self.reader.floor.shape
@@ -163,8 +193,8 @@ class Monitor:
         # A new source must be strong enough for the refit to find it.
         findable = max(limit, 0.6 * (np.sqrt(n_sensors) + np.sqrt(n_bins) + 2) ** 2)
         statistics = np.zeros_like(self.usual)
-        statistics[: len(spans), 0] = chi_square[:, : self.n_known].max(axis=1, initial=0) / limit
-        statistics[: len(spans), 1] = chi_square[:, self.n_known :].max(axis=1) / min(
+        statistics[: len(norms), 0] = chi_square[:, : self.n_known].max(axis=1, initial=0) / limit
+        statistics[: len(norms), 1] = chi_square[:, self.n_known :].max(axis=1) / min(
             findable, 12 * n_sensors
         )
         return statistics

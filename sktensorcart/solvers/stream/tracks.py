@@ -1,6 +1,6 @@
 """The sources that a stream has shown, and the ids that they keep from one refit to the next."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,16 +54,13 @@ def match_tracks(tracks: list[Track], gains: Array, spectra: Array) -> dict[int,
     return {int(source): tracks[track] for source, track in pairs if scores[source, track] > 0}
 
 
-def lasting_ids(
-    before: Track | None, locations: Sequence[Location], unused: Iterator[int]
-) -> tuple[int, ...]:
-    """Give a component's sources the ids of those with like gains `before`, or `unused` ones."""
-    ids = {}
-    if before is not None:
-        new, old = (np.sqrt([x.gains for x in each]) for each in (locations, before.locations))
-        pairs = zip(*linear_sum_assignment(cdist(new, old)), strict=True)
-        ids = {int(source): before.ids[earlier] for source, earlier in pairs}
-    return tuple(ids[source] if source in ids else next(unused) for source in range(len(locations)))
+def lasting_ids(before: Track | None, locations: Sequence[Location]) -> dict[int, int]:
+    """Give a component's sources, by index, the ids of those with like gains `before`."""
+    if before is None:
+        return {}
+    new, old = (np.sqrt([x.gains for x in each]) for each in (locations, before.locations))
+    pairs = zip(*linear_sum_assignment(cdist(new, old)), strict=True)
+    return {int(source): before.ids[earlier] for source, earlier in pairs}
 
 
 def newcomers(before: list[Track], tracks: list[Track]) -> list[Track]:

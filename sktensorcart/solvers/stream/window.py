@@ -158,15 +158,16 @@ class Window:
         if self.threshold is None and self.slots[-1].shape[1] > 1:  # one bin has no such shape
             self._start(urgent=True, doubt=alarm)
         else:
+            self.monitor.habituate(alarm)
             self._change(alarm, self.n_seen)
 
     def _change(self, alarm: Alarm, stop: int) -> None:
         """Start afresh from an alarm that was raised by the slot before `stop`."""
         # Only the later half of the span is sure to come after the change.
         self.last_event = stop - 1 - (alarm.span - 1) // 2
-        if alarm.moved or self.slots[-1].shape[1] == 1:
+        if alarm.in_known_band or self.slots[-1].shape[1] == 1:
             self.follower.restart(self.slots[-1])
-        if alarm.moved and self.threshold is None:
+        if alarm.in_known_band and self.threshold is None:
             self.fresh = self.last_event
         self._start(urgent=True)
 
@@ -202,12 +203,14 @@ class Window:
                 self._adopt(result, refit)
                 continue
             old, new = self.follower.tracks, result.follower.tracks
-            fits = result.monitor.fits()
-            if refit.doubt.moved and (not fits or any_moved(old, new)):
+            in_known_band, elsewhere = result.monitor.misfits()
+            self.monitor.habituate(refit.doubt)
+            unexplained = in_known_band and refit.doubt.two_sided
+            if unexplained or (refit.doubt.in_known_band and any_moved(old, new)):
                 changed = True
                 self._change(refit.doubt, refit.stop)
             else:  # a mere correction of the model cuts nothing
-                changed |= bool(newcomers(old, new)) or not fits
+                changed |= bool(newcomers(old, new) or in_known_band or elsewhere)
                 self.last_event = refit.stop - 1
                 self._adopt(result, refit)
         return budget, changed
