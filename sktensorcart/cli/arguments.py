@@ -41,6 +41,12 @@ examples:
   sktensorcart map sensors.csv --band 433M 435M --slot 1min --out results
   sktensorcart map sensors.csv --readings readings.csv --online --out results
   sktensorcart map route.csv --column "level=ED RSSI" --out results"""
+_WATCH = """\
+Follow logs, or a table of readings, as they grow. Print a line when a source
+appears, moves or goes, and keep the files of 'map --online' current in DIR.
+
+Ctrl-C or SIGTERM saves and stops. The same command goes on from there, also
+after a crash. 'sktensorcart map --help' describes the files."""
 _DEMO = """\
 Simulate 30 receivers and 4 transmitters in a square kilometre. Write their
 rtl_power logs, sensors.csv and true-sources.csv, then map them as 'map' does."""
@@ -71,14 +77,19 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     mapping.add_argument(
         "sensors", metavar="SENSORS", type=Path, help="the sensors table, or a route"
     )
-    mapping.add_argument(
-        "--readings", metavar="FILE", type=Path, help="a table of readings in dB, in place of logs"
-    )
+    _add_readings(mapping)
     _add_output(mapping)
     _add_selection(mapping.add_argument_group("selecting readings").add_argument)
     _add_reading(mapping.add_argument_group("reading files").add_argument)
     _add_route(mapping.add_argument_group("reading a route").add_argument)
     _add_fitting(mapping.add_argument_group("fitting").add_argument)
+    watching = commands.add_parser(
+        "watch",
+        help="follow your files as they grow",
+        usage="%(prog)s SENSORS [--readings FILE] --out DIR [options]",
+        description=_WATCH,
+    )
+    _add_watching(watching)
     demo = commands.add_parser(
         "demo", help="write a simulated campaign, and map it", description=_DEMO
     )
@@ -86,16 +97,40 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     demo.set_defaults(**vars(mapping.parse_args(["sensors.csv", "--out", "."])))
 
     options = parser.parse_args(argv)
+    command = watching if options.command == "watch" else mapping
     if options.max_window is not None and not options.online:
-        mapping.error("--max-window needs --online")
+        command.error("--max-window needs --online")
     if options.band and options.band[0] >= options.band[1]:
-        mapping.error("argument --band: LOW must be below HIGH")
+        command.error("argument --band: LOW must be below HIGH")
     roles = [role for role, _ in options.column or ()]
     if len(set(roles)) < len(roles):
-        mapping.error("argument --column: give each ROLE once")
+        command.error("argument --column: give each ROLE once")
     if options.progress is None:
         options.progress = sys.stderr.isatty()
     return options
+
+
+def _add_watching(parser: ArgumentParser) -> None:
+    parser.add_argument("sensors", metavar="SENSORS", type=Path, help="the sensors table")
+    _add_readings(parser)
+    _add_output(parser)
+    parser.add_argument(
+        "--wait",
+        metavar="LENGTH",
+        type=values.duration,
+        help="go on without a receiver that is silent this long, such as 2min (default: 10s, and "
+        "two of its sweeps)",
+    )
+    _add_selection(parser.add_argument_group("selecting readings").add_argument)
+    _add_reading(parser.add_argument_group("reading files").add_argument)
+    _add_fitting(parser.add_argument_group("fitting").add_argument)
+    parser.set_defaults(online=True, column=None)
+
+
+def _add_readings(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--readings", metavar="FILE", type=Path, help="a table of readings in dB, in place of logs"
+    )
 
 
 def _add_output(parser: ArgumentParser) -> None:

@@ -21,6 +21,7 @@ from sktensorcart.persistence import save
 
 _ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz")
 _SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson")
+RESULTS = _ALWAYS + _SOMETIMES
 _READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "dayfirst", "encoding")
 _DEMO_SEED = 1
 _MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
@@ -29,7 +30,7 @@ _MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
 def run_map(options: Namespace) -> None:
     """Map the user's campaign."""
     inputs = [path for path in (options.sensors, options.readings) if path is not None]
-    check_targets(options.out, _ALWAYS + _SOMETIMES, inputs)
+    check_targets(options.out, RESULTS, inputs)
     with staged(options.out) as stage:
         if _is_route(options):
             written = _map_route(options, stage)
@@ -41,7 +42,7 @@ def run_map(options: Namespace) -> None:
 def run_demo(options: Namespace) -> None:
     """Write a simulated campaign, and map it from those files."""
     demo.check_no_campaign(options.out)
-    check_targets(options.out, _ALWAYS + _SOMETIMES)
+    check_targets(options.out, RESULTS)
     with staged(options.out) as stage:
         degrees = demo.write_campaign(make_field_scene(random_state=_DEMO_SEED), stage)
         campaign = _read(stage / demo.SENSORS, options)
@@ -143,7 +144,7 @@ def _map(
 
 
 def _written(stage: Path) -> list[str]:
-    return sorted(name for name in _ALWAYS + _SOMETIMES if (stage / name).exists())
+    return sorted(name for name in RESULTS if (stage / name).exists())
 
 
 def _print_sources(rows: list[tables.Row], result: Result) -> None:
@@ -183,16 +184,13 @@ def _print_separate_sources(rows: list[tables.Row]) -> None:
 
 
 def _write_tables(rows: list[tables.Row], result: Result, campaign: Campaign, stage: Path) -> None:
-    geographic = campaign.projection is not None
-    tables.write_csv(stage / "sources.csv", tables.source_columns(campaign), rows)
-    if geographic:
-        tables.write_geojson(stage / "sources.geojson", list(map(tables.point_feature, rows)))
+    tables.write_sources(stage, rows, campaign)
     if result.stream is None:
         return
     tracks = [tables.track_rows(track, campaign) for track in result.stream.tracks]
     in_time = sorted((row for track in tracks for row in track), key=lambda row: row["slot"])
     tables.write_csv(stage / "tracks.csv", tables.track_columns(campaign), in_time)
-    if geographic:
+    if campaign.projection is not None:
         tables.write_geojson(stage / "tracks.geojson", list(map(tables.track_feature, tracks)))
 
 

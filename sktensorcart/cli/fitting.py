@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.cli.sources import (
     Source,
     describe_newest,
@@ -100,51 +100,46 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
 
 
+def start_stream(options: Namespace) -> OnlineCartographer:
+    """Return the model that follows sources."""
+    return OnlineCartographer(**_parameters(options))
+
+
+def follow_slot(model: OnlineCartographer, campaign: Campaign, slot: Array) -> list[Source]:
+    """Take one slot, ``(N, F)``, and return the sources that are on in it, by id."""
+    model.partial_fit(slot, sensors=campaign.sensors)
+    return sorted(describe_newest(model, campaign, slot), key=lambda source: source.id)
+
+
 def follow(campaign: Campaign, options: Namespace) -> Result:
     """Follow sources that move, noting each one in every slot in which it is on."""
     tensor = check_tensor(campaign.tensor)
-    model, read = OnlineCartographer(**_parameters(options)), slots_with_readings(tensor)
+    model, read = start_stream(options), slots_with_readings(tensor)
     heard: dict[int, Track] = defaultdict(dict)
     cuts, windows = [], np.zeros(len(read), dtype=np.intp)
     # Empty slots are skipped, or a long gap would flush the window and the last map with it.
     slots = np.flatnonzero(read).tolist()
     for slot in tqdm(slots, "Following", unit=" slots", disable=not options.progress):
-        model.partial_fit(tensor[:, :, slot], sensors=campaign.sensors)
+        for source in follow_slot(model, campaign, tensor[:, :, slot]):
+            heard[source.id][slot] = source
         windows[slot:] = model.window_
         if model.changed_:
             cuts.append(slot)
-        for source in describe_newest(model, campaign, tensor[:, :, slot]):
-            heard[source.id][slot] = source
-    tracks = _located([heard[number] for number in sorted(heard)], campaign.sensors)
+    tracks = [heard[number] for number in sorted(heard)]
     sources = [replace(track[max(track)], duty_cycle=len(track) / len(slots)) for track in tracks]
-    sources = with_lasting_sites(sources)
-    spectra = np.reshape([source.spectrum for source in sources], (-1, tensor.shape[1])).T
-    on = np.tile(np.where(read, 0.0, np.nan)[:, None], len(tracks))
-    for column, track in enumerate(tracks):
+    stream = Stream(tracks, windows, np.array(cuts, np.intp))
+    return stream_result(model, with_lasting_sites(sources), stream, read, tensor.shape[1])
+
+
+def stream_result(
+    model: OnlineCartographer, sources: list[Source], stream: Stream, read: Mask, n_bins: int
+) -> Result:
+    """Return the result for sources as last heard; `read` marks the slots with readings."""
+    spectra = np.reshape([source.spectrum for source in sources], (-1, n_bins)).T
+    on = np.tile(np.where(read, 0.0, np.nan)[:, None], len(sources))
+    for column, track in enumerate(stream.tracks):
         on[list(track), column] = 1.0
-    return Result(model, sources, spectra, on, Stream(tracks, windows, np.array(cuts, np.intp)))
-
-
-def _located(tracks: list[Track], sensors: Array) -> list[Track]:
-    """Leave out slots in which a source's position was lost.
-
-    A silent source that is refitted to noise lands mid-network, with an error as wide as the
-    network. That is no move. A source that was never placed much better keeps all its slots.
-    """
-    network_radius = np.sqrt(sensors[:, :2].var(axis=0).sum())
-    kept = []
-    for track in tracks:
-        radii = {slot: source.error_radius for slot, source in track.items()}
-        limit = max(network_radius, 2 * min(radii.values()))
-        kept.append({slot: track[slot] for slot, radius in radii.items() if radius <= limit})
-    total = sum(map(len, tracks))
-    if lost := total - sum(map(len, kept)):
-        warnings.warn(
-            f"{lost:,} of {total:,} positions were left out of the tracks, as their error spans "
-            "the network. The source was silent or too faint there, and counts as off.",
-            stacklevel=2,
-        )
-    return kept
+    return Result(model, sources, spectra, on, stream)
 
 
 def _parameters(options: Namespace) -> dict[str, Any]:

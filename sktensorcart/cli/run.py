@@ -9,8 +9,9 @@ from sktensorcart._extras import require
 from sktensorcart.cli.arguments import parse
 from sktensorcart.cli.commands import run_demo, run_map
 from sktensorcart.cli.console import complain
+from sktensorcart.cli.watching import run_watch
 
-_COMMANDS = {"map": run_map, "demo": run_demo}
+_COMMANDS = {"map": run_map, "watch": run_watch, "demo": run_demo}
 _INTERRUPTED = 130
 # The library's messages name its keywords; here the remedy is an option.
 _AS_OPTIONS = {

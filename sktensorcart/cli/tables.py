@@ -75,10 +75,12 @@ def source_row(source: Source, campaign: Campaign) -> Row:
 def track_rows(track: Track, campaign: Campaign) -> list[Row]:
     """Return a row for each slot in which a source was on."""
     stamps = time_stamps(campaign)
-    return [
-        {"time": stamps[slot], "slot": slot} | source_row(source, campaign)
-        for slot, source in track.items()
-    ]
+    return [track_row(stamps[slot], slot, source, campaign) for slot, source in track.items()]
+
+
+def track_row(stamp: str | None, slot: int, source: Source, campaign: Campaign) -> Row:
+    """Return the row of one source in one slot."""
+    return {"time": stamp, "slot": slot} | source_row(source, campaign)
 
 
 def time_stamps(campaign: Campaign) -> list[str | None]:
@@ -102,9 +104,21 @@ def printed_table(rows: list[Row]) -> list[str]:
 def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
     """Write a table in which no text can pass for a spreadsheet's formula."""
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([_inert(row[name]) for name in columns] for row in rows)
+        csv.writer(file).writerow(columns)
+    append_csv(path, columns, rows)
+
+
+def append_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
+    """Add rows to a table that `write_csv` began."""
+    with path.open("a", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([_inert(row[name]) for name in columns] for row in rows)
+
+
+def write_sources(folder: Path, rows: list[Row], campaign: Campaign) -> None:
+    """Write sources.csv, and sources.geojson if the sensors have latitude and longitude."""
+    write_csv(folder / "sources.csv", source_columns(campaign), rows)
+    if campaign.projection is not None:
+        write_geojson(folder / "sources.geojson", list(map(point_feature, rows)))
 
 
 def point_feature(row: Row) -> Row:
@@ -161,6 +175,14 @@ def _inert(value: Any) -> Any:
         f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part
         for part in printable(value).split(";")
     )
+
+
+def in_words(row: Row) -> str:
+    """Give a source's place, error and band in one phrase."""
+    cells = _cells(row)
+    place = ", ".join(cells[name] for name in _PLACE[:-1] if name in cells)
+    band = "" if row["low_mhz"] is None else f", {cells['band (MHz)']} MHz"
+    return f"{place} (error {cells['error (m)']} m){band}, loudest at {cells['loudest at']}"
 
 
 def _cells_by_site(rows: list[Row]) -> list[dict[str, str]]:

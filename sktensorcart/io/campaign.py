@@ -150,7 +150,7 @@ def read_campaign(
     def checked(recording: Recording) -> Recording:
         by_frequency = band is not None or bin_width is not None
         by_time = span is not None or slot is not None
-        _check_axes(recording, labels[recording.sensor], by_frequency, by_time, span_is_utc)
+        check_axes(recording, labels[recording.sensor], by_frequency, by_time, span_is_utc)
         return recording
 
     recordings = _select(map(checked, found), labels, band, span)
@@ -177,7 +177,7 @@ def _read_logs(network: Sensors, unit: Any, verbose: bool) -> Iterator[Recording
         yield replace(recording, bin_width=usual_step(sweep.frequencies))
 
 
-def _check_axes(
+def check_axes(
     recording: Recording, label: str, by_frequency: bool, by_time: bool, in_utc: bool
 ) -> None:
     """Refuse options that need an axis which the recording lacks."""

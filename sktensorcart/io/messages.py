@@ -4,6 +4,10 @@ import warnings
 from collections.abc import Iterable
 
 
+class NoRowsError(ValueError):
+    """A file holds no readings, though it may if it is still being written."""
+
+
 def quoted(text: str) -> str:
     """Quote text from a file, cutting it where it is long."""
     return repr(text if len(text) <= 60 else text[:57] + "...")

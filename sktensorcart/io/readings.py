@@ -99,6 +99,12 @@ def read_readings(
     return recordings
 
 
+def count_lines_above_rows(path: Path, sensors: Sensors, encoding: str | None) -> int:
+    """Count the lines of the title and the header."""
+    table = load_table(path, _Names(sensors.names).count_headings, _EXPECTED, encoding)
+    return int(table.columns[0].lines[0]) - 1
+
+
 def _sensor_columns(table: Table, names: _Names) -> dict[int, Column]:
     """Return the columns of a wide table by their sensors' rows; none for a long table."""
     roles = [_SPELLINGS.get(headings.heading_word(column.heading)) for column in table.columns]

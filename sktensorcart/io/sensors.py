@@ -51,9 +51,9 @@ class Sensors:
 
 
 def read_sensors(
-    path: Path, *, with_logs: bool, zone: tzinfo | None, encoding: str | None
+    path: Path, *, with_logs: bool, zone: tzinfo | None, encoding: str | None, to_come: bool = False
 ) -> Sensors:
-    """Read the sensors table. `zone` is for the sensors that name none."""
+    """Read the sensors table. `zone` is for the sensors that name none; logs may be `to_come`."""
     table = load_table(path, _count_headings, _EXPECTED, encoding)
     columns = _needed_columns(table, with_logs)
     names = _read_names(columns["name"])
@@ -64,7 +64,7 @@ def read_sensors(
         projection,
         _read_gains(columns["gain"]) if "gain" in columns else np.zeros(len(names)),
         _read_zones(columns["timezone"], zone) if "timezone" in columns else [zone] * len(names),
-        _find_logs(columns["file"], path.parent) if with_logs else [],
+        _find_logs(columns["file"], path.parent, to_come) if with_logs else [],
     )
     table.warn_of_unused(columns.values())
     if projection is not None:
@@ -149,14 +149,14 @@ def _read_zones(column: Column, default: tzinfo | None) -> list[tzinfo | None]:
     return [zones[code] for code in column.codes]
 
 
-def _find_logs(column: Column, folder: Path) -> list[Path]:
+def _find_logs(column: Column, folder: Path, to_come: bool) -> list[Path]:
     rows: dict[Path, int] = {}
     paths = []
     for row, text in enumerate(column.cells()):
         # The table may come from Windows, and the file's name from macOS.
         forms = (text, text.replace("\\", "/"))
         options = [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
-        path = next(filter(isfile, options), None)
+        path = next(filter(isfile, options), options[-2] if to_come and text else None)
         if path is None:
             column.fail(row, f"is not a file. Paths start from the table's folder, {folder}.")
         if (first := rows.setdefault(path.resolve(), row)) != row:

@@ -72,27 +72,40 @@ def time_axis(axes: list[NDArray[np.int64]], slot: int | None, *, strict: bool) 
     """
     if slot is None and _identical(axes):
         return _unchanged(axes)
+    grid = time_grid(axes, slot, strict=strict)
+    if slot is None and grid.shared:
+        return _collect([_whole(axis) for axis in axes])
+    keys, shares = _collect([_whole(grid.slots_of(axis, grid.lag_of(axis))) for axis in axes])
+    return Axis(grid.origin + keys * grid.length, shares)
+
+
+class TimeGrid(NamedTuple):
+    """Slots of one length, in microseconds, and whether the receivers share their times."""
+
+    origin: int
+    length: int
+    shared: bool
+
+    def lag_of(self, axis: NDArray[np.int64]) -> float | None:
+        """Return the phase of a receiver that reads about once a slot, else None."""
+        if self.shared or not 2 / 3 < usual_step(axis) / self.length < 3 / 2:
+            return None
+        phase = np.exp(2j * np.pi * ((axis - self.origin) / self.length)).mean()
+        return float(np.angle(phase) / (2 * np.pi)) if abs(phase) > 0.5 else 0.0
+
+    def slots_of(self, times: Any, lag: float | None) -> Any:
+        """Number the slots; given a lag, round, so that jitter neither doubles nor empties one."""
+        if lag is None:
+            return (times - self.origin) // self.length
+        return np.floor((times - self.origin) / self.length - lag + 0.5).astype(np.int64)
+
+
+def time_grid(axes: list[NDArray[np.int64]], slot: int | None, *, strict: bool) -> TimeGrid:
+    """Return slots as long as `slot`, or as the slowest receiver's."""
     steps = [usual_step(axis) for axis in axes]
     shared = _on_one_grid([np.unique(axis) for axis in axes], steps, strict=strict)
-    if slot is None and shared:
-        return _collect([_whole(axis) for axis in axes])
-    length = slot or int(max(steps))
     leaders = [a for a, step in zip(axes, steps, strict=True) if slot or step == max(steps)]
-    origin = min(axis.min() for axis in leaders)
-    links = []
-    for axis, step in zip(axes, steps, strict=True):
-        keeps_pace = not shared and 2 / 3 < step / length < 3 / 2
-        offsets = axis - origin
-        links.append(_whole(_nearest_slots(offsets / length) if keeps_pace else offsets // length))
-    keys, shares = _collect(links)
-    return Axis(origin + keys * length, shares)
-
-
-def _nearest_slots(positions: Array) -> NDArray[np.int64]:
-    """Round to slots, so that jitter neither doubles one nor empties the next."""
-    phase = np.exp(2j * np.pi * positions).mean()
-    lag = np.angle(phase) / (2 * np.pi) if abs(phase) > 0.5 else 0.0
-    return np.floor(positions - lag + 0.5).astype(np.int64)
+    return TimeGrid(int(min(axis.min() for axis in leaders)), slot or int(max(steps)), shared)
 
 
 def _identical(axes: Sequence[NDArray[Any]]) -> bool:

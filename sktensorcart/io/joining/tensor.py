@@ -26,7 +26,7 @@ def join(
     `labels` has what messages call each sensor, and `slot` is in microseconds.
     """
     checks.check_clocks(recordings, labels)
-    bins = _join_bins(recordings, labels, bin_width)
+    bins = join_bins(recordings, labels, bin_width)
     slots = _join_slots(recordings, labels, slot, from_logs)
     shape = (len(labels), len(bins.values), len(slots.values))
     check_size(
@@ -48,7 +48,7 @@ def _gather(values: Any, rows: Share, columns: Share) -> Array:
     return summed.toarray() if sparse.issparse(summed) else summed
 
 
-def _join_bins(recordings: list[Recording], labels: list[str], bin_width: float | None) -> Axis:
+def join_bins(recordings: list[Recording], labels: list[str], bin_width: float | None) -> Axis:
     widest = max(recordings, key=lambda recording: recording.bin_width)
     if bin_width is not None and bin_width < 0.98 * widest.bin_width:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.messages import NoRowsError
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
 from sktensorcart.io.sweeps.clock import local_to_utc, resolve_timezone, undo_soapy_shift
@@ -79,6 +80,13 @@ def read_sweep(
     sktensorcart.exceptions.TooLargeError
         If the result would pass `sktensorcart.io.limits.MAX_ENTRIES`.
     """
+    return read_sweep_and_places(path, timezone, unit)[0]
+
+
+def read_sweep_and_places(
+    path: str | os.PathLike[str], timezone: str | tzinfo | None, unit: str
+) -> tuple[Sweep, NDArray[np.int64], bool]:
+    """Also return the line or byte at which each sweep starts, and if the last has every hop."""
     if unit not in ("auto", "db", "linear"):
         raise ValueError(f"unit should be 'auto', 'db' or 'linear'; got {unit!r}.")
     zone = None if timezone is None else resolve_timezone(timezone)
@@ -90,8 +98,9 @@ def read_sweep(
         times = undo_soapy_shift(times, zone)
     elif zone is not None and not log.utc and not np.isnat(times).all():
         times, log.utc = local_to_utc(times, zone, lambda sweep: log.at(places[sweep])), True
+    last_rows = sum(np.count_nonzero(block.places >= places[-1]) for block in log.blocks)
     power = fill_power(log, bins, len(frequencies), places)
-    return Sweep(power, frequencies, times, log.utc, log.format)
+    return Sweep(power, frequencies, times, log.utc, log.format), places, last_rows >= len(log.hops)
 
 
 def _parse(name: str) -> Log:
@@ -110,7 +119,7 @@ def _parse(name: str) -> Log:
             rows.read_rows(text_blocks(chunks, name), log)
     log.gather_rows()
     if not log.blocks:
-        raise ValueError(
+        raise NoRowsError(
             f"{name} holds no complete row of a sweep log: it is empty, was cut short, or is "
             f"another kind of file. {rows.EXPECTED}"
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from sktensorcart._extras import require
 from sktensorcart._typing import Indices
-from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.messages import NoRowsError, listed, warn
 from sktensorcart.io.tables.columns import Column, Table, tidy
 from sktensorcart.io.tables.headings import is_unit
 from sktensorcart.io.tables.sheets import Sheet, read_sheets
@@ -36,7 +36,9 @@ def load_table(path: Path, score: Scorer, expected: str, encoding: str | None) -
     headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
     best = max(headers, key=lambda header: header.score, default=None)
     if best is None or best.score == 0:
-        raise ValueError(f"{path}: found no header. One of the first lines should name {expected}.")
+        raise NoRowsError(
+            f"{path}: found no header. One of the first lines should name {expected}."
+        )
     rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
     if rivals:
         warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
@@ -187,7 +189,7 @@ def _to_table(header: _Header, cells: Any, lines: Indices, cut: bool) -> Table:
         ]
         is_data[1] = False
     if not is_data.any():
-        raise ValueError(f"{source}, line {lines[0]}: the header has no rows under it.")
+        raise NoRowsError(f"{source}, line {lines[0]}: the header has no rows under it.")
     data_lines = lines[is_data]
     columns = [
         Column.of(grid[is_data, index], heading, source, data_lines, header.separator)

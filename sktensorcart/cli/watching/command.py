@@ -1,0 +1,226 @@
+"""The loop of ``watch``: take a slot, fit it, and now and then save and publish."""
+
+import shutil
+import signal
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from time import monotonic, sleep
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from sktensorcart._typing import Array
+from sktensorcart.cli import tables
+from sktensorcart.cli.commands import RESULTS
+from sktensorcart.cli.console import complain, counted, say
+from sktensorcart.cli.fitting import check_can_locate, check_levels, follow_slot, start_stream
+from sktensorcart.cli.folder import check_targets
+from sktensorcart.cli.sources import Source
+from sktensorcart.cli.watching import events, results
+from sktensorcart.cli.watching.state import Moment, State, Store
+from sktensorcart.io import Campaign
+from sktensorcart.io.following.network import Network, Position
+from sktensorcart.io.messages import listed, quoted
+from sktensorcart.io.options import check_encoding
+from sktensorcart.io.sensors import Sensors, read_sensors
+from sktensorcart.io.sweeps.clock import resolve_timezone
+
+RECENT_SLOTS = 1000
+_POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
+_REST = 10  # A chore rests this many times as long as it took.
+_LEVELS_FROM = 20  # slots
+_SELECTING = ("band", "period", "bin_width", "slot", "unit")
+_FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
+
+
+def run_watch(options: Namespace) -> None:
+    """Follow the user's files until a signal comes."""
+    with _stop_signals() as signals:
+        sensors, store = _read_sensors(options), Store(options.out)
+        files = sensors.files or [options.readings]
+        check_targets(options.out, RESULTS, [options.sensors, *files])
+        if absent := [str(path) for path in files if not path.exists()]:
+            warnings.warn(f"Waiting for files that do not exist: {listed(absent)}.", stacklevel=2)
+        with store.locked():
+            for leftover in options.out.glob(".unfinished-*"):
+                shutil.rmtree(leftover, ignore_errors=True)
+            with closing(_Watcher(options, sensors, store)) as watcher:
+                watcher.run(lambda: bool(signals))
+
+
+class _Chore:
+    """Work that is done when there is news, but never so often that it holds up the fit."""
+
+    def __init__(self, work: Callable[[], None], interval: float) -> None:
+        self._work, self._interval = work, interval
+        self._due, self.needed = 0.0, False
+
+    def attend(self, at_once: bool = False) -> None:
+        start = monotonic()
+        if self.needed and (at_once or start >= self._due):
+            self._work()
+            end = monotonic()
+            self._due, self.needed = end + max(self._interval, _REST * (end - start)), False
+
+
+class _Watcher:
+    def __init__(self, options: Namespace, sensors: Sensors, store: Store) -> None:
+        self._options, self._names, self._store = options, sensors.names, store
+        fresh = State(_settings(options, sensors), Position.at_start(sensors))
+        self._state, model = store.load(fresh)
+        self._model = start_stream(options) if model is None else model
+        reading = {name: getattr(options, name) for name in (*_SELECTING, "dayfirst", "encoding")}
+        position, scratch = self._state.position, store.folder / "piece"
+        self._network = Network(
+            sensors, options.readings, position, scratch, wait=options.wait, **reading
+        )
+        self._chores = _Chore(self._publish, _TABLES_EVERY), _Chore(self._draw, _PICTURES_EVERY)
+        self._lines: list[str] = []
+        self._silent: set[int] = set()
+        self._first_slots: list[Array] = []
+        self._bar = tqdm(
+            desc="Watching",
+            unit=" slots",
+            initial=self._state.n_slots,
+            disable=not options.progress,
+        )
+
+    def run(self, stopped: Callable[[], bool]) -> None:
+        state = self._state
+        after = f", going on after {counted(state.n_slots, 'slot')}" * bool(state.n_slots)
+        self._say([f"Watching {counted(len(self._names), 'sensor')}{after}. Ctrl-C stops."])
+        self._note_news()  # A kill may have come between saving and publishing.
+        while not stopped():
+            if slot := self._network.next_slot():
+                self._take(*slot)
+            for chore in self._chores:
+                chore.attend()
+            if not slot and self._network.at_end:
+                sleep(_POLL)
+        for chore in self._chores:
+            chore.attend(at_once=True)
+        saved = f"The results are in {self._store.out}" if state.n_read else "Nothing was written."
+        self._say([f"Stopped after {counted(state.n_slots, 'slot')}. {saved}"])
+
+    def close(self) -> None:
+        self._bar.close()
+        self._network.close()
+
+    def _take(self, time: np.datetime64, power: Array) -> None:
+        state, model, microseconds = self._state, self._model, int(time.astype(np.int64))
+        if microseconds % 10**6:
+            state.fractional_time = microseconds
+        read = not np.isnan(power).all()
+        heard = self._fit(microseconds, power) if read else []
+        ids, positions = [each.id for each in heard], [each.position.tolist() for each in heard]
+        window, cut = model.window_ if state.n_read else 0, read and model.changed_
+        state.recent.append(Moment(microseconds, read, window, cut, ids, positions))
+        del state.recent[:-RECENT_SLOTS]
+        state.n_slots += 1
+        self._bar.update()
+        self._note_news()
+
+    def _fit(self, time: int, power: Array) -> list[Source]:
+        state = self._state
+        campaign = self._network.campaign([time, state.fractional_time])
+        stamp, columns = tables.time_stamps(campaign)[0], tables.track_columns(campaign)
+        if not state.n_read:
+            tables.write_csv(self._store.tracks, columns, [])
+        heard = follow_slot(self._model, campaign, power)
+        rows = [tables.track_row(stamp, state.n_slots, source, campaign) for source in heard]
+        tables.append_csv(self._store.tracks, columns, rows)
+        state.n_read += 1
+        for event, source in events.note(state.sightings, heard, state.n_read):
+            place = tables.in_words(tables.source_row(source, campaign))
+            self._lines.append(f"{stamp}  source {source.id} {event} {place}")
+        self._report_receivers(stamp)
+        self._check_levels(power)
+        return heard
+
+    def _report_receivers(self, stamp: str | None) -> None:
+        silent = self._network.silent
+        for n in sorted(silent ^ self._silent):
+            news = "is silent; going on without it" if n in silent else "is back"
+            complain("warning", f"{stamp}: receiver {quoted(self._names[n])} {news}.")
+        self._silent = silent
+
+    def _check_levels(self, power: Array) -> None:
+        if self._state.n_read > _LEVELS_FROM:
+            return
+        self._first_slots.append(power)
+        if len(self._first_slots) == _LEVELS_FROM:
+            tensor = np.stack(self._first_slots, axis=2)
+            check_levels(self._network.campaign([0] * _LEVELS_FROM, tensor))
+            self._first_slots.clear()
+
+    def _note_news(self) -> None:
+        for chore in self._chores:
+            chore.needed = self._state.n_read > 0
+
+    def _recent(self) -> Campaign:
+        return self._network.campaign([moment.time for moment in self._state.recent])
+
+    def _publish(self) -> None:
+        self._store.save(self._state, self._model)
+        results.write_tables(self._store, self._state, self._recent())
+        # Only now, so that no line comes twice after a kill, or before its rows.
+        self._say(self._lines)
+        self._lines = []
+
+    def _draw(self) -> None:
+        out, names = self._store.out, self._options.names
+        results.draw_pictures(out, self._state, self._model, self._recent(), names)
+
+    def _say(self, lines: list[str]) -> None:
+        self._bar.clear()
+        for line in lines:
+            say(line)
+
+
+def _read_sensors(options: Namespace) -> Sensors:
+    check_encoding(options.encoding)
+    zone = None if options.timezone is None else resolve_timezone(options.timezone)
+    with_logs = options.readings is None
+    sensors = read_sensors(
+        options.sensors, with_logs=with_logs, zone=zone, encoding=options.encoding, to_come=True
+    )
+    check_can_locate(_as_if_all_read(sensors))
+    return sensors
+
+
+def _as_if_all_read(sensors: Sensors) -> Campaign:
+    tensor, times = np.ones((len(sensors.names), 1, 1)), np.zeros(1, "datetime64[us]")
+    return Campaign(tensor, sensors.positions, sensors.names, np.ones(1), times, None)
+
+
+def _settings(options: Namespace, sensors: Sensors) -> dict[str, Any]:
+    """Return what must stay the same for a run to go on, by the name that a message gives it."""
+    given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in _SELECTING + _FITTING}
+    places = sensors.positions
+    if sensors.projection is not None:
+        places = np.column_stack([*sensors.projection.to_latlon(places[:, :2]), places[:, 2:]])
+    return {name: None if value == "auto" else value for name, value in given.items()} | {
+        "--readings": options.readings is not None,
+        "the sensors' names": sensors.names,
+        "the sensors' positions": places.round(9).tolist(),
+        "the sensors' gains": sensors.gains_db.tolist(),
+        "the time zones": [zone and str(zone) for zone in sensors.zones],
+    }
+
+
+@contextmanager
+def _stop_signals() -> Iterator[list[int]]:
+    """Collect SIGINT and SIGTERM, so that they never cut into a fit or a save."""
+    caught: list[int] = []
+    before = {
+        number: signal.signal(number, lambda number, _: caught.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,72 @@
+"""Write a watcher's files, each replaced whole."""
+
+import gc
+import shutil
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.cli import tables
+from sktensorcart.cli.fitting import Stream, Track, stream_result
+from sktensorcart.cli.folder import staged
+from sktensorcart.cli.pictures import draw_factors, draw_map
+from sktensorcart.cli.sources import Source, with_lasting_sites
+from sktensorcart.cli.watching.state import State, Store
+from sktensorcart.io import Campaign
+
+
+def write_tables(store: Store, state: State, recent: Campaign) -> None:
+    """Publish what `store` has just saved; `recent` has the times of the recent slots."""
+    rows = [tables.source_row(source, recent) for source in _sources(state)]
+    with staged(store.out) as stage:
+        tables.write_sources(stage, rows, recent)
+        shutil.copyfile(store.tracks, stage / "tracks.csv")
+        shutil.copyfile(store.model_path(state), stage / "model.npz")
+        if recent.projection is not None:
+            tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
+
+
+def draw_pictures(out: Path, state: State, model: Any, recent: Campaign, names: bool) -> None:
+    """Draw the recent slots, and the sources that were heard in them."""
+    tracks = _recent_tracks(state)
+    sources = [source for source in _sources(state) if source.id in tracks]
+    windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
+    cuts = np.flatnonzero([moment.cut for moment in state.recent])
+    stream = Stream([tracks[source.id] for source in sources], windows, cuts)
+    read = np.array([moment.read for moment in state.recent])
+    result = stream_result(model, sources, stream, read, len(recent.frequencies))
+    with staged(out) as stage:
+        draw_map(result, recent, names, None).savefig(stage / "map.png")
+        draw_factors(result, recent).savefig(stage / "factors.png")
+    gc.collect()  # Figures are large and full of cycles.
+
+
+def _sources(state: State) -> list[Source]:
+    known = sorted(state.sightings, key=lambda each: each.last.id)
+    return with_lasting_sites([replace(k.last, duty_cycle=k.n_heard / state.n_read) for k in known])
+
+
+def _recent_tracks(state: State) -> dict[int, Track]:
+    """Return each source's track by id. Only the positions are those of their slots."""
+    last = {each.last.id: each.last for each in state.sightings}
+    tracks: dict[int, Track] = defaultdict(dict)
+    for slot, moment in enumerate(state.recent):
+        for number, position in zip(moment.ids, moment.positions, strict=True):
+            tracks[number][slot] = replace(last[number], position=np.array(position))
+    return dict(sorted(tracks.items()))
+
+
+def _track_features(state: State, recent: Campaign) -> list[tables.Row]:
+    stamps = tables.time_stamps(recent)
+    return [
+        tables.track_feature(
+            [
+                {"source": number, "time": stamps[slot]} | tables.position_row(at.position, recent)
+                for slot, at in track.items()
+            ]
+        )
+        for number, track in _recent_tracks(state).items()
+    ]

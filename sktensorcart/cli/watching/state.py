@@ -1,0 +1,171 @@
+"""What a watcher keeps in ``DIR/.watch``, so that it can go on after any kind of stop."""
+
+import json
+import os
+import sys
+from base64 import b64decode, b64encode
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.cli.sources import Source
+from sktensorcart.cli.watching.events import Sighting
+from sktensorcart.io.following.feeds import Progress
+from sktensorcart.io.following.network import Position
+from sktensorcart.io.following.queues import Queue, Reading
+from sktensorcart.io.following.slots import Backlog, Layout
+from sktensorcart.io.following.tail import Bookmark
+from sktensorcart.persistence import load, save
+
+FOLDER = ".watch"
+VERSION = 1
+
+
+@dataclass
+class Moment:
+    """One recent slot, for the pictures and tracks.geojson."""
+
+    time: int  # microseconds
+    read: bool
+    window: int
+    cut: bool
+    ids: list[int]
+    positions: list[list[float]]
+
+
+@dataclass
+class State:
+    """A run, without its model and its tracks."""
+
+    settings: dict[str, Any]
+    position: Position
+    n_slots: int = 0
+    n_read: int = 0  # slots with readings
+    track_bytes: int = 0
+    fractional_time: int = 0  # a time with a part of a second, if there was one
+    sightings: list[Sighting] = field(default_factory=list)
+    recent: list[Moment] = field(default_factory=list)
+
+
+_PARTS = State, Moment, Sighting, Source, Position, Progress, Bookmark, Backlog, Layout, Queue
+_CLASSES = {part.__name__: part for part in (*_PARTS, Reading)}
+
+
+class Store:
+    """The folder of a run. Replacing ``state.json`` is the one step that commits a save."""
+
+    def __init__(self, out: Path) -> None:
+        self.out, self.folder = out, out / FOLDER
+        self.tracks, self._state = self.folder / "tracks.csv", self.folder / "state.json"
+
+    def model_path(self, state: State) -> Path:
+        """Name the file of the model that belongs to `state`."""
+        return self.folder / f"model-{state.n_read}.npz"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other watchers out. The system frees the lock however this process ends."""
+        if self.out.exists() and not self.out.is_dir():
+            raise ValueError(f"{self.out} is a file, but --out names a folder. Choose another.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with (self.folder / "lock").open("ab") as file:
+            try:
+                _lock(file.fileno())
+            except (BlockingIOError, PermissionError):
+                raise ValueError(
+                    f"Another watch is writing to {self.out}. Stop it, or choose another --out."
+                ) from None
+            yield
+
+    def load(self, fresh: State) -> tuple[State, Any]:
+        """Return the saved state and model; or `fresh` and None, if no slot was fitted yet."""
+        state = self._read() if self._state.exists() else fresh
+        if changed := [k for k, value in fresh.settings.items() if state.settings.get(k) != value]:
+            raise self._refusal(
+                f"holds a run that differs in {', '.join(changed)}", "Give the same"
+            )
+        if not state.n_read:
+            self._tidy(None)
+            return state, None
+        try:
+            model = load(self.model_path(state))
+            if self.tracks.stat().st_size < state.track_bytes:
+                raise ValueError("its tracks are cut short")
+        except (ValueError, FileNotFoundError) as error:
+            raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
+        os.truncate(self.tracks, state.track_bytes)
+        self._tidy(self.model_path(state))
+        return state, model
+
+    def save(self, state: State, model: Any) -> None:
+        """Commit the state, the model and the tracks so far."""
+        if not self.model_path(state).exists():
+            save(model, self.model_path(state))
+        with self.tracks.open("ab") as file:
+            os.fsync(file.fileno())
+            state.track_bytes = file.tell()
+        draft = self._state.with_suffix(".new")
+        with draft.open("w", encoding="ascii") as text:
+            text.write(json.dumps({"version": VERSION, "state": state}, default=_encode))
+            text.flush()
+            os.fsync(text.fileno())
+        draft.replace(self._state)
+        self._tidy(self.model_path(state))
+
+    def _read(self) -> State:
+        try:
+            content = self._state.read_bytes()
+            version = json.loads(content)["version"]
+            if version == VERSION:
+                state: State = json.loads(content, object_hook=_decode)["state"]
+                return state
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
+        raise self._refusal(f"holds a run of format version {version}", "Upgrade sktensorcart")
+
+    def _tidy(self, model: Path | None) -> None:
+        """Remove other models, and what a killed save left."""
+        kept = {model, self.tracks, self._state, self.folder / "lock"}
+        for path in set(self.folder.iterdir()) - kept:
+            if path.is_file():
+                path.unlink()
+
+    def _refusal(self, cause: str, remedy: str) -> ValueError:
+        return ValueError(
+            f"{self.out} {cause}. {remedy}, choose another --out, or delete {self.folder} to "
+            "start again."
+        )
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _encode(value: Any) -> Any:
+    if is_dataclass(value):
+        return {"is": type(value).__name__, **vars(value)}
+    if isinstance(value, bytes):
+        return {"is": "bytes", "data": b64encode(value).decode()}
+    if isinstance(value, np.ndarray):
+        return {"is": "array", "shape": value.shape, "data": value.astype("<f8").tobytes()}
+    return value.item()
+
+
+def _decode(members: dict[str, Any]) -> Any:
+    kind = members.pop("is", None)
+    if kind == "bytes":
+        return b64decode(members["data"])
+    if kind == "array":
+        return np.frombuffer(members["data"], "<f8").reshape(members["shape"]).copy()
+    return members if kind is None else _CLASSES[kind](**members)

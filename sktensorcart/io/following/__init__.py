@@ -1,0 +1,1 @@
+"""Read files as they grow, and make slots of what is new."""

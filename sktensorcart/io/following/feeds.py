@@ -1,0 +1,263 @@
+"""Pass the new rows of a growing file through the readers of finished ones."""
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import tzinfo
+from pathlib import Path
+from typing import TypeVar
+
+from sktensorcart.io.following.tail import Bookmark, Tail
+from sktensorcart.io.joining.axes import usual_step
+from sktensorcart.io.joining.recording import Recording
+from sktensorcart.io.messages import NoRowsError, quoted, warn
+from sktensorcart.io.readings import count_lines_above_rows, read_readings
+from sktensorcart.io.sensors import Sensors
+from sktensorcart.io.sweeps import binary, fftw
+from sktensorcart.io.sweeps.reader import read_sweep_and_places
+from sktensorcart.io.sweeps.stream import detect_encoding
+
+_PIECE_BYTES = 2**16
+_TELLING_BYTES = 20  # enough to tell a format
+_KEPT_SWEEPS = 3  # They show the reader where a sweep starts, and which hops it has.
+_MOST_DAMAGED, _MOST_DAMAGED_AT_FIRST = 1000, 10  # lines in one piece
+_HEADER_WITHIN = 100  # lines
+_PLACE = re.compile(r", (?:line|byte) (\d+)")
+_Parsed = TypeVar("_Parsed")
+
+
+@dataclass
+class Progress:
+    """All that a feed needs to go on."""
+
+    mark: Bookmark = field(default_factory=Bookmark)
+    encoding: str = ""  # or "binary"; empty until the file's first bytes tell
+    rest: bytes = b""  # after the last line end
+    stump: bytes = b""  # the unfinished last line of the file before
+    last_line: bytes = b""
+    held: bytes = b""  # whole rows that will be parsed again
+    given: int = 0  # finished sweeps in `held` that were handed out
+    header: bytes = b""
+    needs_header: bool = True
+    proven: bool = False  # It has given readings.
+
+
+class Feed:
+    """A growing file. `scratch` is where its new rows are put for the readers."""
+
+    def __init__(self, path: Path, progress: Progress, scratch: Path) -> None:
+        self.path, self.progress, self._scratch = path, progress, scratch
+        self.tail = Tail(path, progress.mark)
+
+    def read(self) -> list[tuple[Recording, bool]]:
+        """Return the next piece's recordings, each with whether its last time is finished."""
+        state = self.progress
+        data, starts = self.tail.read(max(_PIECE_BYTES, len(state.held)))
+        if starts:
+            state.stump, state.rest, state.encoding = state.rest, b"", ""
+            state.needs_header = True
+        state.rest += data
+        rows = self._take_whole_rows() if data else b""
+        state.held += rows
+        found = self._recordings() if rows else []
+        state.proven |= bool(found)
+        return found
+
+    def _recordings(self) -> list[tuple[Recording, bool]]:
+        raise NotImplementedError
+
+    def _take_whole_rows(self) -> bytes:
+        state = self.progress
+        if not state.encoding:
+            if len(state.rest) < _TELLING_BYTES and b"\n" not in state.rest[8:]:
+                return b""
+            state.encoding = self._tell_encoding(state.rest)
+        if state.encoding == "binary":
+            rows, state.rest = state.stump + state.rest, b""
+            state.stump = b""
+            return rows
+        line_end = "\n".encode(state.encoding)
+        rows, end, state.rest = state.rest.rpartition(line_end)
+        rows += end
+        if state.encoding != "utf-8":
+            rows = rows.decode(state.encoding, "replace").encode()
+        # A writer that keeps its offset after a cut leaves zeros before its next row.
+        rows = re.sub(rb"\r*\n|\r", b"\n", rows.replace(b"\0", b""))
+        if rows:
+            if _goes_on(state.stump, rows.partition(b"\n")[0], state.last_line):
+                rows = state.stump + rows
+            state.stump, state.last_line = b"", rows[:-1].rpartition(b"\n")[2]
+        return rows
+
+    def _tell_encoding(self, head: bytes) -> str:
+        if head.startswith((b"\x1f\x8b\x08", b"PK\x03\x04")):
+            raise ValueError(
+                f"{self.path} is compressed or a workbook, so it cannot be followed as it grows. "
+                "Write plain text, or use 'map --online'."
+            )
+        if binary.is_hackrf_sweep(head):
+            raise ValueError(f"{self.path} holds no times. Run hackrf_sweep without -B.")
+        if binary.is_soapy_power(head) or binary.is_soapy_power(self.progress.held):
+            return "binary"
+        return detect_encoding(head) if any(head[:8]) else "utf-8"
+
+    def _parse(self, content: bytes, reader: Callable[[Path], _Parsed]) -> _Parsed:
+        """Run a reader. Its warnings name the real file, and no line, as it sees only a piece."""
+        self._scratch.write_bytes(content)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            parsed = reader(self._scratch)
+        for each in caught:
+            if "occurs twice" not in str(each.message):  # Earlier readings settle that hour.
+                warn(self._reworded(each.message))
+        return parsed
+
+    def _reworded(self, message: object) -> str:
+        return _PLACE.sub("", str(message)).replace(str(self._scratch), str(self.path))
+
+    def _blamed(self, error: ValueError, n_damaged: int, above: int = 0) -> int:
+        """Return the offset in `held` of the row at fault; raise if no one row is to blame."""
+        state, place = self.progress, _PLACE.search(str(error))
+        most = _MOST_DAMAGED if state.proven else _MOST_DAMAGED_AT_FIRST
+        needs_option = re.search(r"dayfirst=|pass unit=", str(error))
+        if place and n_damaged < most and not needs_option and int(place[1]) >= above:
+            offset = self._offset(int(place[1]) - above)
+            if 0 <= offset < len(state.held):
+                return offset
+        raise ValueError(self._reworded(error)) from error
+
+    def _offset(self, place: int) -> int:
+        if self.progress.encoding == "binary":
+            return place
+        return sum(map(len, self.progress.held.splitlines(True)[: place - 1])) if place else -1
+
+    def _drop_row(self, offset: int, error: ValueError) -> None:
+        held = self.progress.held
+        if self.progress.encoding == "binary":
+            end = held.find(held[:5], offset + 1)
+            end, row = len(held) if end < 0 else end, "a record"
+        else:
+            end = held.index(b"\n", offset) + 1
+            row = f"the line {quoted(held[offset : end - 1].decode(errors='replace'))}"
+        self.progress.held = held[:offset] + held[end:]
+        warn(f"{self._reworded(error).split('. ')[0].rstrip('.')}. Left out {row}.")
+
+
+class LogFeed(Feed):
+    """One receiver's sweep log. An unfinished last sweep comes again, as the first of the next."""
+
+    def __init__(
+        self, path: Path, progress: Progress, scratch: Path, n: int, zone: tzinfo | None, unit: str
+    ) -> None:
+        super().__init__(path, progress, scratch)
+        self._sensor = n
+        self._reader = lambda path: read_sweep_and_places(path, zone, unit)
+
+    def _recordings(self) -> list[tuple[Recording, bool]]:
+        state, found, n_damaged = self.progress, [], 0
+        while True:
+            try:
+                return found + self._take_sweeps()
+            except NoRowsError:
+                return found
+            except ValueError as error:
+                offset = self._hop_start(self._blamed(error, n_damaged))
+                n_damaged += 1
+                if offset and self._reads_alone(state.held[offset:]):  # new settings
+                    later, state.held = state.held[offset:], state.held[:offset]
+                    found += [(each, True) for each, _ in self._recordings()]
+                    state.held, state.given = later, 0
+                else:
+                    self._drop_row(self._blamed(error, 0), error)
+
+    def _take_sweeps(self) -> list[tuple[Recording, bool]]:
+        state = self.progress
+        # Only an empty line shows that a hop of rtl_power_fftw has all its bins.
+        end = state.held.rfind(b"\n\n") + 1 if fftw.is_fftw(state.held) else None
+        sweep, places, has_every_hop = self._parse(state.held[:end], self._reader)
+        finished = has_every_hop and len(places) >= _KEPT_SWEEPS
+        new, spent = slice(state.given, None), max(len(places) - _KEPT_SWEEPS, 0)
+        if spent:
+            state.held = state.held[self._hop_start(self._offset(int(places[spent]))) :]
+        state.given = len(places) - spent - (not finished)
+        power, times = sweep.power[:, new], sweep.times[new]
+        recording = Recording.of(self._sensor, power, sweep.frequencies, times, sweep.utc)
+        width = usual_step(sweep.frequencies)
+        return [(replace(recording, bin_width=width), finished)] if len(times) else []
+
+    def _hop_start(self, offset: int) -> int:
+        """Go back over the comments that open a hop of rtl_power_fftw."""
+        held = self.progress.held
+        return held.rfind(b"\n\n", 0, offset) + 1 if fftw.is_fftw(held) else offset
+
+    def _reads_alone(self, rows: bytes) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self._parse(rows, self._reader)
+        except ValueError:
+            return False
+        return True
+
+
+class TableFeed(Feed):
+    """A long or wide table of all sensors' readings."""
+
+    def __init__(
+        self,
+        path: Path,
+        progress: Progress,
+        scratch: Path,
+        sensors: Sensors,
+        unit: str,
+        dayfirst: bool | None,
+        encoding: str | None,
+    ) -> None:
+        super().__init__(path, progress, scratch)
+        self._count_header = lambda path: count_lines_above_rows(path, sensors, encoding)
+        self._reader = lambda path: read_readings(
+            path, sensors, unit=unit, dayfirst=dayfirst, encoding=encoding
+        )
+
+    def _recordings(self) -> list[tuple[Recording, bool]]:
+        state, n_damaged = self.progress, 0
+        while True:
+            above = 0
+            try:
+                if state.needs_header and not self._take_header():
+                    return []
+                above = state.header.count(b"\n")
+                found = self._parse(state.header + state.held, self._reader)
+            except NoRowsError:
+                found = []
+            except ValueError as error:
+                if "is not in the sensors table" not in str(error):
+                    self._drop_row(self._blamed(error, n_damaged, above), error)
+                    n_damaged += 1
+                    continue
+                warn(f"{self.path}: left out readings of sensors that the sensors table lacks.")
+                found = []
+            state.held = b""
+            return [(recording, True) for recording in found]
+
+    def _take_header(self) -> bool:
+        """Split off a new file's header, and tell whether its rows can be read."""
+        state = self.progress
+        try:
+            offset = self._offset(self._parse(state.held, self._count_header) + 1)
+            state.header, state.held = state.held[:offset], state.held[offset:]
+        except NoRowsError as error:
+            if _PLACE.search(str(error)):  # a header, and nothing under it yet
+                return False
+            if not state.header:  # A file that was cut back keeps its old header.
+                if state.held.count(b"\n") > _HEADER_WITHIN:
+                    raise ValueError(self._reworded(error)) from error
+                warn(self._reworded(error))
+                return False
+        state.needs_header = False
+        return True
+
+
+def _goes_on(stump: bytes, line: bytes, model: bytes) -> bool:
+    """Tell whether a new file's first line completes the old one's last, to a row like `model`."""
+    joined, usual = (re.split(rb"[,;\t|]", row) for row in (stump + line, model))
+    return len(joined) == len(usual) and len(joined[0]) == len(usual[0])
