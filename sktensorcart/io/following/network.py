@@ -97,6 +97,8 @@ class Network:
         exhausted = {n for feed, own in self._feeds.items() if feed.tail.at_end for n in own}
         if awaited - self._patience.given_up(awaited, exhausted, self._clock()):
             return None
+        if awaited and self._slots.is_lone_leap():
+            return None
         if self._backlog.layout is None:
             return self.next_slot() if self._slots.settle() else None
         missing = {n for n in awaited if not self._backlog.queues[n].readings}
@@ -151,7 +153,8 @@ class Network:
         if not all(in_time):
             warn(
                 f"Left out readings of {label} whose slots were already made. If it is often "
-                "late, give a longer --wait; if its clock went back, set it right."
+                "late, give a longer --wait. If its clock went back, set it right; for summer "
+                "time, give --timezone."
             )
-        if queue.newest > newest:
+        if queue.newest > newest or any(in_time):
             self._patience.hear(n, self._clock())

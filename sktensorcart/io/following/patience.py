@@ -1,5 +1,7 @@
 """Decide when to go on without a receiver. Only this depends on the computer's clock."""
 
+from statistics import median_high
+
 from sktensorcart.io.following.queues import Queue
 from sktensorcart.io.following.slots import OPENING
 from sktensorcart.io.joining.axes import usual_step
@@ -28,7 +30,9 @@ class Patience:
         """Return the receivers not to wait for, of those whose files are `exhausted`."""
         if not any(queue.readings for queue in self._queues):
             return set()
-        front, slowest = max(queue.newest for queue in self._queues), self._slowest_step()
+        # The median, as one clock that runs ahead must not make all the others late.
+        front = median_high(queue.newest for queue in self._queues)
+        slowest = self._slowest_step()
         late = set()
         for n in exhausted:
             queue = self._queues[n]

@@ -16,6 +16,8 @@ from sktensorcart.io.joining.tensor import join_bins
 # The readings of each receiver that settle the slots: few if all have the same times.
 OPENING, _SHORT_OPENING = 8, 3
 _LEAST_GAP = 0.75  # of the usual one, for a receiver with a steady pace
+_FEWEST = 3  # receivers that can locate anything
+_LEAP = 3  # slots
 
 
 @dataclass
@@ -66,12 +68,24 @@ class Slots:
         key = self._next_key(layout)
         return {n for n, q in enumerate(queues) if key is None or not self._is_past(q, key, layout)}
 
+    def is_lone_leap(self) -> bool:
+        """Tell whether the next slot lies far ahead, on the word of one or two clocks.
+
+        If those are wrong, making that slot would turn away all the others' readings up to it.
+        """
+        layout, queues = self.backlog.layout, self._queues
+        firsts = [queue.readings[0].time for queue in queues if queue.readings]
+        made = max(queue.floor for queue in queues)
+        if layout is None or made == NEVER or not 0 < len(firsts) < min(_FEWEST, len(queues)):
+            return False
+        return min(firsts) - made > _LEAP * layout.length
+
     def settle(self) -> bool:
         """Fix the bins and slots from the first readings, if there are enough of them."""
         count = self._opening()
         found = {n: q for n, q in enumerate(self._queues) if _frequencies(q, count).size}
         paced = any(len(queue.readings) > 1 for queue in found.values())
-        if len(found) < min(3, len(self._queues)) or not paced:
+        if len(found) < min(_FEWEST, len(self._queues)) or not paced:
             return False
         recordings = [
             Recording(

@@ -49,6 +49,7 @@ def _gather(values: Any, rows: Share, columns: Share) -> Array:
 
 
 def join_bins(recordings: list[Recording], labels: list[str], bin_width: float | None) -> Axis:
+    """Return the bins of all recordings; refuse those that share no band."""
     widest = max(recordings, key=lambda recording: recording.bin_width)
     if bin_width is not None and bin_width < 0.98 * widest.bin_width:
         raise ValueError(
