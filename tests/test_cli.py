@@ -11,8 +11,7 @@ from matplotlib.image import imread
 from pyproj import Geod
 
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
-from sktensorcart.cli import commands, fitting, main, tables, values
-from sktensorcart.cli.sources import Source
+from sktensorcart.cli import commands, demo, main, tables, values
 from sktensorcart.datasets import make_field_scene, make_masts_scene, make_moving_scene
 from sktensorcart.metrics import match_sources
 
@@ -188,18 +187,21 @@ def test_online_writes_the_track_of_a_move(run, tmp_path, out):
     assert read_rows(out / "sources.csv")[0]["latitude"] == rows[-1]["latitude"]
 
 
-def test_a_lost_position_is_no_move_but_a_vague_source_is_kept():
-    def track(*deviations):
-        sources = (
-            Source(0, np.zeros(2), np.eye(2) * each**2, (0, 0, 0), np.ones(1), 0, "a", 0, 1)
-            for each in deviations
-        )
-        return dict(enumerate(sources))
-
-    sensors = np.array([[-400.0, 0], [400, 0], [0, 400], [0, -400]])
-    with pytest.warns(UserWarning, match="1 of 5 positions"):
-        kept = fitting._located([track(30, 330, 100), track(250, 330)], sensors)
-    assert list(map(list, kept)) == [[0, 2], [0, 1]]
+def test_online_lists_the_demos_sources_only_while_they_are_on(run, tmp_path, out, no_pictures):
+    scene = make_field_scene(random_state=1)
+    demo.write_campaign(scene, tmp_path)
+    assert run("map", tmp_path / "sensors.csv", "--online", "--out", out)[::2] == (0, "")
+    truth, rows = read_rows(tmp_path / "true-sources.csv"), read_rows(out / "tracks.csv")
+    centres = np.array([float(each["low_mhz"]) + float(each["high_mhz"]) for each in truth])
+    owners = [np.abs(centres - float(r["low_mhz"]) - float(r["high_mhz"])).argmin() for r in rows]
+    listed = np.zeros_like(scene.activity, dtype=int)
+    np.add.at(listed, ([int(row["slot"]) for row in rows], owners), 1)
+    on = scene.activity > 0
+    assert (listed - on).clip(min=0).sum() <= 3
+    assert np.mean(listed[on] > 0) > 0.95
+    for owner in range(len(truth)):
+        powers = [float(r["received_db"]) for r, o in zip(rows, owners, strict=True) if o == owner]
+        assert abs(powers[-1] - np.median(powers)) < 3
 
 
 def test_a_track_is_cut_at_the_antimeridian():

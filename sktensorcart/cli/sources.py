@@ -73,16 +73,14 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
 
 
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
-    """Yield each source that is on in a stream's newest `slot`, ``(N, F)``, at its power there."""
+    """Yield each source heard in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal
     heard = sensors_with_readings(slot)
     sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool), heard)
     # A stream numbers its sites afresh in each slot, but its ids last.
     lowest = {each.site: each.id for each in sorted(sources, key=lambda each: -each.id)}
-    for source, gains, level in zip(sources, model.gains_.T, activity[-1], strict=True):
-        # Just after a move, the window's peak comes from old slots read with the new gains, and
-        # may dwarf a source that is plainly on.
-        if level > ON or _explains(level * gains, source.spectrum, slot):
+    for source, level, on in zip(sources, activity[-1], model.heard_, strict=True):
+        if on:
             drop = float(to_db(level))
             power, received = source.power_db + drop, source.received_db + drop
             yield replace(source, power_db=power, received_db=received, site=lowest[source.site])
@@ -97,14 +95,6 @@ def with_lasting_sites(sources: list[Source]) -> list[Source]:
     groups = connected_components(together, directed=False)[1]
     sites = number_sites(groups[source.id] for source in sources)
     return [replace(each, site=int(site)) for each, site in zip(sources, sites, strict=True)]
-
-
-def _explains(gains: Array, spectrum: Array, slot: Array) -> bool:
-    """Tell whether a source alone gives its loudest sensor's reading in its band, to 3 dB."""
-    loudest = gains.argmax()
-    weights = np.where(np.isnan(slot[loudest]), 0.0, spectrum)
-    own, reading = gains[loudest] * (weights @ spectrum), np.nansum(weights * slot[loudest])
-    return bool(reading / 2 < own < 2 * reading)
 
 
 def _band(spectrum: Array, frequencies: Array) -> tuple[float, float, float]:

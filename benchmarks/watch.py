@@ -1,0 +1,100 @@
+"""The memory of ``sktensorcart watch``, and the rows of ``--online`` against the demo's truth.
+
+python benchmarks/watch.py memory    # Linux only
+python benchmarks/watch.py rows
+"""
+
+import csv
+import io
+import re
+import subprocess
+import sys
+import time
+from argparse import ArgumentParser
+from contextlib import redirect_stdout
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from sktensorcart.cli import demo, main
+from sktensorcart.datasets import make_field_scene
+
+
+def read_rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def count_rows(seed, folder):
+    """Match each row of tracks.csv to the true source whose band's edges are nearest."""
+    scene = make_field_scene(random_state=seed)
+    demo.write_campaign(scene, folder)
+    with redirect_stdout(io.StringIO()):
+        main(["map", str(folder / demo.SENSORS), "--online", "--out", str(folder)])
+    rows, truth = read_rows(folder / "tracks.csv"), read_rows(folder / demo.TRUTH)
+    found, true = (
+        np.array([[row["low_mhz"], row["high_mhz"]] for row in table], dtype=float)
+        for table in (rows, truth)
+    )
+    owners = np.abs(found[:, None] - true).sum(axis=2).argmin(axis=1)
+    on, listed = scene.activity > 0, np.zeros(scene.activity.shape, dtype=int)
+    np.add.at(listed, ([int(row["slot"]) for row in rows], owners), 1)
+    doubled = (listed[on] - 1).clip(min=0).sum()
+    n_ids = len({row["source"] for row in rows})
+    return on.sum(), listed[~on].sum(), np.sum(listed[on] == 0), doubled, n_ids
+
+
+def report_rows(n_seeds):
+    print("seed  due  off  missed  doubled  ids")
+    for seed in range(n_seeds):
+        with TemporaryDirectory() as name:
+            counts = count_rows(seed, Path(name))
+        print("{:4} {:4} {:4} {:7} {:8} {:4}".format(seed, *counts), flush=True)
+
+
+def resident_megabytes(process):
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(re.search(r"VmRSS:\s*(\d+)", status)[1]) / 1000
+
+
+def slots_saved(out):
+    state = out / ".watch" / "state.json"
+    return int(re.search(r'"n_slots": (\d+)', state.read_text())[1]) if state.exists() else 0
+
+
+def report_memory(n_slots, folder):
+    """Let a real process work through logs of 6 receivers, 8 bins and one source."""
+    size = {"n_sensors": 6, "n_bins": 8, "n_sources": 1}
+    scene = make_field_scene(**size, n_slots=n_slots, random_state=0)
+    demo.write_campaign(scene, folder)
+    out, samples, done = folder / "out", [], 0
+    command = [sys.executable, "-m", "sktensorcart", "watch", folder / demo.SENSORS, "--out", out]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        try:
+            while done < n_slots and process.poll() is None:
+                samples.append((done, resident_megabytes(process)))
+                time.sleep(0.2)
+                done = slots_saved(out)
+        finally:
+            process.terminate()
+    slots, megabytes = np.transpose(samples)
+    print("up to slot  median MB  most MB")
+    for end in np.linspace(0, n_slots, 11, dtype=int)[1:]:
+        part = megabytes[(slots < end) & (slots >= end - n_slots // 10)]
+        print(f"{end:10} {np.median(part):10.1f} {part.max():8.1f}")
+    n_rows = len(read_rows(out / "tracks.csv"))
+    print(f"{n_rows} rows, of {np.sum(scene.activity > 0)} due; exit status {process.returncode}")
+
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("figure", choices=["memory", "rows"])
+    parser.add_argument("--slots", type=int, default=20_000)
+    parser.add_argument("--seeds", type=int, default=8)
+    options = parser.parse_args()
+    if options.figure == "rows":
+        report_rows(options.seeds)
+    else:
+        with TemporaryDirectory() as name:
+            report_memory(options.slots, Path(name))
