@@ -27,14 +27,16 @@ def read_rows(path):
 
 
 def count_rows(seed, folder):
-    """Match each row of tracks.csv to the true source whose band's edges are nearest."""
+    """Match each row of tracks.csv to the true source nearest in band and place."""
     scene = make_field_scene(random_state=seed)
     demo.write_campaign(scene, folder)
     with redirect_stdout(io.StringIO()):
         main(["map", str(folder / demo.SENSORS), "--online", "--out", str(folder)])
     rows, truth = read_rows(folder / "tracks.csv"), read_rows(folder / demo.TRUTH)
+    # A bin of 25 kHz weighs as much as some 300 m.
+    names = ("low_mhz", "high_mhz", "latitude", "longitude")
     found, true = (
-        np.array([[row["low_mhz"], row["high_mhz"]] for row in table], dtype=float)
+        np.array([[row[name] for name in names] for row in table], dtype=float) * [1, 1, 10, 7]
         for table in (rows, truth)
     )
     owners = np.abs(found[:, None] - true).sum(axis=2).argmin(axis=1)

@@ -56,7 +56,7 @@ class _Chore:
 
     def __init__(self, work: Callable[[], None], interval: float) -> None:
         self._work, self._interval = work, interval
-        self._due, self.needed = 0.0, False
+        self._due, self.needed = monotonic() + interval, False
 
     def attend(self, at_once: bool = False) -> None:
         start = monotonic()
