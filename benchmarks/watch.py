@@ -17,6 +17,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from sktensorcart import to_db
 from sktensorcart.cli import demo, main
 from sktensorcart.datasets import make_field_scene
 
@@ -26,20 +27,19 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
-def count_rows(seed, folder):
-    """Match each row of tracks.csv to the true source nearest in band and place."""
-    scene = make_field_scene(random_state=seed)
-    demo.write_campaign(scene, folder)
-    with redirect_stdout(io.StringIO()):
-        main(["map", str(folder / demo.SENSORS), "--online", "--out", str(folder)])
-    rows, truth = read_rows(folder / "tracks.csv"), read_rows(folder / demo.TRUTH)
+def true_sources_of(rows, truth):
+    """Return, for each row, the true source nearest in band and place."""
     # A bin of 25 kHz weighs as much as some 300 m.
     names = ("low_mhz", "high_mhz", "latitude", "longitude")
     found, true = (
         np.array([[row[name] for name in names] for row in table], dtype=float) * [1, 1, 10, 7]
         for table in (rows, truth)
     )
-    owners = np.abs(found[:, None] - true).sum(axis=2).argmin(axis=1)
+    return np.abs(found[:, None] - true).sum(axis=2).argmin(axis=1)
+
+
+def count_rows(scene, rows, owners):
+    """Count the rows that are due, of a source that is off, missed and doubled; and the ids."""
     on, listed = scene.activity > 0, np.zeros(scene.activity.shape, dtype=int)
     np.add.at(listed, ([int(row["slot"]) for row in rows], owners), 1)
     doubled = (listed[on] - 1).clip(min=0).sum()
@@ -47,12 +47,30 @@ def count_rows(seed, folder):
     return on.sum(), listed[~on].sum(), np.sum(listed[on] == 0), doubled, n_ids
 
 
-def report_rows(n_seeds):
-    print("seed  due  off  missed  doubled  ids")
-    for seed in range(n_seeds):
-        with TemporaryDirectory() as name:
-            counts = count_rows(seed, Path(name))
-        print("{:4} {:4} {:4} {:7} {:8} {:4}".format(seed, *counts), flush=True)
+def last_heard_errors(scene, sources, owners):
+    """Return each source's error in dB, at its loudest sensor and taken back to 1 m."""
+    sensors = [int(row["loudest_sensor"].removeprefix("rx")) - 1 for row in sources]
+    true = to_db(np.array([scene.gains[sensors, owners], scene.powers[owners]]))
+    found = [[float(row[name]) for row in sources] for name in ("received_db", "power_db")]
+    return found - true
+
+
+def report_rows(seeds):
+    print("seed  due  off  missed  doubled  ids  last heard, dB off: received; at 1 m")
+    for seed in seeds:
+        scene = make_field_scene(random_state=seed)
+        with TemporaryDirectory() as name, redirect_stdout(io.StringIO()):
+            folder = Path(name)
+            demo.write_campaign(scene, folder)
+            if main(["map", str(folder / demo.SENSORS), "--online", "--out", name]):
+                raise SystemExit(1)
+            rows, sources, truth = (
+                read_rows(folder / each) for each in ("tracks.csv", "sources.csv", demo.TRUTH)
+            )
+        counts = count_rows(scene, rows, true_sources_of(rows, truth))
+        errors = last_heard_errors(scene, sources, true_sources_of(sources, truth))
+        levels = "; ".join(" ".join(f"{each:+.1f}" for each in line) for line in errors)
+        print("{:4} {:4} {:4} {:7} {:8} {:4} ".format(seed, *counts), levels, flush=True)
 
 
 def resident_megabytes(process):
@@ -93,7 +111,7 @@ if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=["memory", "rows"])
     parser.add_argument("--slots", type=int, default=20_000)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(8), help="1 is the demo")
     options = parser.parse_args()
     if options.figure == "rows":
         report_rows(options.seeds)
