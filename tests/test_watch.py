@@ -160,6 +160,11 @@ def test_a_move_must_last_and_pass_the_error():
     assert told([0, 1, -1, 50, 50, 0, 50, 50, 50, 51]) == [(0, "appeared at"), (8, "moved to")]
 
 
+def test_a_steady_source_goes_every_time():
+    news = ["appeared at", "gone from", "appeared again at", "gone from"]
+    assert told(([0] * 20 + [None] * 20) * 2) == list(zip([0, 29, 40, 69], news, strict=True))
+
+
 def test_a_source_with_regular_pauses_goes_only_once():
     news = ["appeared at", "gone from", "appeared again at"]
     assert told(([0] + [None] * 15) * 5) == list(zip([0, 10, 16], news, strict=True))

@@ -79,7 +79,6 @@ class _Watcher:
         )
         self._chores = _Chore(self._publish, _TABLES_EVERY), _Chore(self._draw, _PICTURES_EVERY)
         self._lines: list[str] = []
-        self._silent: set[int] = set()
         self._first_slots: list[Array] = []
         self._bar = tqdm(
             desc="Watching",
@@ -142,10 +141,10 @@ class _Watcher:
 
     def _report_receivers(self, stamp: str | None) -> None:
         silent = self._network.silent
-        for n in sorted(silent ^ self._silent):
+        for n in sorted(silent ^ set(self._state.silent)):
             news = "is silent; going on without it" if n in silent else "is back"
             complain("warning", f"{stamp}: receiver {quoted(self._names[n])} {news}.")
-        self._silent = silent
+        self._state.silent = sorted(silent)
 
     def _check_levels(self, power: Array) -> None:
         if self._state.n_read > _LEVELS_FROM:

@@ -22,6 +22,7 @@ class Sighting:
     settled: Source  # where it is held to be
     last_slot: int
     n_heard: int = 1
+    n_in_a_row: int = 1
     n_elsewhere: int = 0
     patience: int = _FIRST_PATIENCE
     gone: bool = False
@@ -46,6 +47,9 @@ def _hear_again(known: Sighting, source: Source, slot: int) -> str | None:
     # A source that comes and goes earns a longer patience, so it is not reported each time.
     if (pause := slot - known.last_slot - 1) <= _HABIT * known.patience:
         known.patience = max(known.patience, 2 * pause)
+    known.n_in_a_row = 1 if pause else known.n_in_a_row + 1
+    if known.n_in_a_row >= _FIRST_PATIENCE:  # It is steady now, so a silence is news again.
+        known.patience = _FIRST_PATIENCE
     known.last, known.last_slot, known.n_heard = source, slot, known.n_heard + 1
     if known.gone:
         known.gone, known.settled, known.n_elsewhere = False, source, 0

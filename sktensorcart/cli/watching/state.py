@@ -47,6 +47,7 @@ class State:
     n_read: int = 0  # slots with readings
     track_bytes: int = 0
     fractional_time: int = 0  # a time with a part of a second, if there was one
+    silent: list[int] = field(default_factory=list)  # receivers that were reported so
     sightings: list[Sighting] = field(default_factory=list)
     recent: list[Moment] = field(default_factory=list)
 
