@@ -194,6 +194,21 @@ def test_one_wrong_time_does_not_shut_out_the_others(follow):
     follower.assert_all_but(0, [6])
 
 
+def test_too_few_receivers_are_named(follow):
+    follower = follow(wait=60)
+    follower.write(range(T), receivers=[0, 1])
+    with pytest.warns(UserWarning, match="from 3 receivers. So far: 's0' .*, 's1'"):
+        assert follower.poll(then_wait=60) == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*left out the columns")
+def test_a_table_outside_the_band_is_not_followed_in_silence(follow, tmp_path):
+    follower = follow(readings=tmp_path / "readings.csv", band=(2e8, 3e8))
+    follower.readings.write_text(f"time,sensor,frequency,power_db\n{at(0)},s0,1e8,-50\n")
+    with pytest.warns(UserWarning, match="No reading so far lies within --band"):
+        assert follower.poll() == 0
+
+
 def test_a_damaged_line_is_left_out(follow):
     follower = follow()
     follower.write(range(6))

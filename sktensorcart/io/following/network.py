@@ -13,7 +13,7 @@ from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign, check_axes
 from sktensorcart.io.following.feeds import Feed, LogFeed, Progress, TableFeed
 from sktensorcart.io.following.patience import Patience
-from sktensorcart.io.following.queues import Queue, split
+from sktensorcart.io.following.queues import NEVER, Queue, split
 from sktensorcart.io.following.slots import OPENING, Backlog, Slots
 from sktensorcart.io.joining.recording import Recording, describe_frequencies
 from sktensorcart.io.messages import quoted, warn
@@ -82,6 +82,7 @@ class Network:
         length = options.check_slot(slot)
         self._slots = Slots(self._backlog, self._labels, length, bin_width, readings is None)
         self._patience = Patience(self._backlog.queues, wait)
+        self._passed_over = False
         self.silent: set[int] = set()
 
     @property
@@ -132,6 +133,8 @@ class Network:
             if own & awaited or running_out:
                 for recording, finished in feed.read():
                     self._add(recording, finished)
+        if all(queue.newest == NEVER for queue in queues) and self._passed_over and self.at_end:
+            warn("No reading so far lies within --band and --period. Waiting for one that does.")
 
     def _add(self, whole: Recording, finished: bool) -> None:
         n, label = whole.sensor, self._labels[whole.sensor]
@@ -146,6 +149,7 @@ class Network:
         if not part.frequencies.size and whole.bin_width and finished:
             warn(f"{label} covers {describe_frequencies(whole.frequencies)}, outside the band.")
         if not (part.frequencies.size and part.times.size):
+            self._passed_over = True
             return
         newest, zone = queue.newest, self._sensors.zones[n]
         finished |= bool(part.times[-1] != whole.times[-1])

@@ -12,6 +12,7 @@ from sktensorcart.io.joining.axes import TimeGrid, time_grid, usual_step
 from sktensorcart.io.joining.checks import check_clocks
 from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.joining.tensor import join_bins
+from sktensorcart.io.messages import warn
 
 # The readings of each receiver that settle the slots: few if all have the same times.
 OPENING, _SHORT_OPENING = 8, 3
@@ -85,7 +86,11 @@ class Slots:
         count = self._opening()
         found = {n: q for n, q in enumerate(self._queues) if _frequencies(q, count).size}
         paced = any(len(queue.readings) > 1 for queue in found.values())
-        if len(found) < min(_FEWEST, len(self._queues)) or not paced:
+        if len(found) < (fewest := min(_FEWEST, len(self._queues))):
+            heard = ", ".join(self._labels[n] for n in found) or "none"
+            warn(f"Waiting for readings from {fewest} receivers. So far: {heard}.")
+            return False
+        if not paced:
             return False
         recordings = [
             Recording(
