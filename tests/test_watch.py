@@ -132,10 +132,12 @@ def test_a_receiver_stops_and_comes_back_and_ctrl_c_saves(site):
     site.wait_until(lambda: "'s0' is silent" in site.printed() and site.n_slots() == 8)
     site.process.send_signal(signal.SIGSTOP)  # or a busy machine would make others late too
     os.waitpid(site.process.pid, os.WUNTRACED)
-    site.write(8, 12)
+    site.write(8, 10, range(1, 8))
+    site.write(10, 12)
     site.process.send_signal(signal.SIGCONT)
     site.wait_until(lambda: "'s0' is back" in site.printed())
     assert site.stop(signal.SIGINT) == 0
+    assert "08:00:50: receiver 's0' is back" in site.printed()
     slots = [int(row["slot"]) for row in read_rows(site.out / "tracks.csv")]
     assert len(slots) > 8 and slots == list(range(site.n_slots()))
     assert f"Stopped after {len(slots)} slots" in site.printed()

@@ -135,12 +135,12 @@ class _Watcher:
         for event, source in events.note(state.sightings, heard, state.n_read):
             place = tables.in_words(tables.source_row(source, campaign))
             self._lines.append(f"{stamp}  source {source.id} {event} {place}")
-        self._report_receivers(stamp)
+        self._report_receivers(stamp, power)
         self._check_levels(power)
         return heard
 
-    def _report_receivers(self, stamp: str | None) -> None:
-        silent = self._network.silent
+    def _report_receivers(self, stamp: str | None, power: Array) -> None:
+        silent = self._network.silent | {n for n in self._state.silent if np.isnan(power[n]).all()}
         for n in sorted(silent ^ set(self._state.silent)):
             news = "is silent; going on without it" if n in silent else "is back"
             complain("warning", f"{stamp}: receiver {quoted(self._names[n])} {news}.")

@@ -154,7 +154,8 @@ class LogFeed(Feed):
         self._reader = lambda path: read_sweep_and_places(path, zone, unit)
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
-        state, found, n_damaged = self.progress, [], 0
+        state, n_damaged = self.progress, 0
+        found: list[tuple[Recording, bool]] = []
         while True:
             try:
                 return found + self._take_sweeps()

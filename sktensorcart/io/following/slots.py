@@ -56,7 +56,7 @@ class Slots:
         self.backlog, self._queues, self._labels = backlog, backlog.queues, labels
         self._slot, self._bin_width, self._from_logs = slot, bin_width, from_logs
         layout = backlog.layout
-        self.bins = layout and Bins(layout.axes, layout.widths, bin_width)
+        self.bins = None if layout is None else Bins(layout.axes, layout.widths, bin_width)
 
     def awaited(self) -> set[int]:
         """Return the receivers that may yet add to the next slot."""

@@ -98,7 +98,7 @@ def read_sweep_and_places(
         times = undo_soapy_shift(times, zone)
     elif zone is not None and not log.utc and not np.isnat(times).all():
         times, log.utc = local_to_utc(times, zone, lambda sweep: log.at(places[sweep])), True
-    last_rows = sum(np.count_nonzero(block.places >= places[-1]) for block in log.blocks)
+    last_rows = sum(int(np.count_nonzero(block.places >= places[-1])) for block in log.blocks)
     power = fill_power(log, bins, len(frequencies), places)
     return Sweep(power, frequencies, times, log.utc, log.format), places, last_rows >= len(log.hops)
 
