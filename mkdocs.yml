@@ -12,6 +12,7 @@ nav:
       - conventions.md
   - Your data:
       - command-line.md
+      - watch.md
       - your-own-files.md
       - sweep-logs.md
       - routes.md
