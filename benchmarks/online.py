@@ -154,9 +154,9 @@ def print_calm(seeds: int) -> None:
 def print_evenness(seeds: int) -> None:
     def row(seed: int) -> list[str]:
         scene = make_field_scene(
-            n_sensors=50, n_bins=1024, n_slots=300, n_sources=8, random_state=seed
+            n_sensors=50, n_bins=1024, n_slots=500, n_sources=8, random_state=seed
         )
-        model, times = OnlineCartographer(), []
+        model, times = OnlineCartographer(8), []
         for slot in np.ascontiguousarray(scene.Y.transpose(2, 0, 1)):
             start = process_time()
             model.partial_fit(slot, sensors=scene.sensors)
@@ -208,9 +208,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", type=Path, help="ble.npz; without it BLE is left out")
     parser.add_argument("--seeds", type=int, default=12, help="for the targets; 0 skips them")
-    parser.add_argument("--window-seeds", type=int, default=4, help="0 skips the windows")
+    parser.add_argument("--window-seeds", type=int, default=12, help="0 skips the windows")
     parser.add_argument("--calm-seeds", type=int, default=20, help="0 skips the still scenes")
-    parser.add_argument("--timed-seeds", type=int, default=3, help="0 skips the slots' times")
+    parser.add_argument("--timed-seeds", type=int, default=5, help="0 skips the slots' times")
     parser.add_argument("--long", type=int, nargs="?", const=100_000, help="only stream this long")
     arguments = parser.parse_args()
     if arguments.long:

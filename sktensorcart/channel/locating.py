@@ -81,7 +81,7 @@ def locate_sources(
     floors = relative_floors(levels * np.isfinite(errors).any(axis=1))
     placed = yield from place_carriers(carriers, floors, search, lambda_p, start, learn)
     splits = {} if sharing is None else (yield from split_components(placed, search, sharing))
-    yield search.cost(len(carriers))
+    yield 1.6 * search.cost(len(carriers))
     if not splits:
         return _whole(gains, carriers, placed, search, lambda_p), placed.beliefs.environment
 

@@ -47,7 +47,7 @@ def place_carriers(
 ) -> Steps[Placement]:
     """Give each carrier one place. The other arguments are those of `locate_sources`."""
     links = search.links
-    yield search.cost(2 * len(carriers))
+    yield search.cost(3.5 * len(carriers))
     groups, bundles, beliefs = _find_bundles(carriers, floors, search, start, learn)
     likelihoods = [
         beliefs.likelihood(bundle.pattern, links, index, lambda_p)
@@ -55,7 +55,7 @@ def place_carriers(
     ]
     yield search.cost(len(bundles))
     sites = _find_sites(groups, likelihoods, search)
-    yield search.cost(2 * len(bundles))
+    yield search.cost(2.5 * len(bundles))
     posteriors = _sum_over_unknowns(sites, likelihoods, search, beliefs, lambda_p)
     yield search.cost(len(bundles))
     if (learn or start is None) and _is_stale(beliefs, bundles, likelihoods, posteriors):

@@ -73,7 +73,7 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
     located = [location for track in tracks for location in track.locations]
     positions, covariances = stack_positions(located, fit["grid"])
     maps = join_fields("track_", [each.field for each in located], fit)
-    projected = (-1, 3, len(fit["gains"]), monitor.templates.shape[1])
+    projected = (-1, 3, len(fit["gains"]), monitor.n_templates)
     values = {
         "sensors_given": model._sensors is not None,
         "paper_seed": model._paper_seed,

@@ -185,7 +185,7 @@ def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer
 
     monitor, known = window.monitor, file.track_evidence > 0
     monitor.watch(follower.separation.reader, file.track_gain_errors, known, file.monitor_support)
-    size, due = file.monitor_projections.shape[3], monitor.templates.shape[1]
+    size, due = file.monitor_projections.shape[3], monitor.n_templates
     require(size == due, f"monitor_projections has size {size} on axis Q, where {due} is due")
     monitor.usual, monitor.strayed = file.monitor_usual, file.monitor_fading
     _fill(monitor.pending, file.monitor_pending, "monitor_pending")

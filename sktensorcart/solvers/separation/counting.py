@@ -79,7 +79,7 @@ class Counter:
     def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
         """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
         size = self.means.power.size
-        yield cost(size, 6)
+        yield cost(size, 12)
         fit, failures = self.refit(start, rounds=2 if start.rank else 1), 0
         # A held spectrum is let go once these means show it as well.
         outgrown = fit.step.strength > np.minimum(fit.model.known, _WELL_KNOWN * price(self.means))

@@ -146,7 +146,9 @@ class WeightedProblem:
         on_iteration()
         previous, momentum = step.model, 0.0
         while len(history) < max_iter:
-            yield cost(self.power.size, 0.6)
+            yield cost(
+                self.power[:, :, 0].size * max(self.power.shape[2], 2 * step.model.rank), 0.6
+            )
             trial = self.step(_extrapolate(previous, step.model, momentum), cutoff)
             value = self.objective(trial.model, cutoff)
             if momentum and value > history[-1]:

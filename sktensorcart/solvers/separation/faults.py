@@ -25,21 +25,30 @@ def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray,
     A spike towers over the slots on both sides of it, at one sensor only. A transmitter's short
     burst lifts other sensors too, and is kept.
     """
-    around = np.empty(block.shape)
-    around[:] = levels[:, None, None]
-    # The lower of two neighbours on each side, so that two spikes in a row do not hide each other.
-    lower = np.fmin(block[:, :, 1:], block[:, :, :-1])
-    np.fmax(around[:, :, 2:], lower[:, :, :-1], out=around[:, :, 2:])
-    np.fmax(around[:, :, :-2], lower[:, :, 1:], out=around[:, :, :-2])
-    compared = np.zeros(block.shape, dtype=bool)
-    compared[:, :, 2:] = ~np.isnan(lower[:, :, :-1])
-    compared[:, :, :-2] |= ~np.isnan(lower[:, :, 1:])
-    sensors, bins, slots = np.nonzero(compared & (block > height * around))
-    others = block[:, bins, slots]
+    lowest = np.fmax(np.fmin.reduce(block, axis=2), levels[:, None])
+    sensors, bins = np.nonzero(np.fmax.reduce(block, axis=2) > height * lowest)
+    fibres = block[sensors, bins]
+    around = _beside(fibres)
+    rows, slots = np.nonzero(fibres > height * np.maximum(around, levels[sensors, None]))
+    sensors, bins = sensors[rows], bins[rows]
+    near = slots[:, None] + np.arange(-_REACH, _REACH + 1)
+    inside = near.clip(0, block.shape[2] - 1)
+    nearby = np.where(near == inside, block[:, bins[:, None], inside], -np.inf)
+    others, usual = nearby[..., _REACH], np.fmax(_beside(nearby)[..., _REACH], levels[:, None])
     present = (~np.isnan(others)).sum(axis=0)
-    witnesses = (others > _STIR * around[:, bins, slots]).sum(axis=0) - 1
+    witnesses = (others > _STIR * usual).sum(axis=0) - 1
     alone = (present >= 4) & (witnesses < np.clip(present // 4, 1, np.maximum(present // 8, 2)))
     return sensors[alone], bins[alone], slots[alone]
+
+
+def _beside(series: Array) -> Array:
+    """Return the level on the higher side of each reading, or NaN if neither side was read."""
+    # The lower of two neighbours on each side, so that two spikes in a row do not hide each other.
+    lower = np.fmin(series[..., 1:], series[..., :-1])
+    beside = np.full(series.shape, np.nan)
+    beside[..., 2:] = lower[..., :-1]
+    np.fmax(beside[..., :-2], lower[..., 1:], out=beside[..., :-2])
+    return beside
 
 
 def _despiked(block: Any, levels: Array) -> Array:

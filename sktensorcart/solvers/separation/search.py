@@ -48,7 +48,7 @@ class Search:
         cls, means: Means, start: Components, settings: Settings, ceiling: Array | None, last: bool
     ) -> Steps[Self]:
         """Search from `start`, with the floor's level held or under a `ceiling`."""
-        yield cost(means.power.size, 0.6)
+        yield cost(means.power.size)
         if settings.floor is None:
             means = without_notches(means, start.baseline)
         starts, read = _band_starts(means), means.seen.sum(axis=2) + 1e-9
@@ -84,8 +84,9 @@ class Search:
         means, n_proven = self.means, self.fit.model.rank
         least = min(least, n_proven + _MAX_GUESSES)
         rank = int(np.clip(n_proven, least, most))
-        yield cost(means.power.size) + cost(self.counter.means.power.size, 8 * abs(rank - n_proven))
+        yield cost(self.counter.means.power.size, 8 * abs(rank - n_proven))
         fit = self.counter.resized(self.fit, rank)
+        yield cost(means.power.size, 1.5)
         model, noise = replace(self, fit=fit).in_bins()
         ceiling = None if self.counter.ceiling is None else np.full(len(model.level), np.inf)
         counter = replace(self.counter, means=means, ceiling=ceiling)

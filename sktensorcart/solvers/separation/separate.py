@@ -47,9 +47,8 @@ def search_band(
     """
     labels, known = start or (consecutive_groups(Y.shape[2]), None)
     regroup = start is None and Y.shape[2] > N_GROUPS
-    yield cost(np.prod(Y.shape[:2]) * (Y.shape[2] / 4 + labels.max() + 1))
     skip_blank = zeros_are_dropouts(Y)
-    Y, runs = _read_means(Y, labels, skip_blank)
+    Y, runs = yield from _read_means(Y, labels, skip_blank)
     if not runs.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     band = yield from Band.first_search(runs, settings, known, last=not regroup)
@@ -81,11 +80,15 @@ def _without_false_precision(means: Means, working: Mask) -> Means:
     return means._replace(counts=counts / excess)
 
 
-def _read_means(Y: Any, labels: Indices, skip_blank: bool) -> tuple[Any, Means]:
+def _read_means(Y: Any, labels: Indices, skip_blank: bool) -> Steps[tuple[Any, Means]]:
     """Return `Y` without its spikes, and the means of its groups of slots without faults."""
     grouping = [(slice(None), labels)]
+    one_pass = cost(np.prod(Y.shape[:2]) * (Y.shape[2] / 8 + labels.max() / 2 + 1))
+    yield one_pass / 3
     (means,) = average(Y, grouping, skip_blank)
+    yield one_pass
     if (cleaned := without_spikes(Y, means)) is not Y:
+        yield 3 * one_pass
         (means,) = average(cleaned, grouping, skip_blank)
     return cleaned, without_stuck(means)
 

@@ -59,7 +59,8 @@ class Monitor:
         cap = 10 * reader.gains.max(axis=0)
         self.gain_variances = np.square(np.minimum(gain_errors, cap))
         spectra = reader.spectra[:, known]
-        self.templates = np.hstack([spectra * (spectra > _SKIRT), _bands(len(spectra))])
+        self.templates = spectra * (spectra > _SKIRT)
+        self.n_templates = self.n_known + sum(_band_counts(len(spectra)))
         self.projections.clear()
         allowed = Allowance.of(reader.noise)
         self.fading = _LEAST_FADING + _FIRST_FADING / support + allowed.fading + allowed.flicker
@@ -76,32 +77,36 @@ class Monitor:
         activity = np.maximum(activity, 0.0)
         # The reader's weights suit the sources' mean power, and would leave a misfit at the
         # loudest sensors when one is off. So the activity is refitted under each slot's own.
-        activity = self._refitted(slots, activity, self._inverse_errors(slots, activity))
-        expected, inverse = self.reader.expected(activity), self._inverse_errors(slots, activity)
-        exposed = self.exposure.expected(activity) * inverse
-        bound = _CLIP + np.expm1(_CLIP * np.sqrt(self.fading)) * exposed
-        scores = np.where(inverse > 0, ((slots - expected) * inverse).clip(-bound, bound), 0.0)
+        counted = ~np.isnan(slots) & (self.reader.weights > 0)
+        slots = np.where(counted, slots, 0.0)
+        activity = self._refitted(slots, activity, counted / self._moments(activity)[1])
+        expected, variance = self._moments(activity)
+        weights, exposed = counted / variance, self.exposure.expected(activity)
+        bound = _CLIP * np.sqrt(variance) + np.expm1(_CLIP * np.sqrt(self.fading)) * exposed
+        residual = np.maximum(np.minimum(slots - expected, bound), -bound)
         sums = [
-            (scores * inverse) @ self.templates,
-            np.square(inverse) @ np.square(self.templates),
-            (exposed * inverse) @ self.templates,
+            _projected(residual * weights, self.templates),
+            _projected(weights, np.square(self.templates)),
+            _projected(exposed * weights, self.templates),
         ]
         self.projections.extend(np.stack(sums, axis=1))
 
-    def _inverse_errors(self, slots: Array, activity: Array) -> Array:
-        """Return one over each reading's standard error, or 0 where it does not count."""
+    def _moments(self, activity: Array) -> tuple[Array, Array]:
+        """Return each reading's mean and variance, ``(T, N, F)``."""
         reader = self.reader
-        expected = reader.expected(activity).transpose(1, 2, 0)
-        variance = reader.noise.variance(expected, reader.floor).transpose(2, 0, 1)
+        expected = reader.expected(activity)
+        variance = reader.noise.variance(expected.transpose(1, 2, 0), reader.floor).transpose(
+            2, 0, 1
+        )
         variance += 4 * (self.gain_variances * activity[:, None] ** 2) @ np.square(reader.spectra).T
-        return (~np.isnan(slots) & (reader.weights > 0)) / np.sqrt(variance)
+        return expected, variance
 
-    def _refitted(self, slots: Array, activity: Array, inverse: Array) -> Array:
+    def _refitted(self, slots: Array, activity: Array, weights: Array) -> Array:
         reader = self.reader
         if not activity.size or not reader.noise.relative:
             return activity
-        gains, spectra, weights = reader.gains, reader.spectra, np.square(inverse)
-        target = np.where(inverse > 0, (slots - reader.floor) * weights, 0.0)
+        gains, spectra = reader.gains, reader.spectra
+        target = (slots - reader.floor) * weights
         gram = (weights @ _pairs(spectra) * _pairs(gains)).sum(axis=1)
         rank = activity.shape[1]
         rhs = (target @ spectra * gains).sum(axis=1)
@@ -165,7 +170,8 @@ class Monitor:
     def _sums(self) -> Array:
         """Sum the projections over each span that has been recorded, ``(3, n_spans, N, Q)``."""
         spans = SPANS[len(self.projections) >= SPANS]
-        sums = np.cumsum(np.array(self.projections)[::-1], axis=0)[spans - 1]
+        ages = np.arange(len(self.projections))[::-1]
+        sums = np.tensordot(1.0 * (ages < spans[:, None]), np.array(self.projections), axes=1)
         # The model's own error repeats in every slot.
         sums[:, 1] *= (1 + 1.5 * spans / self.support)[:, None, None]
         return sums.swapaxes(0, 1)
@@ -214,8 +220,13 @@ def _pairs(factor: Array) -> Array:
     return (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
 
 
-def _bands(n_bins: int) -> Array:
-    """Return bands of a few widths, ``(F, Q)``, that tile the spectrum."""
-    bins = np.arange(n_bins)[:, None]
-    counts = sorted({min(count, n_bins) for count in (1, 6, 16, 64)})
-    return np.hstack([bins * count // n_bins == np.arange(count) for count in counts]).astype(float)
+def _band_counts(n_bins: int) -> list[int]:
+    return sorted({min(count, n_bins) for count in (1, 6, 16, 64)})
+
+
+def _projected(values: Array, templates: Array) -> Array:
+    """Sum `values`, ``(T, N, F)``, under each template, and in bands of a few widths."""
+    n_bins = len(templates)
+    starts = (-(-np.arange(count) * n_bins // count) for count in _band_counts(n_bins))
+    bands = (np.add.reduceat(values, each, axis=2) for each in starts)
+    return np.concatenate([values @ templates, *bands], axis=2)
