@@ -10,7 +10,7 @@ import numpy as np
 from pykrige.ok import OrdinaryKriging
 from tensorly.decomposition import non_negative_parafac_hals, parafac
 
-from sktensorcart import OnlineCartographer, StructuredCPCartographer, to_db
+from sktensorcart import StructuredCPCartographer, to_db
 from sktensorcart.datasets import Scene, make_field_scene, make_large_scene, make_paper_scene
 
 
@@ -122,22 +122,8 @@ def large_map(seeds: int) -> None:
     print(f"500×500 map: {ours:.2f} s, {ours / theirs:.2f} of PyKrige's time, peak {peak:.0f} MB")
 
 
-def online(seeds: int) -> None:
-    scene = make_field_scene(n_sensors=50, n_bins=1024, n_slots=500, n_sources=8, random_state=0)
-    slots = np.ascontiguousarray(scene.Y.transpose(2, 0, 1))
-    model = OnlineCartographer(8)
-    times = [seconds(lambda s=s: model.partial_fit(s, sensors=scene.sensors)) for s in slots]
-    window = slots[: model.max_window].reshape(model.max_window, -1)
-    one_pass = seconds(lambda: window @ np.ones((window.shape[1], 8)), 9)
-    for name, time in zip(
-        ("median", "99th percentile"), np.percentile(times, [50, 99]), strict=True
-    ):
-        passes = time / one_pass
-        print(f"Online slot, {name}: {time * 1000:.0f} ms, {passes:.1f} passes over the window")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (rivals, memory, scaling, large_map, online)}
+    parts = {part.__name__: part for part in (rivals, memory, scaling, large_map)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--only", nargs="*", default=list(parts), choices=list(parts))

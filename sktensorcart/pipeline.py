@@ -13,10 +13,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.estimators.axes import BIN, SENSOR, SLOT, in_named_order, is_labelled
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_tensor, real_array
 from sktensorcart.solvers.separation.activity import ActivityReader, smooth_activity
-from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.solvers.separation.blocks import as_block, is_dask
 from sktensorcart.solvers.separation.model import column_peaks
 from sktensorcart.solvers.separation.separate import separate
 
@@ -191,6 +192,10 @@ class SlotTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     def _tensor(self, X: Any, *, reset: bool) -> Array:
         """Check `X` and return a view of it as ``(N, F, T)``."""
+        if is_labelled(X):
+            X = in_named_order(X, "X", (SLOT, SENSOR, BIN))
+        if is_dask(X):
+            X = X.compute()
         parts = X if isinstance(X, list | tuple) else [X]
         if any(map(np.ma.isMaskedArray, parts)):  # validate_data would drop the mask
             masked: Any = real_array(X, "X")

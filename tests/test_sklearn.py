@@ -180,8 +180,9 @@ def test_global_pandas_output_leaves_arrays(kind, scene):
 
 def test_only_sensors_is_metadata():
     routing = OnlineCartographer().get_metadata_routing()
-    for method in ("fit", "partial_fit", "score", "predict"):
+    for method in ("fit", "partial_fit", "predict"):
         assert getattr(routing, method).requests == {"sensors": True}
+    assert routing.score.requests == {"sensors": True, "sample_weight": None}  # None refuses one
     assert routing.transform.requests == routing.inverse_transform.requests == {}
 
 

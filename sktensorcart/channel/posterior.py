@@ -121,7 +121,7 @@ class Search:
             self.among = Region(links.sites, grid)
             self.region = Region(links.sites, None, far=True) if grid is None else self.among
 
-    def cost(self, n_searches: int) -> float:
+    def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""
         return cost(_CELLS_PER_SENSOR * min(len(self.links.sites), LOCATING_CELLS), n_searches)
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
@@ -27,6 +28,13 @@ _MEASURES = {
     "power_db": 2,
     "received_db": 2,
 }
+_NAMES = ("loudest_sensor", "label")
+# Names that a spreadsheet would show as another number, or as a date or time
+_REWRITTEN = re.compile(
+    r"""0\d+ | \d{12,} | \d*[.,]\d+ | \d+[.,]?\d*e[+-]?\d+ | \d{1,4}(?:[-/:.]\d{1,4}){1,2}
+    | (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[-/ ]?\d{1,4}""",
+    re.VERBOSE | re.IGNORECASE,
+)
 
 
 def position_columns(campaign: Campaign) -> list[str]:
@@ -111,7 +119,7 @@ def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
 def append_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
     """Add rows to a table that `write_csv` began."""
     with path.open("a", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([_inert(row[name]) for name in columns] for row in rows)
+        csv.writer(file).writerows([_cell(name, row[name]) for name in columns] for row in rows)
 
 
 def write_sources(folder: Path, rows: list[Row], campaign: Campaign) -> None:
@@ -165,6 +173,12 @@ def _cut_at_antimeridian(places: list[list[float]]) -> list[list[list[float]]]:
 
 def _rounded(value: float, decimals: int) -> float | None:
     return round(float(value), decimals) if np.isfinite(value) else None
+
+
+def _cell(column: str, value: Any) -> Any:
+    if column in _NAMES and isinstance(value, str) and _REWRITTEN.fullmatch(value):
+        return f"'{value}"
+    return _inert(value)
 
 
 def _inert(value: Any) -> Any:

@@ -37,9 +37,14 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
     """Base of the estimators. See `StructuredCPCartographer` for the parameters."""
 
     # scikit-learn takes every argument not named X, Y or y for metadata. Only `sensors` is, and
-    # it is always wanted; `gamma_m` stands where y does.
+    # it is always wanted; `gamma_m` stands where y does. A Pipeline always hands `score` a
+    # `sample_weight`: None lets an absent one through, and refuses a real one.
     __metadata_request__fit: ClassVar = {"gamma_m": UNUSED, "sensors": True}
-    __metadata_request__score: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__score: ClassVar = {
+        "gamma_m": UNUSED,
+        "sensors": True,
+        "sample_weight": None,
+    }
     __metadata_request__predict: ClassVar = {"gamma_m": UNUSED, "sensors": True}
     __metadata_request__transform: ClassVar = {"smooth": UNUSED}
     __metadata_request__inverse_transform: ClassVar = {"C": UNUSED}

@@ -8,7 +8,14 @@ from scipy.sparse import issparse
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.solvers.separation.blocks import as_block, find_gaps, sample_slots
+from sktensorcart.estimators.axes import in_named_order, is_labelled
+from sktensorcart.solvers.separation.blocks import (
+    as_block,
+    find_gaps,
+    is_dask,
+    sample_slots,
+    without_mask,
+)
 
 _LARGEST = 1e60  # fourth powers must stay within double precision
 
@@ -37,12 +44,20 @@ def real_array(value: Any, name: str) -> np.ndarray:
 
 def check_tensor(Y: Any) -> Any:
     """Return `Y` as ``(N, F, T)`` without copying it. Only a sample of its values is read here."""
-    if hasattr(Y, "dims") and hasattr(Y, "data"):  # an xarray DataArray
-        Y = Y.data
+    tensor = as_tensor(Y)
+    check_linear_power(sample_slots(tensor)[0])
+    return tensor
+
+
+def as_tensor(Y: Any) -> Any:
+    """Return `Y` as ``(N, F, T)``, checked for its type and shape alone."""
+    if is_labelled(Y):
+        Y = in_named_order(Y, "Y")
     if hasattr(Y, "chunks"):  # Dask, Zarr or HDF5: read later, block by block
         real_array(np.zeros(0, Y.dtype), "Y")
         if np.isnan(Y.shape).any():
             raise ValueError("Y has chunks of unknown size; call Y.compute_chunk_sizes() first.")
+        Y = without_mask(Y) if is_dask(Y) else Y
         Y = Y if len(Y.shape) == 3 else np.asarray(Y)
     else:
         Y = real_array(Y, "Y")
@@ -51,9 +66,7 @@ def check_tensor(Y: Any) -> Any:
             "Y must be (n_sensors, n_bins, n_slots), or (n_sensors, n_bins) for one slot, with no "
             f"empty axis; got shape {Y.shape}. Reshape your data."
         )
-    Y = Y[:, :, None] if Y.ndim == 2 else Y
-    check_linear_power(sample_slots(Y)[0])
-    return Y
+    return Y[:, :, None] if Y.ndim == 2 else Y
 
 
 def check_linear_power(sample: Array) -> None:

@@ -1,6 +1,7 @@
 """The streaming estimator."""
 
 from collections import deque
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -12,9 +13,9 @@ from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.estimators.base import BaseCartographer
-from sktensorcart.estimators.inputs import check_linear_power, check_tensor, real_array
+from sktensorcart.estimators.inputs import as_tensor, check_linear_power, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
-from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.solvers.separation.blocks import read_blocks
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import solve_as_published
 from sktensorcart.solvers.stream.follower import Follower
@@ -204,11 +205,10 @@ class OnlineCartographer(BaseCartographer):
     def _stream(self, tensor: Any) -> Self:
         window = self._window
         residual = None if self._paper_seed is None else self._paper_residual
-        slots = range(tensor.shape[2])
-        for t in (
-            tqdm(slots, "Streaming", unit=" slots") if self.verbose and len(slots) > 1 else slots
-        ):
-            slot = as_block(tensor[:, :, t])
+        slots: Iterable[Array] = _each_slot(tensor)
+        if self.verbose and tensor.shape[2] > 1:
+            slots = tqdm(slots, "Streaming", tensor.shape[2], unit=" slots")
+        for slot in slots:
             self._result: Solution | None = None
             step = window.push(slot.astype(self._dtype, copy=False), residual)
             self._sizes.append(len(window.slots))
@@ -299,10 +299,14 @@ _FREE = ("verbose", "random_state")  # may change in mid-stream
 
 def _check_slots(Y: ArrayLike) -> Any:
     """Check every slot before any is taken, just as if each came alone."""
-    tensor = check_tensor(Y)
-    for t in range(tensor.shape[2] if tensor.shape[2] > 1 else 0):
-        check_linear_power(as_block(tensor[:, :, t]))
+    tensor = as_tensor(Y)
+    for slot in _each_slot(tensor):
+        check_linear_power(slot[:, :, None])
     return tensor
+
+
+def _each_slot(tensor: Any) -> Iterator[Array]:
+    return (slot for block in read_blocks(tensor) for slot in block.transpose(2, 0, 1))
 
 
 def _same(new: np.ndarray, old: Array | None) -> bool:

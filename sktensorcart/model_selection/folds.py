@@ -50,13 +50,13 @@ def reading_folds(recording: SensorReadings, n_folds: int, seed: int) -> Iterato
         yield Fold(recording._replace(Y=train), recording._replace(Y=test), None)
 
 
-def fit_and_score(estimator: Any, train_rows: Indices | None, *arrays: Any) -> float | str:
+def fit_and_score(estimator: Any, fold: Fold) -> float | str:
     """Return a candidate's score on a fold, or why it failed.
 
-    `arrays` are the fold's two recordings, flattened: Dask shares an array between tasks only if
-    it is an argument of its own.
+    The fold's arrays must not be arguments of their own. joblib would send those straight to a
+    Dask worker, and they would die with it; inside a tuple they stay with the scheduler.
     """
-    train, test = SensorReadings(*arrays[:3]), SensorReadings(*arrays[3:])
+    train, test, train_rows = fold
     try:
         model = clone(estimator).set_params(verbose=False)
         if train_rows is not None and np.ndim(model.noise_floor):

@@ -94,10 +94,14 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     ({'rank': 2}, (2, 2))
     """
 
-    __metadata_request__fit: ClassVar = {"Y": UNUSED, "gamma_m": UNUSED, "sensors": True}
-    __metadata_request__score: ClassVar = {"Y": UNUSED, "gamma_m": UNUSED, "sensors": True}
+    __metadata_request__fit: ClassVar = {"gamma_m": UNUSED, "sensors": True}
+    __metadata_request__score: ClassVar = {
+        "gamma_m": UNUSED,
+        "sensors": True,
+        "sample_weight": None,
+    }
     __metadata_request__predict: ClassVar = {"gamma_m": UNUSED, "sensors": True}
-    __metadata_request__transform: ClassVar = {"Y": UNUSED, "smooth": UNUSED}
+    __metadata_request__transform: ClassVar = {"smooth": UNUSED}
     __metadata_request__inverse_transform: ClassVar = {"C": UNUSED}
 
     def __init__(
@@ -241,11 +245,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         self, models: list[BaseCartographer], folds: Iterable[Fold], n_folds: int
     ) -> list[float | str]:
         # Folds are cut one at a time, and all candidates share the same arrays.
-        tasks = (
-            delayed(fit_and_score)(model, fold.train_rows, *fold.train, *fold.test)
-            for fold in folds
-            for model in models
-        )
+        tasks = (delayed(fit_and_score)(model, fold) for fold in folds for model in models)
         try:
             parallel = Parallel(self.n_jobs, return_as="generator")
         except ValueError:  # this backend gives its results only at the end

@@ -1,6 +1,7 @@
 """What the displays share: axes, labels, and reading a model."""
 
 from collections.abc import Iterable
+from datetime import UTC
 from typing import Any
 
 import numpy as np
@@ -100,9 +101,11 @@ def time_axis(ax: Any, times: np.ndarray) -> np.ndarray:
     """Label the x axis for dates, slot numbers (integers) or seconds; return the coordinates."""
     if times.dtype.kind == "M":
         dates = require("matplotlib.dates", "plot")
-        ax.xaxis_date()
-        locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        # matplotlib takes bare times for UTC, so any other zone would shift them.
+        ax.xaxis_date(UTC)
+        locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=8)
+        labels = dates.ConciseDateFormatter(locator, UTC)
+        ax.xaxis.set(major_locator=locator, major_formatter=labels)
         ax.set_xlabel("Time")
         return dates.date2num(times)
     if times.dtype.kind in "iu":

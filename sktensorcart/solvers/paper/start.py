@@ -1,6 +1,6 @@
 """The start of Algorithm 1: a conventional CP decomposition by TensorLy."""
 
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import tensorly
@@ -102,9 +102,14 @@ def _pencil_start(
 
 
 def _parafac(readings: Readings, start: list[np.ndarray]) -> list[np.ndarray]:
+    if tensorly.get_backend() != "numpy":
+        # TensorLy's own context restores a backend for all threads. This one ends with its own.
+        with ThreadPoolExecutor(
+            1, initializer=tensorly.set_backend, initargs=("numpy", True)
+        ) as own:
+            return own.submit(_parafac, readings, start).result()
     rank = start[0].shape[1]
-    with warnings.catch_warnings(), tensorly.backend_context("numpy", local_threadsafe=True):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         try:
             _, factors = parafac(
                 readings.values,

@@ -34,6 +34,28 @@ def as_block(readings: Any) -> Array:
     return np.asarray(readings, dtype=np.float64)
 
 
+def without_mask(Y: Any) -> Any:
+    """Return a Dask array with NaN for masked entries, which its own operations would unmask."""
+    dtype = np.dtype(np.float32 if Y.dtype == np.float32 else np.float64)
+    return Y.map_blocks(_filled, dtype, meta=np.empty((0,) * Y.ndim, dtype))
+
+
+def _filled(chunk: Any, dtype: np.dtype) -> Array:
+    return np.ma.filled(chunk.astype(dtype, copy=False), np.nan)
+
+
+def read_blocks(Y: Any) -> Iterator[Array]:
+    """Yield `Y` as float64 ``(N, F, slots)`` blocks in order of time, reading each chunk once."""
+    chunks: Iterator[Any]
+    if is_dask(Y):
+        chunks = (chunk.compute() for chunk in _whole_slots(Y).to_delayed().ravel())
+    else:
+        chunks = map_chunks(Y, lambda chunk, _: chunk)
+    for chunk in chunks:
+        for slots in _runs(0, chunk.shape[2], _block_width(chunk)):
+            yield as_block(chunk[:, :, slots])
+
+
 def map_chunks(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]:
     """Yield ``work(chunk, slots)`` in order of time, for ``(N, F, slots)`` chunks as stored.
 
@@ -47,10 +69,14 @@ def map_chunks(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]
     return (work(Y[:, :, slots], slots) for slots in _runs(0, Y.shape[2], width))
 
 
+def _whole_slots(Y: Any) -> Any:
+    return Y.rechunk({0: -1, 1: -1, 2: "auto" if Y.numblocks[:2] != (1, 1) else Y.chunks[2]})
+
+
 def _map_dask(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]:
     import dask
 
-    Y = Y.rechunk({0: -1, 1: -1, 2: "auto" if Y.numblocks[:2] != (1, 1) else Y.chunks[2]})
+    Y = _whole_slots(Y)
     stops = np.cumsum(Y.chunks[2]).tolist()
     shared = dask.delayed([work], traverse=False)  # sent once, not with every task
     tasks = [
