@@ -23,7 +23,7 @@ from sweep_logs import WRITERS, assert_db, at, levels, read, rtl_power_row, scen
 from sktensorcart import from_db, load
 from sktensorcart.io import read_campaign
 from sktensorcart.io.sweeps import stream
-from sktensorcart.io.tables import sheets
+from sktensorcart.io.tables import workbooks
 
 FUZZ = settings(max_examples=int(os.environ.get("SKTENSORCART_FUZZ_EXAMPLES", "25")))
 MEMORY = 20e6  # bytes, for files of a few kilobytes
@@ -176,7 +176,7 @@ def test_a_damaged_workbook(folder, workbook, edits):
 
     files = {"s.csv": b"name,x,y\na,0,0\nb,9,9\n"}
     files["r.csv"] = repacked(workbook, lambda _: "xl/worksheets/sheet1.xml", edit)
-    with patch.object(sheets, "_MAX_ROWS", 2000):
+    with patch.object(workbooks, "_MAX_ROWS", 2000):
         campaign = result_or_none(lambda: read_files(folder, files), folder)
     if campaign:
         assert campaign.tensor.shape == (2, 1, len(campaign.times))

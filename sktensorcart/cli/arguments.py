@@ -177,6 +177,12 @@ def _add_reading(add: Any) -> None:
         help="of the power in the files (default: auto)",
     )
     add(
+        "--missing",
+        metavar="VALUE",
+        action="append",
+        help="a value in a table that stands for no reading, such as 0 (repeatable)",
+    )
+    add(
         "--dayfirst",
         action=BooleanOptionalAction,
         help="whether 01/06/2025 is in June (default: refuse to guess)",
@@ -192,12 +198,6 @@ def _add_route(add: Any) -> None:
         action="append",
         help="the column for time, date, latitude, longitude, x, y, height, level, frequency or "
         "label; with no HEADING, none has that role (repeatable)",
-    )
-    add(
-        "--missing",
-        metavar="VALUE",
-        action="append",
-        help="a value that stands for no reading, such as 0 (repeatable)",
     )
     add("--label", metavar="NAME", help="keep only this label (default: locate each)")
 

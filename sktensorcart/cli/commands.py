@@ -22,7 +22,7 @@ from sktensorcart.persistence import save
 _ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz")
 _SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson")
 RESULTS = _ALWAYS + _SOMETIMES
-_READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "dayfirst", "encoding")
+_READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "missing", "dayfirst", "encoding")
 _DEMO_SEED = 1
 _MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
 
@@ -58,7 +58,7 @@ def _is_route(options: Namespace) -> bool:
     check_encoding(options.encoding)
     if options.readings is None and is_route(options.sensors, columns, options.encoding):
         return True
-    for name in ("column", "missing", "label"):
+    for name in ("column", "label"):
         if getattr(options, name) is not None:
             raise ValueError(
                 f"--{name} is for a route, but {options.sensors} is read as a table of sensors. "

@@ -19,6 +19,8 @@ _AS_OPTIONS = {
     r" dayfirst=False\b": " --no-dayfirst",
     r" columns=\{'(\w+)': '(\w*)'\}": r" --column \1=\2",
     r""" columns=\{'(\w+)': ['"](.*?)['"]\}""": r' --column "\1=\2"',
+    r" missing=''": ' --missing ""',
+    r"^missing is\b": "--missing is",
     r" (unit|encoding|timezone|missing)='([^']*)'": r" --\1 \2",
     r"(^| )bin_width(?=[= ]|\.$)": r"\1--bin-width",
     r" max_iter or tol\b": " --max-iter",

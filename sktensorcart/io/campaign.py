@@ -30,6 +30,7 @@ from sktensorcart.io.readings import read_readings
 from sktensorcart.io.sensors import Sensors, read_sensors
 from sktensorcart.io.sweeps import read_sweep
 from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.units import from_db
 
 
@@ -78,6 +79,7 @@ def read_campaign(
     slot: float | timedelta | np.timedelta64 | None = None,
     timezone: str | tzinfo | None = None,
     unit: str = "auto",
+    missing: float | str | Iterable[float | str] | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
     verbose: bool = False,
@@ -111,6 +113,9 @@ def read_campaign(
         name none. The result is then in UTC.
     unit : {"auto", "db", "linear"}, default="auto"
         The unit of the readings. With ``"auto"``, a table is in dB unless its heading says mW or W.
+    missing : float, str or list of them, optional
+        Values in `readings` that stand for no reading, such as 0 or ``"lost"``. Numbers far from
+        all others are taken for that anyway, with a warning, unless ``""`` is given.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February. Needed only where no date in the table tells.
     encoding : str, optional
@@ -135,6 +140,8 @@ def read_campaign(
     options.check_encoding(encoding)
     zone = None if timezone is None else resolve_timezone(timezone)
 
+    levels = LevelReader(unit, options.check_table_missing(missing, readings))
+
     from_logs = readings is None
     network = read_sensors(Path(sensors), with_logs=from_logs, zone=zone, encoding=encoding)
     found: Iterable[Recording]
@@ -142,7 +149,7 @@ def read_campaign(
         found = _read_logs(network, unit, verbose)
     else:
         found = read_readings(
-            Path(readings), network, unit=unit, dayfirst=dayfirst, encoding=encoding
+            Path(readings), network, levels=levels, dayfirst=dayfirst, encoding=encoding
         )
     files = network.files if readings is None else [Path(readings)] * len(network.names)
     labels = [f"{quoted(name)} in {file}" for name, file in zip(network.names, files, strict=True)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from sktensorcart.io.joining.recording import Band, Period
 from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.placeholders import Missing, check_missing
 from sktensorcart.io.tables.times import read_times
 
 
@@ -91,6 +92,14 @@ def check_encoding(encoding: Any) -> None:
         "a".encode("utf-8" if encoding is None else encoding)
     except (LookupError, TypeError):
         raise ValueError(f"encoding should be a name such as 'cp1250'; got {encoding!r}.") from None
+
+
+def check_table_missing(missing: Any, readings: object) -> Missing:
+    """Return the values that stand for a gap in a table of `readings`, which there must be."""
+    values = check_missing(missing)
+    if values and readings is None:
+        raise ValueError("missing is for a table of readings or a route, not logs. Leave it out.")
+    return values
 
 
 def check_unit(unit: Any) -> str:

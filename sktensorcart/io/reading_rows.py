@@ -13,6 +13,7 @@ from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.messages import warn
 from sktensorcart.io.sweeps.clock import local_to_utc
 from sktensorcart.io.tables import headings
+from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.times import Times
@@ -38,6 +39,7 @@ class Rows:
         self.clock, self.times = clock, times
         self.frequencies = None if frequency is None else _read_frequencies(frequency, power)
         self.repeats: set[int] = set()
+        warn_of_reset(clock, times.values)
 
     def times_of(self, rows: Indices, zone: tzinfo | None) -> tuple[NDArray[Any], bool]:
         """Return some rows' times, and whether they are UTC."""
@@ -47,6 +49,7 @@ class Rows:
                 self.clock.fail(
                     rows[np.argmax(local)], "has no UTC offset, unlike others. Give the timezone."
                 )
+            warn_of_repeated_hour(self.clock.source, values[local])
             return values, not local.any()
         for series in self._series(rows, np.flatnonzero(local), zone):
             values[series] = self._to_utc(rows[series], zone)

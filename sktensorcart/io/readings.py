@@ -16,10 +16,9 @@ from sktensorcart.io.reading_rows import Rows, group_by
 from sktensorcart.io.sensors import NAME_SPELLINGS, Sensors
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import Column, Table
+from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.loading import load_table
-from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.times import join_date_and_clock, read_times
-from sktensorcart.units import from_db
 
 _SPELLINGS = headings.spellings(
     time="time timestamp datetime unixtime epoch t",
@@ -64,7 +63,12 @@ class _Names:
 
 
 def read_readings(
-    path: Path, sensors: Sensors, *, unit: str, dayfirst: bool | None, encoding: str | None
+    path: Path,
+    sensors: Sensors,
+    *,
+    levels: LevelReader,
+    dayfirst: bool | None,
+    encoding: str | None,
 ) -> list[Recording]:
     """Return the recordings of the sensors that the table mentions."""
     names = _Names(sensors.names)
@@ -86,10 +90,10 @@ def read_readings(
         clock = join_date_and_clock(roles["date"], clock)
     rows = Rows(clock, read_times(clock, dayfirst), roles.get("frequency"), roles.get("power"))
     if is_long:
-        recordings = _from_long(rows, roles["sensor"], _read_power(roles["power"], unit), sensors)
+        recordings = _from_long(rows, roles["sensor"], levels.power([roles["power"]])[0], sensors)
         used = list(roles.values())
     else:
-        recordings = _from_wide(rows, per_sensor, unit, sensors)
+        recordings = _from_wide(rows, per_sensor, levels, sensors)
         used = [
             *per_sensor.values(),
             *(c for r, c in roles.items() if r not in ("sensor", "power")),
@@ -118,18 +122,6 @@ def _sensor_columns(table: Table, names: _Names) -> dict[int, Column]:
     return columns
 
 
-def _read_power(column: Column, unit: str) -> Array:
-    stated = column.unit
-    if unit == "linear" or (unit == "auto" and stated in headings.LINEAR):
-        return read_numbers(column, headings.LINEAR)
-    decibels = read_numbers(column, headings.DECIBELS, example="-72.5")
-    column.refuse(
-        np.abs(decibels) > 380,
-        "is not a level in dB. Leave missing readings empty; for linear power, give unit='linear'.",
-    )
-    return from_db(decibels)
-
-
 def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> list[Recording]:
     owners = np.array(list(map(_Names(sensors.names).find, column.texts)))
     strangers = dict.fromkeys(t for t, n in zip(column.texts, owners, strict=True) if n < 0)
@@ -150,7 +142,7 @@ def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> li
 
 
 def _from_wide(
-    rows: Rows, columns: dict[int, Column], unit: str, sensors: Sensors
+    rows: Rows, columns: dict[int, Column], levels: LevelReader, sensors: Sensors
 ) -> list[Recording]:
     zones = {sensors.zones[n] for n in columns} - {None}
     if len(zones) > 1 and not rows.times.utc.all():
@@ -160,7 +152,8 @@ def _from_wide(
         )
     every = np.arange(len(rows.clock.codes))
     times, utc = rows.times_of(every, next(iter(zones), None))
-    powers = {n: _read_power(_bare_of_name(columns[n], sensors.names[n]), unit) for n in columns}
+    bare = [_bare_of_name(column, sensors.names[n]) for n, column in columns.items()]
+    powers = dict(zip(columns, levels.power(bare), strict=True))
     if rows.frequencies is not None:
         return [rows.scatter(n, every, powers[n], times, utc) for n in sorted(powers)]
     order = np.argsort(times, kind="stable")

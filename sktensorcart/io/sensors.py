@@ -16,6 +16,7 @@ from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import MISSING, Column, Table
 from sktensorcart.io.tables.loading import load_table
 from sktensorcart.io.tables.numbers import read_numbers
+from sktensorcart.io.tables.placeholders import lacks_fix
 
 NAME_SPELLINGS = (
     "name sensor sensorname sensorid receiver receivername receiverid id station stationname "
@@ -54,7 +55,7 @@ def read_sensors(
     path: Path, *, with_logs: bool, zone: tzinfo | None, encoding: str | None, to_come: bool = False
 ) -> Sensors:
     """Read the sensors table. `zone` is for the sensors that name none; logs may be `to_come`."""
-    table = load_table(path, _count_headings, _EXPECTED, encoding)
+    table = load_table(path, _count_headings, _EXPECTED, encoding, logged=False)
     columns = _needed_columns(table, with_logs)
     names = _read_names(columns["name"])
     positions, projection = _read_positions(columns)
@@ -111,6 +112,7 @@ def _read_positions(columns: dict[str, Column]) -> tuple[Array, Projection | Non
     for column, values in zip(lengths, metres, strict=True):
         column.refuse(np.isnan(values), "is missing. Every sensor needs a position.")
     if "latitude" not in columns:
+        _check_fixes(columns["name"], np.column_stack(metres[:2]), degrees=False)
         return np.column_stack(metres), None
     north, east = columns["latitude"], columns["longitude"]
     latitude = read_numbers(north, headings.NORTH, example="40.7608, in decimal degrees")
@@ -119,8 +121,17 @@ def _read_positions(columns: dict[str, Column]) -> tuple[Array, Projection | Non
     east.refuse(np.isnan(longitude), "is missing. Every sensor needs a position.")
     north.refuse(abs(latitude) > 90, "is beyond 90 degrees. Are latitude and longitude swapped?")
     east.refuse((longitude < -180) | (longitude > 360), "is not a longitude, -180 to 360 degrees.")
+    _check_fixes(columns["name"], np.column_stack([latitude, longitude]), degrees=True)
     projection = Projection.around(latitude, longitude)
     return np.column_stack([projection.to_xy(latitude, longitude), *metres]), projection
+
+
+def _check_fixes(names: Column, points: Array, *, degrees: bool) -> None:
+    names.refuse(
+        lacks_fix(points, degrees=degrees),
+        "is at 0, 0, which a GPS receiver gives when it has no fix. Give its position, or remove "
+        "the row.",
+    )
 
 
 def _warn_of_strays(sensors: Sensors, source: str) -> None:

@@ -32,7 +32,7 @@ RECENT_SLOTS = 1000
 _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
 _REST = 10  # A chore rests this many times as long as it took.
 _LEVELS_FROM = 20  # slots
-_SELECTING = ("band", "period", "bin_width", "slot", "unit")
+_SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing")
 _FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
 
 

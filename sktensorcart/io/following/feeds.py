@@ -17,6 +17,7 @@ from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.reader import read_sweep_and_places
 from sktensorcart.io.sweeps.stream import detect_encoding
+from sktensorcart.io.tables.levels import LevelReader
 
 _PIECE_BYTES = 2**16
 _TELLING_BYTES = 20  # enough to tell a format
@@ -41,6 +42,7 @@ class Progress:
     header: bytes = b""
     needs_header: bool = True
     proven: bool = False  # It has given readings.
+    levels: list[float] = field(default_factory=list)  # a digest of a table's, so far
 
 
 class Feed:
@@ -209,14 +211,15 @@ class TableFeed(Feed):
         progress: Progress,
         scratch: Path,
         sensors: Sensors,
-        unit: str,
+        levels: LevelReader,
         dayfirst: bool | None,
         encoding: str | None,
     ) -> None:
         super().__init__(path, progress, scratch)
+        levels = replace(levels, earlier=progress.levels)
         self._count_header = lambda path: count_lines_above_rows(path, sensors, encoding)
         self._reader = lambda path: read_readings(
-            path, sensors, unit=unit, dayfirst=dayfirst, encoding=encoding
+            path, sensors, levels=levels, dayfirst=dayfirst, encoding=encoding
         )
 
     def _recordings(self) -> list[tuple[Recording, bool]]:

@@ -18,6 +18,7 @@ from sktensorcart.io.following.slots import OPENING, Backlog, Slots
 from sktensorcart.io.joining.recording import Recording, describe_frequencies
 from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.sensors import Sensors
+from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.units import from_db
 
 
@@ -57,6 +58,7 @@ class Network:
         bin_width: float | None = None,
         slot: float | None = None,
         unit: str = "auto",
+        missing: Any = None,
         dayfirst: bool | None = None,
         encoding: str | None = None,
         wait: float | None = None,
@@ -66,13 +68,14 @@ class Network:
         self._band, bin_width = options.check_band(band), options.check_bin_width(bin_width)
         self._period, self._period_is_utc = options.check_period(period, dayfirst)
         self._by_frequency = band is not None or bin_width is not None
+        levels = LevelReader(unit, options.check_table_missing(missing, readings))
         self._feeds: dict[Feed, set[int]] = {}
         if readings is None:
             for n, (path, progress) in enumerate(zip(sensors.files, position.files, strict=True)):
                 self._feeds[LogFeed(path, progress, scratch, n, sensors.zones[n], unit)] = {n}
         else:
             feed = TableFeed(
-                readings, position.files[0], scratch, sensors, unit, dayfirst, encoding
+                readings, position.files[0], scratch, sensors, levels, dayfirst, encoding
             )
             self._feeds[feed] = set(range(len(sensors.names)))
         self._labels = [

@@ -1,6 +1,7 @@
-"""Refuse receivers that cannot be joined, naming the ones at fault."""
+"""Refuse or mend receivers that cannot be joined, naming the ones at fault."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sktensorcart.io.joining.axes import Axis, usual_step
 from sktensorcart.io.joining.recording import Recording, describe_times
 from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.tables.clock_steps import RESET
 
 # A computer without a battery starts in 1970, and a GPS receiver without a fix in 1980.
 _UNSET_BEFORE, _SET_AFTER = np.datetime64("1981-01-01"), np.datetime64("1990-01-01")
@@ -39,6 +41,37 @@ def check_clocks(recordings: list[Recording], labels: list[str]) -> None:
             f"{_name([r for r in recordings if r.utc], labels)} are known in UTC. Give the "
             "timezone, or a 'timezone' column in the sensors table."
         )
+
+
+def without_reset_clocks(recordings: list[Recording], labels: list[str]) -> list[Recording]:
+    """Leave out, with a warning, what a few receivers date far from the readings of the rest.
+
+    A receiver with no other readings is left as it is, for `check_overlap` to refuse.
+    """
+    times = np.unique(np.concatenate([recording.times for recording in recordings]))
+    if np.isnat(times).any():
+        return recordings
+    starts = times[np.r_[True, np.diff(times) > RESET]]
+    if len(starts) == 1:
+        return recordings
+    eras = [np.searchsorted(starts, recording.times, side="right") - 1 for recording in recordings]
+    present = np.bincount(np.concatenate([np.unique(own) for own in eras]))
+    is_stray = present <= present.max() / 2
+    mended = []
+    for recording, own in zip(recordings, eras, strict=True):
+        stray = is_stray[own]
+        if stray.any() and not stray.all():
+            warn(
+                f"The clock of {labels[recording.sensor]} seems to have been reset: left out its "
+                f"readings from {describe_times(recording.times[stray])}, {stray.sum():,} of "
+                f"{len(stray):,}, which are far from those of the other receivers."
+            )
+            kept = np.flatnonzero(~stray)
+            total, count = recording.total[:, kept], recording.count[:, kept]
+            mended.append(replace(recording, total=total, count=count, times=recording.times[kept]))
+        else:
+            mended.append(recording)
+    return mended
 
 
 def _check_sweep_counts(

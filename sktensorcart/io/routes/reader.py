@@ -23,6 +23,7 @@ from sktensorcart.io.routes.roles import Roles, check_columns, load_columns
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.placeholders import check_missing
 
 
 def read_route(
@@ -112,7 +113,7 @@ def load_route(
 ) -> Route:
     """Return the readings that can be used. The options are those of `read_route`."""
     require("pandas", "io")
-    given, missing = check_columns(columns), cells.check_missing(missing)
+    given, missing = check_columns(columns), check_missing(missing)
     band, unit = options.check_band(band), options.check_unit(unit)
     span, span_is_utc = options.check_period(period, dayfirst)
     options.check_encoding(encoding)

@@ -13,7 +13,11 @@ from sktensorcart._typing import Indices
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.tables.headings import Spellings, heading_word, split_unit
 
-MISSING = {"", "-", "--", "—", "–", "?", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan"}
+MISSING = {
+    *("", "-", "--", "---", "—", "–", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan"),
+    *("null", "(null)", "\\n", "none", "nil", "undefined", "unknown", "unavailable", "missing"),
+    *("not available", "no data", "nodata", "no value", "no signal", "not heard", "offline"),
+}
 
 
 def tidy(text: str) -> str:

@@ -14,6 +14,7 @@ from sktensorcart._extras import require
 from sktensorcart._typing import Indices
 from sktensorcart.io.messages import NoRowsError, listed, warn
 from sktensorcart.io.tables.columns import Column, Table, tidy
+from sktensorcart.io.tables.damage import split_cells, without_damage
 from sktensorcart.io.tables.headings import is_unit
 from sktensorcart.io.tables.sheets import Sheet, read_sheets
 
@@ -31,18 +32,33 @@ class _Header(NamedTuple):
     separator: str
 
 
-def load_table(path: Path, score: Scorer, expected: str, encoding: str | None) -> Table:
-    """Read the table under the row in which `score` recognises the most headings."""
+def load_table(
+    path: Path, score: Scorer, expected: str, encoding: str | None, *, logged: bool = True
+) -> Table:
+    """Read the table under the row in which `score` recognises the most headings.
+
+    From a table that is `logged`, and not typed, torn rows and messages are left out.
+    """
     headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
     best = max(headers, key=lambda header: header.score, default=None)
     if best is None or best.score == 0:
+        if best is not None and best.sheet.zeroed:
+            raise ValueError(
+                f"{path}, line {min(best.sheet.zeroed) + 1}: a zero byte, and no header, so the "
+                "file is damaged or is not a table. Save it as CSV or .xlsx."
+            )
         raise NoRowsError(
             f"{path}: found no header. One of the first lines should name {expected}."
         )
     rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
     if rivals:
         warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
-    rows = _body_rows(best)
+    rows, spared = _body_rows(best)
+    if len(rows) > 1 and _holds_units(_fields(best.sheet.lines[rows[1]], best.separator)):
+        spared.add(rows[1])
+    if _ends_mid_row(best, rows) and re.search(r"\d", best.sheet.lines[rows[-1]]):
+        spared |= {rows[-1]} - best.sheet.zeroed
+    rows = without_damage(best.sheet, best.separator, rows, spared, logged=logged)
     cells, line_numbers = _split(best, rows)
     return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
 
@@ -55,11 +71,11 @@ def find_headings(path: Path, score: Scorer, encoding: str | None) -> list[str]:
 
 
 def _fields(line: str, separator: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:  # a cell too long to be a heading
-        return []
-    return [tidy(cell) for cell in cells]
+    return [tidy(cell) for cell in split_cells(line, separator)]
+
+
+def _holds_units(cells: list[str]) -> bool:
+    return any(cells) and all(is_unit(cell) for cell in cells if cell)
 
 
 def _find_header(sheet: Sheet, score: Scorer) -> _Header:
@@ -81,24 +97,31 @@ def _find_header(sheet: Sheet, score: Scorer) -> _Header:
     return best
 
 
-def _body_rows(header: _Header) -> list[int]:
-    """Return the header's row and those below, without empty rows, rules and comments."""
+def _body_rows(header: _Header) -> tuple[list[int], set[int]]:
+    """Return the header's row and those below, without empty rows, rules and comments.
+
+    The second result has the rows that cannot be judged alone: parts of a cell that spans lines,
+    and the header again, as in files that were joined end to end.
+    """
     lines = header.sheet.lines
     rows, skipped = [header.row], list(range(header.row))
-    in_quotes = False
+    spared, in_quotes = set(), False
     for row in range(header.row + 1, len(lines)):
         line = lines[row]
         if not in_quotes and _COMMENT(line):
             skipped.append(row)
         elif in_quotes or _HAS_CONTENT(line):
             rows.append(row)
+            continues = in_quotes
             if '"' in line:
                 in_quotes = _ends_in_quotes('"' * in_quotes + line, header.separator)
+            if continues or in_quotes or line == lines[header.row]:
+                spared.add(row)
     if in_quotes:
         opened = next(row for row in reversed(rows) if '"' in lines[row])
         raise ValueError(f"{header.sheet.source}, line {opened + 1}: a quote is never closed.")
     _warn_of_skipped_data(header, skipped)
-    return rows
+    return rows, spared
 
 
 def _ends_in_quotes(line: str, separator: str) -> bool:
@@ -182,7 +205,7 @@ def _to_table(header: _Header, cells: Any, lines: Indices, cut: bool) -> Table:
     headings = [tidy(cell) for cell in grid[0]]
     is_data = ~(grid == grid[0]).all(axis=1)  # files joined end to end repeat their header
     below = [tidy(cell) for cell in grid[1]] if len(grid) > 1 else []
-    if any(below) and all(is_unit(cell) for cell in below if cell):
+    if _holds_units(below):
         headings = [
             f"{heading} ({unit.strip('()[]')})" if unit else heading
             for heading, unit in zip(headings, below, strict=True)

@@ -1,16 +1,12 @@
 """Turn a text file or a workbook into lines of text."""
 
 import codecs
-import csv
-import io
 import re
-import warnings
-from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sktensorcart._extras import require
 from sktensorcart.io.messages import quoted, warn
+from sktensorcart.io.tables.workbooks import read_workbook
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -22,31 +18,38 @@ _MARKS = {
 }
 # Western words have few accents in a row. Other scripts, and UTF-8, come out as runs of them.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0—–…]{4}|[ÂÃ][\xa1-\xbf]|â€")
-_MAX_ROWS = 1_048_576  # of a sheet, by the format's own rule
+_ERASED = re.compile(rb"\xff{4,}")  # what flash memory holds where a disk has zeros
 
 
 class Sheet(NamedTuple):
-    """Lines without their ends, and what messages call their source."""
+    """Lines without their ends, and what messages call their source.
+
+    Of the lines in `zeroed`, only what follows their last zero byte is kept.
+    """
 
     source: str
     lines: list[str]
     separators: str
+    zeroed: frozenset[int] = frozenset()
+    is_text: bool = True
 
 
 def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     """Return the sheets of a workbook, or a text file as one sheet."""
     content = path.read_bytes()
     if content.startswith(b"PK\x03\x04"):
-        return _read_workbook(content, path)
+        return [
+            Sheet(f"{path}, sheet {quoted(title)}", lines, "\t", is_text=False)
+            for title, lines in read_workbook(content, path).items()
+        ]
+    if b"\xff" * 4 in content and _marked_encoding(content) in (None, "utf-8"):
+        content = _ERASED.sub(b"\0", content)
     text = _decode(content, path, encoding).replace("\ufeff", "")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(
-            f"{path}, line {line}: a zero byte, so the file is damaged or is not a table. "
-            "Save it as CSV or .xlsx."
-        )
-    return [Sheet(str(path), text.split("\n"), ",;\t| ")]
+    lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    zeroed = [row for row, line in enumerate(lines) if "\0" in line] if "\0" in text else []
+    for row in zeroed:
+        lines[row] = lines[row].rpartition("\0")[2]
+    return [Sheet(str(path), lines, ",;\t| ", frozenset(zeroed))]
 
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
@@ -77,55 +80,8 @@ def _marked_encoding(content: bytes) -> str | None:
     for mark, codec in _MARKS.items():
         if content.startswith(mark):
             return codec
-    # Without a mark, UTF-16 shows as a zero beside each ASCII letter.
+    # Without a mark, UTF-16 shows as a zero beside each ASCII letter. Damage zeroes both.
     even, odd = content[:400:2], content[1:400:2]
-    if max(even.count(0), odd.count(0)) > len(even) / 2:
+    if abs(even.count(0) - odd.count(0)) > len(even) / 2:
         return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     return None
-
-
-def _read_workbook(content: bytes, path: Path) -> list[Sheet]:
-    openpyxl = require("openpyxl", "io")
-
-    def load(data_only: bool) -> Any:
-        file = io.BytesIO(content)
-        return closing(openpyxl.load_workbook(file, read_only=True, data_only=data_only))
-
-    try:
-        with (
-            warnings.catch_warnings(action="ignore", category=UserWarning),  # about styles
-            load(data_only=True) as values,
-            load(data_only=False) as formulas,
-        ):
-            return [
-                Sheet(f"{path}, sheet {quoted(s.title)}", _lines(s, formulas[s.title]), "\t")
-                for s in values.worksheets
-            ]
-    except Exception as error:  # a damaged archive fails in zipfile, zlib, XML or openpyxl
-        raise ValueError(
-            f"{path} is not a readable .xlsx workbook ({error}). Save it as CSV or .xlsx."
-        ) from error
-
-
-def _lines(values: Any, formulas: Any) -> list[str]:
-    # Some writers declare a wrong size, which would cut the sheet or pad it without end.
-    values.reset_dimensions()
-    formulas.reset_dimensions()
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    rows = zip(values.iter_rows(), formulas.iter_rows(), strict=True)
-    for number, (row, typed) in enumerate(rows, start=1):
-        if number > _MAX_ROWS:  # openpyxl makes up empty rows to reach any number
-            raise ValueError(f"a row is numbered beyond {_MAX_ROWS:,}")
-        writer.writerow(map(_cell_text, row, typed))
-    return text.getvalue().split("\n")
-
-
-def _cell_text(cell: Any, typed: Any) -> str:
-    value = cell.value
-    if value is None:
-        never_calculated = typed.data_type == "f" and cell.data_type == "n"
-        value = typed.value if never_calculated else ""
-    elif isinstance(value, int) and set(cell.number_format) == {"0"}:
-        value = str(value).zfill(len(cell.number_format))  # 1, shown as 001
-    return " ".join(str(value).splitlines())

@@ -1,0 +1,93 @@
+"""Tell the values that stand for "no reading" or "no position" from real ones."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.io.tables.columns import Column
+
+Missing = set[str | float]
+
+LARGEST_DB = 380  # Beyond it, power does not fit a 32-bit float.
+PILE = 5  # repeats of one level that are no chance
+# What radios and loggers write for "not available": zero, runs of nines, and the ends of integers.
+_ENDS = [2**bits - less for bits in (7, 8, 15, 16, 31, 32) for less in (0, 1)]
+_NINES = [10**digits - less for digits in (3, 4, 5, 6) for less in (0, 0.1, 1)]
+CUSTOMARY = np.array(
+    [0, -1, 99, 100, 200, -200, *(sign * n for n in _ENDS + _NINES for sign in (1, -1))]
+)
+_APART_DB, _PILE_APART_DB, _TOO_STRONG_DB = 20, 10, 40
+_WEAK_DB, _TOO_WEAK_DB = -99, -140
+_SCATTERED = 8  # distinct levels, which show that real ones do not repeat by themselves
+_NEAR_DEGREES, _NEAR_METRES, _NEAR_EXTENTS = 1.0, 10e3, 20
+
+
+def check_missing(missing: Any) -> Missing:
+    """Return the values that stand for a gap: numbers as floats, and text in lower case."""
+    if missing is None:
+        return set()
+    several = isinstance(missing, Iterable) and not isinstance(missing, str)
+    values = list(missing) if several else [missing]
+    if not all(isinstance(value, str | Real) for value in values):
+        raise ValueError(f"missing should be a number, text, or a list of them; got {missing!r}.")
+    return {_value(str(value)) for value in values}
+
+
+def blanked(column: Column, missing: Missing) -> Column:
+    """Return the column with the cells that hold one of these values emptied."""
+    if not missing:
+        return column
+    return replace(column, texts=["" if _value(t) in missing else t for t in column.texts])
+
+
+def _value(text: str) -> str | float:
+    text = text.strip().casefold()
+    try:
+        number = float(text.removesuffix("dbm").replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return text
+    return text if np.isnan(number) else number
+
+
+def find_placeholders(levels: Array) -> list[float]:
+    """Return the values among known levels in dB that stand too far apart to be readings."""
+    values, counts = np.unique(levels, return_counts=True)
+    customary = np.isin(values, CUSTOMARY)
+    plain = values[~customary]
+    # Real levels have neighbours, even if those are customary too, as in -1, 0, 1.
+    steps = np.diff(values, prepend=-np.inf, append=np.inf)
+    apart = np.minimum(steps[:-1], steps[1:])
+    real = values[(~customary & (apart < _APART_DB)) | (apart < _PILE_APART_DB)]
+    piled = (counts >= PILE) & (len(real) >= _SCATTERED)
+    found = np.zeros(len(values), dtype=bool)
+    if plain.size:
+        outside = (values < plain[0]) | (values > plain[-1])
+        found = customary & outside & (apart >= np.where(piled, _PILE_APART_DB, _APART_DB))
+        # One impossible number may be a slip, for which the reader names the line.
+        found &= (np.abs(values) <= LARGEST_DB) | (counts > 1)
+    if len(real) >= _SCATTERED:
+        # Any other number must be one that no steady source or floor would give.
+        weak = (values <= _WEAK_DB) & (values < real[0]) & (apart >= _APART_DB)
+        chosen = (values % 10 == 0) | (values == _WEAK_DB)
+        strong = (values > 0) & (real[-1] < 0) & (apart >= _TOO_STRONG_DB)
+        found |= piled & weak & chosen
+        found |= (counts > 1) & ((weak & (values <= _TOO_WEAK_DB)) | strong)
+    return [float(value) for value in values[found]]
+
+
+def lacks_fix(points: Array, *, degrees: bool) -> Mask:
+    """Mark the points, ``(N, 2)``, that are at 0, 0 while no other is anywhere near."""
+    at_zero = (points == 0).all(axis=1)
+    others = points[~at_zero & ~np.isnan(points).any(axis=1)]
+    nearest = np.abs(others).max(axis=1).min(initial=np.inf)
+    if degrees:
+        is_far = len(points) > 1 and nearest > _NEAR_DEGREES
+    else:  # A local grid often starts at a sensor; a national one starts far away.
+        is_far = len(others) > 2 and nearest > max(
+            _NEAR_METRES, _NEAR_EXTENTS * np.ptp(others, axis=0).max()
+        )
+    return np.asarray(at_zero & is_far)
