@@ -105,7 +105,8 @@ def read_readings(
 
 def count_lines_above_rows(path: Path, sensors: Sensors, encoding: str | None) -> int:
     """Count the lines of the title and the header."""
-    table = load_table(path, _Names(sensors.names).count_headings, _EXPECTED, encoding)
+    score = _Names(sensors.names).count_headings
+    table = load_table(path, score, _EXPECTED, encoding, logged=False)  # A message is no header.
     return int(table.columns[0].lines[0]) - 1
 
 

@@ -25,8 +25,8 @@ def join(
 
     `labels` has what messages call each sensor, and `slot` is in microseconds.
     """
-    recordings = checks.without_reset_clocks(recordings, labels)
     checks.check_clocks(recordings, labels)
+    recordings = checks.without_reset_clocks(recordings, labels)
     bins = join_bins(recordings, labels, bin_width)
     slots = _join_slots(recordings, labels, slot, from_logs)
     shape = (len(labels), len(bins.values), len(slots.values))

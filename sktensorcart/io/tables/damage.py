@@ -57,7 +57,7 @@ def without_damage(
     for row in sorted(lost):
         _check_not_another_header(sheet, row, separator, header)
     kept = [row for row in rows if row not in lost]
-    _report(sheet, lost, len(kept) - 1)
+    _report(sheet, lost | sheet.zeroed.difference(rows), len(kept) - 1)
     return kept
 
 
@@ -113,10 +113,17 @@ class _Layout:
         if len(cells) == 1:
             return cells[0] not in self.shapes[0] or not n_values
         if "phrase" in kinds:
-            return n_values <= 1 or any(_PHRASE(c) and _RUNS_INTO_TEXT(c) for c in held)
+            broken_into = any(_PHRASE(cell) and _RUNS_INTO_TEXT(cell) for cell in held)
+            return broken_into or n_values <= (misfit or not self._may_be_gap(cells))
         if "word" in kinds:
             return n_values <= misfit
         return misfit and not n_values
+
+    def _may_be_gap(self, cells: list[str]) -> bool:
+        """Tell whether a phrase may stand for no reading: beside a known name, or repeated."""
+        phrases = [cell for cell in cells if _kind(cell) == "phrase"]
+        names = (c for i, c in enumerate(cells) if i not in self.numeric and c in self.shapes[i])
+        return len(set(phrases)) < len(phrases) or any(names)
 
     def is_torn(self, cells: list[str]) -> bool:
         """Tell whether a row stops inside a cell, or another one starts inside it."""
