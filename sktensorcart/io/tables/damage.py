@@ -178,5 +178,4 @@ def _report(sheet: Sheet, lost: set[int], n_kept: int) -> None:
             "messages to another file."
         )
     count = "1 damaged line" if len(touched) == 1 else f"{len(touched):,} damaged lines"
-    saved = " Whole rows after zero bytes were kept." * bool((sheet.zeroed - lost) and n_kept)
-    warn(f"{where}: left out {count}, starting with {what}.{saved}")
+    warn(f"{where}: {count}, starting with {what}. Left out all that is no whole row.")

@@ -89,15 +89,22 @@ class LevelReader:
     def _blank(self, read: dict[Column, Array], placeholders: list[float]) -> None:
         for value in placeholders:
             lines = np.concatenate([column.lines[each == value] for column, each in read.items()])
+            if not lines.size:
+                continue
+            where = f"{next(iter(read)).source}, line {lines.min()}"
+            remedy = f"give missing='{value:.10g}'; if it is real, give missing=''."
+            if self.earlier is None and lines.size > _known(read).size / 2:  # too much to guess
+                raise ValueError(
+                    f"{where}: most levels are {value:.10g}, far from all others. If that stands "
+                    f"for no reading, {remedy}"
+                )
             for each in read.values():
                 each[each == value] = np.nan
-            if lines.size:
-                count = f", and left out {lines.size:,} such" * (self.earlier is None)
-                warn(
-                    f"{next(iter(read)).source}, line {lines.min()}: took the level {value:.10g} "
-                    f"for no reading, as it is far from all others{count}. To confirm it, give "
-                    f"missing='{value:.10g}'; if it is real, give missing=''."
-                )
+            count = f", and left out {lines.size:,} such" * (self.earlier is None)
+            warn(
+                f"{where}: took the level {value:.10g} for no reading, as it is far from all "
+                f"others{count}. To confirm it, {remedy}"
+            )
 
     def _check_signs(self, read: dict[Column, Array]) -> None:
         levels = _known(read)
