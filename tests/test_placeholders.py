@@ -47,7 +47,7 @@ def test_any_value_can_be_named(tmp_path, form, value):
 
 
 def test_a_placeholder_that_fills_the_table_must_be_named(tmp_path, capsys):
-    with pytest.raises(ValueError, match="most levels are 0.*missing='0'"):
+    with pytest.raises(ValueError, match=r"most levels are 0.*missing='0'"):
         read(tmp_path, wide(filled(0, ~LOST)))
     command = ["map", f"{tmp_path}/s.csv", "--readings", f"{tmp_path}/r.csv", "--out", tmp_path]
     assert main(list(map(str, command))) == 1
@@ -100,7 +100,7 @@ def test_a_position_of_zero_is_no_fix(tmp_path, axes, corner, step):
     places = corner + step * np.array(list(np.ndindex(4, 4)))
     places[3] = 0
     rows = [f"{name},{a},{b}" for name, (a, b) in zip(NAMES, places, strict=False)]
-    with pytest.raises(ValueError, match="line 5: 'shed'.*0, 0"):
+    with pytest.raises(ValueError, match=r"line 5: 'shed'.*0, 0"):
         read(tmp_path, wide(), "\n".join([f"name,{axes}", *rows]))
     rows = [f"{a},{b},{level}" for (a, b), level in zip(places, RSSI.flat, strict=False)]
     (tmp_path / "route.csv").write_text("\n".join([f"{axes},rssi", *rows]))

@@ -117,7 +117,8 @@ class _Layout:
             return broken_into or n_values <= (misfit or not self._may_be_gap(cells))
         if "word" in kinds:
             return n_values <= misfit
-        return misfit and not n_values
+        ends_in_text = bool(cells) and _kind(cells[-1]) == "phrase" and not self._may_be_gap(cells)
+        return misfit and n_values <= ends_in_text
 
     def _may_be_gap(self, cells: list[str]) -> bool:
         """Tell whether a phrase may stand for no reading: beside a known name, or repeated."""
