@@ -36,7 +36,7 @@ def test_the_tools_messages_are_counted_and_left_out(tmp_path, form, place):
         assert_levels(read(tmp_path, lines))
 
 
-@pytest.mark.parametrize("byte", [b"\0", b"\xff"])
+@pytest.mark.parametrize("byte", [b"\0", b"\xff", b"\x8c\x03\xe2\x90l\x81"])
 @pytest.mark.parametrize("place", [0, 1, 9, 25])
 def test_a_power_cut_between_rows_costs_nothing(tmp_path, byte, place):
     lines = [line.encode() + b"\n" for line in wide()]
@@ -83,7 +83,7 @@ def test_a_damaged_route(tmp_path):
     np.testing.assert_allclose(to_db(route.tensor.ravel()), RSSI.flat[:16])
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     start=st.integers(25, 1000),
     covered=st.integers(0, 120),

@@ -171,7 +171,7 @@ def _report(sheet: Sheet, lost: set[int], n_kept: int) -> None:
         return
     first = min(touched)
     where = f"{sheet.source}, line {first + 1}"
-    what = "zero bytes" if first in sheet.zeroed else quoted(sheet.lines[first].strip())
+    what = "zero or stray bytes" if first in sheet.zeroed else quoted(sheet.lines[first].strip())
     if len(lost) > n_kept:
         raise ValueError(
             f"{where}: no row of the table, but {what}. The file is mostly damage: "

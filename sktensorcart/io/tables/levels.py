@@ -121,7 +121,7 @@ class LevelReader:
         if len(columns) == 1:
             about += f" in column {quoted(columns[0].heading)}"
         said_dbm = all(re.search("rss|rsrp|dbm", headings.squash(c.heading)) for c in columns)
-        like_rssi = np.median(levels) >= _USUAL_UNSIGNED
+        like_rssi = float(np.median(levels)) >= _USUAL_UNSIGNED
         # Few places are near a source, so true levels trail off towards the strong end.
         skew = np.mean((levels - levels.mean()) ** 3) / max(levels.std(), 1e-6) ** 3
         doubt = (

@@ -19,6 +19,7 @@ _MARKS = {
 # Western words have few accents in a row. Other scripts, and UTF-8, come out as runs of them.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0—–…]{4}|[ÂÃ][\xa1-\xbf]|â€")
 _ERASED = re.compile(rb"\xff{4,}")  # what flash memory holds where a disk has zeros
+_NOISY_LINE = re.compile(rb"(?<![^\r\n])[^\r\n\x01-\x08\x0e-\x1f]*+[\x01-\x08\x0e-\x1f][^\r\n]*")
 
 
 class Sheet(NamedTuple):
@@ -42,14 +43,23 @@ def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
             Sheet(f"{path}, sheet {quoted(title)}", lines, "\t", is_text=False)
             for title, lines in read_workbook(content, path).items()
         ]
-    if b"\xff" * 4 in content and _marked_encoding(content) in (None, "utf-8"):
-        content = _ERASED.sub(b"\0", content)
+    if not content.isascii() and _marked_encoding(content) in (None, "utf-8"):
+        content = _NOISY_LINE.sub(_zero_noise, _ERASED.sub(b"\0", content))
     text = _decode(content, path, encoding).replace("\ufeff", "")
     lines = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
     zeroed = [row for row, line in enumerate(lines) if "\0" in line] if "\0" in text else []
     for row in zeroed:
         lines[row] = lines[row].rpartition("\0")[2]
     return [Sheet(str(path), lines, ",;\t| ", frozenset(zeroed))]
+
+
+def _zero_noise(line: re.Match[bytes]) -> bytes:
+    """Take control codes amid invalid text, as a serial port gives at a restart, for zeros."""
+    try:
+        line[0].decode()
+    except UnicodeDecodeError:
+        return b"\0" + re.split(rb"[^\t -~]", line[0])[-1]
+    return line[0]
 
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
