@@ -98,7 +98,7 @@ def check_table_missing(missing: Any, readings: object) -> Missing:
     """Return the values that stand for a gap in a table of `readings`, which there must be."""
     values = check_missing(missing)
     if values and readings is None:
-        raise ValueError("missing is for a table of readings or a route, not logs. Leave it out.")
+        raise ValueError("missing is for a route or a table of readings, not logs. Leave it out.")
     return values
 
 
