@@ -81,7 +81,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     _add_output(mapping)
     _add_selection(mapping.add_argument_group("selecting readings").add_argument)
     _add_reading(mapping.add_argument_group("reading files").add_argument)
-    _add_route(mapping.add_argument_group("reading a route").add_argument)
+    _add_roles(mapping.add_argument_group("reading a table of readings, or a route").add_argument)
     _add_fitting(mapping.add_argument_group("fitting").add_argument)
     watching = commands.add_parser(
         "watch",
@@ -123,8 +123,9 @@ def _add_watching(parser: ArgumentParser) -> None:
     )
     _add_selection(parser.add_argument_group("selecting readings").add_argument)
     _add_reading(parser.add_argument_group("reading files").add_argument)
+    _add_roles(parser.add_argument_group("reading a table of readings").add_argument)
     _add_fitting(parser.add_argument_group("fitting").add_argument)
-    parser.set_defaults(online=True, column=None)
+    parser.set_defaults(online=True)
 
 
 def _add_readings(parser: ArgumentParser) -> None:
@@ -190,16 +191,16 @@ def _add_reading(add: Any) -> None:
     add("--encoding", metavar="NAME", help="of the tables, such as cp1251 (default: detect)")
 
 
-def _add_route(add: Any) -> None:
+def _add_roles(add: Any) -> None:
     add(
         "--column",
         metavar="ROLE=HEADING",
         type=values.column,
         action="append",
-        help="the column for time, date, latitude, longitude, x, y, height, level, frequency or "
-        "label; with no HEADING, none has that role (repeatable)",
+        help="the column for time, date, sensor, level, frequency or label, or for a route's "
+        "latitude, longitude, x, y or height; with no HEADING, none has that role (repeatable)",
     )
-    add("--label", metavar="NAME", help="keep only this label (default: locate each)")
+    add("--label", metavar="NAME", help="keep only this transmitter's readings")
 
 
 def _add_fitting(add: Any) -> None:
@@ -207,16 +208,16 @@ def _add_fitting(add: Any) -> None:
         "--rank",
         metavar="N",
         type=values.rank,
-        help="the number of sources (default: auto, which counts them; on a route, one for each "
-        "label or frequency)",
+        help="the number of sources (default: auto, which counts them; one for each label, or for "
+        "each frequency of a route)",
     )
     add("--eta", type=values.positive, help="the path-loss exponent (default: estimate it)")
     add(
         "--noise-floor",
         metavar="DB",
         type=values.floor,
-        help="the receivers' floor in dB, or 'none' (default: auto, for each sensor; on a route, "
-        "none)",
+        help="the receivers' floor in dB, or 'none' (default: auto, for each sensor; with labels "
+        "or on a route, none)",
     )
     add("--max-iter", metavar="N", type=values.count, help="most iterations (default: 200)")
     add("--online", action="store_true", help="follow sources that move, and write their tracks")

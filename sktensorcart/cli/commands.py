@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli import demo, routes, tables
-from sktensorcart.cli.console import counted, say
+from sktensorcart.cli import demo, labels, routes, tables
+from sktensorcart.cli.console import columns_taken, counted, say
 from sktensorcart.cli.fitting import Result, check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
-from sktensorcart.cli.route_pictures import draw_levels, draw_route
+from sktensorcart.cli.route_pictures import draw_labels, draw_levels, draw_route
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.io import Campaign, read_campaign, read_sweep
 from sktensorcart.io.options import check_encoding
@@ -53,17 +53,23 @@ def run_demo(options: Namespace) -> None:
     say(f'  sktensorcart map "{options.out / demo.SENSORS}" --out "{options.out}"')
 
 
+def refuse_table_options(options: Namespace) -> None:
+    """Refuse the options that mean nothing for logs."""
+    for name in ("column", "label"):
+        if getattr(options, name) is not None:
+            raise ValueError(
+                f"--{name} is for a table of readings or a route, but {options.sensors} is read "
+                "as a list of logs. Leave it out, or give --readings."
+            )
+
+
 def _is_route(options: Namespace) -> bool:
     columns = dict(options.column or ())
     check_encoding(options.encoding)
     if options.readings is None and is_route(options.sensors, columns, options.encoding):
         return True
-    for name in ("column", "label"):
-        if getattr(options, name) is not None:
-            raise ValueError(
-                f"--{name} is for a route, but {options.sensors} is read as a table of sensors. "
-                "Leave it out; a route has places and levels in one table, and no --readings."
-            )
+    if options.readings is None:
+        refuse_table_options(options)
     return False
 
 
@@ -90,6 +96,8 @@ def _read(sensors: Path, options: Namespace) -> Campaign:
         campaign = read_campaign(
             sensors,
             options.readings,
+            columns=dict(options.column or ()),
+            label=options.label,
             band=options.band and tuple(options.band),
             period=options.period and tuple(options.period),
             verbose=options.progress,
@@ -118,12 +126,16 @@ def _is_sweep_log(path: Path) -> bool:
 def _print_campaign(campaign: Campaign) -> None:
     n_sensors, n_bins, n_slots = campaign.tensor.shape
     bins = counted(n_bins, "bin")
-    if np.isfinite(campaign.frequencies).all():
+    if campaign.labels:
+        bins = counted(n_bins, "label")
+    elif np.isfinite(campaign.frequencies).all():
         ends = dict.fromkeys(f"{hertz / 1e6:.10g}" for hertz in campaign.frequencies[[0, -1]])
         bins += f" ({' to '.join(ends)} MHz)"
     slots, stamps = counted(n_slots, "slot"), tables.time_stamps(campaign)
     if stamps[0] is not None:
         slots += f" ({stamps[0]} to {stamps[-1]})"
+    for line in columns_taken(campaign.columns):
+        say(line)
     say(f"Read {counted(n_sensors, 'sensor')}, {bins}, {slots}.")
 
 
@@ -132,6 +144,11 @@ def _map(
 ) -> list[str]:
     """Fit, print the sources, and write the results to `stage`; return the files' names."""
     check_can_locate(campaign)
+    if campaign.labels:
+        options = labels.as_one_source(options, options.readings)
+        if not options.online:
+            return _map_labels(campaign, options, stage)
+        labels.check_one_to_follow(campaign)
     check_levels(campaign)
     result = (follow if options.online else fit_at_once)(campaign, options)
     rows = [tables.source_row(source, campaign) for source in result.sources]
@@ -140,6 +157,20 @@ def _map(
     save(result.model, stage / "model.npz")
     draw_map(result, campaign, options.names, truth).savefig(stage / "map.png")
     draw_factors(result, campaign).savefig(stage / "factors.png")
+    return _written(stage)
+
+
+def _map_labels(campaign: Campaign, options: Namespace, stage: Path) -> list[str]:
+    result, campaigns = labels.locate(campaign, options)
+    rows = [tables.source_row(source, campaign) for source in result.sources]
+    if len(rows) > 1:
+        _print_separate_sources(rows)
+    else:
+        _print_sources(rows, result)
+    _write_tables(rows, result, campaign, stage)
+    save(result.model, stage / "model.npz")
+    draw_labels(result, campaign, options.names).savefig(stage / "map.png")
+    draw_levels(result, campaigns).savefig(stage / "factors.png")
     return _written(stage)
 
 

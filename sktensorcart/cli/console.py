@@ -26,6 +26,12 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def columns_taken(columns: dict[str, str] | None) -> list[str]:
+    """Return a line that says which column of a table has each role; none for logs."""
+    taken = ", ".join(f"{role} from {heading!r}" for role, heading in (columns or {}).items())
+    return [f"Took {taken}."] if taken else []
+
+
 def _write(line: str, stream: TextIO) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     text = printable(line).encode(encoding, "backslashreplace").decode(encoding)

@@ -70,6 +70,8 @@ def check_can_locate(campaign: Campaign) -> None:
 
 def check_levels(campaign: Campaign) -> None:
     """Warn of a receiver whose quiet level is far from the others', as it would draw sources."""
+    if campaign.labels:  # Its readings are all of one transmitter, and none of them is quiet.
+        return
     quiet = {
         name: np.nanquantile(readings, _QUIET)
         for name, readings in zip(campaign.names, campaign.tensor, strict=True)

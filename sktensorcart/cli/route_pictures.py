@@ -1,4 +1,4 @@
-"""map.png and factors.png of a route."""
+"""map.png and factors.png of sources that were fitted one by one: a route's, or labels."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.cli.fitting import Result
+from sktensorcart.cli.labels import distances, levels_at_places
 from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
-from sktensorcart.cli.routes import distances, levels_at_places
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route, first_visits
-from sktensorcart.plotting import RouteDisplay
+from sktensorcart.plotting import MapDisplay, RouteDisplay
 from sktensorcart.plotting.common import LITERAL, printable
 from sktensorcart.plotting.ellipses import error_ellipse
 from sktensorcart.plotting.raster import surrounding
@@ -46,6 +46,30 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
         ax.set_title("The strongest level at each place")
     if route.projection is not None:
         mark_degrees(ax, route.projection)
+    return figure
+
+
+def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
+    """Return the figure of fixed sensors and each label's source, over the map of the first."""
+    figure = new_figure(7.5, 6.8, "compressed")
+    ax, sources = figure.subplots(), result.sources
+    locations = np.array([source.position for source in sources])
+    extent = surrounding(np.vstack([campaign.sensors[:, :2], locations[:, :2]]))
+    mapped = MapDisplay.from_estimator(
+        result.model, extent=extent, ax=new_figure(1, 1, "none").subplots()
+    )
+    MapDisplay(
+        mapped.values,
+        extent,
+        sensors=campaign.sensors,
+        locations=locations,
+        covariances=np.array([source.covariance for source in sources]),
+        labels=[s.label if len(sources) <= _MOST_NAMES else s.id for s in sources],
+        sensor_names=campaign.names if names else None,
+    ).plot(ax)
+    ax.set_title(f"The power of {printable(sources[0].label or '')[:40]}", **LITERAL)
+    if campaign.projection is not None:
+        mark_degrees(ax, campaign.projection)
     return figure
 
 

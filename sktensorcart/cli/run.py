@@ -21,6 +21,8 @@ _AS_OPTIONS = {
     r""" columns=\{'(\w+)': ['"](.*?)['"]\}""": r' --column "\1=\2"',
     r" missing=''": ' --missing ""',
     r"^missing is\b": "--missing is",
+    r" label='([\w:.-]+)'": r" --label \1",
+    r""" label=['"](.*?)['"],""": r' --label "\1",',
     r" (unit|encoding|timezone|missing)='([^']*)'": r" --\1 \2",
     r"(^| )bin_width(?=[= ]|\.$)": r"\1--bin-width",
     r" max_iter or tol\b": " --max-iter",

@@ -67,6 +67,7 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
             received_db=float(to_db(gains[:, column].max())),
             duty_cycle=float(np.mean(activity[read, column] > ON)),
             site=int(model.site_labels_[column]),
+            label=campaign.labels[0] if campaign.labels else None,
         )
         for column, number in enumerate(source_ids(model))
     ]

@@ -1,6 +1,6 @@
 """Read a whole network of receivers into one tensor."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
 from os import PathLike
@@ -26,7 +26,7 @@ from sktensorcart.io.joining.recording import (
 from sktensorcart.io.joining.tensor import join
 from sktensorcart.io.messages import quoted
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.readings import read_readings
+from sktensorcart.io.readings import Readings, read_readings
 from sktensorcart.io.sensors import Sensors, read_sensors
 from sktensorcart.io.sweeps import read_sweep
 from sktensorcart.io.sweeps.clock import resolve_timezone
@@ -55,8 +55,10 @@ class Campaign:
     utc : bool
         Whether `times` are UTC. If not, they are as the files have them.
     labels : list of str or None
-        For a route with labels, the transmitter of each of the F bins. `frequencies` then holds
-        each one's middle frequency, or NaN.
+        For a table with labels, the transmitter of each of the F bins. `frequencies` then holds
+        each one's middle frequency, or NaN, and need not ascend.
+    columns : dict or None
+        For a table of readings or a route, the heading that was taken for each role.
     """
 
     tensor: Array
@@ -67,12 +69,15 @@ class Campaign:
     projection: Projection | None
     utc: bool = False
     labels: list[str] | None = None
+    columns: dict[str, str] | None = None
 
 
 def read_campaign(
     sensors: str | PathLike[str],
     readings: str | PathLike[str] | None = None,
     *,
+    columns: Mapping[str, str | None] | None = None,
+    label: str | None = None,
     band: tuple[float, float] | None = None,
     period: tuple[Any, Any] | None = None,
     bin_width: float | None = None,
@@ -98,7 +103,14 @@ def read_campaign(
         ``gain_db`` (the receiver's gain, which is subtracted from its readings in dB).
     readings : path, optional
         A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
-        Long: ``time``, ``sensor``, ``frequency`` and ``power_db``.
+        Long: ``time``, ``sensor``, ``frequency`` and ``power_db``. Under other headings, columns
+        are told by their content. With a column that says which transmitter was heard, each such
+        label is a bin.
+    columns : dict, optional
+        The heading in `readings` for any of ``time``, ``date``, ``sensor``, ``frequency``,
+        ``level`` and ``label``. With ``""`` or None, no column has the role.
+    label : str, optional
+        Keep only the readings of this label.
     band : (low, high), optional
         Keep the bins whose centres lie in this range, in Hz, ends included.
     period : (start, stop), optional
@@ -145,12 +157,27 @@ def read_campaign(
     from_logs = readings is None
     network = read_sensors(Path(sensors), with_logs=from_logs, zone=zone, encoding=encoding)
     found: Iterable[Recording]
+    table = Readings([], {}, {})
     if readings is None:
+        if columns or label is not None:
+            raise ValueError("columns and label are for a table of readings, not for logs.")
         found = _read_logs(network, unit, verbose)
     else:
-        found = read_readings(
-            Path(readings), network, levels=levels, dayfirst=dayfirst, encoding=encoding
+        table = read_readings(
+            Path(readings),
+            network,
+            levels=levels,
+            dayfirst=dayfirst,
+            encoding=encoding,
+            columns=columns,
+            label=label,
+            band=band,
         )
+        found = table.recordings
+    if table.labels:
+        if bin_width is not None:
+            raise ValueError(f"Each label in {readings} is one bin. Leave out bin_width.")
+        band = None  # The rows were chosen by it.
     files = network.files if readings is None else [Path(readings)] * len(network.names)
     labels = [f"{quoted(name)} in {file}" for name, file in zip(network.names, files, strict=True)]
 
@@ -170,9 +197,11 @@ def read_campaign(
     warn_of_silent(network.names, heard)
     tensor /= from_db(network.gains_db)[:, None, None]
     utc = all(recording.utc for recording in recordings)
-    return Campaign(
-        tensor, network.positions, network.names, frequencies, times, network.projection, utc
-    )
+    if table.labels:
+        frequencies = np.array(list(table.labels.values()))
+    place = network.positions, network.names
+    told = list(table.labels) or None, table.columns or None
+    return Campaign(tensor, *place, frequencies, times, network.projection, utc, *told)
 
 
 def _read_logs(network: Sensors, unit: Any, verbose: bool) -> Iterator[Recording]:

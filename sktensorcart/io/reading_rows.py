@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from sktensorcart._extras import require
-from sktensorcart._typing import Array, Indices
-from sktensorcart.io.joining.recording import Recording
-from sktensorcart.io.messages import warn
+from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
+from sktensorcart.io.messages import NoRowsError, warn
 from sktensorcart.io.sweeps.clock import local_to_utc
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
@@ -19,7 +19,8 @@ from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.times import Times
 
 
-def _read_frequencies(column: Column, power: Column | None) -> Array:
+def read_frequencies(column: Column, power: Column | None) -> Array:
+    """Return each row's frequency in Hz."""
     hertz = read_numbers(column, headings.HERTZ, peers=[power] if power else [])
     column.refuse(~((hertz >= 0) & (hertz < 1e15)), "is not a frequency such as 433920000.")
     if hertz.max() < 1e4 and not column.unit:
@@ -30,6 +31,21 @@ def _read_frequencies(column: Column, power: Column | None) -> Array:
     return np.round(hertz, 3)
 
 
+def rows_in_band(hertz: Array, band: Band | None, source: str) -> Mask:
+    """Mark the rows whose frequencies are in the band."""
+    if band is None:
+        return np.ones(len(hertz), dtype=bool)
+    if np.isnan(hertz).all():
+        raise ValueError(f"There are no frequencies in {source}. Leave out band.")
+    inside = (hertz >= band[0]) & (hertz <= band[1])
+    if not inside.any():
+        covered = describe_frequencies(hertz[~np.isnan(hertz)])
+        raise NoRowsError(
+            f"No readings lie in the band, which is in Hz: {source} covers {covered}."
+        )
+    return inside
+
+
 class Rows:
     """The time and frequency of each row, from which recordings are cut."""
 
@@ -37,7 +53,8 @@ class Rows:
         self, clock: Column, times: Times, frequency: Column | None, power: Column | None
     ) -> None:
         self.clock, self.times = clock, times
-        self.frequencies = None if frequency is None else _read_frequencies(frequency, power)
+        self.frequencies = None if frequency is None else read_frequencies(frequency, power)
+        self.n_labels = 0  # If there are labels, `frequencies` numbers them.
         self.repeats: set[int] = set()
         warn_of_reset(clock, times.values)
 
@@ -82,6 +99,8 @@ class Rows:
         """Return a recording from one reading per row."""
         hertz = np.full(len(rows), np.nan) if self.frequencies is None else self.frequencies[rows]
         frequencies, bins = np.unique(hertz, return_inverse=True)
+        if self.n_labels:  # Every sensor has them all, so that joining merges none.
+            frequencies, bins = np.arange(float(self.n_labels)), hertz.astype(np.intp)
         moments, slots = np.unique(times, return_inverse=True)
         known = ~np.isnan(power)
         where, shape = (bins[known], slots[known]), (len(frequencies), len(moments))
@@ -96,7 +115,8 @@ class Rows:
         if self.repeats:
             warn(
                 f"{self.clock.source}, line {self.clock.lines[min(self.repeats)]}: repeats an "
-                f"earlier sensor, time and frequency. Averaged {len(self.repeats)} such rows."
+                f"earlier sensor, time and {'label' if self.n_labels else 'frequency'}. Averaged "
+                f"{len(self.repeats)} such rows."
             )
 
 

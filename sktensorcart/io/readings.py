@@ -1,65 +1,34 @@
 """Read a wide or long table of readings into one recording per sensor."""
 
-import unicodedata
-from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart._typing import Array
-from sktensorcart.io.joining.recording import Recording
-from sktensorcart.io.messages import listed, quoted, warn
-from sktensorcart.io.reading_rows import Rows, group_by
-from sktensorcart.io.sensors import NAME_SPELLINGS, Sensors
+from sktensorcart._typing import Array, Mask
+from sktensorcart.io.joining.recording import Band, Recording
+from sktensorcart.io.messages import NoRowsError, listed, warn
+from sktensorcart.io.reading_roles import SPELLINGS, Layout, load_readings_table, tell_layout
+from sktensorcart.io.reading_rows import Rows, group_by, read_frequencies, rows_in_band
+from sktensorcart.io.sensor_names import Names, fold
+from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables import headings
-from sktensorcart.io.tables.columns import Column, Table
+from sktensorcart.io.tables.columns import MISSING, Column
+from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
 from sktensorcart.io.tables.levels import LevelReader
-from sktensorcart.io.tables.loading import load_table
+from sktensorcart.io.tables.roles import check_columns
 from sktensorcart.io.tables.times import join_date_and_clock, read_times
 
-_SPELLINGS = headings.spellings(
-    time="time timestamp datetime unixtime epoch t",
-    date="date day",
-    sensor="sensor " + NAME_SPELLINGS.replace("sensor ", ""),
-    frequency="frequency freq centerfrequency centrefrequency frequencyhz f",
-    power="power powerdb powerdbm db dbm rssi rss level value",
-)
-_EXPECTED = "time and a column for each sensor, or time, sensor, frequency and power_db"
 
+class Readings(NamedTuple):
+    """The recordings of the sensors that a table mentions. With labels, bin f is label f."""
 
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()
-
-
-class _Names:
-    """Find a sensor by its name, in another letter case if that leaves no doubt."""
-
-    def __init__(self, names: list[str]) -> None:
-        counts = Counter(_fold(name) for name in names)
-        self._exact = {name: n for n, name in enumerate(names)}
-        self._folded = {_fold(name): n for n, name in enumerate(names) if counts[_fold(name)] == 1}
-
-    def find(self, text: str) -> int:
-        """Return the sensor's row, or -1."""
-        return self._exact.get(text, self._folded.get(_fold(text), -1))
-
-    def find_heading(self, heading: str) -> int:
-        """Do the same for a heading, which may end in a unit of power."""
-        text, unit = headings.split_unit(heading)
-        # Unless it is in brackets, the W of "roof-w" is west and not watts.
-        is_linear = unit in headings.LINEAR and heading.endswith((")", "]"))
-        if self.find(heading) < 0 and (unit in headings.DECIBELS or is_linear):
-            return self.find(text)
-        return self.find(heading)
-
-    def count_headings(self, cells: list[str]) -> int:
-        """Count the roles and sensors in a row that may be the header."""
-        roles = {_SPELLINGS.get(headings.heading_word(cell)) for cell in cells} - {None}
-        sensors = set(map(self.find_heading, cells)) - {-1}
-        return len(roles) + len(sensors) if roles or len(sensors) > 1 else 0
+    recordings: list[Recording]
+    columns: dict[str, str]  # the heading of each role
+    labels: dict[str, float]  # the middle frequency of each, or NaN
 
 
 def read_readings(
@@ -69,76 +38,121 @@ def read_readings(
     levels: LevelReader,
     dayfirst: bool | None,
     encoding: str | None,
-) -> list[Recording]:
-    """Return the recordings of the sensors that the table mentions."""
-    names = _Names(sensors.names)
-    table = load_table(path, names.count_headings, _EXPECTED, encoding).without_cut_row()
-    per_sensor = _sensor_columns(table, names)
-    roles = table.by_role(_SPELLINGS, skip=per_sensor.values())
-    if not {"time", "date"} & roles.keys():
-        table.fail(f"no column for time. A readings table needs {_EXPECTED}.")
-    is_long = {"sensor", "power"} <= roles.keys()
-    if not is_long and not per_sensor:
-        table.fail(
-            f"no column is named after a sensor ({listed(sensors.names)}). "
-            f"A readings table needs {_EXPECTED}."
-        )
-    if "frequency" in roles and not any(roles["frequency"].texts):
-        del roles["frequency"]
+    columns: Mapping[str, str | None] | None = None,
+    label: str | None = None,
+    band: Band | None = None,
+    after_line: int = 0,
+) -> Readings:
+    """Read a table. `band` selects only among labelled rows, as their bins are not frequencies.
+
+    Rows up to `after_line` help to tell the columns, but are not read.
+    """
+    names, given = Names(sensors.names), check_columns(columns, SPELLINGS)
+    label = None if label is None else str(label)
+    table = load_readings_table(path, names, given, encoding).without_cut_row()
+    layout = tell_layout(table, names, given, label)
+    taken = {
+        role: layout.roles[role].heading for role in SPELLINGS.values() if role in layout.roles
+    }
+    layout = _wanted_rows(layout, names, label, band, after_line)
+    roles = layout.roles
     clock = roles.get("time") or roles["date"]
     if "date" in roles:
         clock = join_date_and_clock(roles["date"], clock)
-    rows = Rows(clock, read_times(clock, dayfirst), roles.get("frequency"), roles.get("power"))
-    if is_long:
-        recordings = _from_long(rows, roles["sensor"], levels.power([roles["power"]])[0], sensors)
-        used = list(roles.values())
+    rows = Rows(clock, read_times(clock, dayfirst), roles.get("frequency"), roles.get("level"))
+    labels = _bin_by_label(rows, roles["label"]) if "label" in roles else {}
+    if layout.per_sensor:
+        recordings = _from_wide(rows, layout.per_sensor, levels, sensors)
     else:
-        recordings = _from_wide(rows, per_sensor, levels, sensors)
-        used = [
-            *per_sensor.values(),
-            *(c for r, c in roles.items() if r not in ("sensor", "power")),
-        ]
-    table.warn_of_unused(used)
+        recordings = _from_long(rows, roles["sensor"], levels.power([roles["level"]])[0], sensors)
+    layout.table.warn_of_unused(set(layout.table.columns) - set(layout.unused))
     rows.warn_of_repeats()
-    return recordings
+    return Readings(recordings, taken, labels)
 
 
-def count_lines_above_rows(path: Path, sensors: Sensors, encoding: str | None) -> int:
+def count_lines_above_rows(
+    path: Path, sensors: Sensors, columns: Mapping[str, str | None] | None, encoding: str | None
+) -> int:
     """Count the lines of the title and the header."""
-    score = _Names(sensors.names).count_headings
-    table = load_table(path, score, _EXPECTED, encoding, logged=False)  # A message is no header.
+    given = check_columns(columns, SPELLINGS)
+    table = load_readings_table(
+        path, Names(sensors.names), given, encoding, logged=False
+    )  # A message is no header.
     return int(table.columns[0].lines[0]) - 1
 
 
-def _sensor_columns(table: Table, names: _Names) -> dict[int, Column]:
-    """Return the columns of a wide table by their sensors' rows; none for a long table."""
-    roles = [_SPELLINGS.get(headings.heading_word(column.heading)) for column in table.columns]
-    named = [names.find_heading(column.heading) for column in table.columns]
-    if {"sensor", "power"} <= {role for role, n in zip(roles, named, strict=True) if n < 0}:
-        return {}
-    columns: dict[int, Column] = {}
-    for column, n in zip(table.columns, named, strict=True):
-        if n >= 0 and columns.setdefault(n, column) is not column:
-            table.fail(f"there are two columns for sensor {quoted(column.heading)}. Remove one.")
-    return columns
+def _wanted_rows(
+    layout: Layout, names: Names, label: str | None, band: Band | None, after_line: int
+) -> Layout:
+    """Leave out rows before their cells are read, since those of strangers may hold anything."""
+    source = layout.table.source
+
+    def keep(layout: Layout, wanted: Mask) -> Layout:
+        return layout if wanted.all() else layout.take(np.flatnonzero(wanted))
+
+    is_new = layout.table.columns[0].lines > after_line
+    if not is_new.any():
+        raise NoRowsError(f"{source}: no new row holds a level.")
+    layout = keep(layout, is_new)
+    if not layout.per_sensor:
+        layout = keep(layout, _of_listed_sensors(layout.roles["sensor"], names))
+    if label is not None:
+        layout = keep(layout, rows_with_label(layout.roles.get("label"), label, source))
+    if "label" in layout.roles:
+        layout = keep(layout, _labelled(layout.roles["label"]))
+    if "label" in layout.roles and band is not None:
+        roles = layout.roles
+        hertz = (
+            read_frequencies(roles["frequency"], roles.get("level"))
+            if "frequency" in roles
+            else np.array([np.nan])
+        )
+        layout = keep(layout, rows_in_band(hertz, band, source))
+    return layout
+
+
+def _of_listed_sensors(column: Column, names: Names) -> Mask:
+    known = np.array([names.find(text) >= 0 for text in column.texts])
+    if not known.any():
+        column.fail(0, f"is not in the sensors table ({listed(names.names)}), nor is any other.")
+    if strangers := dict.fromkeys(t for t, ok in zip(column.texts, known, strict=True) if not ok):
+        warn(
+            f"{column.source}, line {column.lines[np.argmin(known[column.codes])]}: left out the "
+            f"readings of {listed(strangers)}, which the sensors table does not list."
+        )
+    return known[column.codes]
+
+
+def _labelled(column: Column) -> Mask:
+    # "NA" may well be a tag's name.
+    named = np.array([t == "NA" or t.lower() not in MISSING for t in column.texts])[column.codes]
+    if not named.any():
+        column.fail(0, "is no label, nor is any other. To ignore them, give columns={'label': ''}.")
+    if not named.all():
+        warn(
+            f"{column.source}: left out {(~named).sum():,} of {len(named):,} rows with no label, "
+            f"the first on line {column.lines[named.argmin()]}."
+        )
+    return named
+
+
+def _bin_by_label(rows: Rows, column: Column) -> dict[str, float]:
+    """Give each label a bin, in the order of the table, and return their middle frequencies."""
+    hertz = np.full(len(column.codes), np.nan) if rows.frequencies is None else rows.frequencies
+    bins = np.unique(column.kinds(), return_inverse=True)[1]
+    rows.frequencies, rows.n_labels = bins.astype(float), int(bins.max()) + 1
+    return {
+        column.texts[column.codes[own[0]]]: middle_frequency(hertz[own]) for own in group_by(bins)
+    }
 
 
 def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> list[Recording]:
-    owners = np.array(list(map(_Names(sensors.names).find, column.texts)))
-    strangers = dict.fromkeys(t for t, n in zip(column.texts, owners, strict=True) if n < 0)
-    owners = owners[column.codes]
-    if (owners < 0).all():
-        column.fail(0, f"is not in the sensors table ({listed(sensors.names)}), nor is any other.")
-    if strangers:
-        warn(
-            f"{column.source}, line {column.lines[np.argmax(owners < 0)]}: left out the readings "
-            f"of {listed(strangers)}, which the sensors table does not list."
-        )
+    owners = np.array(list(map(Names(sensors.names).find, column.texts)))[column.codes]
     recordings = []
     for own in group_by(owners):
-        if (n := int(owners[own[0]])) >= 0:
-            times, utc = rows.times_of(own, sensors.zones[n])
-            recordings.append(rows.scatter(n, own, power[own], times, utc))
+        n = int(owners[own[0]])
+        times, utc = rows.times_of(own, sensors.zones[n])
+        recordings.append(rows.scatter(n, own, power[own], times, utc))
     return recordings
 
 
@@ -166,9 +180,12 @@ def _from_wide(
 
 
 def _bare_of_name(column: Column, name: str) -> Column:
-    """Keep the end of a sensor's own name, as in "roof-w", from being read as a unit."""
-    is_bare = _fold(column.heading) == _fold(name)
-    return replace(column, has_unit=False) if is_bare else column
+    """Keep a part of a sensor's own name, as in "roof-w", from being read as a unit."""
+    is_linear = column.unit in headings.LINEAR and column.heading.endswith((")", "]"))
+    has_unit = fold(column.heading) != fold(name) and (
+        is_linear or column.unit in headings.DECIBELS
+    )
+    return replace(column, has_unit=has_unit)
 
 
 def _warn_of_disorder(clock: Column, times: NDArray[Any]) -> None:

@@ -14,10 +14,11 @@ from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array
 from sktensorcart.cli import tables
-from sktensorcart.cli.commands import RESULTS
-from sktensorcart.cli.console import complain, counted, say
+from sktensorcart.cli.commands import RESULTS, refuse_table_options
+from sktensorcart.cli.console import columns_taken, complain, counted, say
 from sktensorcart.cli.fitting import check_can_locate, check_levels, follow_slot, start_stream
 from sktensorcart.cli.folder import check_targets
+from sktensorcart.cli.labels import as_one_source
 from sktensorcart.cli.sources import Source
 from sktensorcart.cli.watching import events, results
 from sktensorcart.cli.watching.state import Moment, State, Store
@@ -32,12 +33,16 @@ RECENT_SLOTS = 1000
 _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
 _REST = 10  # A chore rests this many times as long as it took.
 _LEVELS_FROM = 20  # slots
-_SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing")
+_SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing", "label")
 _FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
 
 
 def run_watch(options: Namespace) -> None:
     """Follow the user's files until a signal comes."""
+    if options.readings is None:
+        refuse_table_options(options)
+    if options.label is not None:
+        options = as_one_source(options, options.readings)
     with _stop_signals() as signals:
         sensors, store = _read_sensors(options), Store(options.out)
         files = sensors.files or [options.readings]
@@ -75,7 +80,13 @@ class _Watcher:
         reading = {name: getattr(options, name) for name in (*_SELECTING, "dayfirst", "encoding")}
         position, scratch = self._state.position, store.folder / "piece"
         self._network = Network(
-            sensors, options.readings, position, scratch, wait=options.wait, **reading
+            sensors,
+            options.readings,
+            position,
+            scratch,
+            wait=options.wait,
+            columns=dict(options.column or ()),
+            **reading,
         )
         self._chores = _Chore(self._publish, _TABLES_EVERY), _Chore(self._draw, _PICTURES_EVERY)
         self._lines: list[str] = []
@@ -127,6 +138,7 @@ class _Watcher:
         campaign = self._network.campaign([time, state.fractional_time])
         stamp, columns = tables.time_stamps(campaign)[0], tables.track_columns(campaign)
         if not state.n_read:
+            self._lines += columns_taken(state.position.files[0].columns)
             tables.write_csv(self._store.tracks, columns, [])
         heard = follow_slot(self._model, campaign, power)
         rows = [tables.track_row(stamp, state.n_slots, source, campaign) for source in heard]
@@ -203,6 +215,7 @@ def _settings(options: Namespace, sensors: Sensors) -> dict[str, Any]:
         places = np.column_stack([*sensors.projection.to_latlon(places[:, :2]), places[:, 2:]])
     return {name: None if value == "auto" else value for name, value in given.items()} | {
         "--readings": options.readings is not None,
+        "--column": sorted(map(list, options.column)) if options.column else None,
         "the sensors' names": sensors.names,
         "the sensors' positions": places.round(9).tolist(),
         "the sensors' gains": sensors.gains_db.tolist(),

@@ -2,28 +2,34 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from sktensorcart.io.following.tail import Bookmark, Tail
 from sktensorcart.io.joining.axes import usual_step
 from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.messages import NoRowsError, quoted, warn
+from sktensorcart.io.reading_roles import SPELLINGS
 from sktensorcart.io.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.reader import read_sweep_and_places
 from sktensorcart.io.sweeps.stream import detect_encoding
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.roles import check_columns
 
 _PIECE_BYTES = 2**16
 _TELLING_BYTES = 20  # enough to tell a format
 _KEPT_SWEEPS = 3  # They show the reader where a sweep starts, and which hops it has.
 _MOST_DAMAGED, _MOST_DAMAGED_AT_FIRST = 1000, 10  # lines in one piece
 _HEADER_WITHIN = 100  # lines
+_SAMPLE_ROWS, _TELLING_ROWS = 200, 30
 _PLACE = re.compile(r", (?:line|byte) (\d+)")
 _Parsed = TypeVar("_Parsed")
 
@@ -41,6 +47,8 @@ class Progress:
     given: int = 0  # finished sweeps in `held` that were handed out
     header: bytes = b""
     needs_header: bool = True
+    sample: bytes = b""  # a table's first rows, which go with every piece to tell its columns
+    columns: dict[str, str] = field(default_factory=dict)  # as they were first told
     proven: bool = False  # It has given readings.
     levels: list[float] = field(default_factory=list)  # a digest of a table's, so far
 
@@ -203,7 +211,7 @@ class LogFeed(Feed):
 
 
 class TableFeed(Feed):
-    """A long or wide table of all sensors' readings."""
+    """A long or wide table of all sensors' readings. `options` go to `read_readings`."""
 
     def __init__(
         self,
@@ -211,16 +219,38 @@ class TableFeed(Feed):
         progress: Progress,
         scratch: Path,
         sensors: Sensors,
+        columns: Mapping[str, str | None] | None,
         levels: LevelReader,
-        dayfirst: bool | None,
-        encoding: str | None,
+        **options: Any,
     ) -> None:
         super().__init__(path, progress, scratch)
-        levels = replace(levels, earlier=progress.levels)
-        self._count_header = lambda path: count_lines_above_rows(path, sensors, encoding)
-        self._reader = lambda path: read_readings(
-            path, sensors, levels=levels, dayfirst=dayfirst, encoding=encoding
+        self._sensors, self._given = sensors, dict(columns or {})
+        self._options = options | {"levels": replace(levels, earlier=progress.levels)}
+
+    def _count_header(self, path: Path) -> int:
+        return count_lines_above_rows(path, self._sensors, self._given, self._options["encoding"])
+
+    def _read_piece(self, above: int) -> list[Recording]:
+        state = self.progress
+        # A later piece may not take other columns, though its few rows would allow it.
+        lasting = {r: h for r, h in state.columns.items() if r != "label"}
+        columns = check_columns(self._given, SPELLINGS) | lasting
+        reader = partial(
+            read_readings, sensors=self._sensors, columns=columns, after_line=above, **self._options
         )
+        table = self._parse(state.header + state.sample + state.held, reader)
+        if table.labels and self._options["label"] is None:
+            raise ValueError(
+                f"{self.path}: column {quoted(table.columns['label'])} says which transmitter was "
+                f"heard, and one is followed at a time. Give label={next(iter(table.labels))!r}, "
+                "or another; if it names no transmitters, give columns={'label': ''}."
+            )
+        state.columns = table.columns
+        room = max(_SAMPLE_ROWS - state.sample.count(b"\n"), 0)
+        state.sample += b"".join(state.held.splitlines(True)[:room])
+        if not table.labels:
+            return table.recordings
+        return [replace(each, frequencies=np.array([np.nan])) for each in table.recordings]
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0
@@ -229,11 +259,16 @@ class TableFeed(Feed):
             try:
                 if state.needs_header and not self._take_header():
                     return []
-                above = state.header.count(b"\n")
-                found = self._parse(state.header + state.held, self._reader)
-            except NoRowsError:
+                above = (state.header + state.sample).count(b"\n")
+                found = self._read_piece(above)
+            except NoRowsError as error:
+                if not state.proven and not _PLACE.search(str(error)):
+                    warn(self._reworded(error))
                 found = []
             except ValueError as error:
+                if self._is_too_early(error):
+                    warn(f"{self._reworded(error)} Waiting for more rows, which may settle it.")
+                    return []
                 if "is not in the sensors table" not in str(error):
                     self._drop_row(self._blamed(error, n_damaged, above), error)
                     n_damaged += 1
@@ -243,11 +278,20 @@ class TableFeed(Feed):
             state.held = b""
             return [(recording, True) for recording in found]
 
+    def _is_too_early(self, error: ValueError) -> bool:
+        """Tell whether the columns could not be told, from the first few rows."""
+        state = self.progress
+        is_of_columns = re.search("could be any of|no column|is not in the sensors", str(error))
+        is_early = not state.proven and state.held.count(b"\n") < _TELLING_ROWS
+        return bool(is_of_columns and is_early and not state.needs_header)
+
     def _take_header(self) -> bool:
         """Split off a new file's header, and tell whether its rows can be read."""
         state = self.progress
         try:
             offset = self._offset(self._parse(state.held, self._count_header) + 1)
+            if state.held[:offset] != state.header:
+                state.sample, state.columns = b"", {}
             state.header, state.held = state.held[:offset], state.held[offset:]
         except NoRowsError as error:
             if _PLACE.search(str(error)):  # a header, and nothing under it yet

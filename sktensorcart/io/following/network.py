@@ -53,6 +53,8 @@ class Network:
         position: Position,
         scratch: Path,
         *,
+        columns: Any = None,
+        label: str | None = None,
         band: Any = None,
         period: Any = None,
         bin_width: float | None = None,
@@ -69,14 +71,26 @@ class Network:
         self._period, self._period_is_utc = options.check_period(period, dayfirst)
         self._by_frequency = band is not None or bin_width is not None
         levels = LevelReader(unit, options.check_table_missing(missing, readings))
+        self._label = label
         self._feeds: dict[Feed, set[int]] = {}
         if readings is None:
             for n, (path, progress) in enumerate(zip(sensors.files, position.files, strict=True)):
                 self._feeds[LogFeed(path, progress, scratch, n, sensors.zones[n], unit)] = {n}
         else:
             feed = TableFeed(
-                readings, position.files[0], scratch, sensors, levels, dayfirst, encoding
+                readings,
+                position.files[0],
+                scratch,
+                sensors,
+                columns,
+                levels=levels,
+                dayfirst=dayfirst,
+                encoding=encoding,
+                label=label,
+                band=self._band,
             )
+            if label is not None:  # The feed has chosen the rows, and a label is one bin.
+                self._band, self._by_frequency = None, bin_width is not None
             self._feeds[feed] = set(range(len(sensors.names)))
         self._labels = [
             f"{quoted(name)} in {readings or sensors.files[n]}"
@@ -121,7 +135,8 @@ class Network:
             )
         times, utc = np.array(times, dtype="datetime64[us]"), any(self._backlog.utc)
         place = sensors.positions, sensors.names
-        return Campaign(tensor, *place, bins.frequencies, times, sensors.projection, utc)
+        labels = None if self._label is None else [self._label]
+        return Campaign(tensor, *place, bins.frequencies, times, sensors.projection, utc, labels)
 
     def close(self) -> None:
         """Let go of the files."""

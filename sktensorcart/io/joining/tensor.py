@@ -33,7 +33,7 @@ def join(
     check_size(
         shape,
         "The campaign's tensor",
-        "Select a band or a period, or give a wider bin_width or a longer slot.",
+        "Select a band, a period or a label, or give a wider bin_width or a longer slot.",
     )
     tensor = np.full(shape, np.nan)
     for recording, rows, columns in zip(recordings, bins.shares, slots.shares, strict=True):

@@ -1,6 +1,5 @@
 """Read a route's places, levels, frequencies and times from their columns."""
 
-import re
 from datetime import tzinfo
 from typing import Any
 
@@ -9,16 +8,15 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.io.messages import warn
 from sktensorcart.io.reading_rows import Rows
-from sktensorcart.io.routes.roles import Roles
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import MISSING, Column
+from sktensorcart.io.tables.contents import TIME_OF_DAY
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.placeholders import Missing, blanked, lacks_fix
+from sktensorcart.io.tables.roles import Roles
 from sktensorcart.io.tables.times import join_date_and_clock, read_times
 from sktensorcart.units import to_db
-
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m|z)?", re.IGNORECASE)
 
 
 def read_places(roles: Roles, missing: Missing) -> Array:
@@ -79,7 +77,7 @@ def read_clock(roles: Roles, zone: tzinfo | None, dayfirst: bool | None) -> tupl
     times, utc = np.full(n_rows, np.datetime64("NaT", "us")), False
     if clock is not None:
         # The time plays no part in locating, so a row may lack it.
-        dated = [t.lower() not in MISSING and not _TIME_OF_DAY.fullmatch(t) for t in clock.texts]
+        dated = [t.lower() not in MISSING and not TIME_OF_DAY.fullmatch(t) for t in clock.texts]
         if (rows := np.flatnonzero(np.array(dated)[clock.codes])).size:
             clock = clock.take(rows)
             parsed = Rows(clock, read_times(clock, dayfirst), None, None)

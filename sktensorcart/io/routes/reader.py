@@ -13,17 +13,18 @@ from sktensorcart._extras import require
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign
-from sktensorcart.io.joining.recording import Band, Period, describe_frequencies, describe_times
-from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.joining.recording import Period, describe_times
+from sktensorcart.io.messages import warn
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.reading_rows import group_by
+from sktensorcart.io.reading_rows import group_by, rows_in_band
 from sktensorcart.io.routes import cells
 from sktensorcart.io.routes.coverage import locatable_bins
-from sktensorcart.io.routes.roles import Roles, check_columns, load_columns
+from sktensorcart.io.routes.roles import SPELLINGS, check_columns, load_columns
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.io.sweeps.clock import resolve_timezone
-from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
 from sktensorcart.io.tables.placeholders import check_missing
+from sktensorcart.io.tables.roles import Roles
 
 
 def read_route(
@@ -120,6 +121,7 @@ def load_route(
     zone = None if timezone is None else resolve_timezone(timezone)
 
     roles, is_wigle = load_columns(path, given, encoding)
+    taken = {role: roles[role].heading for role in SPELLINGS.values() if role in roles}
     source = roles["level"].source
     places = cells.read_places(roles, missing)
     levels = cells.read_levels(roles["level"], unit, missing)
@@ -127,8 +129,9 @@ def load_route(
     roles = {role: column.take(rows) for role, column in roles.items()}
     hertz = cells.read_frequencies(roles, is_wigle)
     times, utc = cells.read_clock(roles, zone, dayfirst)
-    wanted = _in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
-    wanted &= _with_label(roles.get("label"), label, source)
+    wanted = rows_in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
+    if label is not None:
+        wanted &= rows_with_label(roles.get("label"), str(label), source)
     if not wanted.any():
         raise ValueError(f"{source}: no reading is in all of the label, band and period given.")
 
@@ -138,7 +141,9 @@ def load_route(
         positions[:, :2] = projection.to_xy(*positions.T[:2])
     labels = np.array(roles["label"].cells(), dtype=object)[wanted] if "label" in roles else None
     lines, bins = roles["level"].lines[wanted], _bins(hertz[wanted], labels)
-    route = Route(positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc)
+    route = Route(
+        positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc, taken
+    )
     return replace(route, bins=locatable_bins(route, source))
 
 
@@ -169,18 +174,6 @@ def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
     return usable
 
 
-def _in_band(hertz: Array, band: Band | None, source: str) -> Mask:
-    if band is None:
-        return np.ones(len(hertz), dtype=bool)
-    if np.isnan(hertz).all():
-        raise ValueError(f"There are no frequencies in {source}. Leave out band.")
-    inside = (hertz >= band[0]) & (hertz <= band[1])
-    if not inside.any():
-        covered = describe_frequencies(hertz[~np.isnan(hertz)])
-        raise ValueError(f"No readings lie in the band, which is in Hz: {source} covers {covered}.")
-    return inside
-
-
 def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, source: str) -> Mask:
     if period is None:
         return np.ones(len(times), dtype=bool)
@@ -199,29 +192,11 @@ def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, sourc
     return np.asarray(inside)
 
 
-def _with_label(column: Column | None, label: str | None, source: str) -> Mask:
-    if label is None:
-        return np.array(True)
-    if column is None:
-        raise ValueError(
-            f"There are no labels in {source}. Name their column with "
-            "columns={'label': 'HEADING'}."
-        )
-    if str(label) not in column.texts:
-        raise ValueError(
-            f"{source}: no reading has the label {quoted(str(label))}. It has "
-            f"{listed(column.texts)}."
-        )
-    return np.array(column.cells(), dtype=object) == str(label)
-
-
 def _bins(hertz: Array, labels: Any) -> list[Bin]:
     """Group the rows by label or else by frequency, in the order of frequency and then label."""
     keys = np.unique(hertz if labels is None else labels, return_inverse=True)[1]
     bins = []
     for rows in group_by(keys):
-        # A transmitter that hops is still one source; its middle frequency stands for it.
-        known = np.sort(hertz[rows][~np.isnan(hertz[rows])])
-        frequency = float(known[len(known) // 2]) if known.size else np.nan
+        frequency = middle_frequency(hertz[rows])
         bins.append(Bin(rows, frequency, None if labels is None else labels[rows[0]]))
     return sorted(bins, key=lambda each: np.inf if np.isnan(each.frequency) else each.frequency)

@@ -33,6 +33,7 @@ class Route:
     bins: list[Bin]
     projection: Projection | None
     utc: bool
+    columns: dict[str, str]  # the heading of each role
 
     def campaign(self, bins: Sequence[Bin]) -> Campaign:
         """Return some bins at the places where they were read, in the order of first visits."""
@@ -57,6 +58,7 @@ class Route:
             self.projection,
             self.utc,
             labels or None,
+            self.columns,
         )
 
 

@@ -42,6 +42,11 @@ class Column:
         """The unit that the heading ends in, or an empty string."""
         return split_unit(self.heading)[1] if self.has_unit else ""
 
+    @property
+    def word(self) -> str:
+        """The heading without its unit, case, spaces and punctuation."""
+        return heading_word(self.heading)
+
     @classmethod
     def of(cls, cells: Any, heading: str, source: str, lines: Indices, separator: str) -> Self:
         """Make a column from an array of text."""
@@ -51,6 +56,13 @@ class Column:
     def cells(self) -> list[str]:
         """Return the text of each row."""
         return [self.texts[code] for code in self.codes]
+
+    def kinds(self) -> Indices:
+        """Number the rows by their text; two codes may have one, if they differed in spaces."""
+        first: dict[str, int] = {}
+        return np.array([first.setdefault(t, code) for code, t in enumerate(self.texts)])[
+            self.codes
+        ]
 
     def take(self, rows: Indices | slice) -> Self:
         """Return the column with only some rows, and only their text."""

@@ -31,6 +31,11 @@ def squash(text: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
+def words(text: str) -> tuple[str, ...]:
+    """Split text into its runs of letters and digits, in lower case."""
+    return tuple(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).casefold()))
+
+
 def is_unit(text: str) -> bool:
     """Tell whether a cell holds a unit and nothing else."""
     return squash(text) in _UNITS or text.strip("()[]") == "°"

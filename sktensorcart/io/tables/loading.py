@@ -20,7 +20,8 @@ from sktensorcart.io.tables.sheets import Sheet, read_sheets
 
 _HEADER_WITHIN = 100  # lines that are not empty
 _HAS_CONTENT = re.compile(r"[^\W_]").search
-_COMMENT = re.compile(r"\s*#(\s|[^,;\t|]*$)").match
+# The three words open the notes of InfluxDB's annotated CSV.
+_COMMENT = re.compile(r"\s*#(\s|[^,;\t|]*$|(?i:group|datatype|default)[,;\t])").match
 
 Scorer = Callable[[list[str]], int]
 

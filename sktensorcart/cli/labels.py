@@ -1,0 +1,151 @@
+"""Locate transmitters one by one, where the readings say which was heard."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import pearsonr
+from tqdm.auto import tqdm
+
+from sktensorcart._typing import Array
+from sktensorcart.cli.console import counted
+from sktensorcart.cli.fitting import Result, fit_at_once
+from sktensorcart.cli.sources import Source, slots_with_readings
+from sktensorcart.io import Campaign
+from sktensorcart.io.messages import listed
+from sktensorcart.units import from_db, to_db
+
+_FEWEST_PLACES = 3
+# A source placed to suit the levels correlates with them a little even if they are noise.
+_WEAKEST_CORRELATION, _CHANCE = 0.2, 0.01
+_FEWEST_TO_TEST = 6  # places; fewer are too few to beat chance
+
+
+def as_one_source(options: Namespace, path: Path) -> Namespace:
+    """Return the options for a label: one source, and no floor, as only packets are logged."""
+    if options.rank not in (None, "auto", 1):
+        raise ValueError(
+            f"Each label in {path} is one source, so --rank {options.rank} does not "
+            "apply. Leave it out, or ignore the labels with --column label=."
+        )
+    floor = 0.0 if options.noise_floor is None else options.noise_floor
+    return Namespace(**vars(options) | {"rank": 1, "noise_floor": floor})
+
+
+def check_one_to_follow(campaign: Campaign) -> None:
+    """Refuse to follow several labels in one stream."""
+    if campaign.labels and len(campaign.labels) > 1:
+        raise ValueError(
+            f"--online follows one label at a time, and there are {listed(campaign.labels)}. "
+            f"Give label={campaign.labels[0]!r}, or another."
+        )
+
+
+def locate(campaign: Campaign, options: Namespace) -> tuple[Result, list[Campaign]]:
+    """Return the source of each label of fixed sensors, the most heard first, and its campaign."""
+    counts = np.sum([(~np.isnan(readings)).sum(axis=1) for readings in campaign.tensor], axis=0)
+    names = campaign.labels or []
+    parts = {names[f]: _mean_levels(campaign, f) for f in np.argsort(-counts, kind="stable")}
+    rare = [n for n, part in parts.items() if len(np.unique(part.sensors, axis=0)) < _FEWEST_PLACES]
+    need = f"locating takes sensors at {_FEWEST_PLACES} places"
+    if len(rare) == len(parts):
+        raise ValueError(
+            f"Too few sensors heard each of {listed(rare)}: {need}. If these name no "
+            "transmitters, give --column label=."
+        )
+    if rare:
+        warnings.warn(
+            f"Left out {len(rare):,} of {len(parts):,} labels, as {need}: {listed(rare)}.",
+            stacklevel=2,
+        )
+    for name in rare:
+        del parts[name]
+    result, campaigns = fit_each(list(parts.values()), options)
+    n_read = slots_with_readings(campaign.tensor).sum()
+    heard = {
+        name: (~np.isnan(campaign.tensor[:, f])).any(axis=0).sum() for f, name in enumerate(names)
+    }
+    sources = [replace(s, duty_cycle=heard[s.label or ""] / n_read) for s in result.sources]
+    return replace(result, sources=sources), campaigns
+
+
+def _mean_levels(campaign: Campaign, f: int) -> Campaign:
+    """Return one label at the sensors that heard it, in one slot: they need share no packet."""
+    power = campaign.tensor[:, f]
+    heard = np.flatnonzero((power > 0).any(axis=1))
+    # In linear power, one lucky fade would outweigh all the other readings.
+    levels = np.nanmean(to_db(np.where(power > 0, power, np.nan)[heard]), axis=1)
+    return replace(
+        campaign,
+        tensor=from_db(levels)[:, None, None],
+        sensors=campaign.sensors[heard],
+        names=[campaign.names[n] for n in heard],
+        frequencies=campaign.frequencies[[f]],
+        times=campaign.times[:1],
+        labels=(campaign.labels or [])[f : f + 1],
+    )
+
+
+def fit_each(campaigns: list[Campaign], options: Namespace) -> tuple[Result, list[Campaign]]:
+    """Return all the sources with the first fit's model, and the campaigns that were fitted."""
+    campaigns = _above_floor(campaigns, options.noise_floor)
+    settings = Namespace(**vars(options) | {"progress": options.progress and len(campaigns) == 1})
+    quiet = not options.progress or len(campaigns) == 1
+    # Only the first model is kept, as hundreds of them would fill the memory.
+    first, doubtful = None, []
+    sources: list[Source] = []
+    for campaign in tqdm(campaigns, "Locating", unit=" sources", disable=quiet):
+        result = fit_at_once(campaign, settings)
+        first = first or result
+        for source in result.sources:
+            number = len(sources)
+            site = source.site if len(campaigns) == 1 else number
+            sources.append(replace(source, id=number, site=site))
+            if len(result.sources) == 1 and not _follows_distance(source, campaign):
+                doubtful.append(source.label or f"source {number}")
+    if doubtful:
+        warnings.warn(
+            f"The levels of {listed(doubtful)} hardly fall with distance from the place found, "
+            "which may be far off. Measure closer, and check that each is one transmitter, at "
+            "rest.",
+            stacklevel=2,
+        )
+    assert first is not None
+    return replace(first, sources=sources), campaigns
+
+
+def levels_at_places(campaign: Campaign) -> Array:
+    """Return the level at each place, summed over the bins as the map is, ``(N,)`` in dB."""
+    return to_db(np.nansum(campaign.tensor, axis=(1, 2)))
+
+
+def distances(source: Source, campaign: Campaign) -> Array:
+    """Return the metres from a source to each place, ``(N,)``, kept above zero for their logs."""
+    metres = np.linalg.norm(campaign.sensors - source.position, axis=1)
+    return np.maximum(metres, np.median(metres) / 100)
+
+
+def _above_floor(campaigns: list[Campaign], floor: float | str | None) -> list[Campaign]:
+    """Leave out what never passes a given floor, as a source forced on it has no place."""
+    if not isinstance(floor, float) or not floor:
+        return campaigns
+    kept = [campaign for campaign in campaigns if np.nanmax(campaign.tensor) > floor]
+    if not kept:
+        raise ValueError("No level is above --noise-floor. Lower it, or leave it out.")
+    if lost := len(campaigns) - len(kept):
+        warnings.warn(
+            f"Left out {counted(lost, 'source')} with no level above --noise-floor.", stacklevel=2
+        )
+    return kept
+
+
+def _follows_distance(source: Source, campaign: Campaign) -> bool:
+    if len(campaign.sensors) < _FEWEST_TO_TEST:
+        return True
+    levels, reach = levels_at_places(campaign), np.log(distances(source, campaign))
+    if min(np.ptp(levels), np.ptp(reach)) < 1e-6:
+        return False
+    correlation, chance = pearsonr(reach, levels, alternative="less")
+    return bool(correlation < -_WEAKEST_CORRELATION and chance < _CHANCE)

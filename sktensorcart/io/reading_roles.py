@@ -1,0 +1,319 @@
+"""Find a readings table's header, and tell what each of its columns holds."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.io.messages import NoRowsError, listed, quoted, warn
+from sktensorcart.io.sensor_names import Names, pattern_labels
+from sktensorcart.io.sensors import NAME_SPELLINGS
+from sktensorcart.io.tables import contents, headings, labels, roles
+from sktensorcart.io.tables.columns import Column, Table
+from sktensorcart.io.tables.loading import find_headings, load_table
+from sktensorcart.io.tables.roles import Roles
+
+SPELLINGS = headings.spellings(
+    time=roles.TIME_SPELLINGS,
+    date=roles.DATE_SPELLINGS,
+    sensor=NAME_SPELLINGS + " gateway gatewayid gatewayeui anchor scanner room entityid",
+    frequency=roles.FREQUENCY_SPELLINGS,
+    level=roles.LEVEL_SPELLINGS + " value state",
+    label=labels.LABEL_SPELLINGS,
+)
+_EXPECTED = "time and a column for each sensor, or time, sensor, frequency and power_db"
+_EITHER_END = {"name", "id", "device", "deviceid", "devicename", "address"}  # of a link
+_MEASURE_HEADINGS = {"field", "metric", "quantity", "parameter", "variable"}
+_INFLUX_BOOKKEEPING = {"result", "table", "_start", "_stop"}
+_MOST_SERIES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A table of levels only, and its columns' roles. A wide one has `per_sensor` columns."""
+
+    table: Table
+    roles: Roles
+    per_sensor: dict[int, Column]
+    unused: list[Column]
+
+    def take(self, rows: Indices) -> "Layout":
+        """Return the layout of some rows."""
+        by_role = {role: column.take(rows) for role, column in self.roles.items()}
+        per_sensor = {n: column.take(rows) for n, column in self.per_sensor.items()}
+        return replace(self, roles=by_role, per_sensor=per_sensor)
+
+
+def load_readings_table(
+    path: Path, names: Names, given: dict[str, str], encoding: str | None, *, logged: bool = True
+) -> Table:
+    """Read the table under a header that is known by its words, or else by the rows below it."""
+    named = {headings.squash(heading): role for role, heading in given.items() if heading}
+
+    def count(cells: list[str]) -> int:
+        if any(_is_reading(cell) and names.find(cell) < 0 for cell in cells):
+            return 0
+        found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in cells}
+        return len(found - {None}) + len(set(map(names.find_heading, cells)) - {-1})
+
+    def by_words(cells: list[str]) -> int:
+        return score if (score := count(cells)) > 1 else 0
+
+    def by_width(cells: list[str]) -> int:
+        fits = len(cells) == width and sum(map(bool, cells)) >= max(width - 1, 2)
+        return 2 + count(cells) if fits and not any(map(_is_reading, cells)) else count(cells) > 0
+
+    try:
+        return load_table(path, by_words, _EXPECTED, encoding, logged=logged)
+    except NoRowsError:
+        width = len(find_headings(path, lambda row: min(sum(map(_is_reading, row)), 2), encoding))
+        if not width:
+            raise
+    return load_table(path, by_width, _EXPECTED, encoding, logged=logged)
+
+
+def tell_layout(table: Table, names: Names, given: dict[str, str], label: str | None) -> Layout:
+    """Give the columns their roles. `label` is one that is known to be in the table."""
+    table = _without_bookkeeping(table)
+    found = roles.given_columns(table, given)
+    per_sensor = _sensor_columns(table, names, found)
+    found |= roles.find_clock(table, _free(table, found, per_sensor), given)
+    if not {"time", "date"} & found.keys():
+        table.fail(
+            f"no column for time. A readings table needs {_EXPECTED}. {roles.remedy('time')}"
+        )
+    free = _free(table, found, per_sensor)
+    if "frequency" not in given and (frequency := roles.find_frequency(table, free)):
+        found["frequency"] = frequency
+    series = None
+    if not per_sensor:
+        table, found, series = _tell_long(table, names, found)
+    free = _free(table, found, per_sensor)
+    if series is not None and found.get("label") is found["sensor"]:
+        found["label"] = series
+    if not per_sensor:
+        found["sensor"] = _as_names(found["sensor"], names, found["level"])
+    if "label" not in given:
+        if column := _find_label(table, found, per_sensor, free, label):
+            found["label"] = column
+        elif series is not None and _varies(series, found["sensor"].kinds()):
+            labels.refuse_doubtful(table, series)
+    if "label" in found:
+        found["label"] = labels.in_one_case(found["label"])
+    return Layout(table, found, per_sensor, _free(table, found, per_sensor))
+
+
+def _is_reading(cell: str) -> bool:
+    if len(cell) > 80:
+        return False
+    forms = (contents.STAMP, contents.DATE, contents.TIME_OF_DAY, contents.EPOCH)
+    is_level = cell.startswith(("-", "−")) and contents.NUMBER.fullmatch(cell)
+    return bool(is_level or any(form.fullmatch(cell) for form in forms))
+
+
+def _free(table: Table, found: Roles, per_sensor: dict[int, Column]) -> list[Column]:
+    # A column keeps its codes when its texts are rewritten.
+    taken = {id(column.codes) for column in (*found.values(), *per_sensor.values())}
+    return [c for c in table.columns if id(c.codes) not in taken and any(c.texts)]
+
+
+def _without_bookkeeping(table: Table) -> Table:
+    """Drop the columns in which InfluxDB describes its query."""
+    if not {"result", "table"} <= {column.heading.lower() for column in table.columns}:
+        return table
+    kept = [c for c in table.columns if c.heading.lower() not in _INFLUX_BOOKKEEPING]
+    return replace(table, columns=kept)
+
+
+def _keep(table: Table, found: Roles, rows: Indices) -> tuple[Table, Roles]:
+    if not rows.size:
+        raise NoRowsError(f"{table.source}: no row holds a level, such as an RSSI.")
+    cut = {column: column.take(rows) for column in table.columns}
+    return replace(table, columns=list(cut.values())), {r: cut[c] for r, c in found.items()}
+
+
+def _sensor_columns(table: Table, names: Names, found: Roles) -> dict[int, Column]:
+    """Return the columns of a wide table by their sensors' rows; none for a long table."""
+    if {"sensor", "level"} & found.keys():
+        return {}
+    free = [column for column in table.columns if column not in found.values()]
+    owners = {column: names.find_heading(column.heading) for column in free}
+    if max(owners.values(), default=-1) < 0:
+        series = names.find_series([column.heading for column in free], any_measure=True)
+        owners |= {c: series[c.heading][0] for c in free if c.heading in series}
+    others = [(roles.role_of(c.heading, SPELLINGS), c) for c in free if owners[c] < 0]
+    if any(role == "level" for role, _ in others) and any(
+        role == "sensor" and max(map(names.find, column.texts)) >= 0 for role, column in others
+    ):
+        return {}
+    columns: dict[int, Column] = {}
+    for column, n in owners.items():
+        if n >= 0 and columns.setdefault(n, column) is not column:
+            table.fail(
+                f"there are two columns for sensor {quoted(names.names[n])}. Remove one; or, if "
+                "they are of two transmitters, export a row for each reading."
+            )
+    return columns
+
+
+def _tell_long(table: Table, names: Names, found: Roles) -> tuple[Table, Roles, Column | None]:
+    """Find the sensor and the level; return too what else the sensor's cells say, if anything."""
+    if "sensor" not in found:
+        shared = [found["label"]] if "label" in found else []
+        found = found | {"sensor": _find_sensor(table, names, _free(table, found, {}), shared)}
+    free = [found["level"]] if "level" in found else _free(table, found, {})
+    if not any(roles.names_level(c.heading) and contents.has_numbers(c) for c in free):
+        table, found = _only_levels(table, found)
+    if "level" not in found:
+        found = found | {"level": _find_level(table, _free(table, found, {}))}
+    sensor = found["sensor"]
+    if not (hits := _series_in(sensor, names, not roles.names_level(found["level"].heading))):
+        if sensor is found.get("label"):
+            table.fail("one column was given two roles. Give each role its own.")
+        return table, found, None
+    said = pattern_labels({pattern for _, pattern in hits.values()})
+    texts = [said[hits[text][1]] if text in hits else "" for text in sensor.texts]
+    return table, found, replace(sensor, texts=texts)
+
+
+def _series_in(
+    column: Column, names: Names, any_measure: bool
+) -> dict[str, tuple[int, tuple[str, ...]]]:
+    """Return the cells that hold a name among other words, unless some are plain names."""
+    if len(column.texts) > _MOST_SERIES or max(map(names.find, column.texts)) >= 0:
+        return {}
+    if contents.holds(column, contents.NUMBER) or _is_reading(column.texts[0]):
+        return {}
+    return names.find_series(column.texts, any_measure)
+
+
+def _as_names(column: Column, names: Names, level: Column) -> Column:
+    hits = _series_in(column, names, not roles.names_level(level.heading))
+    texts = [names.names[hits[text][0]] if text in hits else text for text in column.texts]
+    return replace(column, texts=texts)
+
+
+def _find_sensor(table: Table, names: Names, free: list[Column], shared: list[Column]) -> Column:
+    """Return the column whose cells are the sensors' names, or else hold them."""
+    free = [column for column in free if roles.role_of(column.heading, SPELLINGS) != "level"]
+    owners = {c: np.array(list(map(names.find, c.texts)))[c.codes] for c in free}
+    headed = [column for column in free if SPELLINGS.get(column.word) == "sensor"]
+    sure = [column for column in headed if column.word not in _EITHER_END]
+    # Where the names are numbers, any count hits some of them by chance.
+    found = [
+        column
+        for column, own in owners.items()
+        if (own >= 0).mean() > 0.5 * (column not in headed and contents.has_numbers(column))
+    ]
+    if not found:
+        for column in free + shared:
+            if hits := _series_in(column, names, any_measure=False):
+                own = [hits[text][0] if text in hits else -1 for text in column.texts]
+                owners[column] = np.array(own)[column.codes]
+                found.append(column)
+    if not found and headed:
+        return (sure or headed)[0]
+    if not found:
+        table.fail(
+            f"no column is named after a sensor ({listed(names.names)}), and none holds their "
+            f"names. A readings table needs {_EXPECTED}."
+        )
+    found = [column for column in found if column in sure] or found
+    most = max((owners[column] >= 0).sum() for column in found)
+    found = [column for column in found if (owners[column] >= 0).sum() > most / 2]
+    found = [column for column in found if not labels.names_label(column.heading)] or found
+    found = [column for column in found if len(column.texts) > 1] or found
+    if any((owners[column] != owners[found[0]]).any() for column in found):
+        roles.refuse_rivals(table, "sensor", found)
+    return found[0]
+
+
+def _only_levels(table: Table, found: Roles) -> tuple[Table, Roles]:
+    """Where a column says what each value is, such as "rssi" or "snr", keep the levels."""
+    for column in _free(table, found, {}):
+        if labels.names_label(column.heading) or len(column.texts) > _MOST_SERIES:
+            continue
+        kept = [len(text) < 40 and roles.names_level(text) for text in column.texts]
+        if column.word in _MEASURE_HEADINGS and not any(kept):
+            kept = [not roles.names_other_measure(text) for text in column.texts]
+        elif not any(kept):
+            continue
+        if not all(kept):
+            others = listed(t for t, keep in zip(column.texts, kept, strict=True) if not keep)
+            warn(f"{table.source}: left out the rows whose {quoted(column.heading)} is {others}.")
+            return _keep(table, found, np.flatnonzero(np.array(kept)[column.codes]))
+    return table, found
+
+
+def _find_level(table: Table, free: list[Column]) -> Column:
+    headed = [c for c in table.columns if roles.role_of(c.heading, SPELLINGS) == "level"]
+    filled = [column for column in headed if column in free and contents.has_numbers(column)]
+    named = [column for column in filled if roles.names_level(column.heading)]
+    found = (
+        [column for column in named if column.word in SPELLINGS]
+        or named
+        or roles.unnamed_levels(filled)
+        or [*roles.unnamed_levels(free), *filled]
+        or headed
+    )
+    if not found:
+        table.fail(f"no column looks like levels in dB. {roles.remedy('level')}")
+    if not named and len(found) > 1:  # They may as well be two transmitters.
+        roles.refuse_rivals(table, "level", found)
+    return roles.choose_level(table, found)
+
+
+def _find_label(
+    table: Table, found: Roles, per_sensor: dict[int, Column], free: list[Column], label: str | None
+) -> Column | None:
+    """Return the column that names transmitters; refuse one that only may."""
+    free = [column for column in free if not roles.names_level(column.heading)]
+    if not free:
+        return None
+    if label is not None and (holding := [c for c in free if label in c.texts]):
+        headed = [column for column in holding if labels.names_label(column.heading)]
+        return labels.choose_label(table, headed or holding)
+    one = np.zeros(len(free[0].codes), dtype=np.intp)
+    sensors = one if per_sensor else found["sensor"].kinds()
+    bins = found["frequency"].kinds() if "frequency" in found else one
+    moments = labels.combined(*(found[r].kinds() for r in ("time", "date") if r in found))
+    is_swept = labels.count_kinds(sensors, moments, bins) > 2 * labels.count_kinds(sensors, moments)
+
+    def is_label(column: Column) -> bool:
+        is_empty = np.array([not text for text in column.texts])[column.codes]
+        if labels.is_flag(column) or is_empty.mean() > 0.5:  # notes in the margin
+            return False
+        if _varies(column, sensors):
+            return labels.names_label(column.heading) or contents.holds(column, contents.ADDRESS)
+        # What is fixed for each receiver may be its own address or make.
+        is_shared = len(column.texts) == 1 or len(column.texts) <= labels.count_kinds(sensors) / 3
+        is_sure = labels.names_label(column.heading) and column.word not in _EITHER_END
+        return is_sure and is_shared and not is_swept
+
+    chosen = labels.choose_label(table, sure) if (sure := list(filter(is_label, free))) else None
+    # Tags may share a network's name or a model's, so the search goes on within each label.
+    series = labels.combined(sensors, *([bins] if chosen is None else [bins, chosen.kinds()]))
+    free = [column for column in free if column not in sure and _varies(column, series)]
+    if free:
+        links = labels.Links(_levels(found, per_sensor), series, moments)
+        for column in free:
+            recurs = labels.count_kinds(series, column.kinds()) <= len(series) / 3
+            is_named = chosen is None and column.word in labels.MAYBE_LABELS
+            if (is_named and recurs) or labels.tells_apart(column, links):
+                if chosen is not None:
+                    roles.refuse_rivals(table, "label", [column, chosen])
+                labels.refuse_doubtful(table, column)
+    return chosen
+
+
+def _varies(column: Column, series: Indices) -> bool:
+    """Tell whether any series has two values in the column."""
+    rows = np.array([bool(text) for text in column.texts])[column.codes]
+    kinds, series = column.kinds()[rows], series[rows]
+    return bool(rows.any()) and labels.count_kinds(series, kinds) > labels.count_kinds(series)
+
+
+def _levels(found: Roles, per_sensor: dict[int, Column]) -> Array:
+    columns = list(per_sensor.values()) or [found["level"]]
+    return np.column_stack([contents.numbers_in(column) for column in columns])

@@ -1,0 +1,195 @@
+"""Tell which column plays a role, by its heading and its content, in readings and routes alike."""
+
+import re
+from collections.abc import Mapping
+from typing import NoReturn
+
+import numpy as np
+
+from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.tables import contents, headings
+from sktensorcart.io.tables.columns import Column, Table
+from sktensorcart.io.tables.headings import Spellings
+
+Roles = dict[str, Column]
+
+TIME_SPELLINGS = (
+    "time timestamp datetime unixtime epoch firstseen gpstime utc lastchanged lastupdated "
+    "receivedat t"
+)
+DATE_SPELLINGS = "date day"
+FREQUENCY_SPELLINGS = "frequency freq centerfrequency centrefrequency frequencyhz f"
+LEVEL_SPELLINGS = (
+    "level power powerdb powerdbm db dbm rssi rssidbm rss rsrp rxlev rxlevel rxpower signal "
+    "signallevel signalstrength"
+)
+_LEVEL_WORD = re.compile("rssi|rsrp|rscp|rxlev|signalstrength|dbm$")
+_NO_LEVEL_WORD = re.compile("noise|floor|gain|^tx|1m$")
+_OTHER_MEASURE = re.compile(
+    r"\b(l?snr|sinr|rsrq|lqi|noise|floor|gain|tx ?power|quality|temp(erature)?|humidity|pressure"
+    r"|batt(ery)?|volt(age)?|dist(ance)?|speed|accuracy|uptime|alt(itude)?|lat(itude)?"
+    r"|lon(gitude)?|lng|[xyz]|var(iance)?|std|threshold|offset)\b"
+)
+_ALIKE = 0.7  # correlation of two columns of levels that follow one link, as its two ends do
+
+
+def check_columns(columns: Mapping[str, str | None] | None, spellings: Spellings) -> dict[str, str]:
+    """Return the heading given for each role; an empty one says that no column has the role."""
+    if columns is not None and not isinstance(columns, Mapping):
+        raise ValueError(f"columns should be like {{'level': 'ED RSSI'}}; got {columns!r}.")
+    given: dict[str, str] = {}
+    for name, heading in (columns or {}).items():
+        role = spellings.get(headings.squash(str(name)))
+        if not role or role in given:
+            roles = ", ".join(dict.fromkeys(spellings.values()))
+            raise ValueError(f"A column's role should be one of {roles}, each once; got {name!r}.")
+        given[role] = "" if heading is None else str(heading).strip()
+    return given
+
+
+def given_columns(table: Table, given: dict[str, str]) -> Roles:
+    """Return the columns that the user named."""
+    roles = {role: _named(table, role, heading) for role, heading in given.items() if heading}
+    # One cell may name both ends of a link, as an MQTT topic does.
+    shared = "sensor" in roles and roles["sensor"] is roles.get("label")
+    if len(set(roles.values())) + shared < len(roles):
+        table.fail("one column was given two roles. Give each role its own.")
+    return roles
+
+
+def remedy(role: str, heading: str = "HEADING") -> str:
+    """Say how to give a role to a column."""
+    return f"Name it with columns={{'{role}': {heading!r}}}."
+
+
+def refuse_rivals(table: Table, role: str, found: list[Column]) -> NoReturn:
+    """Refuse to choose between columns."""
+    names = listed(column.heading for column in found)
+    table.fail(f"the {role} could be any of {names}. {remedy(role, found[0].heading)}")
+
+
+def role_of(heading: str, spellings: Spellings) -> str | None:
+    """Return the role that a heading spells."""
+    return spellings.get(headings.heading_word(heading)) or (
+        "level" if names_level(heading) else None
+    )
+
+
+def names_level(text: str) -> bool:
+    """Tell whether a heading, or the name of a series, speaks of a received level."""
+    word = headings.squash(text)
+    if headings.heading_word(text) in LEVEL_SPELLINGS.split():
+        return True
+    return bool(_LEVEL_WORD.search(word) and not _NO_LEVEL_WORD.search(word))
+
+
+def names_other_measure(text: str) -> bool:
+    """Tell whether it speaks of something else that receivers log."""
+    return bool(_OTHER_MEASURE.search(" ".join(headings.words(text))))
+
+
+def find_clock(table: Table, free: list[Column], given: dict[str, str]) -> Roles:
+    """Return the columns for the time and the date, if there are any."""
+    time = None if "time" in given else _spelt(table, free, TIME_SPELLINGS)
+    date = None if "date" in given else _spelt(table, free, DATE_SPELLINGS)
+    free = [c for c in free if c is not date and not _spelt(table, [c], FREQUENCY_SPELLINGS)]
+    dates = [column for column in free if contents.holds(column, contents.DATE)]
+    is_full = (
+        date is not None
+        and not contents.holds(date, contents.DATE)
+        and (contents.holds(date, contents.STAMP) or contents.holds(date, contents.EPOCH))
+    )
+    # A "T" may be a temperature.
+    if "time" not in given and not is_full and (time is None or time.word == "t"):
+        forms = [contents.STAMP, contents.TIME_OF_DAY] + [contents.EPOCH] * (time is None)
+        for form in forms:
+            if found := [c for c in free if contents.holds(c, form) and c not in dates]:
+                time = time if time in found else _only(table, "time", found)
+                break
+    clocks = [time] if time else [c for c in table.columns if c.heading == given.get("time")]
+    lacks_day = all(contents.holds(clock, contents.TIME_OF_DAY) for clock in clocks)
+    if "date" not in given and date is None and dates and lacks_day:
+        date = _only(table, "date", dates)
+    return {role: c for role, c in (("time", time), ("date", date)) if c is not None}
+
+
+def find_frequency(table: Table, free: list[Column]) -> Column | None:
+    """Return the column of frequencies, if there is one."""
+    if column := _spelt(table, free, FREQUENCY_SPELLINGS):
+        return column
+    found = [
+        column
+        for column in free
+        if column.unit in headings.HERTZ
+        and re.match("fr[eé][qck]|channel|carrier", column.word)
+        and not re.search("off|err|width|step|spac", column.word)
+        and contents.has_numbers(column)
+    ]
+    return _only(table, "frequency", found) if found else None
+
+
+def unnamed_levels(free: list[Column]) -> list[Column]:
+    """Return the columns that look like levels, and whose headings do not say otherwise."""
+    return [
+        column
+        for column in free
+        if contents.looks_like_levels(column)
+        and not names_other_measure(column.heading)
+        and not _NO_LEVEL_WORD.search(column.word)
+    ]
+
+
+def choose_level(table: Table, found: list[Column]) -> Column:
+    """Pick one of several columns where the choice can hardly change the answer, or refuse."""
+    found = [column for column in found if contents.has_numbers(column)] or found[:1]
+    if len(found) > 1:  # A transmitter's "power" is positive, or never changes.
+        found = [column for column in found if contents.looks_like_levels(column)] or found
+        found = [column for column in found if len(column.texts) > 1] or found
+    rivals = [column for column in found[1:] if not _same(found[0], column)]
+    if not all(_alike(found[0], other) for other in rivals):
+        refuse_rivals(table, "level", found)
+    if rivals:
+        warn(
+            f"{table.source}: the levels in {listed(c.heading for c in found)} rise and fall "
+            "together, and the first is used. For another, give "
+            f"columns={{'level': {rivals[0].heading!r}}}."
+        )
+    return found[0]
+
+
+def _named(table: Table, role: str, heading: str) -> Column:
+    for fold in (str, headings.squash, headings.heading_word):
+        found = [column for column in table.columns if fold(column.heading) == fold(heading)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            table.fail(f"there are {len(found)} columns called {quoted(heading)}. Rename one.")
+    table.fail(f"no column is called {quoted(heading)}, which was given for {role}.")
+
+
+def _spelt(table: Table, free: list[Column], spellings: str) -> Column | None:
+    """Return the column that holds something under the earliest of the spellings."""
+    for word in spellings.split():
+        if found := [column for column in free if column.word == word and any(column.texts)]:
+            return _only(table, spellings.split()[0], found)
+    return None
+
+
+def _only(table: Table, role: str, found: list[Column]) -> Column:
+    # The start and the end of an export are times too, but the same in every row.
+    found = [column for column in found if len(column.texts) > 1] or found
+    if not all(_same(found[0], other) for other in found[1:]):
+        refuse_rivals(table, role, found)
+    return found[0]
+
+
+def _same(first: Column, second: Column) -> bool:
+    return first.texts == second.texts and np.array_equal(first.codes, second.codes)
+
+
+def _alike(first: Column, second: Column) -> bool:
+    levels = np.array([contents.numbers_in(column) for column in (first, second)])
+    both = levels[:, (np.abs(levels) < 1e3).all(axis=0)]
+    if both.shape[1] <= levels.shape[1] / 2 or not (np.ptp(both, axis=1) > 1e-6).all():
+        return False
+    return bool(np.corrcoef(both)[0, 1] > _ALIKE)

@@ -1,0 +1,57 @@
+"""The command, given readings of transmitters that are always heard."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from sktensorcart.cli import main
+
+pytest.importorskip("matplotlib")
+SENSORS = 60.0 * np.array(list(np.ndindex(4, 4)))
+TAGS = {"keys": np.array([35.0, 50.0]), "cat": np.array([150.0, 130.0])}
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: path.touch())
+
+    def run_map(heading, tags, *options, n_slots=6):
+        rng, lines = np.random.default_rng(0), [f"When,Who,{heading},Reading"]
+        for t, n in np.ndindex(n_slots, len(SENSORS)):
+            for tag in tags:
+                metres = np.linalg.norm(SENSORS[n] - TAGS[tag])
+                level = -35 - 25 * np.log10(metres) + rng.normal()
+                lines.append(f"2025-03-14 08:{t:02}:00,s{n},{tag},{level:.0f}")
+        table = "name,x,y\n" + "".join(f"s{n},{x},{y}\n" for n, (x, y) in enumerate(SENSORS))
+        (tmp_path / "s.csv").write_text(table)
+        (tmp_path / "r.csv").write_text("\n".join(lines))
+        files = [tmp_path / "s.csv", "--readings", tmp_path / "r.csv", "--out", tmp_path]
+        status = main(["map", *map(str, files), *options])
+        found = [] if status else (tmp_path / "sources.csv").read_text().splitlines()
+        return list(csv.DictReader(found)), capsys.readouterr()
+
+    return run_map
+
+
+def miss(row, tag):
+    return np.linalg.norm([float(row["x"]), float(row["y"])] - TAGS[tag])
+
+
+def test_a_transmitter_that_is_always_heard_is_found(run):
+    (row,), printed = run("note", ["keys"], n_slots=30)
+    assert miss(row, "keys") < 15 and "label" not in row
+    assert "Took time from 'When', sensor from 'Who', level from 'Reading'." in printed.out
+
+
+def test_each_label_is_a_source(run):
+    rows, printed = run("tag", TAGS)
+    assert [row["label"] for row in rows] == list(TAGS) and not printed.err
+    assert max(miss(row, row["label"]) for row in rows) < 15
+
+
+def test_a_stream_follows_one_label(run):
+    assert "--column label=Ding" in run("Ding", TAGS)[1].err
+    assert "--label keys" in run("Ding", TAGS, "--column", "label=Ding", "--online")[1].err
+    (row,), _ = run("Ding", TAGS, "--label", "cat", "--online", n_slots=3)
+    assert row["label"] == "cat" and miss(row, "cat") < 15
