@@ -278,7 +278,8 @@ def _find_label(
     sensors = one if per_sensor else found["sensor"].kinds()
     bins = found["frequency"].kinds() if "frequency" in found else one
     moments = labels.combined(*(found[r].kinds() for r in ("time", "date") if r in found))
-    is_swept = labels.count_kinds(sensors, moments, bins) > 2 * labels.count_kinds(sensors, moments)
+    n_slots = labels.count_kinds(sensors, moments)
+    is_swept = labels.count_kinds(sensors, moments, bins) > 1.5 * n_slots
 
     def is_label(column: Column) -> bool:
         is_empty = np.array([not text for text in column.texts])[column.codes]

@@ -75,9 +75,8 @@ def count_lines_above_rows(
 ) -> int:
     """Count the lines of the title and the header."""
     given = check_columns(columns, SPELLINGS)
-    table = load_readings_table(
-        path, Names(sensors.names), given, encoding, logged=False
-    )  # A message is no header.
+    # A message is no header.
+    table = load_readings_table(path, Names(sensors.names), given, encoding, logged=False)
     return int(table.columns[0].lines[0]) - 1
 
 

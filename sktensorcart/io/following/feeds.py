@@ -225,7 +225,9 @@ class TableFeed(Feed):
     ) -> None:
         super().__init__(path, progress, scratch)
         self._sensors, self._given = sensors, dict(columns or {})
-        self._options = options | {"levels": replace(levels, earlier=progress.levels)}
+        self._options: dict[str, Any] = options | {
+            "levels": replace(levels, earlier=progress.levels)
+        }
 
     def _count_header(self, path: Path) -> int:
         return count_lines_above_rows(path, self._sensors, self._given, self._options["encoding"])

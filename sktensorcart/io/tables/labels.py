@@ -174,7 +174,7 @@ def is_flag(column: Column) -> bool:
 def _is_grade(kinds: Indices, levels: Array) -> bool:
     """Tell whether the values only restate the level, as "good" and "poor" do."""
     by_level = kinds[np.argsort(levels, kind="stable")]
-    return np.count_nonzero(np.diff(by_level)) < 2 * count_kinds(kinds)
+    return bool(np.count_nonzero(np.diff(by_level)) < 2 * count_kinds(kinds))
 
 
 def _is_measured(column: Column) -> bool:
