@@ -116,6 +116,20 @@ def test_labels_under_an_unknown_heading_are_not_averaged(tmp_path, tags, togeth
         assert read(tmp_path, text, columns={"label": None}).labels is None
 
 
+def test_tags_that_differ_by_little_more_than_fading_are_noticed(tmp_path):
+    rng = np.random.default_rng(0)
+    lines = ["time,node,Ding,rssi"]
+    for t, (n, tag) in enumerate(rng.integers(2, size=(1000, 2))):
+        level = -60 - 5 * (n == tag) + 3 * rng.normal()
+        lines += [f"{TIMES[0] + t},{['attic', 'shed'][n]},{tag},{level:.0f}"]
+    sensors = SENSORS.partition("Front")[0]
+    with pytest.raises(ValueError, match="'Ding' may say which transmitter"):
+        read(tmp_path, "\n".join(lines), sensors)
+    assert (
+        read(tmp_path, "\n".join(lines).replace("Ding", "channel"), sensors, slot=9).labels is None
+    )
+
+
 def test_a_topic_may_name_both_ends_of_the_link(tmp_path):
     form = "{time},home/{tag}/{slug},{level}"
     text = table("time,topic,rssi", rows(form, tag="keys"), rows(form, OTHER_DB, tag="cat"))

@@ -22,8 +22,11 @@ _LABEL_WORD = re.compile(
 )
 MAYBE_LABELS = {"id", "name", "source", "node", "nodeid", "station", "ap", "gateway"}
 _FLAGS = {"", "true", "false", "yes", "no", "on", "off"}
-# Two transmitters differ by more than this, and by twice the step between readings of one.
-_APART_DB = 3.0
+# A link's level depends on these too, though by less than on the transmitter.
+_SETTING = re.compile("chan|^ch$|freq|^ant|^sf$|spread|rate|^dr$|chain|^phy$|^mod").search
+_APART_DB = 3.0  # Transmitters that differ by less are as good as one.
+_PLAIN, _FAINT, _STANDARD_ERRORS = 2.0, 1.15, 5.0  # steps between values, over those within one
+_MOST_EXPLAINED = 0.25  # of the levels' variance; what explains more may be made from them
 _FEWEST_TURNS = 6
 _PASSES_DB = 6.0  # Two passes along one road differ by less.
 _NEIGHBOURS, _MOST_COMPARED = 8, 2000
@@ -133,7 +136,7 @@ def tells_apart(column: Column, links: Links) -> bool:
             return True
     elif not parts_repeats and not may_name(column):
         return False
-    return _level_jumps(kinds, links, parts_repeats)
+    return _level_jumps(column, links, parts_repeats)
 
 
 def differs_in_place(column: Column, links: Links, places: Array) -> bool:
@@ -183,9 +186,9 @@ def _is_measured(column: Column) -> bool:
     return any(contents.holds(column, form) for form in (contents.STAMP, contents.TIME_OF_DAY))
 
 
-def _level_jumps(kinds: Indices, links: Links, at_once: bool) -> bool:
+def _level_jumps(column: Column, links: Links, at_once: bool) -> bool:
     """Compare the step in level from one value to another with that between rows of one value."""
-    order = np.argsort(links.series, kind="stable")
+    kinds, order = column.kinds(), np.argsort(links.series, kind="stable")
     turns = (np.diff(links.series[order]) == 0) & (np.diff(kinds[order]) != 0)
     across = _steps(links.levels[order], turns)
     cells = combined(links.series, kinds)
@@ -195,10 +198,24 @@ def _level_jumps(kinds: Indices, links: Links, at_once: bool) -> bool:
     takes_turns = turns.sum() >= max(_FEWEST_TURNS, cells.max() + 1)
     if not at_once and (not takes_turns or _is_grade(kinds, links.levels[:, 0])):
         return False
-    return across > max(_APART_DB, 2 * within)
+    if not across.size or across.mean() <= _APART_DB:
+        return False
+    if not within.size or across.mean() > _PLAIN * within.mean():
+        return True
+    # In a small room, tags differ by little more than fading, which only many rows can show.
+    error = np.sqrt(across.var() / across.size + within.var() / within.size)
+    is_sure = across.mean() > max(_FAINT * within.mean(), within.mean() + _STANDARD_ERRORS * error)
+    return bool(is_sure and not _SETTING(column.word) and not _explains(kinds, links.levels))
 
 
-def _steps(levels: Array, wanted: Mask) -> float:
+def _explains(kinds: Indices, levels: Array) -> bool:
+    """Tell whether a value goes with high or low levels at all sensors, as "near" and "far" do."""
+    known = np.abs(levels) < 1e3
+    kinds, levels = kinds[np.nonzero(known)[0]], levels[known]
+    means = np.bincount(kinds, levels)[kinds] / np.bincount(kinds)[kinds]
+    return bool(means.var() > _MOST_EXPLAINED * levels.var())
+
+
+def _steps(levels: Array, wanted: Mask) -> Array:
     steps = np.abs(np.diff(np.where(np.abs(levels) < 1e3, levels, np.nan), axis=0)[wanted])
-    steps = steps[~np.isnan(steps)]
-    return float(steps.mean()) if steps.size else 0.0
+    return steps[~np.isnan(steps)]
