@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sktensorcart.cli import main
+from sktensorcart.io import read_campaign
 
 pytest.importorskip("matplotlib")
 SENSORS = 60.0 * np.array(list(np.ndindex(4, 4)))
@@ -55,3 +56,16 @@ def test_a_stream_follows_one_label(run):
     assert "--label keys" in run("Ding", TAGS, "--column", "label=Ding", "--online")[1].err
     (row,), _ = run("Ding", TAGS, "--label", "cat", "--online", n_slots=3)
     assert row["label"] == "cat" and miss(row, "cat") < 15
+
+
+def test_a_lone_label_does_not_overrule_a_given_rank(run):
+    assert len(run("tag", ["keys"], "--rank", "2")[0]) == 2
+    assert "--rank 2 does not apply" in run("tag", TAGS, "--rank", "2")[1].err
+
+
+def test_a_lone_label_leaves_a_spectrum_its_bins(tmp_path):
+    (tmp_path / "s.csv").write_text("name,x,y\na,0,0\nb,9,0\n")
+    rows = [f"2025-03-14 08:00,{n},lab,{f}e6,-6{f}\n" for n in "ab" for f in (1, 2, 3)]
+    (tmp_path / "r.csv").write_text("time,sensor,tag,frequency,power_db\n" + "".join(rows))
+    campaign = read_campaign(tmp_path / "s.csv", tmp_path / "r.csv")
+    assert campaign.frequencies.tolist() == [1e6, 2e6, 3e6] and not campaign.labels

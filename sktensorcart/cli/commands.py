@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -144,6 +145,8 @@ def _map(
 ) -> list[str]:
     """Fit, print the sources, and write the results to `stage`; return the files' names."""
     check_can_locate(campaign)
+    if len(campaign.labels or ()) == 1 and options.rank not in (None, "auto", 1):
+        campaign = replace(campaign, labels=None)  # a lone label tells none of them apart
     if campaign.labels:
         options = labels.as_one_source(options, options.readings)
         if not options.online:

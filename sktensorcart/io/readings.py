@@ -51,6 +51,8 @@ def read_readings(
     label = None if label is None else str(label)
     table = load_readings_table(path, names, given, encoding).without_cut_row()
     layout = tell_layout(table, names, given, label)
+    if label is None and "label" not in given and _names_the_survey(layout):
+        del layout.roles["label"]
     taken = {
         role: layout.roles[role].heading for role in SPELLINGS.values() if role in layout.roles
     }
@@ -78,6 +80,15 @@ def count_lines_above_rows(
     # A message is no header.
     table = load_readings_table(path, Names(sensors.names), given, encoding, logged=False)
     return int(table.columns[0].lines[0]) - 1
+
+
+def _names_the_survey(layout: Layout) -> bool:
+    """Tell whether one label covers a whole spectrum, which may hold any number of sources."""
+    n_labels, n_bins = (
+        len(set(layout.roles[role].texts)) if role in layout.roles else 0
+        for role in ("label", "frequency")
+    )
+    return n_labels == 1 and n_bins > 1
 
 
 def _wanted_rows(
