@@ -14,7 +14,6 @@ from tqdm.auto import tqdm
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
 from sktensorcart.io import options
-from sktensorcart.io.joining.axes import usual_step
 from sktensorcart.io.joining.checks import warn_of_silent
 from sktensorcart.io.joining.recording import (
     Band,
@@ -210,7 +209,7 @@ def _read_logs(network: Sensors, unit: Any, verbose: bool) -> Iterator[Recording
         sweep = read_sweep(path, timezone=network.zones[n], unit=unit)
         times = sweep.times.astype("datetime64[us]")
         recording = Recording.of(n, sweep.power, sweep.frequencies, times, sweep.utc)
-        yield replace(recording, bin_width=usual_step(sweep.frequencies))
+        yield replace(recording, bin_width=sweep.bin_width)
 
 
 def check_axes(

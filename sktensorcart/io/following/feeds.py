@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sktensorcart.io.following.tail import Bookmark, Tail
-from sktensorcart.io.joining.axes import usual_step
 from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.messages import NoRowsError, quoted, warn
 from sktensorcart.io.reading_roles import SPELLINGS
@@ -193,8 +192,7 @@ class LogFeed(Feed):
         state.given = len(places) - spent - (not finished)
         power, times = sweep.power[:, new], sweep.times[new]
         recording = Recording.of(self._sensor, power, sweep.frequencies, times, sweep.utc)
-        width = usual_step(sweep.frequencies)
-        return [(replace(recording, bin_width=width), finished)] if len(times) else []
+        return [(replace(recording, bin_width=sweep.bin_width), finished)] if len(times) else []
 
     def _hop_start(self, offset: int) -> int:
         """Go back over the comments that open a hop of rtl_power_fftw."""

@@ -15,8 +15,14 @@ def merge_bins(log: Log) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     _check_bin_widths(log)
     if log.format == "rtl_power":
         _check_row_lengths(log)
-    centres = np.concatenate([hop.centres for hop in log.hops])
-    steps = np.repeat([hop.step for hop in log.hops], [len(hop.centres) for hop in log.hops])
+    return merge_centres([hop.centres for hop in log.hops], [hop.step for hop in log.hops])
+
+
+def merge_centres(
+    parts: list[NDArray[np.float64]], widths: list[float]
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """Return the distinct centres, and the index among them of every part's bins, end to end."""
+    centres, steps = np.concatenate(parts), np.repeat(widths, list(map(len, parts)))
     order = np.argsort(centres, kind="stable")
     centres, steps = centres[order], steps[order]
     distinct = np.r_[True, np.diff(centres) > _TOLERANCE * np.minimum(steps[1:], steps[:-1])]
@@ -25,13 +31,28 @@ def merge_bins(log: Log) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
     return centres[distinct], bins
 
 
+def usual_width(log: Log) -> float:
+    """Return the width of most bins. Where hops overlap, their centres lie closer than that."""
+    sizes = [len(hop.centres) for hop in log.hops]
+    widths = [
+        np.ptp(hop.centres) / (size - 1) if size > 1 else hop.step
+        for hop, size in zip(log.hops, sizes, strict=True)
+    ]
+    return float(np.quantile(np.repeat(widths, sizes), 0.5, method="lower"))
+
+
+def widths_differ(width: float, other: float) -> bool:
+    """Whether two bin widths differ by more than rounding."""
+    return abs(width - other) > 2 * _TOLERANCE * other
+
+
 def _check_bin_widths(log: Log) -> None:
     """Refuse a band measured with two bin widths, whose levels cannot be compared."""
     reach: Hop | None = None  # the hop so far that extends highest
     for hop in sorted((hop for hop in log.hops if hop.step), key=lambda hop: hop.centres[0]):
         if reach is not None:
             overlaps = hop.centres[0] < reach.centres[-1] or hop.low == reach.low
-            if overlaps and abs(hop.step - reach.step) > 2 * _TOLERANCE * reach.step:
+            if overlaps and widths_differ(hop.step, reach.step):
                 old, new = sorted([hop, reach], key=lambda hop: hop.place)
                 # The new settings begin with the first hop of their width, which may lie elsewhere.
                 place = min(
@@ -69,7 +90,7 @@ def fill_power(
     shape = (len(sweep_places), n_bins)
     check_size(shape[::-1], f"{log.name}: the bins by sweeps", "Split the log by band or by time.")
     offsets = np.cumsum([0] + [len(hop.centres) for hop in log.hops])
-    overlapping = len(bins) > n_bins
+    overlapping = len(bins) > n_bins or _revisits_a_hop(log, sweep_places)
     power = np.full(shape[0] * n_bins, 0.0 if overlapping else np.nan)
     counts = np.zeros(power.size if overlapping else 0, dtype=np.float32)
     while log.blocks:
@@ -88,3 +109,12 @@ def fill_power(
         with np.errstate(invalid="ignore"):
             power /= counts
     return power.reshape(shape).T
+
+
+def _revisits_a_hop(log: Log, sweep_places: NDArray[np.int64]) -> bool:
+    if not log.format.startswith("hackrf_sweep"):
+        return False
+    visited = np.zeros((len(sweep_places), len(log.hops)), dtype=bool)
+    for places, hops, _, _ in log.blocks:
+        visited[np.searchsorted(sweep_places, places, side="right") - 1, hops] = True
+    return bool(np.count_nonzero(visited) < sum(len(block.places) for block in log.blocks))

@@ -13,9 +13,10 @@ from sktensorcart.io.messages import NoRowsError
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
 from sktensorcart.io.sweeps.clock import local_to_utc, resolve_timezone, undo_soapy_shift
-from sktensorcart.io.sweeps.grid import fill_power, merge_bins
+from sktensorcart.io.sweeps.grid import fill_power, merge_bins, usual_width
 from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
+from sktensorcart.io.sweeps.ranges import separate_visits
 from sktensorcart.io.sweeps.stream import read_chunks, text_blocks
 
 
@@ -35,7 +36,10 @@ class Sweep:
         Whether `times` are UTC. If not, they are the receiver's local clock.
     format : str
         "rtl_power", "rtl_power_keenerd", "hackrf_sweep", "soapy_power", "rtl_power_fftw",
-        "soapy_power_binary" or "hackrf_sweep_binary".
+        "soapy_power_binary", "hackrf_sweep_binary", "analyser_table" or "analyser_trace".
+    bin_width : float
+        The width of most bins, in Hz, or 0 if the log does not show it. Where hops overlap,
+        `frequencies` can lie closer together than this.
     """
 
     power: NDArray[np.float64]
@@ -43,6 +47,7 @@ class Sweep:
     times: NDArray[np.datetime64]
     utc: bool
     format: str
+    bin_width: float = 0.0
 
 
 def read_sweep(
@@ -98,9 +103,13 @@ def read_sweep_and_places(
         times = undo_soapy_shift(times, zone)
     elif zone is not None and not log.utc and not np.isnat(times).all():
         times, log.utc = local_to_utc(times, zone, lambda sweep: log.at(places[sweep])), True
-    last_rows = sum(int(np.count_nonzero(block.places >= places[-1])) for block in log.blocks)
+    last_rows, both_rows = (
+        sum(int(np.count_nonzero(block.places >= start)) for block in log.blocks)
+        for start in (places[-1], places[-2:][0])
+    )
+    whole = last_rows >= max(len(log.hops), both_rows - last_rows)
     power = fill_power(log, bins, len(frequencies), places)
-    return Sweep(power, frequencies, times, log.utc, log.format), places, last_rows >= len(log.hops)
+    return Sweep(power, frequencies, times, log.utc, log.format, usual_width(log)), places, whole
 
 
 def _parse(name: str) -> Log:
@@ -134,7 +143,10 @@ def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.dat
     places = places[order]
     times = np.concatenate([block.times for block in log.blocks])[order]
     hops = np.concatenate([block.hops for block in log.blocks])[order]
-    _, ranks = np.unique([hop.low for hop in log.hops], return_inverse=True)
-    starts = find_sweep_starts(ranks.astype(np.int32)[hops], times)
+    lows, ranks = np.unique([hop.low for hop in log.hops], return_inverse=True)
+    hops = ranks.astype(np.int32)[hops]
+    if log.format.startswith("hackrf_sweep"):
+        hops = separate_visits(hops, lows)
+    starts = find_sweep_starts(hops, times)
     starts[np.searchsorted(places, log.stated_starts)] = True
     return places[starts], times[starts]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _HACKRF_SPAN = 5e6
+_WIDE_BIN = 1e6  # From here on, rtl_power and its fork measure a whole hop as one bin.
 _STEP_ROUNDING = 0.005  # the C programs print the step with two decimals
 
 
@@ -33,7 +34,7 @@ def identify_writer(row: RowSettings) -> str | None:
         return "hackrf_sweep"
     if one_per_bin and row.step.is_integer():
         return "rtl_power_keenerd"
-    if _rtl_power_bins(row):
+    if _bin_counts(row):
         return "rtl_power"
     return "rtl_power_keenerd" if one_per_bin else None
 
@@ -42,14 +43,16 @@ def bin_centres(row: RowSettings, writer: str) -> NDArray[np.float64]:
     """Return the centre of each value, leaving out the one that rtl_power repeats."""
     if writer == "hackrf_sweep":
         return hackrf_centres(row.low, row.high, row.n_values)
+    middle, kept = (row.low + row.high) / 2, row.n_values - 1
+    if writer == "rtl_power_keenerd" and row.n_values == 1 and row.step >= _WIDE_BIN:
+        return np.array([middle])
     if writer != "rtl_power":
         return row.low + np.arange(row.n_values) * row.step
-    middle, kept = (row.low + row.high) / 2, row.n_values - 1
     if kept == 1:
         return np.array([middle])
     # Over very many narrow bins the step's rounding adds up, and the span tells it better.
     drifts = kept * _STEP_ROUNDING > 0.1 * row.step
-    step = row.span / _rtl_power_bins(row) if drifts else row.step
+    step = _unrounded_step(row) if drifts else row.step
     return middle + (np.arange(kept) - kept / 2) * step
 
 
@@ -58,11 +61,30 @@ def hackrf_centres(low: float, high: float, count: int) -> NDArray[np.float64]:
     return low + (np.arange(count) + 0.5) * ((high - low) / count)
 
 
-def _rtl_power_bins(row: RowSettings) -> int:
-    """Return how many bins fill the span if rtl_power wrote the row, else 0."""
-    return next(
-        (bins for bins in range(row.n_values - 1, row.n_values - 4, -1) if _fits(row, bins)), 0
-    )
+def _bin_counts(row: RowSettings) -> list[int]:
+    """Return the numbers of bins that could fill the span if rtl_power wrote the row."""
+    return [bins for bins in range(row.n_values - 1, row.n_values - 4, -1) if _fits(row, bins)]
+
+
+def _unrounded_step(row: RowSettings) -> float:
+    """Return rtl_power's step, from a span that covers up to two bins fewer than the row has."""
+    counts = _bin_counts(row)
+    # The span is cut down to an even number of Hz.
+    exact = [n for n in counts if abs(row.span + 1 - n * row.step) <= n * _STEP_ROUNDING + 1]
+    likely = [n for n in _counts_at_round_crops(row.n_values - 1) if n in exact]
+    bins = likely[0] if likely else min(counts, key=lambda n: abs(row.span / n - row.step))
+    return min(max(row.span / bins, row.step - _STEP_ROUNDING), row.step + _STEP_ROUNDING)
+
+
+def _counts_at_round_crops(kept: int) -> list[int]:
+    """Return the span in bins for each crop, in whole percent, that leaves `kept` of an FFT."""
+    shortest = 1 << (kept - 1).bit_length()
+    return [
+        int(length * (1 - percent / 100))
+        for length in (shortest, 2 * shortest, 4 * shortest)
+        for percent in [round(100 * (1 - kept / length))]
+        if length - 2 * int(length * percent / 200) == kept
+    ]
 
 
 def _fits(row: RowSettings, bins: int) -> bool:
