@@ -24,11 +24,12 @@ from sktensorcart.io.joining.recording import (
 )
 from sktensorcart.io.joining.tensor import join
 from sktensorcart.io.messages import quoted
+from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.readings import Readings, read_readings
 from sktensorcart.io.sensors import Sensors, read_sensors
-from sktensorcart.io.sweeps import read_sweep
 from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.io.sweeps.series import read_series
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.units import from_db
 
@@ -98,8 +99,9 @@ def read_campaign(
     ----------
     sensors : path
         A text or .xlsx table: ``name``; ``latitude`` and ``longitude``, or ``x`` and ``y`` in
-        metres; and optionally ``z``, ``file`` (the log, relative to the table), ``timezone`` and
-        ``gain_db`` (the receiver's gain, which is subtracted from its readings in dB).
+        metres; and optionally ``z``, ``file`` (the log, or a pattern such as ``roof/*.csv``,
+        relative to the table), ``timezone`` and ``gain_db`` (the receiver's gain, which is
+        subtracted from its readings in dB).
     readings : path, optional
         A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
         Long: ``time``, ``sensor``, ``frequency`` and ``power_db``. Under other headings, columns
@@ -160,7 +162,7 @@ def read_campaign(
     if readings is None:
         if columns or label is not None:
             raise ValueError("columns and label are for a table of readings, not for logs.")
-        found = _read_logs(network, unit, verbose)
+        found = _read_logs(network, unit, dayfirst, verbose)
     else:
         table = read_readings(
             Path(readings),
@@ -203,10 +205,12 @@ def read_campaign(
     return Campaign(tensor, *place, frequencies, times, network.projection, utc, *told)
 
 
-def _read_logs(network: Sensors, unit: Any, verbose: bool) -> Iterator[Recording]:
+def _read_logs(
+    network: Sensors, unit: Any, dayfirst: bool | None, verbose: bool
+) -> Iterator[Recording]:
     """Yield one log at a time, so that only its selected part stays in memory."""
     for n, path in enumerate(tqdm(network.files, "Reading", unit=" logs", disable=not verbose)):
-        sweep = read_sweep(path, timezone=network.zones[n], unit=unit)
+        sweep = read_series(matching_files(path), network.zones[n], unit, dayfirst)
         times = sweep.times.astype("datetime64[us]")
         recording = Recording.of(n, sweep.power, sweep.frequencies, times, sweep.utc)
         yield replace(recording, bin_width=sweep.bin_width)

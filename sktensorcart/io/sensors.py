@@ -3,13 +3,13 @@
 import unicodedata
 from dataclasses import dataclass
 from datetime import tzinfo
-from os.path import isfile
 from pathlib import Path
 
 import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.tables import headings
@@ -167,10 +167,13 @@ def _find_logs(column: Column, folder: Path, to_come: bool) -> list[Path]:
         # The table may come from Windows, and the file's name from macOS.
         forms = (text, text.replace("\\", "/"))
         options = [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
-        path = next(filter(isfile, options), options[-2] if to_come and text else None)
+        path = next(filter(matching_files, options), options[-2] if to_come and text else None)
         if path is None:
-            column.fail(row, f"is not a file. Paths start from the table's folder, {folder}.")
-        if (first := rows.setdefault(path.resolve(), row)) != row:
-            column.fail(row, f"repeats the log on line {column.lines[first]}.")
+            fault = "matches no file" if {"*", "?"} & set(text) else "is not a file"
+            column.fail(row, f"{fault}. Paths start from the table's folder, {folder}.")
+        for log in matching_files(path) or [path]:
+            if (first := rows.setdefault(log.resolve(), row)) != row:
+                shared = "" if log == path else f", {log.name}. Narrow the pattern"
+                column.fail(row, f"repeats the log on line {column.lines[first]}{shared}.")
         paths.append(path)
     return paths

@@ -18,6 +18,7 @@ from sktensorcart.io.reading_roles import SPELLINGS
 from sktensorcart.io.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
+from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.reader import read_sweep_and_places
 from sktensorcart.io.sweeps.stream import detect_encoding
 from sktensorcart.io.tables.levels import LevelReader
@@ -185,6 +186,10 @@ class LogFeed(Feed):
         # Only an empty line shows that a hop of rtl_power_fftw has all its bins.
         end = state.held.rfind(b"\n\n") + 1 if fftw.is_fftw(state.held) else None
         sweep, places, has_every_hop = self._parse(state.held[:end], self._reader)
+        if sweep.format in exports.FORMATS:
+            raise ValueError(
+                f"{self.path} is an analyser's export, which does not grow. Use 'map'."
+            )
         finished = has_every_hop and len(places) >= _KEPT_SWEEPS
         new, spent = slice(state.given, None), max(len(places) - _KEPT_SWEEPS, 0)
         if spent:

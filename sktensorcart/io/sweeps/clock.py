@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*(?:([+-])(\d\d?)(?::?([0-5]\d))?)?|Z", re.IGNORECASE)
 _FIXED_OFFSET = "give the clock's fixed offset as the timezone, such as 'UTC' or '+01:00'."
 _MINUTE = np.timedelta64(1, "m")
+CORRECTION = _MINUTE  # A time server steps a clock back by less.
 
 
 def resolve_timezone(zone: str | tzinfo) -> tzinfo:
@@ -35,9 +36,7 @@ def local_to_utc(
     times: NDArray[np.datetime64], zone: tzinfo, at: Callable[[int], str]
 ) -> NDArray[np.datetime64]:
     """Convert times that are in the order written. `at(index)` names one's place in the file."""
-    minutes, inverse = np.unique(times.astype("datetime64[m]"), return_inverse=True)
-    clock = minutes.tolist()
-    early, late = (times - _offsets(clock, zone, fold)[inverse] for fold in (0, 1))
+    early, late = both_passes(times, zone)
     if (skipped := late < early).any():
         index = int(skipped.argmax())
         raise ValueError(
@@ -51,6 +50,33 @@ def local_to_utc(
         second_pass = run[_count_first_pass(run, early, late, at) :]
         early[second_pass] = late[second_pass]
     return early
+
+
+def both_passes(
+    times: NDArray[np.datetime64], zone: tzinfo
+) -> tuple[NDArray[np.datetime64], NDArray[np.datetime64]]:
+    """Return UTC for the first and the second pass; they differ only where the clocks change."""
+    minutes, inverse = np.unique(times.astype("datetime64[m]"), return_inverse=True)
+    early, late = (times - _offsets(minutes.tolist(), zone, fold)[inverse] for fold in (0, 1))
+    return early, late
+
+
+def warn_of_step_back(times: NDArray[np.datetime64], at: Callable[[int], str]) -> None:
+    """Say where times, in the order written, go back by up to an hour, as they do in autumn."""
+    if len(times) < 2 or np.isnat(times).any():
+        return
+    steps = np.diff(times) / _MINUTE
+    back = (steps < -1) & (steps >= -61)
+    if np.median(steps) > 50:  # Hourly sweeps show the same time twice.
+        back |= np.abs(steps) <= 1
+    if back.any():
+        index = int(back.argmax()) + 1
+        warnings.warn(
+            f"{at(index)}: the clock goes back from {_show(times[index - 1])} to "
+            f"{_show(times[index])}, so sweeps of different moments share times, and a campaign "
+            "mixes them. If summer time ended, give the timezone by name, such as 'Europe/Berlin'.",
+            stacklevel=3,
+        )
 
 
 def undo_soapy_shift(times: NDArray[np.datetime64], zone: tzinfo) -> NDArray[np.datetime64]:

@@ -34,8 +34,9 @@ def merge_centres(
 def usual_width(log: Log) -> float:
     """Return the width of most bins. Where hops overlap, their centres lie closer than that."""
     sizes = [len(hop.centres) for hop in log.hops]
+    # A row's step is rounded, while an analyser's points may have gaps between them.
     widths = [
-        np.ptp(hop.centres) / (size - 1) if size > 1 else hop.step
+        np.ptp(hop.centres) / (size - 1) if size > 1 and "analyser" not in log.format else hop.step
         for hop, size in zip(log.hops, sizes, strict=True)
     ]
     return float(np.quantile(np.repeat(widths, sizes), 0.5, method="lower"))

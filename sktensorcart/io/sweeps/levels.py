@@ -17,7 +17,7 @@ def make_linear(log: Log, unit: str) -> None:
     for block in log.blocks:
         block.values[np.isinf(block.values)] = np.nan
     if unit == "auto":
-        unit = "db" if log.format in _ALWAYS_DB else _infer_unit(log)
+        unit = "db" if log.format in _ALWAYS_DB else log.unit or _infer_unit(log)
     for places, _, _, values in log.blocks:
         wrong = values > _OVERFLOW_DB if unit == "db" else values < 0
         if wrong.any():

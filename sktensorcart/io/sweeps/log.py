@@ -51,6 +51,7 @@ class Log:
     name: str
     format: str = ""
     utc: bool = False
+    unit: str = ""  # of the values, if the file states it
     place_word: str = "line"
     hops: list[Hop] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)

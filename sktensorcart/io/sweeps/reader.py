@@ -11,8 +11,14 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.messages import NoRowsError
 from sktensorcart.io.sweeps import binary, fftw, rows
+from sktensorcart.io.sweeps.analysers.exports import export_layout, read_export
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
-from sktensorcart.io.sweeps.clock import local_to_utc, resolve_timezone, undo_soapy_shift
+from sktensorcart.io.sweeps.clock import (
+    local_to_utc,
+    resolve_timezone,
+    undo_soapy_shift,
+    warn_of_step_back,
+)
 from sktensorcart.io.sweeps.grid import fill_power, merge_bins, usual_width
 from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
@@ -55,9 +61,11 @@ def read_sweep(
     *,
     timezone: str | tzinfo | None = None,
     unit: Literal["auto", "db", "linear"] = "auto",
+    dayfirst: bool | None = None,
 ) -> Sweep:
     """Read a log of rtl_power, rx_power, hackrf_sweep, soapy_power or rtl_power_fftw.
 
+    Exports of hand-held analysers, such as RF Explorer and tinySA, are read too.
     The format, the text encoding and gzip compression are told from the content. Hops that
     overlap are averaged in linear power. A last line that was cut short is dropped.
 
@@ -72,6 +80,8 @@ def read_sweep(
     unit : {"auto", "db", "linear"}, default="auto"
         The unit of the values in the file, which no format states. "auto" tells it from the
         writer and the values, and warns if they leave doubt.
+    dayfirst : bool, optional
+        Whether 01/02/2024 in an analyser's export is 1 February. Needed only where no date tells.
 
     Returns
     -------
@@ -85,17 +95,23 @@ def read_sweep(
     sktensorcart.exceptions.TooLargeError
         If the result would pass `sktensorcart.io.limits.MAX_ENTRIES`.
     """
-    return read_sweep_and_places(path, timezone, unit)[0]
+    sweep, places, _ = read_sweep_and_places(path, timezone, unit, dayfirst)
+    word = "byte" if sweep.format.endswith("binary") else "line"
+    warn_of_step_back(sweep.times, lambda index: f"{os.fsdecode(path)}, {word} {places[index]}")
+    return sweep
 
 
 def read_sweep_and_places(
-    path: str | os.PathLike[str], timezone: str | tzinfo | None, unit: str
+    path: str | os.PathLike[str],
+    timezone: str | tzinfo | None,
+    unit: str,
+    dayfirst: bool | None = None,
 ) -> tuple[Sweep, NDArray[np.int64], bool]:
     """Also return the line or byte at which each sweep starts, and if the last has every hop."""
     if unit not in ("auto", "db", "linear"):
         raise ValueError(f"unit should be 'auto', 'db' or 'linear'; got {unit!r}.")
     zone = None if timezone is None else resolve_timezone(timezone)
-    log = _parse(os.fsdecode(path))
+    log = _parse(os.fsdecode(path), dayfirst)
     frequencies, bins = merge_bins(log)
     make_linear(log, unit)
     places, times = _sweep_places_and_times(log)
@@ -112,7 +128,7 @@ def read_sweep_and_places(
     return Sweep(power, frequencies, times, log.utc, log.format, usual_width(log)), places, whole
 
 
-def _parse(name: str) -> Log:
+def _parse(name: str, dayfirst: bool | None) -> Log:
     log = Log(name)
     with open(name, "rb") as file:
         chunks = read_chunks(file, name)
@@ -124,6 +140,8 @@ def _parse(name: str) -> Log:
             binary.read_hackrf_sweep(chunks, log)
         elif fftw.is_fftw(head):
             fftw.read_fftw(text_blocks(chunks, name), log)
+        elif layout := export_layout(head, name):
+            read_export(text_blocks(chunks, name), layout, log, dayfirst)
         else:
             rows.read_rows(text_blocks(chunks, name), log)
     log.gather_rows()

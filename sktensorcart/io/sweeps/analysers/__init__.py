@@ -1,0 +1,1 @@
+"""Exports of hand-held spectrum analysers, such as RF Explorer and tinySA."""

@@ -1,0 +1,63 @@
+"""Split an export's lines into cells, and read their numbers, in any regional spelling."""
+
+import csv
+import math
+import re
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmg]?hz", re.IGNORECASE)
+
+_UNIT = re.compile(r"\s*\(?(?:[kmg]?hz|dbm?)\)?$", re.IGNORECASE)
+_GROUPED = re.compile(r"\d{1,3}([,.' ])\d{3}(?:(?:\1\d{3})+|(?:\1\d{3})*(?!\1)[.,]\d+)")
+_GAPS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
+_SPACES = re.compile(r" +(?! |[ap]m\b|[kmg]?hz\b|dbm?\b|\()", re.IGNORECASE)
+_MAX_QUOTED = 100_000  # characters; the csv module refuses a longer cell
+
+
+def split(line: str) -> list[str]:
+    """Return the cells of a line, without the empty ones at its end."""
+    line = line.strip(" \x1a")
+    mark = next((mark for mark in ";\t|" if mark in line.rstrip()), ",")
+    spaced = re.search(r"\d +-?\d", line) and not re.search(r'[."]|, |,-|,\D|[:/-]\d+,', line)
+    if mark == "," and ("," not in line or spaced):
+        cells = _SPACES.split(line.strip())
+    elif '"' in line and len(line) < _MAX_QUOTED:
+        cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    else:
+        cells = line.replace('"', "").split(mark)
+    cells = list(map(str.strip, cells))
+    while cells and not cells[-1]:
+        cells.pop()
+    # A tinySA puts a comma after the frequency, and spaces between its traces.
+    if len(cells) == 2 and re.fullmatch(r"[-+.\de]+( +[-+.\de]+)+", cells[1]):
+        return [cells[0], *cells[1].split()]
+    return cells
+
+
+def number(cell: str) -> float | None:
+    """Return a cell's finite number, whatever its decimal mark and unit, or None."""
+    if len(cell) > 40 or "_" in cell:
+        return None
+    cell = _UNIT.sub("", cell)
+    if grouped := _GROUPED.fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    with suppress(ValueError):
+        value = float(cell.replace(",", "."))
+        return value if math.isfinite(value) else None
+    return None
+
+
+def levels(cells: list[str]) -> NDArray[np.float64] | None:
+    """Return the cells' numbers with NaN for gaps, or None if one holds something else."""
+    with suppress(ValueError):
+        return np.array(cells, dtype=np.float64)
+    values = [math.nan if _is_gap(cell) else number(cell) for cell in cells]
+    return None if None in values else np.array(values)
+
+
+def _is_gap(cell: str) -> bool:
+    return cell.lower() in _GAPS or cell.lower().lstrip("+-") in ("nan", "inf")
