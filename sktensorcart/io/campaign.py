@@ -162,7 +162,7 @@ def read_campaign(
     if readings is None:
         if columns or label is not None:
             raise ValueError("columns and label are for a table of readings, not for logs.")
-        found = _read_logs(network, unit, dayfirst, verbose)
+        found = _read_logs(network, Path(sensors), unit, dayfirst, verbose)
     else:
         table = read_readings(
             Path(readings),
@@ -206,11 +206,11 @@ def read_campaign(
 
 
 def _read_logs(
-    network: Sensors, unit: Any, dayfirst: bool | None, verbose: bool
+    network: Sensors, table: Path, unit: Any, dayfirst: bool | None, verbose: bool
 ) -> Iterator[Recording]:
     """Yield one log at a time, so that only its selected part stays in memory."""
     for n, path in enumerate(tqdm(network.files, "Reading", unit=" logs", disable=not verbose)):
-        sweep = read_series(matching_files(path), network.zones[n], unit, dayfirst)
+        sweep = read_series(matching_files(path, table), network.zones[n], unit, dayfirst)
         times = sweep.times.astype("datetime64[us]")
         recording = Recording.of(n, sweep.power, sweep.frequencies, times, sweep.utc)
         yield replace(recording, bin_width=sweep.bin_width)

@@ -12,8 +12,8 @@ def is_pattern(path: Path) -> bool:
     return any(mark in _split(path)[1] for mark in "*?") or bool(matching_files(path))
 
 
-def matching_files(path: Path) -> list[Path]:
-    """Return the file of this name, or else those that it matches as a pattern."""
+def matching_files(path: Path, table: Path | None = None) -> list[Path]:
+    """Return the file of this name, or else those that it matches, but for the sensors `table`."""
     if isfile(path):
         return [path]
     root, pattern = _split(path)
@@ -21,7 +21,7 @@ def matching_files(path: Path) -> list[Path]:
         # Brackets are tried as part of the name first: 'roof [2]-*.csv'.
         for spelling in (pattern.replace("[", "[[]"), pattern):
             names = glob.glob(spelling, root_dir=root, recursive=True)
-            if found := sorted({root / name for name in names if isfile(root / name)}):
+            if found := sorted({root / name for name in names if isfile(root / name)} - {table}):
                 return found
     except ValueError:  # a zero byte
         pass

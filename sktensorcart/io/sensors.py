@@ -9,7 +9,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.io.messages import listed, warn
-from sktensorcart.io.patterns import matching_files
+from sktensorcart.io.patterns import is_pattern, matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.tables import headings
@@ -65,7 +65,7 @@ def read_sensors(
         projection,
         _read_gains(columns["gain"]) if "gain" in columns else np.zeros(len(names)),
         _read_zones(columns["timezone"], zone) if "timezone" in columns else [zone] * len(names),
-        _find_logs(columns["file"], path.parent, to_come) if with_logs else [],
+        _find_logs(columns["file"], path, to_come) if with_logs else [],
     )
     table.warn_of_unused(columns.values())
     if projection is not None:
@@ -160,18 +160,28 @@ def _read_zones(column: Column, default: tzinfo | None) -> list[tzinfo | None]:
     return [zones[code] for code in column.codes]
 
 
-def _find_logs(column: Column, folder: Path, to_come: bool) -> list[Path]:
+def _find_logs(column: Column, table: Path, to_come: bool) -> list[Path]:
+    folder = table.parent
     rows: dict[Path, int] = {}
     paths = []
     for row, text in enumerate(column.cells()):
         # The table may come from Windows, and the file's name from macOS.
         forms = (text, text.replace("\\", "/"))
         options = [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
-        path = next(filter(matching_files, options), options[-2] if to_come and text else None)
+        path = next(
+            (each for each in options if matching_files(each, table)),
+            options[-2] if to_come and text else None,
+        )
         if path is None:
             fault = "matches no file" if {"*", "?"} & set(text) else "is not a file"
             column.fail(row, f"{fault}. Paths start from the table's folder, {folder}.")
-        for log in matching_files(path) or [path]:
+        if to_come and is_pattern(path):
+            column.fail(
+                row,
+                "is a pattern, which cannot be followed as it grows. Name the one log that is "
+                "being written (it may be rotated), or use 'map --online' for finished logs.",
+            )
+        for log in matching_files(path, table) or [path]:
             if (first := rows.setdefault(log.resolve(), row)) != row:
                 shared = "" if log == path else f", {log.name}. Narrow the pattern"
                 column.fail(row, f"repeats the log on line {column.lines[first]}{shared}.")

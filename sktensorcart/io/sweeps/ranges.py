@@ -38,7 +38,12 @@ def _tuning_starts(lows: NDArray[np.float64]) -> NDArray[np.intp]:
     """Return the rows that start a tuning of which no row is lost."""
     count = max(len(lows) - len(_TUNING) + 1, 0)
     fits = [lows[k : k + count] - lows[:count] == offset for k, offset in enumerate(_TUNING)]
-    return np.flatnonzero(np.all(fits, axis=0))
+    starts: list[int] = []
+    for row in np.flatnonzero(np.all(fits, axis=0)).tolist():
+        # The halves of two tunings that lie 10 MHz apart look like a third.
+        if not starts or row >= starts[-1] + len(_TUNING):
+            starts.append(row)
+    return np.array(starts, dtype=np.intp)
 
 
 def _find_cycle(hops: NDArray[np.int32], tunings: NDArray[np.intp]) -> list[int]:

@@ -1,6 +1,5 @@
 """Read the logs that one receiver wrote, such as one an hour, as a single log."""
 
-import os
 from dataclasses import replace
 from datetime import tzinfo
 from itertools import combinations
@@ -13,9 +12,11 @@ from numpy.typing import NDArray
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import NoRowsError, listed, warn
 from sktensorcart.io.sweeps.clock import local_to_utc, undo_soapy_shift, warn_of_step_back
+from sktensorcart.io.sweeps.fftw import is_fftw
 from sktensorcart.io.sweeps.grid import merge_centres, widths_differ
 from sktensorcart.io.sweeps.order import in_order_written
 from sktensorcart.io.sweeps.reader import Sweep, read_sweep, read_sweep_and_places
+from sktensorcart.io.sweeps.stream import read_chunks
 
 _APART = "Narrow the pattern, so that it matches only logs with the same settings."
 
@@ -58,9 +59,7 @@ def _read_each(
             logs[key] = path, sweep
     if not logs:
         raise NoRowsError(f"None of the logs holds a complete row: {listed(map(str, paths))}.")
-    # A log that was only just begun is no fault.
-    newest = max(paths, key=os.path.getmtime)
-    if lost := [path.name for path in rowless if path != newest and path.stat().st_size > 64]:
+    if lost := [path.name for path in rowless if not _just_begun(path)]:
         warn(f"{paths[0].parent}: left out {listed(lost)}, with no complete row of a sweep log.")
     if any(sweep.utc for _, sweep in logs.values()) and zone is None:
         for path, sweep in logs.values():
@@ -70,6 +69,13 @@ def _read_each(
                     "sensor are in UTC. Give the timezone."
                 )
     return dict(logs.values())
+
+
+def _just_begun(path: Path) -> bool:
+    """Whether a file without rows is empty, or ends within its first line or hop."""
+    with path.open("rb") as file:
+        head = next(read_chunks(file, str(path)), b"").strip(b"\0 \r\n")
+    return b"\n" not in head or is_fftw(head)
 
 
 def _share_band(one: Sweep, other: Sweep) -> bool:

@@ -22,7 +22,7 @@ def split(line: str) -> list[str]:
     """Return the cells of a line, without the empty ones at its end."""
     line = line.strip(" \x1a")
     mark = next((mark for mark in ";\t|" if mark in line.rstrip()), ",")
-    spaced = re.search(r"\d +-?\d", line) and not re.search(r'[."]|, |,-|,\D|[:/-]\d+,', line)
+    spaced = re.search(r"\d +-?\d", line) and not re.search(r'[."]|,\D|(?:[:/]|\d-)\d+,', line)
     if mark == "," and ("," not in line or spaced):
         cells = _SPACES.split(line.strip())
     elif '"' in line and len(line) < _MAX_QUOTED:

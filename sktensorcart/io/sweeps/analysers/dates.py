@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.messages import warn
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STAMP = re.compile(
     r"(?P<date>.+?)(?:[ t]00:00(?::00)?(?= ))?(?:t|,? +|_)(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
@@ -75,9 +77,12 @@ def _day(year: int, month: int, day: int) -> datetime | None:
 
 
 def settle_dates(
-    stamps: list[Stamp], dayfirst: bool | None, at: Callable[[int], str]
+    stamps: list[Stamp], dayfirst: bool | None, at: Callable[[int], str], american: bool
 ) -> NDArray[np.datetime64]:
-    """Return the times, in the one order of day and month that suits them all."""
+    """Return the times, in the one order of day and month that suits them all.
+
+    Where both do, the dates of a program that is known to write `american` ones are read so.
+    """
     readings = {
         order: np.array([stamp[not order] for stamp in stamps], dtype="datetime64[us]")
         for order in ((True, False) if dayfirst is None else (dayfirst,))
@@ -92,9 +97,15 @@ def settle_dates(
         return possible[0]
     # A recording that passes midnight goes on to the next day, not to the next month.
     unbroken = [times for times in possible if (abs(np.diff(times)) < np.timedelta64(1, "D")).all()]
-    if len(unbroken) != 1:
-        row = int((possible[0] != possible[1]).argmax())
+    if len(unbroken) == 1:
+        return unbroken[0]
+    place = at(int((possible[0] != possible[1]).argmax()))
+    if not american:
         raise ValueError(
-            f"{at(row)}: the date is ambiguous: the day or the month could be first. {remedy}"
+            f"{place}: the date is ambiguous: the day or the month could be first. {remedy}"
         )
-    return unbroken[0]
+    warn(
+        f"{place}: read dates with the month first, as RF Explorer writes them. If the day is "
+        "first, give dayfirst=True."
+    )
+    return readings[False]

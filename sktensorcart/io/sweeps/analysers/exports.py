@@ -75,9 +75,9 @@ def _is_cut(cells: list[str], previous: list[str]) -> bool:
     """Whether a last line with no line end stops short; an editor may just have left that out."""
     if len(cells) != len(previous):
         return len(cells) < len(previous)
-    return len(cells[-1].replace(",", ".").partition(".")[0]) < min(
-        3, len(previous[-1].replace(",", ".").partition(".")[0])
-    )
+    last, above = number(cells[-1]), number(previous[-1])
+    # A level that lost a digit is a tenth of the one above it.
+    return last is None or (above is not None and abs(last) < abs(above) / 5)
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -108,7 +108,7 @@ def _read_table(
         stamps += [stamp] if stamp else []
     times = np.full(len(sweeps), _NO_TIME)
     if stamps:
-        times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]))
+        times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]), table.american)
         log.utc = all(stamp.utc for stamp in stamps)
     for (place, centres, values), time in zip(sweeps, times, strict=True):
         _add_sweep(Row(place, time, values), centres, log)

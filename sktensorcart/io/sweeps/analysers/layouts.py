@@ -14,6 +14,8 @@ _MAX_TRACE_COLUMNS = 6  # A row of rtl_power has more.
 _FREQUENCY = re.compile(r"freq|(?<![a-z])[kmg]?hz|^[fx]$", re.IGNORECASE)
 _LEVEL = re.compile(r"db|level|ampl|power", re.IGNORECASE)
 _TIME = re.compile(r"time|date|^t$|^sec", re.IGNORECASE)
+# From version 5 of its format, RF Explorer's program ignores the computer's region.
+_AMERICAN = re.compile(r"RF Explorer CSV(?!.*v00[1-4])", re.IGNORECASE)
 _HOP_HEADING = re.compile(r"step|samples|\d", re.IGNORECASE)
 
 
@@ -24,6 +26,7 @@ class Table(NamedTuple):
     labels: list[str]
     frequencies: NDArray[np.float64]  # as written
     unit: str  # of the frequencies, or empty
+    american: bool = False  # whether its program writes the month first
 
 
 class Trace(NamedTuple):
@@ -46,7 +49,7 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
         cells, below = rows[k], rows[k + 1 :]
         table = read_header(cells, index + 1) or _table_from_title(lines[:index], cells)
         if table and any(_fits(table, row) for row in (below if table.start > index else [cells])):
-            return table
+            return table._replace(american=any(map(_AMERICAN.search, lines[:index])))
         if len(cells) <= _MAX_TRACE_COLUMNS:
             if trace := _find_trace(rows[k - 1] if k else [], [cells, *below], index):
                 return trace
