@@ -16,6 +16,8 @@ from sktensorcart import from_db
 from sktensorcart.io import read_campaign
 from sktensorcart.io.following.feeds import LogFeed, Progress
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 HERTZ = [868e6, 868.25e6, 868.5e6, 868.75e6]
 DB = np.array([[-101.5, -100], [-55, -54.5], [-99, -98.5], [-102.5, -103]])
 TIMES = [datetime(2024, 3, 25, 14, 30, 5, 250_000), datetime(2024, 3, 25, 14, 30, 7, 40_000)]
@@ -65,6 +67,9 @@ TABLES = {
     "named month": TABLE.replace("3/25/2024", "25-Mar-24"),
     "12 hours": re.sub(r"14(:30:0\d)", r"2\1 PM", TABLE),
     "padded": TABLE.replace("\n", "\t\t\n"),
+    "reversed columns": "".join(
+        ";".join(["", *line.split("\t")[::-1]]) + "\n" for line in TABLE.splitlines()[5:]
+    ),
     "whole milliseconds": TABLE.replace("\t.", "\t"),
     "one time column": "timestamp,868 MHz,868.25 MHz,868.5 MHz,868.75 MHz\n"
     + "".join(f"{t.isoformat()},{','.join(map(str, DB[:, k]))}\n" for k, t in enumerate(TIMES)),

@@ -14,6 +14,8 @@ from sktensorcart import from_db
 from sktensorcart.io import read_campaign
 from sktensorcart.io.sensors import read_sensors
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 DB = levels(4, 6)
 ZONE = "Europe/Berlin"
 # Four hours in UTC, of which the middle two are both 02:00 to 03:00 in Berlin.

@@ -22,8 +22,7 @@ def split(line: str) -> list[str]:
     """Return the cells of a line, without the empty ones at its end."""
     line = line.strip(" \x1a")
     mark = next((mark for mark in ";\t|" if mark in line.rstrip()), ",")
-    spaced = re.search(r"\d +-?\d", line) and not re.search(r'[."]|,\D|(?:[:/]|\d-)\d+,', line)
-    if mark == "," and ("," not in line or spaced):
+    if mark == "," and ("," not in line or _has_decimal_commas_only(line)):
         cells = _SPACES.split(line.strip())
     elif '"' in line and len(line) < _MAX_QUOTED:
         cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
@@ -36,6 +35,11 @@ def split(line: str) -> list[str]:
     if len(cells) == 2 and re.fullmatch(r"[-+.\de]+( +[-+.\de]+)+", cells[1]):
         return [cells[0], *cells[1].split()]
     return cells
+
+
+def _has_decimal_commas_only(line: str) -> bool:
+    """Whether spaces part the numbers, and no comma looks like a separator."""
+    return not re.search(r'[."]|,\D|(?:[:/]|\d-)\d+,', line) and bool(re.search(r"\d +-?\d", line))
 
 
 def number(cell: str) -> float | None:

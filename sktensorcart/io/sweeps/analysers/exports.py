@@ -82,7 +82,7 @@ def _is_cut(cells: list[str], previous: list[str]) -> bool:
 
 def _is_text(cells: list[str]) -> bool:
     """Whether a row is a title or a remark, which holds no reading."""
-    return not cells[0][:1].isdigit() and not any(cell.startswith("-") for cell in cells)
+    return not cells[0][:1].isdigit() and not any(re.match(r"-\d", cell) for cell in cells)
 
 
 def _read_table(
@@ -91,15 +91,15 @@ def _read_table(
     sweeps: list[tuple[int, NDArray[np.float64], NDArray[np.float64]]] = []
     stamps: list[Stamp] = []
     centres = _in_hertz(table.frequencies, table.unit, table.start, log)
-    labels, size = table.labels, 0
-    dated = any(map(_WHEN.search, labels))
+    size, american = 0, table.american
+    dated = any(map(_WHEN.search, table.labels.values()))
     for place, cells in rows:
         if header := read_header(cells, place):  # Another export was joined on.
-            labels, centres = header.labels, _in_hertz(header.frequencies, header.unit, place, log)
+            table, centres = header, _in_hertz(header.frequencies, header.unit, place, log)
             continue
-        values = levels(cells[len(labels) :])
-        stamp = _row_stamp(labels, cells) if dated else None
-        if values is None or len(values) != len(centres) or (dated and stamp is None):
+        values = table.levels(cells)
+        stamp = _row_stamp(table.labels, cells) if dated else None
+        if values is None or (dated and stamp is None):
             damaged += [] if _is_text(cells) else [place]
             continue
         size += len(values)
@@ -108,16 +108,18 @@ def _read_table(
         stamps += [stamp] if stamp else []
     times = np.full(len(sweeps), _NO_TIME)
     if stamps:
-        times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]), table.american)
-        log.utc = all(stamp.utc for stamp in stamps)
+        times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]), american)
+        says_utc = "utc" in " ".join(table.labels.values()).lower()
+        log.utc = says_utc or all(stamp.utc for stamp in stamps)
     for (place, centres, values), time in zip(sweeps, times, strict=True):
         _add_sweep(Row(place, time, values), centres, log)
     return len(sweeps)
 
 
-def _row_stamp(labels: list[str], cells: list[str]) -> Stamp | None:
+def _row_stamp(labels: dict[int, str], cells: list[str]) -> Stamp | None:
     when, milliseconds = [], 0.0
-    for label, cell in zip(labels, cells, strict=False):
+    for column, label in labels.items():
+        cell = cells[column] if column < len(cells) else ""
         if _MILLISECONDS.search(label):
             # RF Explorer writes a fraction of a second under this heading.
             if (value := number(cell)) is None or not 0 <= value < 1000:
@@ -144,8 +146,8 @@ def _read_trace(rows: Rows, trace: Trace, log: Log, damaged: list[int]) -> int:
             check_size((len(points), 20), f"{log.at(place)}: the export up to here", SPLIT)
     if not points:
         return 0
-    if n_columns > 2 and not trace.level_heading:
-        warn(f"{log.name} holds {n_columns - 1} traces. Only the first was read.")
+    if trace.n_traces > 1:
+        warn(f"{log.name} holds {trace.n_traces} traces. Only the first was read.")
     places, written, values = np.array(points).T
     centres = _in_hertz(written, trace.unit, trace.start + 1, log)
     again = np.flatnonzero((centres[1:] == centres[0]) & (centres[:-1] != centres[0])) + 1

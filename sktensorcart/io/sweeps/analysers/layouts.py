@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.analysers.cells import FREQUENCY_UNIT, HERTZ, levels, number, split
+from sktensorcart.io.sweeps.analysers.cells import FREQUENCY_UNIT, levels, number, split
 
 _MAX_TITLE_LINES = 60
 _TRIED_ROWS = 3  # The first may be damaged.
@@ -20,13 +20,20 @@ _HOP_HEADING = re.compile(r"step|samples|\d", re.IGNORECASE)
 
 
 class Table(NamedTuple):
-    """A row for each sweep: cells under `labels`, and then a level for each of `frequencies`."""
+    """A row for each sweep, with a level for each of `frequencies` in its `columns`."""
 
     start: int  # the index of the first line under the header
-    labels: list[str]
-    frequencies: NDArray[np.float64]  # as written
+    labels: dict[int, str]  # the headings of the other columns
+    columns: list[int]
+    frequencies: NDArray[np.float64]  # as written, rising
     unit: str  # of the frequencies, or empty
     american: bool = False  # whether its program writes the month first
+
+    def levels(self, cells: list[str]) -> NDArray[np.float64] | None:
+        """Return a row's levels, or None if it is no whole row."""
+        if not max(self.columns) < len(cells) <= len(self.columns) + len(self.labels):
+            return None
+        return levels([cells[column] for column in self.columns])
 
 
 class Trace(NamedTuple):
@@ -37,6 +44,7 @@ class Trace(NamedTuple):
     level: int
     unit: str
     level_heading: str
+    n_traces: int
 
 
 def find_layout(lines: list[str]) -> Table | Trace | None:
@@ -48,7 +56,8 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
         rows += [split(lines[each]) for each in indices[len(rows) : k + 1 + _TRIED_ROWS]]
         cells, below = rows[k], rows[k + 1 :]
         table = read_header(cells, index + 1) or _table_from_title(lines[:index], cells)
-        if table and any(_fits(table, row) for row in (below if table.start > index else [cells])):
+        tried = below if table and table.start > index else [cells]
+        if table and any(table.levels(row) is not None for row in tried):
             return table._replace(american=any(map(_AMERICAN.search, lines[:index])))
         if len(cells) <= _MAX_TRACE_COLUMNS:
             if trace := _find_trace(rows[k - 1] if k else [], [cells, *below], index):
@@ -59,16 +68,25 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
 
 
 def read_header(cells: list[str], start: int) -> Table | None:
-    """Return the table that a row of labels and rising frequencies heads, or None."""
-    count = next((k for k, cell in enumerate(cells) if number(cell) is not None), 0)
-    labels = cells[:count]
-    if not labels or len(cells) < count + 2 or any(map(_HOP_HEADING.search, labels)):
+    """Return the table that a row of labels and frequencies heads, or None."""
+    labels, points = {}, {}
+    for column, cell in enumerate(cells):
+        if (frequency := number(cell)) is not None and frequency >= 0:
+            points[column] = frequency
+        elif _HOP_HEADING.search(cell):
+            return None
+        else:
+            labels[column] = cell
+    columns = sorted(points, key=points.__getitem__)
+    if not labels or len(set(points.values())) < 2:
         return None
-    frequencies = np.array([number(cell) for cell in cells[count:]], dtype=np.float64)
-    rising = (frequencies[1:] >= frequencies[:-1]).all() and 0 <= frequencies[0] < frequencies[-1]
-    if not rising or cells[count : count + 2] in (["0", "1"], ["1", "2"]):  # numbered columns
+    # Any other order could be a sentence with two numbers in it, unless a column is the time.
+    usual = columns == list(range(len(labels), len(cells)))
+    numbered = [cells[column] for column in columns[:2]] in (["0", "1"], ["1", "2"])
+    if numbered or not (usual or any(map(_TIME.search, labels.values()))):
         return None
-    return Table(start, labels, frequencies, _unit_in(" ".join(cells[: count + 1])))
+    unit = _unit_in(" ".join([cells[columns[0]], *labels.values()]))
+    return Table(start, labels, columns, np.array([points[column] for column in columns]), unit)
 
 
 def _table_from_title(title: list[str], cells: list[str]) -> Table | None:
@@ -80,21 +98,20 @@ def _table_from_title(title: list[str], cells: list[str]) -> Table | None:
     )
     if start is None or not step or len(cells) < 3 or not cells[0].isdigit():
         return None
-    return Table(len(title), ["Sweep"], start + step / 1e3 * np.arange(len(cells) - 1), "mhz")
-
-
-def _fits(table: Table, cells: list[str]) -> bool:
-    values = levels(cells[len(table.labels) :])
-    return values is not None and len(values) == len(table.frequencies)
+    frequencies = start + step / 1e3 * np.arange(len(cells) - 1)
+    return Table(len(title), {0: "Sweep"}, list(range(1, len(cells))), frequencies, "mhz")
 
 
 def _find_trace(above: list[str], rows: list[list[str]], start: int) -> Trace | None:
     headings = above if len(above) == len(rows[0]) else []
     named = [k for k, heading in enumerate(headings) if _FREQUENCY.search(heading)]
-    if len(rows[0]) < 2 or any(map(_TIME.search, headings if named else headings[:1])):
+    if any(map(_TIME.search, headings if named else headings[:1])):
         return None
-    frequency = named[0] if named else 0
-    others = [k for k in range(len(rows[0])) if k != frequency]
+    filled = [k for k, cell in enumerate(rows[0]) if cell]
+    if len(filled) < 2:
+        return None
+    frequency = named[0] if named else filled[0]
+    others = [k for k in filled if k != frequency]
     level = next((k for k in others if named and _LEVEL.search(headings[k])), others[0])
     points = [
         (number(row[frequency]), number(row[level])) if len(row) == len(rows[0]) else (None, None)
@@ -105,9 +122,10 @@ def _find_trace(above: list[str], rows: list[list[str]], start: int) -> Trace | 
     if points[0][0] is None or len(sound) < 2 or not (named or min(sound.values()) < 0):
         return None
     unit = _unit_in(rows[0][frequency]) or (_unit_in(headings[frequency]) if named else "")
-    return Trace(start, frequency, level, unit, headings[level] if named else "")
+    n_traces = sum(k == level or (number(rows[0][k]) or 0) < 0 for k in others)
+    return Trace(start, frequency, level, unit, headings[level] if named else "", n_traces)
 
 
 def _unit_in(text: str) -> str:
     match = FREQUENCY_UNIT.search(text)
-    return match[0].lower() if match and match[0].lower() in HERTZ else ""
+    return match[0].lower() if match else ""
