@@ -139,6 +139,11 @@ def test_a_damaged_row_costs_only_itself(tmp_path, fault):
         assert_db(read(tmp_path, TABLE + fault), DB)
 
 
+def test_empty_cells_are_gaps(tmp_path):
+    sweep = read(tmp_path, TABLE.replace("-55", "").replace("-103", ""))
+    assert_db(sweep, np.where(np.isin(DB, [-55, -103]), np.nan, DB))
+
+
 def test_a_cut_last_level_is_left_out(tmp_path):
     with pytest.warns(UserWarning, match="1 damaged line"):
         assert_db(read(tmp_path, TABLE[:-2]), DB[:, :1])

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _TUNING = (0, 10e6, 5e6, 15e6)  # its rows' offsets in Hz, in the order written
-_SAMPLED_ROWS = 50_000  # ten sweeps of the widest band
+_LONGEST_SWEEP = 3000  # rows: the whole band, twice
+_SAMPLED_ROWS = 10 * _LONGEST_SWEEP
 
 
 def separate_visits(hops: NDArray[np.int32], lows: NDArray[np.float64]) -> NDArray[np.int32]:
@@ -21,17 +22,27 @@ def separate_visits(hops: NDArray[np.int32], lows: NDArray[np.float64]) -> NDArr
     turns: dict[int, list[int]] = {}
     for turn, hop in enumerate(cycle):
         turns.setdefault(hop, []).append(turn)
-    if len(turns) == len(cycle):
+    if len(turns) == len(cycle) or len(cycle) > _LONGEST_SWEEP:
         return hops
-    numbers, turn = hops.tolist(), -1 - int(tunings[0])
-    for row, hop in enumerate(numbers):
-        if own := turns.get(hop):
-            if len(own) == 1:
-                turn = own[0]
-                continue
-            turn = min(((later - turn - 1) % len(cycle), later) for later in own)[1]
-            numbers[row] = hop if turn == own[0] else len(lows) + turn
-    return np.unique(numbers, return_inverse=True)[1].astype(np.int32)
+    first_turns, repeated = np.full(len(lows), -1), np.zeros(len(lows), dtype=bool)
+    for hop, own in turns.items():
+        first_turns[hop], repeated[hop] = own[0], len(own) > 1
+    # A visit takes the first of its hop's turns that follows the turn of the row before.
+    following = {
+        hop: [
+            min(own, key=lambda later: (later - turn - 1) % len(cycle))
+            for turn in range(len(cycle))
+        ]
+        for hop, own in turns.items()
+        if len(own) > 1
+    }
+    taken = [(-1 - int(tunings[0])) % len(cycle), *first_turns[hops].tolist()]
+    rows = np.flatnonzero(repeated[hops])
+    for row, hop in zip(rows.tolist(), hops[rows].tolist(), strict=True):
+        taken[row + 1] = following[hop][taken[row]]
+    turn_of = np.array(taken[1:])
+    numbers = np.where(turn_of == first_turns[hops], hops, len(lows) + turn_of)
+    return (np.cumsum(np.bincount(numbers) > 0, dtype=np.int32) - 1)[numbers]
 
 
 def _tuning_starts(lows: NDArray[np.float64]) -> NDArray[np.intp]:

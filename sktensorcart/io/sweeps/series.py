@@ -156,7 +156,7 @@ def _mend_split_sweeps(
 ) -> NDArray[np.bool_]:
     """Fill a sweep from the next, if another log has the rest of it. Mark the sweeps that stay."""
     kept, start = np.ones(len(times), dtype=bool), 0
-    for column in np.flatnonzero(np.diff(sources)) + 1:
+    for column in (np.flatnonzero(np.diff(sources)) + 1).tolist():
         start = column - 1 if kept[column - 1] else start
         known, wait = ~np.isnan(power[:, column]), times[column] - times[start]
         later = wait > np.timedelta64(0) and not wait < pace

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -18,8 +19,8 @@ _SPACES = re.compile(r" +(?! |[ap]m\b|[kmg]?hz\b|dbm?\b|\()", re.IGNORECASE)
 _MAX_QUOTED = 100_000  # characters; the csv module refuses a longer cell
 
 
-def split(line: str) -> list[str]:
-    """Return the cells of a line, without the empty ones at its end."""
+def split(line: str, width: int = 0) -> list[str]:
+    """Return the cells of a line, without empty ones at its end, beyond the first `width`."""
     line = line.strip(" \x1a")
     mark = next((mark for mark in ";\t|" if mark in line.rstrip()), ",")
     if mark == "," and ("," not in line or _has_decimal_commas_only(line)):
@@ -28,8 +29,9 @@ def split(line: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
     else:
         cells = line.replace('"', "").split(mark)
-    cells = list(map(str.strip, cells))
-    while cells and not cells[-1]:
+    if " " in line or (mark != "\t" and "\t" in line):
+        cells = list(map(str.strip, cells))
+    while len(cells) > width and not cells[-1]:
         cells.pop()
     # A tinySA puts a comma after the frequency, and spaces between its traces.
     if len(cells) == 2 and re.fullmatch(r"[-+.\de]+( +[-+.\de]+)+", cells[1]):
@@ -55,10 +57,12 @@ def number(cell: str) -> float | None:
     return None
 
 
-def levels(cells: list[str]) -> NDArray[np.float64] | None:
+def levels(cells: Sequence[str]) -> NDArray[np.float64] | None:
     """Return the cells' numbers with NaN for gaps, or None if one holds something else."""
     with suppress(ValueError):
-        return np.array(cells, dtype=np.float64)
+        return np.fromiter(map(float, cells), np.float64, len(cells))
+    with suppress(ValueError):
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
     values = [math.nan if _is_gap(cell) else number(cell) for cell in cells]
     return None if None in values else np.array(values)
 

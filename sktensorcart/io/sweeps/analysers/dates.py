@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ def read_stamp(text: str, milliseconds: float) -> Stamp | None:
     return Stamp(first, other, bool(match["zone"] or match["sign"])) if first or other else None
 
 
+@lru_cache(maxsize=16)
 def _read_date(text: str) -> tuple[datetime | None, datetime | None]:
     if match := _NUMERIC_DATE.fullmatch(text):
         first, middle, last = map(int, match.group(1, 3, 4))

@@ -38,7 +38,7 @@ def read_export(
 ) -> None:
     """Add the sweeps of the export to `log`."""
     damaged: list[int] = []
-    rows = _rows(blocks, layout.start, damaged)
+    rows = _rows(blocks, layout, damaged)
     if isinstance(layout, Table):
         log.format, log.unit = "analyser_table", "db"
         n_sound = _read_table(rows, layout, log, dayfirst, damaged)
@@ -57,12 +57,14 @@ def read_export(
         warn(f"{log.at(damaged[0])}: left out {count}, of which this is the first.")
 
 
-def _rows(blocks: Iterator[tuple[int, str]], start: int, damaged: list[int]) -> Rows:
+def _rows(blocks: Iterator[tuple[int, str]], layout: Table | Trace, damaged: list[int]) -> Rows:
     """Yield the number and the cells of each line under the header."""
     previous: list[str] = []
+    width = len(layout.columns) + len(layout.labels) if isinstance(layout, Table) else 0
     for first, text in blocks:
         for place, line in enumerate(text.split("\n"), first):
-            if place <= start or line.startswith("#") or not (cells := split(line.rstrip("\0"))):
+            cells = split(line.rstrip("\0"), width)
+            if place <= layout.start or line.startswith("#") or not any(cells):
                 continue
             if "\0" in line or (not text.endswith("\n") and _is_cut(cells, previous)):
                 damaged.append(place)
@@ -94,7 +96,8 @@ def _read_table(
     size, american = 0, table.american
     dated = any(map(_WHEN.search, table.labels.values()))
     for place, cells in rows:
-        if header := read_header(cells, place):  # Another export was joined on.
+        header = None if cells[0].isdigit() and 0 in table.labels else read_header(cells, place)
+        if header:  # Another export was joined on.
             table, centres = header, _in_hertz(header.frequencies, header.unit, place, log)
             continue
         values = table.levels(cells)
@@ -106,7 +109,7 @@ def _read_table(
         check_size((size,), f"{log.at(place)}: the export up to here", SPLIT)
         sweeps.append((place, centres, values))
         stamps += [stamp] if stamp else []
-    times = np.full(len(sweeps), _NO_TIME)
+    times: NDArray[np.datetime64] = np.full(len(sweeps), _NO_TIME)
     if stamps:
         times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]), american)
         says_utc = "utc" in " ".join(table.labels.values()).lower()

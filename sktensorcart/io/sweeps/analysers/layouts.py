@@ -1,6 +1,7 @@
 """Tell from its first lines whether a file is an analyser's export, and how it is laid out."""
 
 import re
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,10 @@ class Table(NamedTuple):
 
     def levels(self, cells: list[str]) -> NDArray[np.float64] | None:
         """Return a row's levels, or None if it is no whole row."""
-        if not max(self.columns) < len(cells) <= len(self.columns) + len(self.labels):
+        width = len(self.columns) + len(self.labels)
+        if len(cells) != width and not max(self.columns) < len(cells) < width:
             return None
-        return levels([cells[column] for column in self.columns])
+        return levels(itemgetter(*self.columns)(cells))
 
 
 class Trace(NamedTuple):
