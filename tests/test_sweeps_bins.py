@@ -89,12 +89,20 @@ def test_overlapping_hackrf_ranges_with_a_lost_row(tmp_path, lost):
     assert_allclose(np.nanmin(sweep.power, axis=0), np.nanmax(sweep.power, axis=0))
 
 
-def test_a_restarted_hackrf_sweep_is_no_overlap(tmp_path):
-    sweeps = [[400, 420], [400, 420, 440], [400, 440], [400, 420, 440]]
+@pytest.mark.parametrize(
+    "sweeps",
+    [
+        [[400, 420], [400, 420, 440], [400, 440], [400, 420, 440]],
+        [[400, 420, 440], [420, 440]],
+        [[400, 420, 440], [420, 440], [400, 420, 440]],
+        [[400, 420], [400, 420], [410, 430], [410, 430], [410, 430]],
+    ],
+)
+def test_restarts_and_lost_tunings_are_no_overlap(tmp_path, sweeps):
     rows = [
         hackrf_row(at(t), low, [-1]) for t, own in enumerate(sweeps) for low in hackrf_hops(own)
     ]
-    assert read(tmp_path, rows).times.tolist() == [at(t) for t in range(4)]
+    assert read(tmp_path, rows).times.tolist() == [at(t) for t in range(len(sweeps))]
 
 
 def test_overlapping_fftw_hops_keep_their_bin_width(tmp_path):

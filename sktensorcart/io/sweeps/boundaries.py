@@ -39,9 +39,12 @@ def _previous_visits(hops: NDArray[np.int32]) -> NDArray[np.int32]:
 def _opening_hop(hops: NDArray[np.int32], times: NDArray[np.datetime64]) -> int:
     """Return the first row's hop, unless the clock shows that the log starts inside a sweep."""
     after_tick = hops[1:][times[1:] != times[:-1]]
-    ticks_at_lowest = len(after_tick) > 0 and not after_tick.any()
-    comes_round = len(hops) > hops.max() + 1
-    return 0 if ticks_at_lowest and comes_round else int(hops[0])
+    if len(hops) <= hops.max() + 1 or not len(after_tick) or (after_tick != after_tick[0]).any():
+        return int(hops[0])
+    # A clock may tick at any hop by chance, but not at every visit to it.
+    hop = int(after_tick[0])
+    always = 2 <= len(after_tick) == np.count_nonzero(hops[1:] == hop)
+    return hop if hop == 0 or always else int(hops[0])
 
 
 def _new_bands(

@@ -5,6 +5,7 @@ The program rounds each range up to whole tunings of 20 MHz, so ranges can overl
 
 from collections import Counter
 from itertools import pairwise
+from operator import eq
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +15,13 @@ _LONGEST_SWEEP = 3000  # rows: the whole band, twice
 _SAMPLED_ROWS = 10 * _LONGEST_SWEEP
 
 
-def separate_visits(hops: NDArray[np.int32], lows: NDArray[np.float64]) -> NDArray[np.int32]:
+def separate_visits(
+    hops: NDArray[np.int32], times: NDArray[np.datetime64], lows: NDArray[np.float64]
+) -> NDArray[np.int32]:
     """Give a further number to each further visit in a sweep. `lows[hop]` is a hop's lo in Hz."""
     sample = hops[:_SAMPLED_ROWS]
     tunings = _tuning_starts(lows[sample])
-    cycle = _find_cycle(sample, tunings) if len(tunings) else []
+    cycle = _find_cycle(sample, times, tunings) if len(tunings) else []
     turns: dict[int, list[int]] = {}
     for turn, hop in enumerate(cycle):
         turns.setdefault(hop, []).append(turn)
@@ -57,18 +60,33 @@ def _tuning_starts(lows: NDArray[np.float64]) -> NDArray[np.intp]:
     return np.array(starts, dtype=np.intp)
 
 
-def _find_cycle(hops: NDArray[np.int32], tunings: NDArray[np.intp]) -> list[int]:
+def _find_cycle(
+    hops: NDArray[np.int32], times: NDArray[np.datetime64], tunings: NDArray[np.intp]
+) -> list[int]:
     """Return the hops of the usual sweep, from the log's first whole tuning on."""
-    firsts = hops[tunings]
-    names, counts = np.unique(firsts, return_counts=True)
+    firsts, size = hops[tunings], len(_TUNING)
+    names, debuts, counts = np.unique(firsts, return_index=True, return_counts=True)
+    ahead = hops[tunings[0] :]
     # The first tuning may itself come twice in a sweep, and then a rarer one marks the rounds.
     rare = names[np.where(4 * counts > counts.max(), counts, len(hops)).argmin()]
-    cycle, seen = _usual_round(hops, tunings, np.flatnonzero(firsts == rare))
-    if seen >= 2 and 2 * seen * len(cycle) > len(hops) and firsts[0] in cycle[:: len(_TUNING)]:
-        ahead = hops[tunings[0] : tunings[0] + len(cycle)].tolist()
-        turned = (cycle[k:] + cycle[:k] for k, hop in enumerate(cycle) if hop == firsts[0])
-        return max(turned, key=lambda each: np.equal(each[: len(ahead)], ahead).sum())
-    return _usual_round(hops, tunings, np.r_[np.flatnonzero(firsts == firsts[0]), len(firsts)])[0]
+    for mark in (rare, firsts[0]):
+        cycle, seen = _usual_round(hops, tunings, np.flatnonzero(firsts == mark))
+        if seen >= 2 and 2 * seen * len(cycle) >= len(hops) and firsts[0] in cycle[::size]:
+            turned = (cycle[k:] + cycle[:k] for k in range(0, len(cycle), size))
+            return max(turned, key=lambda each: sum(map(eq, each, ahead[: len(each)].tolist())))
+    # Too few sweeps agree: take the first, if it is whole and the rest of the log repeats it.
+    length = size * np.r_[np.flatnonzero(ahead[::size] == firsts[0]), len(ahead)][1]
+    first, own = ahead[:length], tunings[tunings < tunings[0] + length]
+    if len(first) < size * (len(own) + 1) and (ahead[length:] == ahead[:-length]).all():
+        waits = np.diff(times[own])
+        again = np.setdiff1d(np.arange(len(own)), debuts) - 1
+        # A tuning that comes again after a pause starts a sweep whose head was lost.
+        if not len(again) or not (waits[again] > 2 * np.sort(waits)[(len(waits) - 1) // 2]).any():
+            return first.tolist()
+    # Tunings that appear only after the first has gone belong to a restart in another band.
+    last = np.flatnonzero(firsts == firsts[0])[-1] or len(firsts)
+    rows = tunings[np.sort(debuts[debuts <= last])]
+    return hops[np.add.outer(rows, np.arange(size))].ravel().tolist()
 
 
 def _usual_round(
@@ -77,8 +95,8 @@ def _usual_round(
     """Return the commonest run of whole tunings from one mark to the next, and its count."""
     rounds: Counter[tuple[int, ...]] = Counter()
     edges = np.r_[tunings, tunings[-1] + len(_TUNING)]
-    for first, last in pairwise(marks.tolist()):
+    for first, last in pairwise([*marks.tolist(), len(tunings)]):
         if edges[last] - edges[first] == len(_TUNING) * (last - first):
             rounds[tuple(hops[edges[first] : edges[last]].tolist())] += 1
-    usual = max(rounds, key=lambda each: rounds[each] * len(each), default=())
+    usual = max(rounds, key=rounds.__getitem__, default=())
     return list(usual), rounds[usual]

@@ -164,7 +164,7 @@ def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.dat
     lows, ranks = np.unique([hop.low for hop in log.hops], return_inverse=True)
     hops = ranks.astype(np.int32)[hops]
     if log.format.startswith("hackrf_sweep"):
-        hops = separate_visits(hops, lows)
+        hops = separate_visits(hops, times, lows)
     starts = find_sweep_starts(hops, times)
     starts[np.searchsorted(places, log.stated_starts)] = True
     return places[starts], times[starts]
