@@ -67,5 +67,6 @@ def test_a_lone_label_leaves_a_spectrum_its_bins(tmp_path):
     (tmp_path / "s.csv").write_text("name,x,y\na,0,0\nb,9,0\n")
     rows = [f"2025-03-14 08:00,{n},lab,{f}e6,-6{f}\n" for n in "ab" for f in (1, 2, 3)]
     (tmp_path / "r.csv").write_text("time,sensor,tag,frequency,power_db\n" + "".join(rows))
-    campaign = read_campaign(tmp_path / "s.csv", tmp_path / "r.csv")
+    with pytest.warns(UserWarning, match="left out the columns 'tag'"):
+        campaign = read_campaign(tmp_path / "s.csv", tmp_path / "r.csv")
     assert campaign.frequencies.tolist() == [1e6, 2e6, 3e6] and not campaign.labels

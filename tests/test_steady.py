@@ -75,3 +75,17 @@ def test_one_loud_receiver_is_no_source(seed):
     scene = make_field_scene(n_sources=2, n_bins=32, n_slots=32, random_state=seed)
     scene.Y[0] *= 100
     assert StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).rank_ == 2
+
+
+@seeds
+def test_gaps_at_the_quiet_sensors_show_that_there_is_no_floor(seed):
+    rng, sensors = np.random.default_rng(seed), 100.0 * np.array(list(np.ndindex(4, 4)))
+    mean = -25 - 28 * np.log10(np.linalg.norm(sensors - [230, 215], axis=1))
+    levels = mean[:, None, None] + rng.normal(0, 1.5, (16, 1, 40))
+    heard = np.where(levels > -85, from_db(levels), np.nan)
+    model = StructuredCPCartographer().fit(heard, sensors=sensors)
+    assert model.rank_ == 1 and np.linalg.norm(model.locations_[0] - [230, 215]) < 30
+
+    floors = from_db(rng.uniform(-88, -82, (16, 1, 1)) + levels - mean[:, None, None])
+    lossy = np.where(rng.random(floors.shape) < rng.random((16, 1, 1)), floors, np.nan)
+    assert StructuredCPCartographer().fit(lossy, sensors=sensors).rank_ == 0

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import kendalltau
 
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Mask
@@ -18,6 +19,7 @@ from sktensorcart.solvers.separation.separate import WarmStart, search_band
 # The odds against a source that fills the band, and against one that is all there is in one bin.
 _ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
 _LEAST_RANGE = 10 ** (8 / 10)  # like receivers' floors differ by up to 8 dB
+_CHANCE = 0.002  # that gaps fall on the quiet sensors for no reason
 _FLOOR_ERROR = 2.0 / DB_PER_LN  # relative, of a floor that is only seen under a source
 _ROUNDING = 1e-9  # of a sensor's loudest source: a lower "floor" is what the descent left over
 
@@ -71,7 +73,9 @@ def separate_with_steady(
     levels = reader.floor.mean(axis=1)
     if settings.floor is not None:  # one slot of one bin has no other way to show a source
         levels = fit_gains(Y, *(np.ones((size, 1)) for size in Y.shape[1:]))[0][:, 0] - levels
-    if (steady := _steady_source(levels, reader, sensors, Y.shape[2])) is None:
+    means = band.searches[0].means
+    n_read = np.broadcast_to(means.counts, means.power.shape).sum(axis=(1, 2))
+    if (steady := _steady_source(levels, reader, sensors, n_read, Y.shape[2])) is None:
         return found, Y
     lifted = None
     if settings.floor is None:
@@ -84,7 +88,7 @@ def separate_with_steady(
 
 
 def _steady_source(
-    levels: Array, reader: ActivityReader, sensors: Array, n_slots: int
+    levels: Array, reader: ActivityReader, sensors: Array, n_read: Array, n_slots: int
 ) -> tuple[Mask, Array] | None:
     """If the steady `levels` hold a source, return where they are clear and the floor there."""
     alone, read = not reader.gains.size, reader.weights.any(axis=1)
@@ -93,12 +97,19 @@ def _steady_source(
         clear &= np.square(levels) > reader.noise.quiet.mean(axis=1) / n_slots
     if clear.sum() < max(LEAST_SENSORS, read.sum() / 2):
         return None
+    one_bin = alone and reader.floor.shape[1] == 1
+    if one_bin and _quiet_ones_hear_less(levels[clear], n_read[clear]):
+        return clear, weigh_steady_source(sensors[clear], levels[clear])[1]
     # One loud receiver looks just like a source beside it, so the others must show it too.
     others = clear & (levels < levels[clear].max())
     if not others.any() or levels[others].max() < _LEAST_RANGE * levels[others].min():
         return None
     log_odds, under = weigh_steady_source(sensors[clear], levels[clear])
-    one_bin = alone and reader.floor.shape[1] == 1
     if not one_bin and log_odds > np.log(_ODDS):
         log_odds = weigh_steady_source(sensors[others], levels[others])[0]
     return (clear, under) if log_odds >= np.log(_ODDS_IN_ONE_BIN if one_bin else _ODDS) else None
+
+
+def _quiet_ones_hear_less(levels: Array, n_read: Array) -> bool:
+    """Tell a log of what was heard. A receiver that logs its floor has a reading however quiet."""
+    return bool(kendalltau(levels, n_read, alternative="greater").pvalue < _CHANCE)
