@@ -77,6 +77,15 @@ def seconds(function):
     return time.process_time() - start
 
 
+def numbers_by_loadtxt(path, options):
+    """Only parse the numbers, with NumPy's fastest reader: the best that one built on it can do."""
+    if options:
+        return np.loadtxt(path)
+    with path.open() as file:
+        n_fields = file.readline().count(",") + 1
+    return np.loadtxt(path, delimiter=",", comments=None, usecols=range(6, n_fields))
+
+
 def peak_and_result_bytes(path):
     tracemalloc.start()
     result = read_sweep(path).power.nbytes
@@ -90,20 +99,21 @@ def main():
     parser.add_argument("--megabytes", type=float, nargs="+", default=[20, 200])
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    print("| Log | File | `read_sweep` | `read_csv` | Speed ratio | Result | Peak memory |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Log | File | `read_sweep` | `np.loadtxt` | Result | Peak memory |")
+    print("|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log"
         for name, (pieces, options) in LOGS.items():
             readers = partial(read_sweep, path), partial(pd.read_csv, path, header=None, **options)
+            readers += (partial(numbers_by_loadtxt, path, options),)
             for megabytes in arguments.megabytes:
                 write_log(path, pieces(), megabytes)
                 runs = [[seconds(reader) for reader in readers] for _ in range(arguments.repeats)]
-                ours, theirs = np.min(runs, axis=0)
+                ours, theirs, numpy = np.min(runs, axis=0)
                 peak, result = peak_and_result_bytes(path)
                 print(
-                    f"| {name} | {megabytes:g} MB | {ours:.2f} s | {theirs:.2f} s | "
-                    f"{theirs / ours:.2f} | {result / 1e6:.0f} MB | {peak / 1e6:.0f} MB |",
+                    f"| {name} | {megabytes:g} MB | {theirs / ours:.2f} | {theirs / numpy:.2f} | "
+                    f"{result / 1e6:.0f} MB | {peak / 1e6:.0f} MB |",
                     flush=True,
                 )
 

@@ -138,7 +138,6 @@ SAVED = {
     "cr": lambda text: text.replace("\n", "\r"),
     "no spaces": lambda text: text.replace(", ", ","),
     "blank lines": lambda text: f"\n\n{text} \n\n",
-    "zeros after a power cut": lambda text: text + "\0" * 500,
 }
 SAVED_AS_TABLE = {
     "semicolons": lambda text: text.replace(", ", ";").replace(".", ","),
@@ -181,6 +180,8 @@ def test_last_line_without_an_end_is_kept_only_if_plainly_whole(tmp_path, name, 
         ("abcababc", "0 0 0 9 9 99 99 99", "abc ab abc"),  # restarted
         ("ababcabc", "0 0 99 99 99 109 109 109", "ab abc abc"),  # in the first sweep
         ("abcbcabc", "0 0 0 9 9 18 18 18", "abc bc abc"),  # a row is lost
+        ("acabcabc", "0 1 9 10 11 18 19 20", "ac abc abc"),  # in the first sweep
+        ("abcbcabc", "0 1 2 10 11 18 19 20", "abc bc abc"),
         ("cabcabc", "0 9 9 9 18 18 18", "c abc abc"),  # the head is lost
         ("ababcdcd", "0 0 1 1 2 2 3 3", "ab ab cd cd"),  # another band
         ("aacc", "0 1 2 3", "a a c c"),

@@ -10,9 +10,8 @@ from sktensorcart.io.sweeps.fields import Fields
 
 
 def parse(texts):
-    return Fields(",".join(texts) + "\n", ",").numbers(
-        np.array([0]), range(len(texts)), lambda line: ValueError("no number")
-    )[0]
+    numbers, sound = Fields(",".join(texts) + "\n", ",").numbers(np.array([0]), range(len(texts)))
+    return numbers[0] if sound[0] else None
 
 
 @pytest.mark.parametrize("spelling", ["{:.2f}", " {:.0f}", "{:.5g}", " {:.9g}", "{:.6e}", "{:+E}"])
@@ -37,7 +36,6 @@ def test_only_numbers_are_accepted(pieces):
     try:
         expected = list(map(float, texts))
     except ValueError:
-        with pytest.raises(ValueError, match="no number"):
-            parse(texts)
+        assert parse(texts) is None
     else:
         assert_allclose(parse(texts), expected, rtol=1e-15)

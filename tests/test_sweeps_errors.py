@@ -50,24 +50,14 @@ def folder(tmp_path_factory):
         ("", "holds no complete row"),
         ("name,lat,lon\na,1,2\n", "holds no complete row"),
         ("words\n" * 99, "line 1: this does not start like a sweep log"),
-        (
-            [ROW, "\n", ROW.replace("-2.00", "x"), ROW],
-            "line 3: field 8 should be a number; got 'x'",
-        ),
-        ([ROW, ROW.replace("-2.00", "")], "line 2: field 8 should be a number"),
-        ([ROW, "Exiting...\n"], "line 2: 'Exiting...' is not a row"),
-        ([ROW, ROW[:-9], ROW], "line 2: a row was cut short"),
-        ([ROW, ROW[:-22] + "\n", ROW], "line 2: .* makes 4 bins, but the row has 2 values"),
-        ([ROW, ROW[:-8] + "\n", ROW], "line 2: .* laid out as rtl_power_keenerd"),
-        ([CROPPED, CROPPED[:-9] + "\n"], "line 2: the row has 6 values, but .* 7 in line 1"),
-        ([ROW, ROW.replace("1000.00", "0")], "line 2: .* is not a band"),
-        ([ROW, ROW.replace("1004000", "nan")], "line 2: .* is not a band"),
-        ([ROW, ROW.replace("1004000", "9" * 12)], "line 2: .* but the row has 5 values"),
-        ([ROW, ROW.replace("03-05", "02-30")], "line 2: field 1 should be a date"),
+        ([ROW, "x\n", "y\n"], "line 2: 'x' is not a row .* mostly damage.* 2 damaged against 1"),
+        ([ROW, "Exiting...\n" * 60], "mostly damage"),
+        ([HOP, "x\n" * 3], "mostly damage"),
+        ([RECORD, RECORD[:-3], RECORD[:-3], RECORD[:-3], RECORD], "byte 72: .* mostly damage"),
+        ([ROW, ROW, *[ROW[:-8] + "\n"] * 2], "line 3: .* laid out as rtl_power_keenerd"),
         (ROW.replace("2024-03-05", "05/03/2024"), "line 1: .* with the year first"),
         (ROW.replace("2024-03-05", "45356"), "line 1: field 1 should be a date"),
         (ROW.replace("2024-03-05", "20240305"), "line 1: field 1 should be a date"),
-        ([ROW, ROW.replace("12:00", "25:00")], "line 2: field 2 should be a time"),
         ([ROW, ROW.replace("-2.00", "9999")], "line 2: 9999 is too high for dB"),
         ([ROW, ROW, rtl_power_row(at(9), 1e6, 500, DB[:8, 0])], "line 3: the bin width changes"),
         ([ROW, hackrf_row(START, 1e8, DB[:5, 0])], "line 2: .* as hackrf_sweep writes"),
@@ -76,13 +66,8 @@ def folder(tmp_path_factory):
             "line 2: the values change between dB and linear",
         ),
         (fftw_hop(START, 1e6, 10, [1e-9, -1e-9]), "baseline"),
-        (HOP.replace("-2", "-2 5"), "line 7: expected a frequency and a value"),
-        (HOP.replace("1000010", "5"), "line 7: the frequencies of a hop should"),
         (HOP.replace("start: 2024", "start: x"), "line 2: expected a time"),
-        (HOP + "5 5\n", "line 9: this hop has no"),
-        ([RECORD, RECORD[:-3], RECORD], "byte 144: a record should start with 'SDRFF'"),
         (RECORD.replace(b"F\x02", b"F\x03"), "byte 0: .* versions 1 and 2"),
-        ([RECORD, soapy_record(START, 1e6, 10, [-1], payload=2**62)], "byte 72: the record claims"),
         ([hackrf_record(0, [-1] * 5), hackrf_record(0, [-1] * 9)], "byte 40: .* bin width"),
         ([hackrf_record(0, [-1] * 9), hackrf_record(0, [-1] * 5)], "byte 56: .* bin width"),
         (struct.pack("<IQQ", 2**26, 0, 5_000_000), "holds no complete row"),
@@ -96,6 +81,38 @@ def test_errors_name_file_place_and_cause(folder, content, message):
     assert str(caught.value).startswith(str(folder / "log"))
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            [ROW, "\n", ROW.replace("-2.00", "x"), ROW],
+            "line 3: field 8 should be a number; got 'x'",
+        ),
+        ([ROW, ROW.replace("-2.00", "")], "line 2: field 8 should be a number"),
+        ([ROW, "Exiting...\n"], "line 2: 'Exiting...' is not a row"),
+        ([ROW, ROW[:-9], ROW], "line 2: a row was cut short"),
+        ([ROW, ROW[:-22] + "\n", ROW], "line 2: .* makes 4 bins, but the row has 2 values"),
+        ([ROW, ROW[:-8] + "\n", ROW], "line 2: the row has 4 values, but .* 5"),
+        ([CROPPED, CROPPED[:-9] + "\n"], "line 2: the row has 6 values, but .* 7"),
+        ([ROW, ROW.replace("1000.00", "0")], "line 2: .* is not a band"),
+        ([ROW, ROW.replace("1004000", "nan")], "line 2: .* is not a band"),
+        ([ROW, ROW.replace("1004000", "9" * 12)], "line 2: .* but the row has 5 values"),
+        ([ROW, ROW.replace("03-05", "02-30")], "line 2: field 1 should be a date"),
+        ([ROW, ROW.replace("12:00", "25:00")], "line 2: field 2 should be a time"),
+        (HOP + HOP.replace("-2", "-2 5"), "line 15: expected a frequency and a value"),
+        (HOP + HOP.replace("1000010", "5") + HOP, "line 1[45]: the frequencies of a hop should"),
+        (HOP + "5 5\n", "line 9: this hop has no"),
+        ([RECORD, RECORD[:-3], RECORD], "byte 72: the record was cut"),
+        ([RECORD, soapy_record(START, 1e6, 10, [-1], payload=2**62)], "byte 72: the record claims"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
+)
+def test_warnings_name_file_place_and_cause(folder, content, message):
+    with pytest.warns(UserWarning, match=f"{message}.*Left out . damaged") as caught:
+        read(folder, content)
+    assert len(caught) == 1 and str(caught[0].message).startswith(str(folder / "log"))
+
+
 def test_wrong_unit(folder):
     with pytest.raises(ValueError, match="unit should be"):
         read(folder, ROW, unit="watts")
@@ -105,7 +122,7 @@ def test_wrong_unit(folder):
 
 def test_line_numbers_run_on_across_chunks(folder, monkeypatch):
     monkeypatch.setattr(stream, "CHUNK_BYTES", 200)
-    with pytest.raises(ValueError, match="line 41: field 8"):
+    with pytest.warns(UserWarning, match="line 41: field 8"):
         read(folder, (ROW * 40 + ROW.replace("-2.00", "x")).replace("\n", "\r\n"))
 
 
@@ -132,6 +149,19 @@ def test_gzip_that_expands_hugely(folder, monkeypatch, filler):
     gigabyte = gzip.compress(filler * (2**20 // len(filler))) * 1024
     with pytest.raises(TooLargeError, match="expands to more than 20 times"):
         read(folder, gigabyte)
+
+
+def test_gzip_of_endless_empty_lines(folder):
+    with pytest.raises(TooLargeError, match="2,000,000 lines"):
+        read(folder, gzip.compress(b"\n" * 2**20) * 20)
+
+
+def test_gzip_of_equal_values_is_read(folder, monkeypatch):
+    monkeypatch.setattr(stream, "CHUNK_BYTES", 2**17)
+    rows = "".join(rtl_power_row(at(t), 1e6, 100, ["-50.00"] * 8192) for t in range(20))
+    packed = gzip.compress(rows.encode())
+    assert len(rows) > stream.MAX_EXPANSION * len(packed)
+    assert_db(read(folder, packed), np.full((8192, 20), -50))
 
 
 def test_endless_line(folder, monkeypatch):
@@ -183,7 +213,7 @@ def assert_clear_error_or_sound_result(folder, content):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            warnings.filterwarnings("ignore", ".*(could be dB|occurs twice)")
+            warnings.filterwarnings("ignore", ".*(could be dB|Left out|occurs twice)")
             sweep = read(folder, content, timezone="Europe/Berlin")
     except ValueError as error:
         assert str(error).startswith(str(folder / "log"))

@@ -209,6 +209,19 @@ def test_a_table_outside_the_band_is_not_followed_in_silence(follow, tmp_path):
         assert follower.poll() == 0
 
 
+def test_zeros_do_not_join_two_numbers_and_are_named_once(follow):
+    follower = follow()
+    follower.write(range(6))
+    follower.poll()
+    append(follower.logs[0], sweeps(0, [6]).replace(b", -", b", -1\0\0", 1).splitlines(True)[0])
+    with pytest.warns(UserWarning, match="Left out the line") as caught:
+        for slot in range(6, T):
+            follower.write([slot])
+            follower.poll()
+    assert len(caught) == 1
+    follower.assert_all_but()
+
+
 def test_a_damaged_line_is_left_out(follow):
     follower = follow()
     follower.write(range(6))

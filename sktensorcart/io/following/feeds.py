@@ -19,6 +19,7 @@ from sktensorcart.io.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.analysers import exports
+from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.reader import read_sweep_and_places
 from sktensorcart.io.sweeps.stream import detect_encoding
 from sktensorcart.io.tables.levels import LevelReader
@@ -28,6 +29,7 @@ _PIECE_BYTES = 2**16
 _TELLING_BYTES = 20  # enough to tell a format
 _KEPT_SWEEPS = 3  # They show the reader where a sweep starts, and which hops it has.
 _MOST_DAMAGED, _MOST_DAMAGED_AT_FIRST = 1000, 10  # lines in one piece
+_RECORD_HEADER_BYTES = 64
 _HEADER_WITHIN = 100  # lines
 _SAMPLE_ROWS, _TELLING_ROWS = 200, 30
 _PLACE = re.compile(r", (?:line|byte) (\d+)")
@@ -93,12 +95,15 @@ class Feed:
         if state.encoding != "utf-8":
             rows = rows.decode(state.encoding, "replace").encode()
         # A writer that keeps its offset after a cut leaves zeros before its next row.
-        rows = re.sub(rb"\r*\n|\r", b"\n", rows.replace(b"\0", b""))
+        rows = re.sub(rb"\r*\n|\r", b"\n", self._without_zeros(rows))
         if rows:
             if _goes_on(state.stump, rows.partition(b"\n")[0], state.last_line):
                 rows = state.stump + rows
             state.stump, state.last_line = b"", rows[:-1].rpartition(b"\n")[2]
         return rows
+
+    def _without_zeros(self, rows: bytes) -> bytes:
+        return rows.replace(b"\0", b"")
 
     def _tell_encoding(self, head: bytes) -> str:
         if head.startswith((b"\x1f\x8b\x08", b"PK\x03\x04")):
@@ -161,7 +166,33 @@ class LogFeed(Feed):
     ) -> None:
         super().__init__(path, progress, scratch)
         self._sensor = n
-        self._reader = lambda path: read_sweep_and_places(path, zone, unit)
+        self._reader = lambda path: read_sweep_and_places(
+            path, zone, unit, on_damage=self._note_damage
+        )
+        self._damaged: set[bytes] = set()  # what the last piece's damaged rows start with
+
+    def _without_zeros(self, rows: bytes) -> bytes:
+        """Leave to the reader those inside a line, which may stand for lost text."""
+        return rows.lstrip(b"\0")
+
+    def _note_damage(self, log: Log) -> None:
+        """Warn of new damage only, as held rows are read again. A piece may be all damage."""
+        state = self.progress
+        if not state.proven and not log.blocks and len(log.damage.places) > _HEADER_WITHIN:
+            log.refuse_if_mostly_damage()
+        places = sorted(log.damage.places)
+        if state.encoding == "binary":
+            rows = [state.held[place : place + _RECORD_HEADER_BYTES] for place in places]
+        else:
+            lines = state.held.split(b"\n")
+            rows = [lines[place - 1] for place in places]
+        new = [row for row in rows if row not in self._damaged]
+        self._damaged = set(rows)
+        if new:
+            line = f"the line {quoted(new[0].decode(errors='replace'))}"
+            what = "a record" if state.encoding == "binary" else line
+            more = f" and {len(new) - 1:,} more" * (len(new) > 1)
+            warn(f"{self.path} is damaged. Left out {what}{more}.")
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0

@@ -63,6 +63,8 @@ def _new_bands(
     back = return_of[hops[rows]]
     # A new band's first hop comes back straight from that band, with no earlier hop between.
     own_cycle = (back >= 0) & (debut_of[hops[back - 1]] >= rows) & (waits != 0)
+    # So it seems too when an early sweep lost a row, but then the hop before comes back.
+    own_cycle &= (previous[rows - 1] >= 0) | (return_of[hops[rows - 1]] < 0)
     first_sweep = waits[rows < (returns[0] if len(returns) else len(hops))]
     usual = np.median(first_sweep) if len(first_sweep) else 0.0
     paused = (back < 0) & (waits > _PAUSE_SECONDS) & (waits > _PAUSE_IN_HOPS * usual)

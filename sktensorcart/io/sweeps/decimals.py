@@ -1,7 +1,7 @@
 """Parse many decimal numbers at once, straight from a file's bytes.
 
-`numpy.loadtxt` takes more than twice as long as `pandas.read_csv` over each number, and pandas
-is slow on short pieces of a wide table, so neither can read a log quickly in little memory.
+`numpy.loadtxt` and `numpy.fromstring` take about three times as long as `pandas.read_csv` over
+each number, and pandas is an extra. benchmarks/reading.py compares them.
 """
 
 import re
@@ -50,7 +50,8 @@ def parse_plain(
     # Exact integers scaled by exact powers of ten round just as `float` does.
     if exponents.max() > 0:
         digits *= _POWERS_OF_TEN.take(np.maximum(exponents, 0))
-    digits /= _POWERS_OF_TEN.take(np.maximum(-exponents, 0))
+    divisors = np.maximum(-exponents, 0)
+    digits /= _POWERS_OF_TEN.take(divisors[:1] if (divisors == divisors[0]).all() else divisors)
     digits *= 1 - 2 * negative.view(np.int8)
     return digits, plain
 

@@ -1,7 +1,5 @@
 """Split a block of text into lines and fields, without a Python object for each."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,9 +36,22 @@ class Fields:
         """Mark the lines whose first character is a digit."""
         return self._data.take(self._line_marks[:-1] + 1) - np.uint8(ord("0")) < 10
 
+    def with_zero_bytes(self) -> NDArray[np.bool_]:
+        """Mark the lines that hold a zero byte."""
+        marked = np.zeros(len(self.counts), dtype=bool)
+        start, end = self._line_marks[[0, -1]]
+        if self._text.find("\0", start, end) >= 0:
+            zeros = start + np.flatnonzero(self._data[start:end] == 0)
+            marked[np.searchsorted(self._line_marks, zeros) - 1] = True
+        return marked
+
     def end_with(self, characters: str) -> NDArray[np.bool_]:
         """Mark the lines whose last character is one of these."""
         return np.isin(self._data.take(self._line_marks[1:] - 1), list(characters.encode()))
+
+    def have_two_decimals(self, fields: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """Mark the fields that have a point before their last two characters."""
+        return np.asarray(self._data.take(self._marks.take(fields + 1) - 3) == ord("."))
 
     def strings(self, fields: NDArray[np.intp]) -> NDArray[np.bytes_]:
         """Return the first `MAX_WIDTH` characters of some fields."""
@@ -51,10 +62,13 @@ class Fields:
         return characters.view(f"S{MAX_WIDTH}").ravel()
 
     def numbers(
-        self, lines: NDArray[np.intp], columns: range, refuse: Callable[[int], ValueError]
-    ) -> NDArray[np.float64]:
-        """Return an array (lines, columns). Raise `refuse(line)` for a field that is no number."""
-        fields = (self.firsts.take(lines)[:, None] + np.arange(columns.start, columns.stop)).ravel()
+        self, lines: NDArray[np.intp], columns: range
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """Return an array (lines, columns), and mark the lines in which all are numbers."""
+        sound = np.ones(len(lines), dtype=bool)
+        fields = self.firsts.take(lines) + columns.start
+        if len(columns) > 1:
+            fields = (fields[:, None] + np.arange(len(columns))).ravel()
         numbers = np.empty(len(fields))
         for offset in range(0, len(fields), _BATCH):
             batch = fields[offset : offset + _BATCH]
@@ -64,16 +78,17 @@ class Fields:
             spans = zip(starts[odd].tolist(), ends[odd].tolist(), strict=True)
             others = [to_number(self._text[start:end]) for start, end in spans]
             if None in others:
-                raise refuse(lines[(offset + odd[others.index(None)]) // len(columns)])
+                sound[(offset + odd[[other is None for other in others]]) // len(columns)] = False
             numbers[offset + odd] = others
-        return numbers.reshape(len(lines), len(columns))
+        return numbers.reshape(len(lines), len(columns)), sound
 
     def repeating_numbers(
-        self, lines: NDArray[np.intp], columns: range, refuse: Callable[[int], ValueError]
-    ) -> NDArray[np.float64]:
+        self, lines: NDArray[np.intp], columns: range
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """Return what `numbers` does, but sooner if every sweep spells these columns alike."""
-        once = self.numbers(lines[: self._period(lines, columns)], columns, refuse)
-        return np.tile(once, (len(lines) // max(len(once), 1) + 1, 1))[: len(lines)]
+        once, sound = self.numbers(lines[: self._period(lines, columns)], columns)
+        repeats = len(lines) // max(len(once), 1) + 1
+        return np.tile(once, (repeats, 1))[: len(lines)], np.tile(sound, repeats)[: len(lines)]
 
     def _period(self, lines: NDArray[np.intp], columns: range) -> int:
         """Return after how many lines the columns' text repeats to the end; else `len(lines)`."""

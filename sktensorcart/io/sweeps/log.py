@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
+from sktensorcart.io.sweeps.damage import Damage
 
 MAX_FREQUENCY = 1e13  # Hz
 SPLIT = "Split the file there, and read each part on its own."
@@ -16,6 +17,7 @@ SPLIT = "Split the file there, and read each part on its own."
 _ROW_COST = 3
 _BLOCK_COST = 100
 _GATHERED_VALUES = 2**17
+_HOPELESS = 100_000  # damaged places, past which a log is judged without reading on
 
 
 class Hop(NamedTuple):
@@ -56,6 +58,7 @@ class Log:
     hops: list[Hop] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     stated_starts: list[int] = field(default_factory=list)
+    damage: Damage = field(default_factory=Damage)
     _numbers: dict[Hashable, int] = field(default_factory=dict)
     _size: int = 0
     # The settings of the hops last numbered, sorted by lo, and their numbers.
@@ -69,6 +72,50 @@ class Log:
     def error(self, place: int, cause: str) -> ValueError:
         """Return the error to raise for a fault at a place."""
         return ValueError(f"{self.at(place)}: {cause}")
+
+    def damage_report(self) -> str:
+        """Say how much was left out, and where and why first. There must be some damage."""
+        assert self.damage.first is not None
+        (place, cause), count = self.damage.first, len(self.damage.places)
+        what = "line" if self.place_word == "line" else "record"
+        which = "s, of which this is the first" * (count > 1)
+        return f"{self.at(place)}: {cause}. Left out {count:,} damaged {what}{which}."
+
+    def refuse_if_mostly_damage(self, *, finished: bool = True) -> None:
+        """Raise if less is sound than damaged; before the end, only if very much is damaged."""
+        if self.damage.first is None or not (finished or len(self.damage.places) > _HOPELESS):
+            return
+        if self.format == "rtl_power_fftw":  # a line for each value
+            n_sound = sum(block.values.size for block in self.blocks)
+        else:
+            n_sound = sum(len(block.places) for block in self.blocks)
+        if self.damage.outweighs(n_sound):
+            place, cause = self.damage.first
+            raise self.error(
+                place,
+                f"{cause}. The file is mostly damage, or is not a sweep log: "
+                f"{len(self.damage.places):,} damaged against {n_sound:,} sound. Use the "
+                "receiver's own log, or delete what is damaged.",
+            )
+
+    def drop_rows(self, places: list[int]) -> None:
+        """Take back the rows at these places, and the hops that only they had, after the last."""
+        kept = ((block, ~np.isin(block.places, places)) for block in self.blocks)
+        self.blocks = [
+            block if keep.all() else Block._make(part[keep] for part in block)
+            for block, keep in kept
+            if keep.any()
+        ]
+        used = np.zeros(len(self.hops), dtype=bool)
+        for block in self.blocks:
+            used[block.hops] = True
+        numbers = np.cumsum(used, dtype=np.int32) - 1
+        self.blocks = [block._replace(hops=numbers[block.hops]) for block in self.blocks]
+        self.hops = [hop for hop, is_used in zip(self.hops, used, strict=True) if is_used]
+
+    def has_hop(self, key: Hashable) -> bool:
+        """Whether `add_row` has had a row of this hop."""
+        return key in self._numbers
 
     def number_hops(
         self, settings: NDArray[np.float64], describe: Callable[[int], Hop]

@@ -1,6 +1,7 @@
 """Tell a log's format from its content, and take it through the steps of reading."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import chain
@@ -9,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.messages import NoRowsError
+from sktensorcart.io.messages import NoRowsError, warn
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.analysers.exports import export_layout, read_export
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
@@ -22,8 +23,9 @@ from sktensorcart.io.sweeps.clock import (
 from sktensorcart.io.sweeps.grid import fill_power, merge_bins, usual_width
 from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
+from sktensorcart.io.sweeps.lost_rows import mend_sweep_starts
 from sktensorcart.io.sweeps.ranges import separate_visits
-from sktensorcart.io.sweeps.stream import read_chunks, text_blocks
+from sktensorcart.io.sweeps.stream import read_chunks, read_head, text_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ def read_sweep(
 
     Exports of hand-held analysers, such as RF Explorer and tinySA, are read too.
     The format, the text encoding and gzip compression are told from the content. Hops that
-    overlap are averaged in linear power. A last line that was cut short is dropped.
+    overlap are averaged in linear power. A last line that was cut short is dropped. Other
+    damaged lines are left out with a warning that counts them.
 
     Parameters
     ----------
@@ -91,7 +94,7 @@ def read_sweep(
     Raises
     ------
     ValueError
-        If the file is not such a log, or is damaged. The message gives the line and the cause.
+        If the file is not such a log, or is mostly damage. The message gives a line and a cause.
     sktensorcart.exceptions.TooLargeError
         If the result would pass `sktensorcart.io.limits.MAX_ENTRIES`.
     """
@@ -101,17 +104,37 @@ def read_sweep(
     return sweep
 
 
+def _report_damage(log: Log) -> None:
+    if log.blocks:
+        log.refuse_if_mostly_damage()
+        warn(log.damage_report())
+
+
 def read_sweep_and_places(
     path: str | os.PathLike[str],
     timezone: str | tzinfo | None,
     unit: str,
     dayfirst: bool | None = None,
+    *,
+    on_damage: Callable[[Log], None] = _report_damage,
 ) -> tuple[Sweep, NDArray[np.int64], bool]:
-    """Also return the line or byte at which each sweep starts, and if the last has every hop."""
+    """Also return the line or byte at which each sweep starts, and if the last has every hop.
+
+    `on_damage(log)` says what becomes of a parsed log from which something was left out.
+    """
     if unit not in ("auto", "db", "linear"):
         raise ValueError(f"unit should be 'auto', 'db' or 'linear'; got {unit!r}.")
     zone = None if timezone is None else resolve_timezone(timezone)
     log = _parse(os.fsdecode(path), dayfirst)
+    if log.damage.places:
+        on_damage(log)
+    if not log.blocks:
+        first = log.damage.first
+        subject = f"{log.at(first[0])}: {first[1]}. The file" if first else log.name
+        raise NoRowsError(
+            f"{subject} holds no complete row of a sweep log: it is empty, was cut short, is "
+            f"mostly damage, or is another kind of file. {rows.EXPECTED}"
+        )
     frequencies, bins = merge_bins(log)
     make_linear(log, unit)
     places, times = _sweep_places_and_times(log)
@@ -132,7 +155,7 @@ def _parse(name: str, dayfirst: bool | None) -> Log:
     log = Log(name)
     with open(name, "rb") as file:
         chunks = read_chunks(file, name)
-        head = next(chunks, b"")
+        head = read_head(chunks)
         chunks = chain([head], chunks)
         if binary.is_soapy_power(head):
             binary.read_soapy_power(chunks, log)
@@ -145,11 +168,6 @@ def _parse(name: str, dayfirst: bool | None) -> Log:
         else:
             rows.read_rows(text_blocks(chunks, name), log)
     log.gather_rows()
-    if not log.blocks:
-        raise NoRowsError(
-            f"{name} holds no complete row of a sweep log: it is empty, was cut short, or is "
-            f"another kind of file. {rows.EXPECTED}"
-        )
     return log
 
 
@@ -166,5 +184,7 @@ def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.dat
     if log.format.startswith("hackrf_sweep"):
         hops = separate_visits(hops, times, lows)
     starts = find_sweep_starts(hops, times)
+    if log.damage.places:
+        starts = mend_sweep_starts(starts, hops, times, places, log)
     starts[np.searchsorted(places, log.stated_starts)] = True
     return places[starts], times[starts]

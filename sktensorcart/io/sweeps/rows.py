@@ -1,154 +1,228 @@
 """Parse logs whose rows are ``date, time, lo, hi, step, samples, values...``."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.sweeps.damage import FREE_MESSAGES, MESSAGE, NUMBER_TAIL
 from sktensorcart.io.sweeps.decimals import to_number
-from sktensorcart.io.sweeps.fields import Fields, quote
-from sktensorcart.io.sweeps.log import SPLIT, Block, Hop, Log, is_band
-from sktensorcart.io.sweeps.stamps import is_unix_time, parse_stamps
-from sktensorcart.io.sweeps.writers import RowSettings, bin_centres, identify_writer
+from sktensorcart.io.sweeps.fields import Fields
+from sktensorcart.io.sweeps.log import SPLIT, Block, Hop, Log
+from sktensorcart.io.sweeps.row_checks import (
+    BEFORE_ROW,
+    LEADING,
+    PADDING,
+    band_of,
+    end_short,
+    explain,
+    is_whole,
+    settings_of,
+    trim,
+    writer_of,
+)
+from sktensorcart.io.sweeps.stamps import parse_stamps
+from sktensorcart.io.sweeps.writers import RowSettings, bin_centres
 
 EXPECTED = (
     "Logs of rtl_power, rx_power, hackrf_sweep and soapy_power have rows of 'date, time, lo, hi, "
     "step, samples, values...'; rtl_power_fftw and the binary logs are also read."
 )
-_MEND = "Mend or delete that line."
-_LEADING = 6  # fields before the values
-_MAX_TITLE_LINES = 50
-_PADDING = ", \t\x00\x1a"
-_TWO_DECIMALS = re.compile(r"\s*-?\d+\.\d\d")
+_PIECE_OF_ROW = re.compile(r"[-\d.: ]*([,;\t][-\d.: ]*)+")
 
 
 def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
-    """Add the rows of a text log to `log`."""
-    delimiter = ""
+    """Add the rows of a text log to `log`, and note the lines that are damaged."""
+    reader, delimiter = _RowReader(log), ""
+    title: dict[int, str] = {}
     for first, text in blocks:
         if not delimiter:
-            first, text = _skip_title(text, first, log)
-            if not text:
-                continue
-            row = text.partition("\n")[0]
-            delimiter = next((mark for mark in ";\t" if row.count(mark) >= _LEADING), ",")
+            first, text, delimiter = _skip_title(text, first, title, log)
         # Undo a spreadsheet's quotes, delimiter and decimal commas.
         if '"' in text:
             text = text.replace('"', "")
-        if delimiter != ",":
+        if delimiter not in ",":
             text = text.replace(",", ".").replace(delimiter, ",")
         if text.endswith("\n"):
-            _add_lines(text, first, log)
-        elif _is_whole(text, log):
-            _add_lines(f"{text}\n", first, log)
+            reader.take_lines(text, first)
+        elif is_whole(text, log) or "\0" in text or MESSAGE.search(text[:200]):
+            reader.take_lines(f"{text}\n", first)
+        log.refuse_if_mostly_damage(finished=False)
+    if not delimiter and len(title) + len(log.damage.places - log.damage.messages) > FREE_MESSAGES:
+        raise log.error(1, f"this does not start like a sweep log. {EXPECTED}")
+    reader.finish()
 
 
-def _skip_title(text: str, first: int, log: Log) -> tuple[int, str]:
-    """Pass over lines before the first that has readings: a title, a header, a start-up banner."""
-    for match in re.finditer(r"[^\n]+", text):
-        if not (line := _trim(match[0])):
-            continue
-        place = first + text.count("\n", 0, match.start())
-        if sum(to_number(field) is not None for field in re.split(r'[,;\t"]+', line[:400])) >= 3:
-            return place, text[match.start() :]
-        if place > _MAX_TITLE_LINES:
-            raise log.error(1, f"this does not start like a sweep log. {EXPECTED}")
-    return first, ""
+def _skip_title(text: str, first: int, title: dict[int, str], log: Log) -> tuple[int, str, str]:
+    """Pass over the lines before the first row. Return its place, the rest and the delimiter.
+
+    They are gathered in `title`, and are damage only if they are no title or header.
+    """
+    place, start, delimiter = first, 0, ""
+    for place, match in enumerate(re.finditer(r".*\n|.+", text), first):
+        line = trim(match[0].rstrip("\n"))
+        head = line.rpartition("\0")[2][:400]
+        mark = next((mark for mark in ";\t," if head.count(mark) >= LEADING), "")
+        if mark and sum(to_number(cell) is not None for cell in re.split(r'[,;\t"]+', head)) >= 3:
+            start, delimiter = match.start(), mark
+            break
+        if line and (match[0].endswith("\n") or "\0" in line):
+            title[place] = line[:200]
+    from_console = any(MESSAGE.search(line) for line in title.values())
+    for number, line in list(title.items()):
+        if "\0" in line or _PIECE_OF_ROW.fullmatch(line) or number > FREE_MESSAGES:
+            log.damage.add_line(number, title.pop(number), explain(line))
+        elif from_console:
+            log.damage.add(number, explain(title.pop(number)), is_message=True)
+    return place, text[start:] if delimiter else "", delimiter
 
 
-def _trim(line: str) -> str:
-    """Remove padding, and all of a comment."""
-    line = line.strip(_PADDING)
-    return "" if line.startswith("#") else line
+@dataclass
+class _RowReader:
+    """What is known of the rows so far. Some show to be cut only beside the others."""
 
+    log: Log
+    layouts: list[tuple[RowSettings, str]] = field(default_factory=list)  # with writer, by hop
+    # The bins of each hop; 0 if no program writes such a row.
+    widths: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    unix: bool | None = None
+    tails: list[int] = field(default_factory=list)  # lines that hold only the end of a number
+    halves: set[int] = field(default_factory=set)  # damaged lines that start like a number
 
-def _add_lines(text: str, first: int, log: Log) -> None:
-    fields = Fields(text, ",")
-    rows = fields.start_with_digit()
-    if not rows.all() or fields.end_with(_PADDING).any():
-        lines = list(map(_trim, text.split("\n")))
-        fields = Fields("\n".join(lines), ",")
-        rows = np.array(lines[:-1], dtype=object) != ""
-    counts, debuts = np.unique(fields.counts[rows], return_index=True)
-    for count in counts[debuts.argsort()]:
-        _add_equal_lines(fields, np.flatnonzero(rows & (fields.counts == count)), first, log)
+    def take_lines(self, text: str, first: int) -> None:
+        fields = Fields(text, ",")
+        filled = fields.start_with_digit()
+        if not filled.all() or fields.end_with(PADDING).any():
+            lines = list(map(trim, text.split("\n")))
+            fields = Fields("\n".join(lines), ",")
+            filled = np.array(lines[:-1], dtype=object) != ""
+        glued = {}
+        for index in self._add_rows(fields, filled, first + np.arange(len(filled))).tolist():
+            line = fields.line(index)
+            self.log.damage.add_line(first + index, line, explain(line))
+            if line[:1] in "-0123456789":
+                self.halves.add(first + index)
+            if before := BEFORE_ROW.match(line):
+                glued[first + index] = line[before.end() :]
+            elif NUMBER_TAIL.fullmatch(line[:40]):
+                self.tails.append(first + index)
+        if glued:
+            fields = Fields("\n".join(glued.values()) + "\n", ",")
+            self._add_rows(fields, fields.start_with_digit(), np.array(list(glued)))
 
+    def _add_rows(
+        self, fields: Fields, filled: NDArray[np.bool_], places: NDArray[np.int64]
+    ) -> NDArray[np.intp]:
+        """Add those of the filled lines that are rows, and return the others."""
+        likely = filled & (fields.counts > LEADING) & ~fields.with_zero_bytes()
+        left = filled.copy()
+        counts, debuts = np.unique(fields.counts[likely], return_index=True)
+        for count in counts[debuts.argsort()]:
+            lines = np.flatnonzero(likely & (fields.counts == count))
+            left[self._add_equal_rows(fields, lines, places[lines])] = False
+        return np.flatnonzero(left)
 
-def _add_equal_lines(fields: Fields, lines: NDArray[np.intp], first: int, log: Log) -> None:
-    def refuse(line: int) -> ValueError:
-        return log.error(first + line, _explain(fields.line(line)))
+    def _add_equal_rows(
+        self, fields: Fields, lines: NDArray[np.intp], places: NDArray[np.int64]
+    ) -> NDArray[np.intp]:
+        """Add those that are sound among lines with one number of fields, and return them."""
 
-    def describe(row: int) -> Hop:
-        low, high, step, samples = leading[row].tolist()
-        float_edges = "." in fields.line(lines[row]).split(",", 3)[2]
-        written = RowSettings(low, high, step, samples, count - _LEADING, float_edges)
-        return _describe_hop(written, places[row], log)
+        def describe(row: int) -> Hop:
+            written = settings_of(fields.line(lines[row]), leading[row].tolist(), count)
+            writer = writer_of(written)
+            self.layouts.append((written, writer))
+            self.log.format = self.log.format or writer
+            centres = bin_centres(written, writer) if writer else np.empty(0)
+            return Hop(written.low, written.step, centres, places[row])
 
-    places, count = first + lines, int(fields.counts[lines[0]])
-    if count <= _LEADING:
-        raise refuse(lines[0])
-    leading = fields.repeating_numbers(lines, range(2, _LEADING), refuse)
-    values = fields.numbers(lines, range(_LEADING, count), refuse)
-    dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
-    times = parse_stamps(dates, clocks, lambda row: log.at(places[row]))
-    settings = leading.copy()
-    settings[:, 3] = count  # The count marks a hop; the samples vary.
-    hops = log.number_hops(settings, describe)
-    utc = log.format == "soapy_power" or is_unix_time(dates[0], clocks[0])
-    if log.blocks and utc != log.utc:
-        raise log.error(places[0], f"the log changes between dates and Unix times. {SPLIT}")
-    log.utc = utc
-    n_bins = len(log.hops[hops[0]].centres)
-    log.add(Block(places, hops, times, np.ascontiguousarray(values[:, :n_bins])))
+        count = int(fields.counts[lines[0]])
+        leading, sound = fields.repeating_numbers(lines, range(2, LEADING))
+        values, all_numbers = fields.numbers(lines, range(LEADING, count))
+        dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
+        times, unix = parse_stamps(dates, clocks)
+        sound &= all_numbers & ~np.isnat(times)
+        sound &= ~end_short(fields, lines, values)
+        if not np.isfinite(leading).all():
+            sound &= np.isfinite(leading).all(axis=1)
+        if not sound.all():
+            lines, places, leading = lines[sound], places[sound], leading[sound]
+            values, times, unix = values[sound], times[sound], unix[sound]
+        if not len(lines):
+            return lines
+        settings = leading.copy()
+        settings[:, 3] = count  # The count marks a hop; the samples vary.
+        hops = self.log.number_hops(settings, describe)
+        if new := self.log.hops[len(self.widths) :]:
+            self.widths = np.r_[self.widths, [len(hop.centres) for hop in new]]
+        widths = self.widths.take(hops)
+        for width in np.flatnonzero(np.bincount(widths)[1:]) + 1:
+            rows = slice(None) if (widths == width).all() else widths == width
+            self._check_clock(unix[rows], places[rows])
+            kept = np.ascontiguousarray(values[rows, :width])
+            self.log.add(Block(places[rows], hops[rows], times[rows], kept))
+        return lines[widths > 0]
 
+    def _check_clock(self, unix: NDArray[np.bool_], places: NDArray[np.int64]) -> None:
+        self.unix = bool(unix[0]) if self.unix is None else self.unix
+        if (unix != self.unix).any():
+            place = places[(unix != self.unix).argmax()]
+            raise self.log.error(place, f"the log changes between dates and Unix times. {SPLIT}")
 
-def _explain(line: str) -> str:
-    fields = line.split(",")
-    if len(fields) <= _LEADING:
-        return f"{quote(line)} is not a row of a sweep log. {EXPECTED} {_MEND}"
-    if re.search(r"\d{4}-\d\d-\d\d,", line[1:]):
-        return f"a row was cut short, and a restarted log goes on in the same line. {_MEND}"
-    column = next(k for k in range(2, len(fields)) if to_number(fields[k]) is None)
-    return f"field {column + 1} should be a number; got {quote(fields[column])}. {_MEND}"
+    def finish(self) -> None:
+        """Take back the rows that prove to be cut, and settle which program wrote the rest."""
+        log = self.log
+        if not log.blocks:
+            return
+        layout_of = {id(hop): layout for hop, layout in zip(log.hops, self.layouts, strict=True)}
+        cut = self._odd_lengths() | self._cut_by_messages()
+        for place, cause in cut.items():
+            log.damage.add(place, cause)
+        if log.damage.places:
+            log.drop_rows(list(cut))
+        hops = sorted(log.hops, key=lambda hop: hop.place)
+        for hop in hops:
+            row, writer = layout_of[id(hop)]
+            log.format = layout_of[id(hops[0])][1]
+            if writer != log.format:
+                raise log.error(
+                    hop.place,
+                    f"this row, with {row.n_values} values for {band_of(row)}, is laid out as "
+                    f"{writer} writes, but line {hops[0].place} as {log.format} does. If either is "
+                    "damaged, delete it; if two logs were joined, read each on its own.",
+                )
+        log.utc = log.format == "soapy_power" or bool(self.unix)
 
+    def _odd_lengths(self) -> dict[int, str]:
+        """Return the lone rows whose length is not the usual one for their span and step."""
+        shapes = [(row.span, row.step, row.n_values) for row, _ in self.layouts]
+        if len(set(shapes)) == len({shape[:2] for shape in shapes}):
+            return {}
+        hops = np.concatenate([block.hops for block in self.log.blocks])
+        places = np.concatenate([block.places for block in self.log.blocks])
+        votes: Counter[tuple[float, float, int]] = Counter()
+        for shape, n_rows in zip(shapes, np.bincount(hops).tolist(), strict=False):
+            votes[shape] += n_rows
+        usual: dict[tuple[float, float], int] = {}
+        cut: dict[int, str] = {}
+        for shape in sorted(votes, key=lambda shape: (votes[shape], shape), reverse=True):
+            if (length := usual.setdefault(shape[:2], shape[2])) != shape[2]:
+                odd = np.sort(places[np.array([each == shape for each in shapes])[hops]])
+                if not (np.diff(odd) == 1).any():  # A run of them is a change of settings.
+                    cause = f"the row has {shape[2]} values, but others like it have {length}"
+                    cut |= dict.fromkeys(odd.tolist(), cause)
+        return cut
 
-def _describe_hop(row: RowSettings, place: int, log: Log) -> Hop:
-    band = f"{row.low:.12g} to {row.high:.12g} Hz in steps of {row.step:.12g} Hz"
-    if not is_band(row.low, row.high, row.step):
-        raise log.error(place, f"{band} is not a band. {EXPECTED}")
-    writer = identify_writer(row)
-    if writer is None:
-        raise log.error(
-            place,
-            f"{band} makes {row.span / row.step:.0f} bins, but the row has {row.n_values} values. "
-            f"{_MEND}",
-        )
-    if log.format not in ("", writer):
-        raise log.error(
-            place,
-            f"this row, with {row.n_values} values for {band}, is laid out as {writer} writes, but "
-            f"line {log.hops[0].place} as {log.format} does. If either is damaged, delete it; if "
-            "two logs were joined, read each on its own.",
-        )
-    log.format = writer
-    return Hop(row.low, row.step, bin_centres(row, writer), place)
-
-
-def _is_whole(line: str, log: Log) -> bool:
-    """Whether a last line that has no line end shows that nothing was cut from it."""
-    fields = _trim(line).split(",")
-    numbers = [number for number in map(to_number, fields[2:]) if number is not None]
-    if len(fields) <= _LEADING or len(numbers) < len(fields) - 2:
-        return False
-    low, high, step, samples, *values = numbers
-    row = RowSettings(low, high, step, samples, len(values), "." in fields[2])
-    writer = identify_writer(row) if is_band(low, high, step) else None
-    if log.format not in ("", writer):
-        return False
-    if writer == "rtl_power":
-        same_length = not log.hops or len(log.hops[-1].centres) == row.n_values - 1
-        return same_length and fields[-2].strip() == fields[-1].strip()
-    # Decibels have two decimals, except from soapy_power. Linear values have any number.
-    in_db = writer == "hackrf_sweep" or (log.format == "rtl_power_keenerd" and min(values) < 0)
-    return in_db and bool(_TWO_DECIMALS.fullmatch(fields[-1]))
+    def _cut_by_messages(self) -> dict[int, str]:
+        """Return the rows whose last number goes on after a message that began a new line."""
+        if not self.tails:
+            return {}
+        places = np.sort(np.concatenate([block.places for block in self.log.blocks]))
+        cut = {}
+        for tail in self.tails:
+            row = int(places[max(int(np.searchsorted(places, tail)) - 1, 0)])
+            if row < tail and row + 1 not in self.halves:
+                cut[row] = f"the row's last number goes on in line {tail}"
+        return cut
