@@ -7,7 +7,7 @@ from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, to_number, w
 
 _MAX_COMPARED = 64  # characters; a multiple of 8
 _MARGIN = "\0" * max(MAX_WIDTH, _MAX_COMPARED)
-_BATCH = 2**15  # fields; their temporary arrays stay in the processor's cache
+_BATCH = 2**16  # fields; their temporary arrays stay in the processor's cache
 
 
 class Fields:
@@ -23,7 +23,9 @@ class Fields:
         self._text = f"{_MARGIN}\n{text}{_MARGIN}"
         self._data = np.frombuffer(self._text.encode("ascii"), dtype=np.uint8)
         # Field k lies between marks k and k + 1.
-        self._marks = np.flatnonzero((self._data == ord(delimiter)) | (self._data == ord("\n")))
+        is_mark = self._data == ord(delimiter)
+        is_mark |= self._data == ord("\n")
+        self._marks = np.flatnonzero(is_mark)
         bounds = np.flatnonzero(self._data.take(self._marks) == ord("\n"))
         self.firsts, self.counts = bounds[:-1], np.diff(bounds)
         self._line_marks = self._marks.take(bounds)
