@@ -135,6 +135,12 @@ def test_the_only_hop_of_fftw_keeps_its_other_bins(folder):
     assert_db(sweep, np.c_[[-1, -2, np.nan, -4, -5, -6]])
 
 
+def test_a_message_that_ends_a_comment_starts_no_sweep(folder):
+    rows = list(ROWS["rtl_power_fftw"])
+    rows[1] = rows[1].replace(b"output", b"output" + INSERTS["message"])
+    assert count_lost(folder, "rtl_power_fftw", rows) == 0
+
+
 def test_a_greeting_longer_than_the_log(folder):
     with pytest.warns(UserWarning, match="16 damaged lines"):
         assert_db(read(folder, [GREETING * 4, ROWS["rtl_power"][0]]), DB[:5, :1])

@@ -107,6 +107,8 @@ class _HopReader:
             return
         if line[0] == "#" and "\0" not in line:
             self.end_hop()
+            if self.blank_lines < 2:  # Only two together end a sweep.
+                self.blank_lines = 0
         else:
             self._take_damage(line, place)
         if match := _START.search(line.rpartition("\0")[2]):
