@@ -59,7 +59,7 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
         cells, below = rows[k], rows[k + 1 :]
         table = read_header(cells, index + 1) or _table_from_title(lines[:index], cells)
         tried = below if table and table.start > index else [cells]
-        if table and any(table.levels(row) is not None for row in tried):
+        if table and any(_is_sweep(table, row) for row in tried):
             return table._replace(american=any(map(_AMERICAN.search, lines[:index])))
         if len(cells) <= _MAX_TRACE_COLUMNS:
             if trace := _find_trace(rows[k - 1] if k else [], [cells, *below], index):
@@ -67,6 +67,14 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
         elif sum(number(cell) is not None for cell in cells[2:7]) == 5:
             return None  # a hop of another program
     return None
+
+
+def _is_sweep(table: Table, row: list[str]) -> bool:
+    """Tell a row of levels. Under a bare header, only their sign tells them from coordinates."""
+    values = table.levels(row)
+    if values is None or table.unit or any(map(_TIME.search, table.labels.values())):
+        return values is not None
+    return len(values) > 2 and bool(np.mean(values < 0) > 0.5)
 
 
 def read_header(cells: list[str], start: int) -> Table | None:
