@@ -16,9 +16,9 @@ from test_cli import read_rows, write_logs
 
 from sktensorcart import load
 from sktensorcart.cli import commands, main
-from sktensorcart.cli.sources import Source
 from sktensorcart.cli.watching import events
 from sktensorcart.datasets import make_moving_scene
+from sktensorcart.export.sources import Source
 
 T = 40
 OPTIONS = ["--noise-floor", "-50", "--eta", "2"]

@@ -10,11 +10,12 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.cli import demo, labels, routes, tables
 from sktensorcart.cli.console import columns_taken, counted, say
-from sktensorcart.cli.fitting import Result, check_can_locate, check_levels, fit_at_once, follow
+from sktensorcart.cli.fitting import check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
 from sktensorcart.cli.route_pictures import draw_labels, draw_levels, draw_route
 from sktensorcart.datasets import make_field_scene
+from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign, read_campaign, read_sweep
 from sktensorcart.io.options import check_encoding
 from sktensorcart.io.routes.roles import is_route

@@ -3,51 +3,29 @@
 import warnings
 from argparse import Namespace
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.cli.sources import (
+from sktensorcart._typing import Array, Mask
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.export.result import Result, Stream, Track, describe_fit
+from sktensorcart.export.sources import (
     Source,
     describe_newest,
-    describe_sources,
     sensors_with_readings,
     slots_with_readings,
     with_lasting_sites,
 )
-from sktensorcart.estimators.batch import StructuredCPCartographer
-from sktensorcart.estimators.inputs import check_tensor
-from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.io import Campaign
 from sktensorcart.units import to_db
 
 _QUIET = 0.1  # quantile of a sensor's readings
 _ODD_LEVEL_DB = 20.0
-
-Track = dict[int, Source]  # by slot, for the slots in which the source was on
-
-
-@dataclass(frozen=True)
-class Stream:
-    """What following a campaign adds to its result."""
-
-    tracks: list[Track]  # one for each source
-    windows: Indices  # (T,)
-    cuts: Indices
-
-
-@dataclass(frozen=True)
-class Result:
-    """The sources of a whole campaign. Those of a stream are as they were last heard."""
-
-    model: Any
-    sources: list[Source]
-    spectra: Array  # (F, R)
-    activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
-    stream: Stream | None = None
 
 
 def check_can_locate(campaign: Campaign) -> None:
@@ -95,11 +73,7 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     """Find sources that stay in place."""
     model = StructuredCPCartographer(**_parameters(options), verbose=options.progress)
     model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
-    read = slots_with_readings(campaign.tensor)
-    _, spectra, activity = model.factors_
-    heard = sensors_with_readings(campaign.tensor)
-    sources = describe_sources(model, campaign, read, heard)
-    return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
+    return describe_fit(model, campaign)
 
 
 def start_stream(options: Namespace) -> OnlineCartographer:

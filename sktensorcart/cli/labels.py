@@ -11,8 +11,9 @@ from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted
-from sktensorcart.cli.fitting import Result, fit_at_once
-from sktensorcart.cli.sources import Source, slots_with_readings
+from sktensorcart.cli.fitting import fit_at_once
+from sktensorcart.export.result import Result
+from sktensorcart.export.sources import Source, slots_with_readings
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed
 from sktensorcart.units import from_db, to_db

@@ -7,7 +7,7 @@ import numpy as np
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted
-from sktensorcart.cli.fitting import Result
+from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign
 from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
 from sktensorcart.plotting.maps import halo, marker_labels

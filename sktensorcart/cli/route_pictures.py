@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.fitting import Result
 from sktensorcart.cli.labels import distances, levels_at_places
 from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
+from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route, first_visits
 from sktensorcart.plotting import MapDisplay, RouteDisplay

@@ -5,8 +5,8 @@ from argparse import Namespace
 import numpy as np
 
 from sktensorcart.cli.console import columns_taken, counted, say
-from sktensorcart.cli.fitting import Result
 from sktensorcart.cli.labels import as_one_source, fit_each
+from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.reader import load_route
 from sktensorcart.io.routes.route import Bin, Route

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.fitting import Track
-from sktensorcart.cli.sources import Source
+from sktensorcart.export.result import Track
+from sktensorcart.export.sources import Source
 from sktensorcart.io import Campaign
 from sktensorcart.plotting.common import printable
 

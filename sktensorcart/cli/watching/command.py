@@ -19,9 +19,9 @@ from sktensorcart.cli.console import columns_taken, complain, counted, say
 from sktensorcart.cli.fitting import check_can_locate, check_levels, follow_slot, start_stream
 from sktensorcart.cli.folder import check_targets
 from sktensorcart.cli.labels import as_one_source
-from sktensorcart.cli.sources import Source
 from sktensorcart.cli.watching import events, results
 from sktensorcart.cli.watching.state import Moment, State, Store
+from sktensorcart.export.sources import Source
 from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
 from sktensorcart.io.messages import listed, quoted

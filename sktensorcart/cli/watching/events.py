@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from sktensorcart.cli.sources import Source
+from sktensorcart.export.sources import Source
 
 _APART = float(chi2.ppf(0.9, 2))  # the level of the error ellipses
 _CONFIRMING = 3  # slots

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.cli import tables
-from sktensorcart.cli.fitting import Stream, Track, stream_result
+from sktensorcart.cli.fitting import stream_result
 from sktensorcart.cli.folder import staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
-from sktensorcart.cli.sources import Source, with_lasting_sites
 from sktensorcart.cli.watching.state import State, Store
+from sktensorcart.export.result import Stream, Track
+from sktensorcart.export.sources import Source, with_lasting_sites
 from sktensorcart.io import Campaign
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart.cli.sources import Source
 from sktensorcart.cli.watching.events import Sighting
+from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress
 from sktensorcart.io.following.network import Position
 from sktensorcart.io.following.queues import Queue, Reading

@@ -1,0 +1,45 @@
+"""What a fit found in a campaign: the input of every table, picture and export."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.export.sources import (
+    Source,
+    describe_sources,
+    sensors_with_readings,
+    slots_with_readings,
+)
+from sktensorcart.io import Campaign
+
+Track = dict[int, Source]  # by slot, for the slots in which the source was on
+
+
+@dataclass(frozen=True)
+class Stream:
+    """What following a campaign adds to its result."""
+
+    tracks: list[Track]  # one for each source
+    windows: Indices  # (T,)
+    cuts: Indices
+
+
+@dataclass(frozen=True)
+class Result:
+    """The sources of a whole campaign. Those of a stream are as they were last heard."""
+
+    model: Any
+    sources: list[Source]
+    spectra: Array  # (F, R)
+    activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
+    stream: Stream | None = None
+
+
+def describe_fit(model: Any, campaign: Campaign) -> Result:
+    """Return the result of a model that was fitted to the whole of `campaign`."""
+    read = slots_with_readings(campaign.tensor)
+    _, spectra, activity = model.factors_
+    sources = describe_sources(model, campaign, read, sensors_with_readings(campaign.tensor))
+    return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
