@@ -102,6 +102,7 @@ def no_pictures(monkeypatch):
 
     for name in ("draw_map", "draw_factors"):
         monkeypatch.setattr(commands, name, lambda *_: Blank())
+    monkeypatch.setattr("sktensorcart.cli.exports.write_geotiff", lambda *_, **__: None)
 
 
 def test_thirty_logs_give_the_sources_of_the_array(run, tmp_path, out, no_pictures):

@@ -45,10 +45,12 @@ def test_a_transmitter_that_is_always_heard_is_found(run):
     assert "Took time from 'When', sensor from 'Who', level from 'Reading'." in printed.out
 
 
-def test_each_label_is_a_source(run):
+def test_each_label_is_a_source(run, tmp_path):
     rows, printed = run("tag", TAGS)
     assert [row["label"] for row in rows] == list(TAGS) and not printed.err
     assert max(miss(row, row["label"]) for row in rows) < 15
+    spells = csv.DictReader((tmp_path / "activity.csv").read_text().splitlines())
+    assert [(row["label"], row["duration_s"]) for row in spells] == [(t, "360.0") for t in TAGS]
 
 
 def test_a_stream_follows_one_label(run):

@@ -36,7 +36,8 @@ def test_a_route_is_told_by_its_content_and_gives_every_file(run, tmp_path):
     (row,), errors = run(write(tmp_path / "sensors.csv", HEADER, drive()))
     assert miss(row, SOURCE) < 15 and "label" not in row and not errors
     assert load(tmp_path / "out" / "model.npz").rank_ == 1
-    assert (tmp_path / "out" / "sources.geojson").is_file()
+    for name in ("sources.geojson", "regions.geojson", "map.tif", "activity.csv"):
+        assert (tmp_path / "out" / name).is_file()
     for name in ("map.png", "factors.png"):
         assert imread(tmp_path / "out" / name).std() > 0.05
 

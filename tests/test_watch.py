@@ -106,16 +106,20 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, monkeypatch)
     site.wait_until(lambda: len(read_rows(journal)) > 10)
     assert site.stop(signal.SIGKILL) == -signal.SIGKILL
 
-    with journal.open("ab") as file:  # wherever the kill fell, there is something to undo
-        file.write(b"2025-03-01T08:0")
+    for path in (journal, journal.with_name("activity.csv")):
+        with path.open("ab") as file:  # wherever the kill fell, there is something to undo
+            file.write(b"2025-03-01T08:0")
     site.write(20, 25)
     site.logs[1].rename(site.folder / "1.log.1")
     site.write(25, T)
     site.start("--wait", "1h")
     site.wait_until(lambda: site.n_slots() == T)
     assert site.stop(signal.SIGTERM) == 0
-    for name in ("tracks.csv", "sources.csv", "tracks.geojson", "sources.geojson"):
-        assert (site.out / name).read_text() == (whole / name).read_text()
+    for path in (*whole.glob("*.csv"), *whole.glob("*.geojson")):
+        assert (site.out / path.name).read_text() == path.read_text()
+    (spell,) = read_rows(site.out / "activity.csv")
+    assert (spell["start"], spell["duration_s"]) == ("2025-03-01T08:00:00", "120.0")
+    assert (site.out / "map.tif").read_bytes() == (whole / "map.tif").read_bytes()
     assert [int(row["slot"]) for row in read_rows(site.out / "tracks.csv")] == list(range(24))
     assert min(imread(site.out / name).std() for name in ("map.png", "factors.png")) > 0.05
     news = [line.split()[1:4] for line in site.printed().splitlines() if line.startswith("2025")]

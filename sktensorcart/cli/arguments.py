@@ -21,6 +21,9 @@ heard. Print them, and write:
   sources.csv      position, error radius, band, power and duty cycle
   sources.geojson  the same, if the sensors have latitude and longitude
   map.png          the power, with sensors, sources and their 90% regions
+  map.tif          the power and its standard deviation, for a GIS
+  regions.geojson  the 90% regions as polygons, given latitude and longitude
+  activity.csv     a row for each time that a source was on
   factors.png      each source's spectrum and activity
   model.npz        the model, for sktensorcart.load
   tracks.csv       with --online, each source in each slot; also tracks.geojson"""

@@ -10,6 +10,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.cli import demo, labels, routes, tables
 from sktensorcart.cli.console import columns_taken, counted, say
+from sktensorcart.cli.exports import write_exports
 from sktensorcart.cli.fitting import check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
@@ -21,8 +22,8 @@ from sktensorcart.io.options import check_encoding
 from sktensorcart.io.routes.roles import is_route
 from sktensorcart.persistence import save
 
-_ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz")
-_SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson")
+_ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
+_SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson", "regions.geojson", "map.tif")
 RESULTS = _ALWAYS + _SOMETIMES
 _READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "missing", "dayfirst", "encoding")
 _DEMO_SEED = 1
@@ -87,6 +88,7 @@ def _map_route(options: Namespace, stage: Path) -> list[str]:
     else:
         _print_sources(rows, result)
     _write_tables(rows, result, campaigns[0], stage)
+    write_exports(stage, result, campaigns[0], route)
     save(result.model, stage / "model.npz")
     draw_route(result, route, campaigns).savefig(stage / "map.png")
     draw_levels(result, campaigns).savefig(stage / "factors.png")
@@ -158,6 +160,7 @@ def _map(
     rows = [tables.source_row(source, campaign) for source in result.sources]
     _print_sources(rows, result)
     _write_tables(rows, result, campaign, stage)
+    write_exports(stage, result, campaign)
     save(result.model, stage / "model.npz")
     draw_map(result, campaign, options.names, truth).savefig(stage / "map.png")
     draw_factors(result, campaign).savefig(stage / "factors.png")
@@ -172,6 +175,7 @@ def _map_labels(campaign: Campaign, options: Namespace, stage: Path) -> list[str
     else:
         _print_sources(rows, result)
     _write_tables(rows, result, campaign, stage)
+    write_exports(stage, result, campaign)
     save(result.model, stage / "model.npz")
     draw_labels(result, campaign, options.names).savefig(stage / "map.png")
     draw_levels(result, campaigns).savefig(stage / "factors.png")

@@ -1,9 +1,14 @@
-"""Put the axes of an xarray DataArray in order by their names."""
+"""Read an xarray DataArray: the order of its axes by their names, and its sensors' positions."""
 
 import re
 from typing import Any
 
+import numpy as np
+
+from sktensorcart._typing import Array
+
 SENSOR, BIN, SLOT = "sensor", "frequency", "time"
+POWER_UNIT = "linear, as read (mW for dBm)"
 
 _WORDS = {
     SENSOR: "sensor receiver rx station node gateway antenna device site",
@@ -40,6 +45,23 @@ def in_named_order(array: Any, name: str, order: tuple[str, ...] = (SENSOR, BIN,
         )
     values = values.transpose([roles.index(role) for role in order if role in roles])
     return values[:, None] if order[1] not in roles else values
+
+
+def position_coordinates(sensors: Array) -> dict[str, Any]:
+    """Return the coordinates x, y and perhaps z, for positions ``(N, d)`` in metres."""
+    columns = zip("xyz", np.array(sensors).T, strict=False)
+    return {name: (SENSOR, column, {"units": "m"}) for name, column in columns}
+
+
+def own_sensors(Y: Any, gamma_m: Any, sensors: Any) -> Any:
+    """Return `sensors`; or, if no geometry is given, the positions in metres that `Y` carries."""
+    if gamma_m is not None or sensors is not None or not is_labelled(Y):
+        return sensors
+    found = [Y.coords[name] for name in "xyz" if name in Y.coords]
+    usable = [each.name for each in found if each.ndim == 1 and each.attrs.get("units") == "m"]
+    if usable[:2] != ["x", "y"] or len(usable) < len(found):
+        return None
+    return np.column_stack([each.data for each in found])
 
 
 def _role(array: Any, dim: Any) -> str | None:

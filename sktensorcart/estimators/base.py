@@ -14,6 +14,7 @@ from sktensorcart.channel.links import Links, describe_links
 from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.estimators.attributes import FittedAttributes
+from sktensorcart.estimators.dataset import model_dataset
 from sktensorcart.estimators.inputs import (
     check_gains,
     check_network,
@@ -305,6 +306,26 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
     def propagation_tensor(self) -> Array:
         """Return X, ``(P, F, T)``: the power sent from each grid point."""
         return self._expand(*self.factors_)
+
+    def to_xarray(self, campaign: Any = None) -> Any:
+        """Return a copy of the fit with named axes. Needs the ``io`` extra.
+
+        Parameters
+        ----------
+        campaign : Campaign, optional
+            What the model was fitted to. It gives the sensors' names, the frequencies, the times,
+            and latitude and longitude. For a stream it is the whole campaign so far.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``spectra`` (source, frequency), ``activity`` (source, time), ``gains`` (source,
+            sensor), ``power`` (source) and ``noise_floor`` (sensor, frequency), all linear. With
+            coordinates, ``position`` (source, axis) and ``covariance`` (source, axis, other_axis).
+            A stream gives its window, and ``heard`` (source).
+        """
+        self._check_fitted()
+        return model_dataset(self, campaign, self._first_slot)
 
     def _scored_slots(self, tensor: Any) -> Any:
         expected = (len(self._fitted.spectra), len(self._fitted.activity))

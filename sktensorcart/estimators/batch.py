@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
+from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.solvers.solution import Solution
@@ -109,7 +110,8 @@ class StructuredCPCartographer(BaseCartographer):
         gamma_m : array-like of shape (N, P), optional
             Model gains from each grid point to each sensor: path loss, ray-traced or surveyed.
         sensors : array-like of shape (N, d), optional
-            The sensors' positions, in any one unit of length.
+            The sensors' positions, in any one unit of length. A DataArray from
+            `Campaign.to_xarray` brings its own.
 
         Returns
         -------
@@ -117,7 +119,7 @@ class StructuredCPCartographer(BaseCartographer):
         """
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
-        gains, links = self._geometry(tensor.shape, gamma_m, sensors)
+        gains, links = self._geometry(tensor.shape, gamma_m, own_sensors(Y, gamma_m, sensors))
         with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
             settings = settings._replace(on_iteration=progress.update)
             paper = self.solver == "paper"

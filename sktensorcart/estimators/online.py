@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import as_tensor, check_linear_power, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
@@ -124,7 +125,7 @@ class OnlineCartographer(BaseCartographer):
     ) -> Self:
         """Forget the stream so far, then take the slots of `Y`. See `partial_fit`."""
         tensor = _check_slots(Y)
-        self._start(tensor, gamma_m, sensors)
+        self._start(tensor, gamma_m, own_sensors(Y, gamma_m, sensors))
         return self._stream(tensor)
 
     def partial_fit(
@@ -154,6 +155,8 @@ class OnlineCartographer(BaseCartographer):
                 f"{expected}, with time last. Mark an absent sensor's readings with NaN, or call "
                 "fit to start a new stream."
             )
+        if self._gamma_m is None:
+            sensors = own_sensors(Y, gamma_m, sensors)
         self._check_unchanged(gamma_m, sensors)
         return self._stream(tensor)
 

@@ -1,1 +1,5 @@
 """Results for people and their own tools."""
+
+from sktensorcart.export.geotiff import write_geotiff
+
+__all__ = ["write_geotiff"]

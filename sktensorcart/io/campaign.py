@@ -23,6 +23,7 @@ from sktensorcart.io.joining.recording import (
     describe_times,
 )
 from sktensorcart.io.joining.tensor import join
+from sktensorcart.io.labelled import campaign_array
 from sktensorcart.io.messages import quoted
 from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
@@ -70,6 +71,18 @@ class Campaign:
     utc: bool = False
     labels: list[str] | None = None
     columns: dict[str, str] | None = None
+
+    def to_xarray(self) -> Any:
+        """Return the tensor with named axes, sharing its memory. Needs the ``io`` extra.
+
+        Returns
+        -------
+        xarray.DataArray of dimensions (sensor, frequency, time)
+            Linear power. Its coordinates are the names, Hz and times; ``slot``; ``x``, ``y`` and
+            ``z`` in metres; ``latitude`` and ``longitude``; and ``label``. What the campaign lacks
+            is left out. ``fit`` needs nothing else, as it reads the positions.
+        """
+        return campaign_array(self)
 
 
 def read_campaign(

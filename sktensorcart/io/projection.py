@@ -63,6 +63,11 @@ class Projection:
         x, y, z = directions[:, known].mean(axis=1)
         return cls(*np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).tolist())
 
+    @property
+    def crs(self) -> str:
+        """This map as a PROJ string, for GIS tools."""
+        return f"+proj=aeqd +lat_0={self.latitude} +lon_0={self.longitude} +datum=WGS84 +units=m"
+
     def to_xy(self, latitude: ArrayLike, longitude: ArrayLike) -> Array:
         """Convert degrees to metres.
 

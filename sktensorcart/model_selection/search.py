@@ -16,6 +16,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array
+from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer, Index
 from sktensorcart.estimators.inputs import check_gains, check_network, check_sensors, check_tensor
 from sktensorcart.estimators.parameters import check_integer
@@ -148,6 +149,7 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         self
         """
         self._check_parameters()
+        sensors = own_sensors(Y, gamma_m, sensors)
         recording = _check_recording(Y, gamma_m, sensors)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         candidates = self._candidates()
@@ -293,6 +295,10 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     def propagation_tensor(self) -> Array:
         """Call the best model's `propagation_tensor`: X, ``(P, F, T)``."""
         return self._best().propagation_tensor()
+
+    def to_xarray(self, campaign: Any = None) -> Any:
+        """Call the best model's `to_xarray`: the fit as a Dataset with named axes."""
+        return self._best().to_xarray(campaign)
 
 
 def _check_recording(

@@ -127,20 +127,15 @@ class MapDisplay(Display):
         """
         require("matplotlib", "plot")
         model = fitted_model(estimator)
-        if model.grid_ is None:
-            raise ValueError(
-                "This model has no coordinates to draw: it was fitted on gamma_m without a grid. "
-                "Refit with grid=, or with sensors= alone."
-            )
+        network = raster.network_of(model)
         check_integer(resolution, "resolution", 1)
         truth = None
         if true_locations is not None and np.size(true_locations):
             truth = check_coordinates(true_locations, "true_locations")
-        network = model.grid_ if model.sensors_ is None else model.sensors_
         if extent is None:
             shown = [part[:, :2] for part in (network, model.locations_, truth) if part is not None]
             extent = raster.surrounding(np.vstack(shown))
-        box, height = raster.check_extent(extent), _slice_height(network, height)
+        box, height = raster.check_extent(extent), raster.slice_height(network, height)
         pixels = raster.pixel_centres(box, resolution, height)
         blocks = raster.in_blocks(model, pixels, f, t)
         values = np.concatenate([cls._evaluate(model, places, f, t) for places in blocks])
@@ -335,7 +330,7 @@ class UncertaintyDisplay(MapDisplay):
 
     @staticmethod
     def _evaluate(model: Any, places: Array, f: Index, t: Index) -> Array:
-        return raster.typical_error(model, places, f, t)
+        return raster.power_and_error(model, places, f, t)[1]
 
 
 def marker_labels(ids: list[int], site_labels: Indices) -> list[int]:
@@ -346,11 +341,3 @@ def marker_labels(ids: list[int], site_labels: Indices) -> list[int]:
 def halo(width: float) -> list[Any]:
     """Return path effects that edge a line or text in white, to show on any colour."""
     return [require("matplotlib.patheffects", "plot").withStroke(linewidth=width, foreground="w")]
-
-
-def _slice_height(network: Array, height: float | None) -> float | None:
-    if network.shape[1] == 3:
-        return float(np.median(network[:, 2]) if height is None else height)
-    if height is not None:
-        raise ValueError("height slices a 3-D map, but this model's positions are 2-D. Omit it.")
-    return None

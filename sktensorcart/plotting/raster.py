@@ -31,6 +31,25 @@ def check_extent(extent: ArrayLike) -> Array:
     return box
 
 
+def network_of(model: Any) -> Array:
+    """Return the places that a model's map is drawn around: its sensors, or else its grid."""
+    if model.grid_ is None:
+        raise ValueError(
+            "This model has no coordinates to draw: it was fitted on gamma_m without a grid. "
+            "Refit with grid=, or with sensors= alone."
+        )
+    return model.grid_ if model.sensors_ is None else model.sensors_
+
+
+def slice_height(network: Array, height: float | None) -> float | None:
+    """Return the z at which to slice a 3-D map, or None for a 2-D one."""
+    if network.shape[1] == 3:
+        return float(np.median(network[:, 2]) if height is None else height)
+    if height is not None:
+        raise ValueError("height slices a 3-D map, but this model's positions are 2-D. Omit it.")
+    return None
+
+
 def pixel_centres(extent: Array, resolution: int, height: float | None) -> Array:
     """Return near-square pixels, ``(rows, columns, d)``, `resolution` along the longer side."""
     low, sides = extent[::2], extent[1::2] - extent[::2]
@@ -48,14 +67,15 @@ def mean_power(model: Any, places: Array, f: Any, t: Any) -> Array:
     return power.reshape(len(places), -1).mean(axis=1, dtype=np.float64)
 
 
-def typical_error(model: Any, places: Array, f: Any, t: Any) -> Array:
-    """Return the RMS over slots of the standard deviation in dB, each weighted by its power."""
+def power_and_error(model: Any, places: Array, f: Any, t: Any) -> Array:
+    """Return `mean_power` and its standard deviation in dB: the RMS over slots, by their power."""
     power, std = (
         part.reshape(len(places), -1).astype(np.float64)
         for part in model.predict_map(places, f, t, aggregate=True, return_std=True)
     )
     total = power.sum(axis=1)
-    return np.sqrt((power * std**2).sum(axis=1) / np.where(total > 0, total, np.nan))
+    error = np.sqrt((power * std**2).sum(axis=1) / np.where(total > 0, total, np.nan))
+    return np.array([total / power.shape[1], error])
 
 
 def in_blocks(model: Any, pixels: Array, f: Any, t: Any) -> list[Array]:

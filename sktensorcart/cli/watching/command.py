@@ -129,6 +129,9 @@ class _Watcher:
         window, cut = model.window_ if state.n_read else 0, read and model.changed_
         state.recent.append(Moment(microseconds, read, window, cut, ids, positions))
         del state.recent[:-RECENT_SLOTS]
+        if ended := state.timeline.add(microseconds, ids if read else None):
+            clock = self._network.campaign([state.fractional_time])
+            results.append_spells(self._store.activity, ended, state, clock)
         state.n_slots += 1
         self._bar.update()
         self._note_news()

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart.cli import tables
+from sktensorcart.cli import exports, tables
 from sktensorcart.cli.fitting import stream_result
 from sktensorcart.cli.folder import staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
 from sktensorcart.cli.watching.state import State, Store
+from sktensorcart.export.activity import Spell, activity_columns, activity_rows
 from sktensorcart.export.result import Stream, Track
 from sktensorcart.export.sources import Source, with_lasting_sites
 from sktensorcart.io import Campaign
@@ -26,6 +27,8 @@ def write_tables(store: Store, state: State, recent: Campaign) -> None:
         tables.write_sources(stage, rows, recent)
         shutil.copyfile(store.tracks, stage / "tracks.csv")
         shutil.copyfile(store.model_path(state), stage / "model.npz")
+        _write_activity(stage / "activity.csv", store, state, recent)
+        exports.write_regions(stage, _sources(state), recent)
         if recent.projection is not None:
             tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
 
@@ -42,7 +45,21 @@ def draw_pictures(out: Path, state: State, model: Any, recent: Campaign, names: 
     with staged(out) as stage:
         draw_map(result, recent, names, None).savefig(stage / "map.png")
         draw_factors(result, recent).savefig(stage / "factors.png")
+        exports.write_raster(stage, result, recent)
     gc.collect()  # Figures are large and full of cycles.
+
+
+def append_spells(path: Path, spells: list[Spell], state: State, clock: Campaign) -> None:
+    """Add the rows of `spells` to a table, with times written as those of `clock` are."""
+    rows = activity_rows(spells, (each.last for each in state.sightings), clock)
+    tables.append_csv(path, activity_columns(clock), rows)
+
+
+def _write_activity(path: Path, store: Store, state: State, recent: Campaign) -> None:
+    tables.write_csv(path, activity_columns(recent), [])
+    with store.activity.open("rb") as over, path.open("ab") as file:
+        shutil.copyfileobj(over, file)
+    append_spells(path, state.timeline.rest(), state, recent)
 
 
 def _sources(state: State) -> list[Source]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.cli.watching.events import Sighting
+from sktensorcart.export.activity import Spell, Timeline
 from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress
 from sktensorcart.io.following.network import Position
@@ -50,10 +51,12 @@ class State:
     silent: list[int] = field(default_factory=list)  # receivers that were reported so
     sightings: list[Sighting] = field(default_factory=list)
     recent: list[Moment] = field(default_factory=list)
+    timeline: Timeline = field(default_factory=Timeline)
+    activity_bytes: int = 0
 
 
 _PARTS = State, Moment, Sighting, Source, Position, Progress, Bookmark, Backlog, Layout, Queue
-_CLASSES = {part.__name__: part for part in (*_PARTS, Reading)}
+_CLASSES = {part.__name__: part for part in (*_PARTS, Reading, Spell, Timeline)}
 
 
 class Store:
@@ -62,6 +65,7 @@ class Store:
     def __init__(self, out: Path) -> None:
         self.out, self.folder = out, out / FOLDER
         self.tracks, self._state = self.folder / "tracks.csv", self.folder / "state.json"
+        self.activity = self.folder / "activity.csv"  # the spells that are over, with no heading
 
     def model_path(self, state: State) -> Path:
         """Name the file of the model that belongs to `state`."""
@@ -91,24 +95,26 @@ class Store:
             )
         if not state.n_read:
             self._tidy(None)
+            self.activity.write_bytes(b"")
             return state, None
         try:
             model = load(self.model_path(state))
             if self.tracks.stat().st_size < state.track_bytes:
                 raise ValueError("its tracks are cut short")
+            if self.activity.stat().st_size < state.activity_bytes:
+                raise ValueError("its activity is cut short")
         except (ValueError, FileNotFoundError) as error:
             raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
         os.truncate(self.tracks, state.track_bytes)
+        os.truncate(self.activity, state.activity_bytes)
         self._tidy(self.model_path(state))
         return state, model
 
     def save(self, state: State, model: Any) -> None:
-        """Commit the state, the model and the tracks so far."""
+        """Commit the state, the model, and the tracks and activity so far."""
         if not self.model_path(state).exists():
             save(model, self.model_path(state))
-        with self.tracks.open("ab") as file:
-            os.fsync(file.fileno())
-            state.track_bytes = file.tell()
+        state.track_bytes, state.activity_bytes = _flush(self.tracks), _flush(self.activity)
         draft = self._state.with_suffix(".new")
         with draft.open("w", encoding="ascii") as text:
             text.write(json.dumps({"version": VERSION, "state": state}, default=_encode))
@@ -130,7 +136,7 @@ class Store:
 
     def _tidy(self, model: Path | None) -> None:
         """Remove other models, and what a killed save left."""
-        kept = {model, self.tracks, self._state, self.folder / "lock"}
+        kept = {model, self.tracks, self.activity, self._state, self.folder / "lock"}
         for path in set(self.folder.iterdir()) - kept:
             if path.is_file():
                 path.unlink()
@@ -140,6 +146,13 @@ class Store:
             f"{self.out} {cause}. {remedy}, choose another --out, or delete {self.folder} to "
             "start again."
         )
+
+
+def _flush(journal: Path) -> int:
+    """Put a journal on the disk, and return its size."""
+    with journal.open("ab") as file:
+        os.fsync(file.fileno())
+        return file.tell()
 
 
 def _lock(descriptor: int) -> None:

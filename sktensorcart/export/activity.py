@@ -1,0 +1,148 @@
+"""The times when each source was on: the rows of activity.csv."""
+
+from collections.abc import Iterable, Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sktensorcart.export.result import Result
+from sktensorcart.export.sources import ON, Source, slots_with_readings
+from sktensorcart.io import Campaign
+from sktensorcart.io.routes.route import Bin, Route
+
+_AROUND = 8  # steps on each side of a slot that show the pace of the record there
+# Of the upper quartile of those steps. Stamps in whole seconds can double one, so 2 is too few.
+_GAP = 2.5
+_NO_TIME = int(np.datetime64("NaT", "us").astype(np.int64))
+
+
+@dataclass
+class Spell:
+    """One time that a source was on. Times are in microseconds, or None if not known."""
+
+    source: int
+    start: int | None
+    first_slot: int | None
+    end: int | None = None
+    last_slot: int | None = None
+    ended_by: str = "end"
+
+
+@dataclass
+class Timeline:
+    """Turn slots into spells, in the order of their ends, keeping only the newest few slots."""
+
+    times: list[int] = field(default_factory=list)  # of the waiting slots, and a few before them
+    waiting: list[list[int] | None] = field(default_factory=list)
+    n_settled: int = 0
+    running: list[Spell] = field(default_factory=list)
+
+    def add(self, time: int, on: list[int] | None) -> list[Spell]:
+        """Take the ids that are on in the next slot, or None if it has no readings.
+
+        Return the spells that no later slot can change.
+        """
+        self.times.append(time)
+        self.waiting.append(on)
+        return self._settle() if len(self.waiting) > _AROUND else []
+
+    def rest(self) -> list[Spell]:
+        """Return the other spells, as they are if the record ends here."""
+        ending = deepcopy(self)
+        return [spell for _ in self.waiting for spell in ending._settle()]
+
+    def _settle(self) -> list[Spell]:
+        here = len(self.times) - len(self.waiting)
+        start, end, before_gap = self._span(here)
+        on = self.waiting.pop(0) or []
+        del self.times[: max(here + 1 - _AROUND, 0)]
+        known = {spell.source for spell in self.running}
+        self.running += [Spell(n, start, self.n_settled) for n in sorted(set(on) - known)]
+        cause, staying = "end", set()
+        if self.waiting and (before_gap or self.waiting[0] is None):
+            cause = "gap"
+        elif self.waiting:
+            cause, staying = "off", set(self.waiting[0] or ())
+        ended = [spell for spell in self.running if spell.source not in staying]
+        self.running = [spell for spell in self.running if spell.source in staying]
+        for spell in ended:
+            spell.end, spell.last_slot, spell.ended_by = end, self.n_settled, cause
+        self.n_settled += 1
+        return ended
+
+    def _span(self, here: int) -> tuple[int | None, int | None, bool]:
+        """Return a slot's start and end, and whether a gap follows it."""
+        start = self.times[here]
+        if _NO_TIME in self.times or len(self.times) == 1:
+            return None if start == _NO_TIME else start, None, False
+        steps = sorted(later - earlier for earlier, later in pairwise(self.times))
+        usual, long = (steps[(len(steps) - 1) * quarters // 4] for quarters in (2, 3))
+        if here + 1 < len(self.times) and self.times[here + 1] - start <= _GAP * long:
+            return start, self.times[here + 1], False
+        return start, start + usual, True
+
+
+def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
+    """Return the spells of fixed sensors' sources: on as their duty cycles count it."""
+    if campaign.labels and result.stream is None:  # fitted to mean levels, so the packets tell
+        heard = np.any([~np.isnan(readings) for readings in campaign.tensor], axis=0)
+        on = heard[[campaign.labels.index(source.label or "") for source in result.sources]].T
+    else:
+        on = result.activity > ON
+    ids = np.array([source.id for source in result.sources], dtype=int)
+    slots = zip(on, slots_with_readings(campaign.tensor), strict=True)
+    return _spells(campaign.times, (ids[row].tolist() if read else None for row, read in slots))
+
+
+def route_spells(result: Result, route: Route) -> list[Spell]:
+    """Return the stretches in which each source was heard. A route has no slots."""
+    spells = []
+    for source in result.sources:
+        rows = [row for each in route.bins if _holds(each, source) for row in each.rows]
+        times = np.unique(route.times[rows][~np.isnat(route.times[rows])])
+        found = _spells(times, [[source.id]] * len(times)) or [Spell(source.id, None, None)]
+        for spell in found:
+            spell.first_slot = spell.last_slot = None
+        spells += found
+    return sorted(spells, key=lambda spell: spell.end or 0)
+
+
+def activity_columns(campaign: Campaign) -> list[str]:
+    """Name the columns of activity.csv."""
+    columns = ["source", "start", "end", "duration_s", "first_slot", "last_slot", "ended_by"]
+    return columns + ["label"] * bool(campaign.labels)
+
+
+def activity_rows(
+    spells: list[Spell], sources: Iterable[Source], campaign: Campaign
+) -> Iterator[dict[str, Any]]:
+    """Yield the row of each spell, with times on the clock of `campaign`."""
+    labels = {source.id: source.label for source in sources}
+    ends = np.array([(spell.start, spell.end) for spell in spells], "datetime64[us]")
+    times = np.append(ends, campaign.times)
+    unit: Any = "us" if (times > times.astype("datetime64[s]")).any() else "s"
+    stamps = np.datetime_as_string(ends, unit, "UTC" if campaign.utc else "naive")
+    for spell, pair in zip(spells, stamps, strict=True):
+        start, end = (None if stamp == "NaT" else str(stamp) for stamp in pair)
+        seconds = None
+        if spell.start is not None and spell.end is not None:
+            seconds = (spell.end - spell.start) / 1e6
+        told = {"start": start, "end": end, "duration_s": seconds, "label": labels[spell.source]}
+        yield vars(spell) | told
+
+
+def _spells(times: Any, slots: Iterable[list[int] | None]) -> list[Spell]:
+    timeline = Timeline()
+    microseconds = times.astype("datetime64[us]").astype(np.int64).tolist()
+    ended = [s for slot in zip(microseconds, slots, strict=True) for s in timeline.add(*slot)]
+    return ended + timeline.rest()
+
+
+def _holds(readings: Bin, source: Source) -> bool:
+    if source.label is not None:
+        return readings.label == source.label
+    low, high, _ = source.band
+    return not (readings.frequency < low or readings.frequency > high)  # NaN rules nothing out
