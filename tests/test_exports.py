@@ -79,6 +79,15 @@ def test_the_raster_peaks_at_the_planted_source(result, tmp_path, projection, ep
     assert std.ravel() == pytest.approx(error, abs=0.01)
 
 
+def test_a_long_record_gives_the_deviation_of_all_its_slots(tmp_path):
+    scene = make_field_scene(n_sensors=8, n_bins=8, n_slots=3000, n_sources=2, random_state=0)
+    model = StructuredCPCartographer(2).fit(scene.Y, sensors=scene.sensors)
+    write_geotiff(model, None, tmp_path / "m.tif", resolution=8)
+    bands, (x, y), *_ = read_raster(tmp_path / "m.tif")
+    power, std = power_and_error(model, np.column_stack([x.ravel(), y.ravel()]), None, None)
+    np.testing.assert_allclose(bands.reshape(2, -1), [to_db(power), std], atol=0.05)
+
+
 def test_a_silent_slot_is_nodata(result, tmp_path):
     silent = int(np.flatnonzero(result.activity[:, 0] == 0)[0])
     write_geotiff(result.model, None, tmp_path / "m.tif", t=silent, resolution=4)
@@ -157,6 +166,13 @@ def test_the_spells_are_the_planted_ones(result):
     for spell in campaign_spells(result, CAMPAIGN):
         on[spell.first_slot : spell.last_slot + 1] = True
     assert on.tolist() == (SCENE.activity[:, 0] > 0).tolist()
+
+
+def test_a_component_that_only_fills_the_rank_is_never_on():
+    noise = np.random.default_rng(0).gamma(100, 0.01, SCENE.Y.shape)
+    model = StructuredCPCartographer(1, noise_floor=10.0).fit(noise, sensors=SCENE.sensors)
+    assert not model.gains_.any()
+    assert campaign_spells(describe_fit(model, CAMPAIGN), CAMPAIGN) == []
 
 
 def test_a_spell_ends_at_silence_at_a_gap_or_with_the_record(activity):

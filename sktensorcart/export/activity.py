@@ -86,12 +86,12 @@ class Timeline:
 
 
 def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
-    """Return the spells of fixed sensors' sources: on as their duty cycles count it."""
+    """Return the spells of fixed sensors' sources."""
     if campaign.labels and result.stream is None:  # fitted to mean levels, so the packets tell
         heard = np.any([~np.isnan(readings) for readings in campaign.tensor], axis=0)
         on = heard[[campaign.labels.index(source.label or "") for source in result.sources]].T
     else:
-        on = result.activity > ON
+        on = (result.activity > ON) & np.array(list(map(_is_heard, result.sources)), dtype=bool)
     ids = np.array([source.id for source in result.sources], dtype=int)
     slots = zip(on, slots_with_readings(campaign.tensor), strict=True)
     return _spells(campaign.times, (ids[row].tolist() if read else None for row, read in slots))
@@ -100,7 +100,7 @@ def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
 def route_spells(result: Result, route: Route) -> list[Spell]:
     """Return the stretches in which each source was heard. A route has no slots."""
     spells = []
-    for source in result.sources:
+    for source in filter(_is_heard, result.sources):
         rows = [row for each in route.bins if _holds(each, source) for row in each.rows]
         times = np.unique(route.times[rows][~np.isnat(route.times[rows])])
         found = _spells(times, [[source.id]] * len(times)) or [Spell(source.id, None, None)]
@@ -139,6 +139,11 @@ def _spells(times: Any, slots: Iterable[list[int] | None]) -> list[Spell]:
     microseconds = times.astype("datetime64[us]").astype(np.int64).tolist()
     ended = [s for slot in zip(microseconds, slots, strict=True) for s in timeline.add(*slot)]
     return ended + timeline.rest()
+
+
+def _is_heard(source: Source) -> bool:
+    """Tell a source from a component that only fills a given rank, whatever its activity."""
+    return bool(np.isfinite(source.received_db))
 
 
 def _holds(readings: Bin, source: Source) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from sktensorcart._extras import require
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.base import Index
 from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.io import Campaign, Projection
@@ -21,6 +21,7 @@ _BANDS = ("Mean power", "Standard deviation")
 _UTM_LATITUDES = (-80.0, 84.0)
 _UTM_NORTH, _UTM_SOUTH, _POLAR_NORTH, _POLAR_SOUTH = 32600, 32700, 5041, 5042  # EPSG codes
 _WIDEST = 3e6  # metres from the origin; much further, a UTM zone has no coordinates
+_MOST_SLOTS = 1000  # for the standard deviation, which costs ten times the power
 _SAME_PLACE = 1e-3  # of the network's size
 
 
@@ -39,7 +40,8 @@ def write_geotiff(
 
     Band 1 is the sources' power in dB, as in `MapDisplay`: summed over bins, averaged over slots,
     and without the floor. Band 2 is its standard deviation in dB, as in `UncertaintyDisplay`. Both
-    are NaN, the file's nodata, if no source is on.
+    are NaN, the file's nodata, if no source is on. Over all of a record of more than 1,000 slots,
+    band 2 is taken from a sample of them.
 
     Parameters
     ----------
@@ -75,7 +77,7 @@ def write_geotiff(
     crs = None if projection is None else _crs(projection, box)
     if projection is not None:
         to_file = require("pyproj", "plot").Transformer.from_crs(4326, crs, always_xy=True)
-        outline = np.stack(np.meshgrid(np.linspace(*box[:2], 9), np.linspace(*box[2:], 9)), -1)
+        outline = np.stack(np.meshgrid(*np.linspace(box[::2], box[1::2], 9).T), axis=-1)
         x, y = to_file.transform(*projection.to_latlon(outline)[::-1])
         box = np.array([x.min(), x.max(), y.min(), y.max()])
     pixels, size, (left, top) = _square_pixels(box, resolution, height)
@@ -145,6 +147,26 @@ def _square_pixels(box: Array, resolution: int, height: float | None) -> tuple[A
 
 def _bands(model: Any, pixels: Array, f: Index, t: Index) -> Array:
     blocks = raster.in_blocks(model, pixels, f, t)
-    power, std = np.hstack([raster.power_and_error(model, places, f, t) for places in blocks])
+    activity = model.factors_.temporal
+    if t is not None or len(activity) <= _MOST_SLOTS or not activity.any():
+        power, std = np.hstack([raster.power_and_error(model, places, f, t) for places in blocks])
+    else:
+        power = np.concatenate([raster.mean_power(model, places, f, t) for places in blocks])
+        slots, weights = _sample_slots(activity)
+        slots -= len(activity)  # counted from the end, which a stream's window shares
+        blocks = raster.in_blocks(model, pixels, f, slots)
+        std = np.concatenate(
+            [raster.power_and_error(model, places, f, slots, weights)[1] for places in blocks]
+        )
     bands = np.where(power > 0, [to_db(power), std], np.nan)
     return bands.reshape(2, *pixels.shape[:2]).astype(np.float32)
+
+
+def _sample_slots(activity: Array) -> tuple[Indices, Array]:
+    """Draw slots, as many for a rare source as for a steady one, and weights that undo the bias."""
+    totals = activity.sum(axis=0, dtype=np.float64)
+    chances = activity @ (1 / np.where(totals > 0, totals, np.inf))
+    edges = np.cumsum(chances)
+    draws = (np.arange(_MOST_SLOTS) + np.random.default_rng(0).random(_MOST_SLOTS)) / _MOST_SLOTS
+    slots, counts = np.unique(np.searchsorted(edges, draws * edges[-1]), return_counts=True)
+    return slots, counts / chances[slots]

@@ -58,7 +58,7 @@ def _outline(source: Source, projection: Projection) -> Array:
 def _cap(ring: Array) -> Array:
     """Close an outline that goes round a pole, along the antimeridian and the map's edge."""
     longitudes = np.unique(np.append((ring[:-1, 0] + 180) % 360 - 180, [-180, 180]))
-    latitudes = np.interp(longitudes, *ring[:-1].T, period=360)
+    latitudes = np.interp(longitudes, ring[:-1, 0], ring[:-1, 1], period=360)
     north = 1 if ring[-1, 0] > ring[0, 0] else -1
     edge = np.column_stack([longitudes, latitudes])[::north]
     return np.vstack([edge, [180 * north, 90 * north], [-180 * north, 90 * north], edge[0]])

@@ -67,15 +67,19 @@ def mean_power(model: Any, places: Array, f: Any, t: Any) -> Array:
     return power.reshape(len(places), -1).mean(axis=1, dtype=np.float64)
 
 
-def power_and_error(model: Any, places: Array, f: Any, t: Any) -> Array:
-    """Return `mean_power` and its standard deviation in dB: the RMS over slots, by their power."""
+def power_and_error(model: Any, places: Array, f: Any, t: Any, weights: Any = 1.0) -> Array:
+    """Return `mean_power` and its standard deviation in dB: the RMS over slots, by their power.
+
+    In the standard deviation, each slot counts `weights` times.
+    """
     power, std = (
         part.reshape(len(places), -1).astype(np.float64)
         for part in model.predict_map(places, f, t, aggregate=True, return_std=True)
     )
-    total = power.sum(axis=1)
-    error = np.sqrt((power * std**2).sum(axis=1) / np.where(total > 0, total, np.nan))
-    return np.array([total / power.shape[1], error])
+    shares = power * weights
+    total = shares.sum(axis=1)
+    error = np.sqrt((shares * std**2).sum(axis=1) / np.where(total > 0, total, np.nan))
+    return np.array([power.mean(axis=1), error])
 
 
 def in_blocks(model: Any, pixels: Array, f: Any, t: Any) -> list[Array]:
