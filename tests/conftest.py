@@ -1,7 +1,9 @@
 """Settings and fixtures that all tests share."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -37,3 +39,29 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip(f"no measured data in {folder}; set SKTENSORCART_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Have the command write only its tables and model: the rest is most of a small run's time."""
+    from sktensorcart.cli import commands
+
+    blank = SimpleNamespace(savefig=Path.touch)
+    for name in ("draw_map", "draw_factors", "draw_route", "draw_labels", "draw_levels"):
+        monkeypatch.setattr(commands, name, lambda *_: blank)
+    for writer in ("commands.write_report", "exports.write_geotiff"):
+        with suppress(ImportError, AttributeError):
+            monkeypatch.setattr(f"sktensorcart.cli.{writer}", lambda *_, **__: None)
+
+
+@pytest.fixture
+def titles(monkeypatch):
+    """Collect the titles of the figures that are saved, which are built but not rendered."""
+    found = []
+
+    def note(figure, path):
+        found.append(figure.get_suptitle())
+        path.touch()
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", note)
+    return found

@@ -2,16 +2,23 @@
 
 import csv
 import json
+import re
 import runpy
 import sys
+from contextlib import redirect_stderr, redirect_stdout
+from io import StringIO
+from types import SimpleNamespace
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 from pyproj import Geod
 
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
-from sktensorcart.cli import commands, demo, main, tables, values
+from sktensorcart.cli import commands, main, tables, values
+from sktensorcart.cli.pictures import draw_map
 from sktensorcart.datasets import make_field_scene, make_masts_scene, make_moving_scene
 from sktensorcart.metrics import match_sources
 
@@ -92,17 +99,32 @@ def table(tmp_path):
     return write_logs(tmp_path, scene.Y, scene.sensors)
 
 
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """Drawing takes most of a small run's time."""
+def printed_rows(printed):
+    """Return the table's cells by heading. They are at least two spaces apart."""
+    heading, *lines = (re.split(r"\s{2,}", x.strip()) for x in printed.split("\n\n")[1].split("\n"))
+    return [dict(zip(heading, line, strict=False)) for line in lines]
 
-    class Blank:
-        def savefig(self, path):
-            path.write_bytes(b"")
 
-    for name in ("draw_map", "draw_factors"):
-        monkeypatch.setattr(commands, name, lambda *_: Blank())
-    monkeypatch.setattr("sktensorcart.cli.exports.write_geotiff", lambda *_, **__: None)
+@pytest.fixture(scope="module")
+def demos(tmp_path_factory):
+    """Run the demo both ways. Give each run's folder, printed text and figures, by file name."""
+    runs, savefig = {}, Figure.savefig
+    for mode in ("batch", "online"):
+        run = runs[mode] = SimpleNamespace(out=tmp_path_factory.mktemp(mode), figures={})
+
+        def keep(figure, path, run=run, render=mode == "batch"):
+            run.figures[path.name] = figure
+            return savefig(figure, path) if render else path.touch()
+
+        with (
+            patch.object(Figure, "savefig", keep),
+            redirect_stdout(StringIO()) as printed,
+            redirect_stderr(StringIO()) as errors,
+        ):
+            status = main(["demo", "--out", str(run.out), *["--online"] * (mode == "online")])
+        assert (status, errors.getvalue()) == (0, "")
+        run.printed = printed.getvalue()
+    return runs
 
 
 def test_thirty_logs_give_the_sources_of_the_array(run, tmp_path, out, no_pictures):
@@ -113,8 +135,10 @@ def test_thirty_logs_give_the_sources_of_the_array(run, tmp_path, out, no_pictur
     direct = StructuredCPCartographer().fit(scene.Y, sensors=sensors)
     rows, features = read_rows(out / "sources.csv"), read_features(out / "sources.geojson")
     assert len(rows) == direct.rank_ == load(out / "model.npz").rank_ == 4
+    saved = load(out / "model.npz")
+    numbers = match_sources(direct.factors_[1].T, saved.factors_[1].T)[1]
     for true, found in zip(*match_sources(scene.spectra.T, direct.factors_[1].T), strict=True):
-        row, bins = rows[found], np.flatnonzero(scene.spectra[:, true])
+        row, bins = rows[numbers[found]], np.flatnonzero(scene.spectra[:, true])
         assert metres_apart(row, direct.locations_[found]) < 1
         power = to_db(direct.factors_.spatial[:, found].max())
         assert float(row["power_db"]) == pytest.approx(power, abs=0.1)
@@ -125,16 +149,16 @@ def test_thirty_logs_give_the_sources_of_the_array(run, tmp_path, out, no_pictur
         assert float(row["duty_cycle"]) == pytest.approx(scene.activity[:, true].mean())
         assert row["loudest_sensor"] == f"s{scene.gains[:, true].argmax()}"
         place = [float(row["longitude"]), float(row["latitude"])]
-        assert features[found]["geometry"] == {"type": "Point", "coordinates": place}
+        assert features[numbers[found]]["geometry"] == {"type": "Point", "coordinates": place}
         assert f"{band[0]:.3f}-{band[1]:.3f}" in printed and f"{place[1]:.5f}" in printed
 
 
 @pytest.mark.parametrize("options", [[], ["--online"]])
 def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
-    run, tmp_path, out, options, monkeypatch
+    run, tmp_path, out, options, monkeypatch, no_pictures
 ):
-    drawn, draw = [], commands.draw_map
-    monkeypatch.setattr(commands, "draw_map", lambda *a: drawn.append(draw(*a)) or drawn[0])
+    drawn = []
+    monkeypatch.setattr(commands, "draw_map", lambda *a: drawn.append(draw_map(*a)) or Mock())
     spectra, activity = np.repeat(np.eye(5, 4), 4, axis=0), np.tile(np.eye(5, 4), (6, 1))
     scene = make_masts_scene(
         n_sites=2, spectra=spectra, activity=activity, switching=0.0, random_state=0
@@ -147,17 +171,16 @@ def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
     true = [scene.site_labels[round(10 * (float(row["peak_mhz"]) - 100)) // 4] for row in rows]
     assert sites == [int(label != true[0]) for label in true]
     assert [feature["properties"]["site"] for feature in features] == sites
-    heading, *lines = printed.split("\n\n")[1].splitlines()
-    assert heading.split()[:3] == ["site", "latitude", "longitude"]
-    assert [line[:4].strip() for line in lines] == ["0", "", "1", ""]
-    end = heading.index("source") + len("source")
-    assert [sites[int(line[:end].split()[-1])] for line in lines] == [0, 0, 1, 1]
+    shown = printed_rows(printed)
+    assert list(shown[0])[-4:] == ["site", "latitude", "longitude", "error"]
+    assert [cells.get("site") for cells in shown] == ["0", None, "1", None]
+    assert [sites[int(cells["source"])] for cells in shown] == [0, 0, 1, 1]
     ax = drawn[0].axes[0]
     assert [text.get_text() for text in ax.texts] == ["0 (2)", "1 (2)"] and len(ax.patches) == 2
 
 
-def test_the_demo_finds_its_own_sources_and_draws_them(run, out):
-    assert run("demo", "--out", out)[::2] == (0, "")
+def test_the_demo_finds_its_own_sources_and_draws_them(demos):
+    out = demos["batch"].out
     found, true = (
         sorted(read_rows(out / name), key=lambda row: row["low_mhz"])
         for name in ("sources.csv", "true-sources.csv")
@@ -171,7 +194,36 @@ def test_the_demo_finds_its_own_sources_and_draws_them(run, out):
     assert min(imread(out / name).std() for name in ("map.png", "factors.png")) > 0.05
 
 
-def test_online_writes_the_track_of_a_move(run, tmp_path, out):
+@pytest.mark.parametrize("mode", ["batch", "online"])
+def test_the_demo_is_numbered_as_first_heard_in_table_files_and_pictures(demos, mode):
+    run = demos[mode]
+    truth = sorted(read_rows(run.out / "true-sources.csv"), key=lambda row: row["first_heard"])
+    rows, shown = read_rows(run.out / "sources.csv"), printed_rows(run.printed)
+    assert list(shown[0])[:5] == ["source", "dB", "loudest at", "first", "last"]
+    assert max(map(len, run.printed.split("\n\n")[1].splitlines())) <= 100
+    model, (ax, *_) = load(run.out / "model.npz"), run.figures["map.png"].axes
+    ids = list(getattr(model, "source_ids_", range(4)))
+    markers = {text.get_text(): text.xy for text in ax.texts}
+    for n, (row, true) in enumerate(zip(rows, truth, strict=True)):
+        found, under = shown[2 * n : 2 * n + 2]
+        assert (row["source"], found["source"], under["source"]) == (str(n), str(n), "true")
+        for name in ("low_mhz", "high_mhz", "loudest_sensor", "first_heard", "last_heard"):
+            assert row[name] == true[name]
+        assert float(row["received_db"]) == pytest.approx(float(true["received_db"]), abs=0.3)
+        for cells, written in (found, row), (under, true):
+            assert cells["dB"] == f"{float(written['received_db']):.1f}"
+            assert cells["first"] == written["first_heard"][11:]
+            assert cells["latitude"] == f"{float(written['latitude']):.5f}"
+        places = (float(each[name]) for each in (row, true) for name in ("longitude", "latitude"))
+        assert float(under["error"][:-2]) == pytest.approx(EARTH.inv(*places)[2], abs=1)
+        used = np.flatnonzero(model.factors_.spectral[:, ids.index(n)] > 0.1)
+        assert 433.0875 + 0.025 * used[0] == pytest.approx(float(row["low_mhz"]), abs=1e-4)
+        assert np.linalg.norm(markers[str(n)] - model.locations_[ids.index(n)]) < 50
+    titles = {figure.get_suptitle() for figure in run.figures.values()}
+    assert titles == {"433.1 to 434.675 MHz  |  2025-06-01 12:00:00 to 12:33:10"}
+
+
+def test_online_writes_the_track_of_a_move(run, tmp_path, out, no_pictures):
     scene = make_moving_scene(
         n_slots=20, period=10, n_bins=16, n_sources=1, snr_db=np.inf, random_state=0
     )
@@ -185,14 +237,14 @@ def test_online_writes_the_track_of_a_move(run, tmp_path, out):
     assert max(metres_apart(rows[t], scene.locations[t, 0]) for t in (9, 19)) < move / 3
     line = read_features(out / "tracks.geojson")[0]["geometry"]["coordinates"]
     assert line == [[float(row["longitude"]), float(row["latitude"])] for row in rows]
-    assert read_rows(out / "sources.csv")[0]["latitude"] == rows[-1]["latitude"]
+    (last,) = read_rows(out / "sources.csv")
+    assert last["latitude"] == rows[-1]["latitude"]
+    assert (last["first_heard"], last["last_heard"]) == (rows[0]["time"], rows[-1]["time"])
 
 
-def test_online_lists_the_demos_sources_only_while_they_are_on(run, tmp_path, out, no_pictures):
-    scene = make_field_scene(random_state=1)
-    demo.write_campaign(scene, tmp_path)
-    assert run("map", tmp_path / "sensors.csv", "--online", "--out", out)[::2] == (0, "")
-    truth, rows = read_rows(tmp_path / "true-sources.csv"), read_rows(out / "tracks.csv")
+def test_online_lists_the_demos_sources_only_while_they_are_on(demos):
+    scene, out = make_field_scene(random_state=1), demos["online"].out
+    truth, rows = read_rows(out / "true-sources.csv"), read_rows(out / "tracks.csv")
     centres = np.array([float(each["low_mhz"]) + float(each["high_mhz"]) for each in truth])
     owners = [np.abs(centres - float(r["low_mhz"]) - float(r["high_mhz"])).argmin() for r in rows]
     listed = np.zeros_like(scene.activity, dtype=int)

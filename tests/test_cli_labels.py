@@ -14,9 +14,7 @@ TAGS = {"keys": np.array([35.0, 50.0]), "cat": np.array([150.0, 130.0])}
 
 
 @pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path: path.touch())
-
+def run(tmp_path, capsys):
     def run_map(heading, tags, *options, n_slots=6):
         rng, lines = np.random.default_rng(0), [f"When,Who,{heading},Reading"]
         for t, n in np.ndindex(n_slots, len(SENSORS)):
@@ -39,28 +37,32 @@ def miss(row, tag):
     return np.linalg.norm([float(row["x"]), float(row["y"])] - TAGS[tag])
 
 
-def test_a_transmitter_that_is_always_heard_is_found(run):
+def test_a_transmitter_that_is_always_heard_is_found(run, no_pictures):
     (row,), printed = run("note", ["keys"], n_slots=30)
     assert miss(row, "keys") < 15 and "label" not in row
     assert "Took time from 'When', sensor from 'Who', level from 'Reading'." in printed.out
 
 
-def test_each_label_is_a_source(run, tmp_path):
+def test_each_label_is_a_source(run, titles, tmp_path):
     rows, printed = run("tag", TAGS)
     assert [row["label"] for row in rows] == list(TAGS) and not printed.err
     assert max(miss(row, row["label"]) for row in rows) < 15
+    assert {(row["first_heard"][11:], row["last_heard"][11:]) for row in rows} == {
+        ("08:00:00", "08:05:00")
+    }
+    assert titles == ["Band not given  |  2025-03-14 08:00:00 to 08:05:00"] * 2
     spells = csv.DictReader((tmp_path / "activity.csv").read_text().splitlines())
     assert [(row["label"], row["duration_s"]) for row in spells] == [(t, "360.0") for t in TAGS]
 
 
-def test_a_stream_follows_one_label(run):
+def test_a_stream_follows_one_label(run, no_pictures):
     assert "--column label=Ding" in run("Ding", TAGS)[1].err
     assert "--label keys" in run("Ding", TAGS, "--column", "label=Ding", "--online")[1].err
     (row,), _ = run("Ding", TAGS, "--label", "cat", "--online", n_slots=3)
     assert row["label"] == "cat" and miss(row, "cat") < 15
 
 
-def test_a_lone_label_does_not_overrule_a_given_rank(run):
+def test_a_lone_label_does_not_overrule_a_given_rank(run, no_pictures):
     assert len(run("tag", ["keys"], "--rank", "2")[0]) == 2
     assert "--rank 2 does not apply" in run("tag", TAGS, "--rank", "2")[1].err
 

@@ -42,7 +42,7 @@ def test_a_route_is_told_by_its_content_and_gives_every_file(run, tmp_path):
         assert imread(tmp_path / "out" / name).std() > 0.05
 
 
-def test_each_label_is_a_source_and_the_most_heard_is_first(run, tmp_path):
+def test_each_label_is_a_source_and_the_most_heard_is_first(run, tmp_path, titles):
     heard = {"aa": drive(OTHER)[10:], "bb": drive(), "cc": drive()[:2]}
     rows, errors = run(write_wigle(tmp_path / "wigle.csv", heard))
     assert [(row["source"], row["label"], row["peak_mhz"]) for row in rows] == [
@@ -50,19 +50,22 @@ def test_each_label_is_a_source_and_the_most_heard_is_first(run, tmp_path):
         ("1", "aa", "2437.0"),
     ]
     assert miss(rows[0], SOURCE) < 15 and miss(rows[1], OTHER) < 15
+    assert [row["first_heard"][11:] for row in rows] == ["08:00:00", "08:00:50"]
+    assert [row["last_heard"][11:] for row in rows] == ["08:03:15"] * 2
+    assert titles == ["2437 MHz  |  2025-03-01 08:00:00 to 08:03:15"] * 2
     assert errors.count("warning") == 1 and "1 of 3 labels" in errors
     status, errors = run(tmp_path / "wigle.csv", "--rank", "3")
     assert status == 1 and "Each label" in errors
 
 
-def test_each_frequency_is_a_source(run, tmp_path):
+def test_each_frequency_is_a_source(run, tmp_path, no_pictures):
     table = [[*row, 4e8] for row in drive()] + [[*row, 8e8] for row in drive(OTHER)]
     rows, _ = run(write(tmp_path / "route.csv", [*HEADER, "frequency"], table))
     assert [row["peak_mhz"] for row in rows] == ["400.0", "800.0"]
     assert miss(rows[0], SOURCE) < 15 and miss(rows[1], OTHER) < 15
 
 
-def test_the_bins_of_a_sweep_are_not_each_a_source(run, tmp_path):
+def test_the_bins_of_a_sweep_are_not_each_a_source(run, tmp_path, titles):
     bins = np.arange(16)
     power = 1e-10 * np.random.default_rng(0).gamma(20, 1 / 20, (len(PLACES), len(bins)))
     for source, centre in ((SOURCE, 4), (OTHER, 11)):
@@ -73,11 +76,12 @@ def test_the_bins_of_a_sweep_are_not_each_a_source(run, tmp_path):
         for f, level in enumerate(spectrum)
     ]
     rows, _ = run(write(tmp_path / "route.csv", [*HEADER, "frequency"], table))
-    low, high = sorted(rows, key=lambda row: row["peak_mhz"])
+    low, high = rows
+    assert titles == ["433 to 433.375 MHz  |  2025-03-01 08:00:00 to 08:03:15"] * 2
     assert miss(low, SOURCE) < 15 and miss(high, OTHER) < 15
 
 
-def test_a_refusal_names_the_option_that_settles_it(run, tmp_path):
+def test_a_refusal_names_the_option_that_settles_it(run, tmp_path, no_pictures):
     table = [[*row, other] for row, other in zip(drive(), levels(OTHER), strict=True)]
     table[0][-1] = "lost"
     path = write(tmp_path / "route.csv", [*HEADER[:3], "A RSSI", "B RSSI"], table)
@@ -90,7 +94,7 @@ def test_a_refusal_names_the_option_that_settles_it(run, tmp_path):
 
 
 @pytest.mark.parametrize("spread", [0, 3])
-def test_levels_that_point_nowhere_give_a_warning(run, tmp_path, spread):
+def test_levels_that_point_nowhere_give_a_warning(run, tmp_path, spread, no_pictures):
     noise = np.random.default_rng(0).normal(-80, spread, len(PLACES))
     path = write(tmp_path / "route.csv", ["x", "y", "rssi"], np.column_stack([PLACES, noise]))
     assert "hardly fall with distance" in run(path)[1]

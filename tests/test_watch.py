@@ -7,7 +7,6 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import replace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,13 +14,18 @@ from matplotlib.image import imread
 from test_cli import read_rows, write_logs
 
 from sktensorcart import load
-from sktensorcart.cli import commands, main
+from sktensorcart.cli import main
 from sktensorcart.cli.watching import events
 from sktensorcart.datasets import make_moving_scene
 from sktensorcart.export.sources import Source
 
 T = 40
 OPTIONS = ["--noise-floor", "-50", "--eta", "2"]
+WITHOUT_PICTURES = """
+from sktensorcart.cli import main, watching
+watching.command._Watcher._draw = lambda self: None
+raise SystemExit(main())
+"""
 needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
 
@@ -51,8 +55,9 @@ class Site:
         for n in receivers:
             self.append(n, b"".join(self.rows[n][start:stop]))
 
-    def start(self, *options):
-        command = [sys.executable, "-m", "sktensorcart", *self.command, *options]
+    def start(self, *options, pictures=False):
+        program = ["-m", "sktensorcart"] if pictures else ["-c", WITHOUT_PICTURES]
+        command = [sys.executable, *program, *self.command, *options]
         with (self.folder / "printed").open("ab") as file:
             self.process = subprocess.Popen(command, stdout=file, stderr=file)
 
@@ -87,9 +92,7 @@ def site(tmp_path):
 
 
 @needs_signals
-def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, monkeypatch):
-    for name in ("draw_map", "draw_factors"):
-        monkeypatch.setattr(commands, name, Mock())
+def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, no_pictures):
     whole = site.folder / "whole"
     assert main(["map", str(site.table), "--online", "--out", str(whole), *OPTIONS]) == 0
     site.empty()
@@ -112,7 +115,7 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, monkeypatch)
     site.write(20, 25)
     site.logs[1].rename(site.folder / "1.log.1")
     site.write(25, T)
-    site.start("--wait", "1h")
+    site.start("--wait", "1h", pictures=True)
     site.wait_until(lambda: site.n_slots() == T)
     assert site.stop(signal.SIGTERM) == 0
     for path in (*whole.glob("*.csv"), *whole.glob("*.geojson")):

@@ -18,7 +18,7 @@ _MAP = """\
 Find the transmitters that a network of receivers, or one moving receiver,
 heard. Print them, and write:
 
-  sources.csv      position, error radius, band, power and duty cycle
+  sources.csv      position, error radius, band, level, first and last heard
   sources.geojson  the same, if the sensors have latitude and longitude
   map.png          the power, with sensors, sources and their 90% regions
   map.tif          the power and its standard deviation, for a GIS
@@ -52,7 +52,8 @@ Ctrl-C or SIGTERM saves and stops. The same command goes on from there, also
 after a crash. 'sktensorcart map --help' describes the files."""
 _DEMO = """\
 Simulate 30 receivers and 4 transmitters in a square kilometre. Write their
-rtl_power logs, sensors.csv and true-sources.csv, then map them as 'map' does."""
+rtl_power logs, sensors.csv and true-sources.csv, then map them as 'map' does,
+and print the truth under each source that is found."""
 
 
 class _Parser(ArgumentParser):
@@ -97,6 +98,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         "demo", help="write a simulated campaign, and map it", description=_DEMO
     )
     _add_output(demo)
+    demo.add_argument("--online", action="store_true", help="follow the sources slot by slot")
     demo.set_defaults(**vars(mapping.parse_args(["sensors.csv", "--out", "."])))
 
     options = parser.parse_args(argv)

@@ -5,16 +5,15 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from sktensorcart._typing import Array
 from sktensorcart.cli import demo, labels, routes, tables
 from sktensorcart.cli.console import columns_taken, counted, say
 from sktensorcart.cli.exports import write_exports
 from sktensorcart.cli.fitting import check_can_locate, check_levels, fit_at_once, follow
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
+from sktensorcart.cli.printed import printed_table
 from sktensorcart.cli.route_pictures import draw_labels, draw_levels, draw_route
+from sktensorcart.cli.titles import band_in_words, campaign_title, route_title
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign, read_campaign, read_sweep
@@ -27,6 +26,8 @@ _SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson", "regions.geojso
 RESULTS = _ALWAYS + _SOMETIMES
 _READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "missing", "dayfirst", "encoding")
 _DEMO_SEED = 1
+_NOT_OF_ROUTES = ("duty",)  # one receiver that moves cannot tell off from out of range
+_LEGEND = "dB is its level in one bin where it is loudest. Error is the reach of the 90% region."
 _MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
 
 
@@ -47,13 +48,12 @@ def run_demo(options: Namespace) -> None:
     demo.check_no_campaign(options.out)
     check_targets(options.out, RESULTS)
     with staged(options.out) as stage:
-        degrees = demo.write_campaign(make_field_scene(random_state=_DEMO_SEED), stage)
-        campaign = _read(stage / demo.SENSORS, options)
-        assert campaign.projection is not None
-        written = _map(campaign, options, stage, campaign.projection.to_xy(*degrees))
+        truth = demo.write_campaign(make_field_scene(random_state=_DEMO_SEED), stage)
+        written = _map(_read(stage / demo.SENSORS, options), options, stage, truth)
     _report_files(options.out, written)
     say(f"The simulated truth is in {demo.TRUTH}. To map these logs yourself:")
-    say(f'  sktensorcart map "{options.out / demo.SENSORS}" --out "{options.out}"')
+    online = " --online" * options.online
+    say(f'  sktensorcart map "{options.out / demo.SENSORS}"{online} --out "{options.out}"')
 
 
 def refuse_table_options(options: Namespace) -> None:
@@ -84,14 +84,14 @@ def _map_route(options: Namespace, stage: Path) -> list[str]:
     if not rows:
         say("No sources found. If one is known to be there, give --rank 1.")
     elif len(campaigns) > 1:
-        _print_separate_sources(rows)
+        _print_separate_sources(rows, _NOT_OF_ROUTES)
     else:
-        _print_sources(rows, result)
+        _print_sources(rows, result, printed_table(rows, _NOT_OF_ROUTES))
     _write_tables(rows, result, campaigns[0], stage)
     write_exports(stage, result, campaigns[0], route)
     save(result.model, stage / "model.npz")
     draw_route(result, route, campaigns).savefig(stage / "map.png")
-    draw_levels(result, campaigns).savefig(stage / "factors.png")
+    draw_levels(result, campaigns, route_title(route)).savefig(stage / "factors.png")
     return _written(stage)
 
 
@@ -132,9 +132,8 @@ def _print_campaign(campaign: Campaign) -> None:
     bins = counted(n_bins, "bin")
     if campaign.labels:
         bins = counted(n_bins, "label")
-    elif np.isfinite(campaign.frequencies).all():
-        ends = dict.fromkeys(f"{hertz / 1e6:.10g}" for hertz in campaign.frequencies[[0, -1]])
-        bins += f" ({' to '.join(ends)} MHz)"
+    elif band := band_in_words(campaign.frequencies):
+        bins += f" ({band})"
     slots, stamps = counted(n_slots, "slot"), tables.time_stamps(campaign)
     if stamps[0] is not None:
         slots += f" ({stamps[0]} to {stamps[-1]})"
@@ -144,7 +143,7 @@ def _print_campaign(campaign: Campaign) -> None:
 
 
 def _map(
-    campaign: Campaign, options: Namespace, stage: Path, truth: Array | None = None
+    campaign: Campaign, options: Namespace, stage: Path, truth: list[tables.Row] | None = None
 ) -> list[str]:
     """Fit, print the sources, and write the results to `stage`; return the files' names."""
     check_can_locate(campaign)
@@ -158,11 +157,15 @@ def _map(
     check_levels(campaign)
     result = (follow if options.online else fit_at_once)(campaign, options)
     rows = [tables.source_row(source, campaign) for source in result.sources]
-    _print_sources(rows, result)
+    shown = demo.beside_truth(rows, truth, campaign.projection) if truth else rows
+    _print_sources(rows, result, printed_table(shown))
+    if truth:
+        say("Under each source is the truth. Its error is how far from it the source was placed.")
     _write_tables(rows, result, campaign, stage)
     write_exports(stage, result, campaign)
     save(result.model, stage / "model.npz")
-    draw_map(result, campaign, options.names, truth).savefig(stage / "map.png")
+    true_places = demo.positions(truth, campaign.projection) if truth else None
+    draw_map(result, campaign, options.names, true_places).savefig(stage / "map.png")
     draw_factors(result, campaign).savefig(stage / "factors.png")
     return _written(stage)
 
@@ -173,12 +176,12 @@ def _map_labels(campaign: Campaign, options: Namespace, stage: Path) -> list[str
     if len(rows) > 1:
         _print_separate_sources(rows)
     else:
-        _print_sources(rows, result)
+        _print_sources(rows, result, printed_table(rows))
     _write_tables(rows, result, campaign, stage)
     write_exports(stage, result, campaign)
     save(result.model, stage / "model.npz")
     draw_labels(result, campaign, options.names).savefig(stage / "map.png")
-    draw_levels(result, campaigns).savefig(stage / "factors.png")
+    draw_levels(result, campaigns, campaign_title(campaign)).savefig(stage / "factors.png")
     return _written(stage)
 
 
@@ -186,7 +189,7 @@ def _written(stage: Path) -> list[str]:
     return sorted(name for name in RESULTS if (stage / name).exists())
 
 
-def _print_sources(rows: list[tables.Row], result: Result) -> None:
+def _print_sources(rows: list[tables.Row], result: Result, table: list[str]) -> None:
     if not rows:
         say("No sources found.")
         if not result.stream:
@@ -201,22 +204,18 @@ def _print_sources(rows: list[tables.Row], result: Result) -> None:
         say(f"{found}, shown as last heard.")
     else:
         say(f"{found}, with a path-loss exponent of {result.model.eta_:.1f}.")
-    for line in ("", *tables.printed_table(rows), ""):
+    for line in (*table, _LEGEND):
         say(line)
-    say("Error is the reach of the 90% region. Power is the peak in one bin, taken back to 1 m.")
-    if result.stream and result.model.eta is None:
-        say("Each window has its own path-loss exponent: give --eta to compare powers.")
     if len(result.spectra) == 1 and len(rows) > 1 and result.model.rank == "auto":
         say("In one bin, a source that moves or fades counts as several: give --rank if you can.")
 
 
-def _print_separate_sources(rows: list[tables.Row]) -> None:
+def _print_separate_sources(rows: list[tables.Row], without: tuple[str, ...] = ()) -> None:
     say(f"Found {counted(len(rows), 'source')}, each from its own readings, the most heard first.")
-    for line in ("", *tables.printed_table(rows[:_MOST_PRINTED]), ""):
+    for line in (*printed_table(rows[:_MOST_PRINTED], without), _LEGEND):
         say(line)
     if len(rows) > _MOST_PRINTED:
         say(f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv.")
-    say("Error is the reach of the 90% region. Power is the level taken back to 1 m.")
     if "label" not in rows[0]:
         say("If one transmitter hops between these frequencies, give --column frequency=")
     say("model.npz is the model of source 0. For another's, give its --label or --band.")

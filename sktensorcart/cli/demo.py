@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.tables import write_csv
+from sktensorcart.cli.tables import Row, write_csv
 from sktensorcart.datasets import Scene
 from sktensorcart.io import Projection
+from sktensorcart.metrics import match_sources
 from sktensorcart.units import to_db
 
 SENSORS = "sensors.csv"
@@ -27,8 +28,8 @@ def check_no_campaign(out: Path) -> None:
         raise ValueError(f"The demo would overwrite {table}. Choose another --out.")
 
 
-def write_campaign(scene: Scene, folder: Path) -> tuple[Array, Array]:
-    """Write the logs, the sensors table and the truth; return the true latitudes and longitudes."""
+def write_campaign(scene: Scene, folder: Path) -> list[Row]:
+    """Write the logs, the sensors table and the truth; return the rows of the truth."""
     projection = Projection.around(*np.array(_CENTRE)[:, None])
     middle = scene.grid.mean(axis=0)
     (folder / _LOGS).mkdir()
@@ -38,16 +39,41 @@ def write_campaign(scene: Scene, folder: Path) -> tuple[Array, Array]:
         _write_rtl_power(folder / row["file"], power)
     write_csv(folder / SENSORS, ["name", "latitude", "longitude", "file"], sensors)
 
-    latitude, longitude = projection.to_latlon(scene.locations - middle)
-    truth = _places(latitude, longitude)
+    truth = _places(*projection.to_latlon(scene.locations - middle))
     for source, row in enumerate(truth):
         bins = np.flatnonzero(scene.spectra[:, source])
         row["low_mhz"] = (_FIRST_BIN + (bins[0] - 0.5) * _STEP) / 1e6
         row["high_mhz"] = (_FIRST_BIN + (bins[-1] + 0.5) * _STEP) / 1e6
         row["power_db"] = round(float(to_db(scene.powers[source])), 2)
         row["duty_cycle"] = scene.activity[:, source].mean()
+        row["received_db"] = round(float(to_db(scene.gains[:, source].max())), 2)
+        row["loudest_sensor"] = sensors[scene.gains[:, source].argmax()]["name"]
+        times = _START + np.flatnonzero(scene.activity[:, source]) * _SWEEP
+        row["first_heard"], row["last_heard"] = str(times[0]), str(times[-1])
     write_csv(folder / TRUTH, list(truth[0]), truth)
-    return latitude, longitude
+    return truth
+
+
+def positions(rows: list[Row], projection: Projection | None) -> Array:
+    """Return the places of `rows` in metres, ``(R, 2)``."""
+    assert projection is not None
+    return projection.to_xy(*np.array([[row["latitude"], row["longitude"]] for row in rows]).T)
+
+
+def beside_truth(found: list[Row], truth: list[Row], projection: Projection | None) -> list[Row]:
+    """Put under each row the true source of the same band, with their distance as its error."""
+    bands = ([[row["low_mhz"], row["high_mhz"]] for row in rows] for rows in (found, truth))
+    pairs = dict(zip(*match_sources(*bands), strict=True))
+    rows = []
+    for n, row in enumerate(found):
+        rows.append(row)
+        if n in pairs:
+            true = truth[pairs[n]]
+            miss = np.linalg.norm(np.subtract(*positions([row, true], projection)))
+            rows.append(true | {"source": "true", "error_radius_m": miss})
+    missed = (row for n, row in enumerate(truth) if n not in pairs.values())
+    rows += [row | {"source": "missed", "error_radius_m": None} for row in missed]
+    return [row | {"site": n} for n, row in enumerate(rows)]  # so that none are grouped
 
 
 def _places(latitude: Array, longitude: Array) -> list[dict]:

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.cli.numbering import number_fit, number_newcomers
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.online import OnlineCartographer
@@ -17,6 +18,7 @@ from sktensorcart.export.result import Result, Stream, Track, describe_fit
 from sktensorcart.export.sources import (
     Source,
     describe_newest,
+    heard_during,
     sensors_with_readings,
     slots_with_readings,
     with_lasting_sites,
@@ -73,6 +75,7 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     """Find sources that stay in place."""
     model = StructuredCPCartographer(**_parameters(options), verbose=options.progress)
     model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
+    number_fit(model, slots_with_readings(campaign.tensor))
     return describe_fit(model, campaign)
 
 
@@ -81,9 +84,12 @@ def start_stream(options: Namespace) -> OnlineCartographer:
     return OnlineCartographer(**_parameters(options))
 
 
-def follow_slot(model: OnlineCartographer, campaign: Campaign, slot: Array) -> list[Source]:
-    """Take one slot, ``(N, F)``, and return the sources that are on in it, by id."""
+def follow_slot(
+    model: OnlineCartographer, campaign: Campaign, slot: Array, n_known: int
+) -> list[Source]:
+    """Take one slot, ``(N, F)``, and return the sources on in it; `n_known` were heard before."""
     model.partial_fit(slot, sensors=campaign.sensors)
+    number_newcomers(model, n_known)
     return sorted(describe_newest(model, campaign, slot), key=lambda source: source.id)
 
 
@@ -96,13 +102,14 @@ def follow(campaign: Campaign, options: Namespace) -> Result:
     # Empty slots are skipped, or a long gap would flush the window and the last map with it.
     slots = np.flatnonzero(read).tolist()
     for slot in tqdm(slots, "Following", unit=" slots", disable=not options.progress):
-        for source in follow_slot(model, campaign, tensor[:, :, slot]):
+        for source in follow_slot(model, campaign, tensor[:, :, slot], len(heard)):
             heard[source.id][slot] = source
         windows[slot:] = model.window_
         if model.changed_:
             cuts.append(slot)
     tracks = [heard[number] for number in sorted(heard)]
-    sources = [replace(track[max(track)], duty_cycle=len(track) / len(slots)) for track in tracks]
+    lasts = [replace(track[max(track)], duty_cycle=len(track) / len(slots)) for track in tracks]
+    sources = [heard_during(last, campaign.times[list(heard[last.id])]) for last in lasts]
     stream = Stream(tracks, windows, np.array(cuts, np.intp))
     return stream_result(model, with_lasting_sites(sources), stream, read, tensor.shape[1])
 

@@ -13,7 +13,7 @@ from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted
 from sktensorcart.cli.fitting import fit_at_once
 from sktensorcart.export.result import Result
-from sktensorcart.export.sources import Source, slots_with_readings
+from sktensorcart.export.sources import Source, heard_during, slots_with_readings
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed
 from sktensorcart.units import from_db, to_db
@@ -65,10 +65,11 @@ def locate(campaign: Campaign, options: Namespace) -> tuple[Result, list[Campaig
         del parts[name]
     result, campaigns = fit_each(list(parts.values()), options)
     n_read = slots_with_readings(campaign.tensor).sum()
-    heard = {
-        name: (~np.isnan(campaign.tensor[:, f])).any(axis=0).sum() for f, name in enumerate(names)
-    }
-    sources = [replace(s, duty_cycle=heard[s.label or ""] / n_read) for s in result.sources]
+    sources = []
+    for source in result.sources:
+        on = slots_with_readings(campaign.tensor[:, [names.index(source.label or "")]])
+        timed = heard_during(source, campaign.times[on])
+        sources.append(replace(timed, duty_cycle=on.sum() / n_read))
     return replace(result, sources=sources), campaigns
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted
+from sktensorcart.cli.titles import campaign_title
 from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign
 from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
@@ -20,7 +21,7 @@ _ROOMY_LANE, _TIGHT_LANE, _PAGE, _TALLEST = 0.45, 0.14, 7.0, 30.0
 
 def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | None) -> Any:
     """Return the figure of the map; a stream's is of its last window, under all the tracks."""
-    figure = new_figure(7.5, 6.8, "compressed")
+    figure = new_figure(7.5, 7.0, "compressed", campaign_title(campaign))
     ax, model = figure.subplots(), result.model
     tracks = result.stream.tracks if result.stream else []
     paths = [np.array([source.position[:2] for source in track.values()]) for track in tracks]
@@ -39,11 +40,12 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
     return figure
 
 
-def draw_factors(result: Result, campaign: Campaign) -> Any:
+def draw_factors(result: Result, campaign: Campaign, title: str | None = None) -> Any:
     """Return the figure of spectra and activity, with a stream's window below."""
     count, stream = len(result.sources), result.stream
     lanes = min(max(_ROOMY_LANE * count, 1.5), max(_TIGHT_LANE * count, _PAGE), _TALLEST)
-    figure = new_figure(11, lanes + (3.2 if stream else 1.2), "constrained")
+    title = title or campaign_title(campaign)
+    figure = new_figure(11, lanes + (3.5 if stream else 1.5), "constrained", title)
     layout, heights = ("sa;.w", [lanes, 1.4]) if stream else ("sa", [lanes])
     axes = figure.subplot_mosaic(layout, width_ratios=[2, 3], height_ratios=heights)
     ids = [source.id for source in result.sources]
@@ -60,9 +62,11 @@ def draw_factors(result: Result, campaign: Campaign) -> Any:
     return figure
 
 
-def new_figure(width: float, height: float, layout: str) -> Any:
+def new_figure(width: float, height: float, layout: str, title: str = "") -> Any:
     """Return an empty figure of this size in inches."""
-    return require("matplotlib.figure", "plot").Figure((width, height), _DPI, layout=layout)
+    figure = require("matplotlib.figure", "plot").Figure((width, height), _DPI, layout=layout)
+    figure.suptitle(title, weight="bold")
+    return figure
 
 
 def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Result) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.cli.labels import distances, levels_at_places
 from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
+from sktensorcart.cli.titles import campaign_title, route_title
 from sktensorcart.export.result import Result
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route, first_visits
@@ -21,7 +22,7 @@ _MOST_NAMES = 6  # more labels would hide the route; their numbers are in source
 
 def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
     """Return the figure of the route and its sources, over the map if one fit gave them all."""
-    figure = new_figure(7.5, 6.8, "compressed")
+    figure = new_figure(7.5, 7.0, "compressed", route_title(route))
     ax, sources = figure.subplots(), result.sources
     shown = [route.positions[:, :2], *(source.position[None, :2] for source in sources)]
     if len(sources) <= _MOST_NAMES:
@@ -51,7 +52,7 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
 
 def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
     """Return the figure of fixed sensors and each label's source, over the map of the first."""
-    figure = new_figure(7.5, 6.8, "compressed")
+    figure = new_figure(7.5, 7.0, "compressed", campaign_title(campaign))
     ax, sources = figure.subplots(), result.sources
     locations = np.array([source.position for source in sources])
     extent = surrounding(np.vstack([campaign.sensors[:, :2], locations[:, :2]]))
@@ -73,13 +74,15 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
     return figure
 
 
-def draw_levels(result: Result, campaigns: list[Campaign]) -> Any:
+def draw_levels(result: Result, campaigns: list[Campaign], title: str) -> Any:
     """Return the figure of level against distance, since a source of one bin has no spectrum."""
     if campaigns[0].tensor.shape[1] > 1 or len(result.sources) != len(campaigns):
-        return draw_factors(result, campaigns[0])
+        return draw_factors(result, campaigns[0], title)
     count = min(len(campaigns), _MOST_PANELS)
     down, across = -(-count // _ACROSS), min(count, _ACROSS)
-    figure = new_figure(max(3.0 * across, 6), max(2.6 * down, 4), "constrained")
+    if count < len(campaigns):
+        title += f"\nThe {count} most heard of {len(campaigns):,} sources"
+    figure = new_figure(max(3.0 * across, 7.5), max(2.6 * down, 4) + 0.3, "constrained", title)
     for n, (source, campaign) in enumerate(zip(result.sources[:count], campaigns, strict=False)):
         ax = figure.add_subplot(down, across, n + 1, xscale="log")
         ax.plot(distances(source, campaign), levels_at_places(campaign), ".", ms=4, alpha=0.7)
@@ -89,8 +92,6 @@ def draw_levels(result: Result, campaigns: list[Campaign]) -> Any:
         ax.set_title(f"Source {source.id}{name}", size="medium", **LITERAL)
     figure.supxlabel("Distance from the source (m)", size="medium")
     figure.supylabel("Level (dB)", size="medium")
-    if count < len(campaigns):
-        figure.suptitle(f"The {count} most heard of {len(campaigns):,} sources")
     return figure
 
 

@@ -1,15 +1,18 @@
 """Locate the transmitters that one moving receiver heard."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
 from sktensorcart.cli.console import columns_taken, counted, say
 from sktensorcart.cli.labels import as_one_source, fit_each
 from sktensorcart.export.result import Result
+from sktensorcart.export.sources import heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.reader import load_route
 from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.units import from_db
 
 _READ_OPTIONS = ("missing", "label", "band", "period", "timezone", "unit", "dayfirst", "encoding")
 _NOT_FOR_ROUTES = ("online", "slot", "bin_width")
@@ -56,7 +59,22 @@ def locate(route: Route, options: Namespace) -> tuple[Result, list[Campaign]]:
         settings["rank"] = 1
     if options.noise_floor is None and settings["rank"] != "auto":
         settings["noise_floor"] = 0.0  # a route logs only what it heard
-    return fit_each([route.campaign(group) for group in groups], Namespace(**settings))
+    result, campaigns = fit_each([route.campaign(each) for each in groups], Namespace(**settings))
+    return _with_times(result, route, campaigns), campaigns
+
+
+def _with_times(result: Result, route: Route, campaigns: list[Campaign]) -> Result:
+    """Time each source by the readings of its strongest bin that stand 3 dB above the floor."""
+    bins = {(each.label, str(each.frequency)): each for each in route.bins}
+    floor = np.median(result.model.noise_floor_) if len(campaigns) == 1 else 0.0
+    sources = []
+    for n, source in enumerate(result.sources):
+        campaign = campaigns[n if len(campaigns) > 1 else 0]
+        # As text, an unknown frequency equals itself.
+        rows = bins[source.label, str(campaign.frequencies[source.spectrum.argmax()])].rows
+        heard = rows[from_db(route.levels[rows]) > 2 * floor]
+        sources.append(heard_during(source, route.times[heard]))
+    return replace(result, sources=sources)
 
 
 def _is_sweep(route: Route) -> bool:

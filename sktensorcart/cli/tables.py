@@ -1,4 +1,4 @@
-"""Sources and tracks as rows: on the terminal, in CSV and in GeoJSON."""
+"""Sources and tracks as rows, in CSV and in GeoJSON."""
 
 import csv
 import json
@@ -19,7 +19,6 @@ from sktensorcart.plotting.common import printable
 Row = dict[str, Any]  # None is a value that is not known
 
 _DECIMALS = {"latitude": 7, "longitude": 7, "x": 3, "y": 3, "z": 3}
-_PLACE = ("latitude", "longitude", "x (m)", "y (m)", "z (m)", "error (m)")  # printed headings
 _MEASURES = {
     "error_radius_m": 3,
     "low_mhz": 6,
@@ -28,6 +27,7 @@ _MEASURES = {
     "power_db": 2,
     "received_db": 2,
 }
+_HEARD = ("first_heard", "last_heard")
 _NAMES = ("loudest_sensor", "label")
 # Names that a spreadsheet would show as another number, or as a date or time
 _REWRITTEN = re.compile(
@@ -45,7 +45,8 @@ def position_columns(campaign: Campaign) -> list[str]:
 
 def source_columns(campaign: Campaign) -> list[str]:
     """Name the columns of sources.csv."""
-    return [*_sighting_columns(campaign), "duty_cycle", "site"] + ["label"] * bool(campaign.labels)
+    label = ["label"] * bool(campaign.labels)
+    return [*_sighting_columns(campaign), "duty_cycle", "site", *label, *_HEARD]
 
 
 def track_columns(campaign: Campaign) -> list[str]:
@@ -68,6 +69,12 @@ def position_row(position: Array, campaign: Campaign) -> Row:
 
 def source_row(source: Source, campaign: Campaign) -> Row:
     """Return the row of one source."""
+    ends = np.array([source.first_heard, source.last_heard], dtype="datetime64[us]")
+    heard = dict(zip(_HEARD, time_stamps(campaign, ends), strict=True))
+    return _sighting_row(source, campaign) | heard
+
+
+def _sighting_row(source: Source, campaign: Campaign) -> Row:
     megahertz = np.divide(source.band, 1e6)
     measures = (source.error_radius, *megahertz, source.power_db, source.received_db)
     return {
@@ -88,25 +95,16 @@ def track_rows(track: Track, campaign: Campaign) -> list[Row]:
 
 def track_row(stamp: str | None, slot: int, source: Source, campaign: Campaign) -> Row:
     """Return the row of one source in one slot."""
-    return {"time": stamp, "slot": slot} | source_row(source, campaign)
+    return {"time": stamp, "slot": slot} | _sighting_row(source, campaign)
 
 
-def time_stamps(campaign: Campaign) -> list[str | None]:
-    """Write the slots' times in ISO 8601, with fractions of a second only if there are any."""
-    times = campaign.times
-    unit: Any = "s" if (times.astype("datetime64[s]") == times).all() else "us"
+def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:
+    """Write `times`, or the slots', in ISO 8601, with fractions of a second if any has one."""
+    times = campaign.times if times is None else times
+    whole = not any((x > x.astype("datetime64[s]")).any() for x in (times, campaign.times))
+    unit: Any = "s" if whole else "us"
     stamps = np.datetime_as_string(times, unit, "UTC" if campaign.utc else "naive")
     return [None if stamp == "NaT" else str(stamp) for stamp in stamps]
-
-
-def printed_table(rows: list[Row]) -> list[str]:
-    """Lay out the rows of sources for a terminal, site by site if any share one."""
-    shared = len({row["site"] for row in rows}) < len(rows)
-    cells = _cells_by_site(rows) if shared else [_cells(row) for row in rows]
-    lines = [list(cells[0]), *(list(row.values()) for row in cells)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    widths[-1] = 0  # names stay to the left
-    return ["  ".join(map(str.rjust, line, widths)) for line in lines]
 
 
 def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
@@ -189,43 +187,3 @@ def _inert(value: Any) -> Any:
         f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part
         for part in printable(value).split(";")
     )
-
-
-def in_words(row: Row) -> str:
-    """Give a source's place, error and band in one phrase."""
-    cells = _cells(row)
-    place = ", ".join(cells[name] for name in _PLACE[:-1] if name in cells)
-    band = "" if row["low_mhz"] is None else f", {cells['band (MHz)']} MHz"
-    return f"{place} (error {cells['error (m)']} m){band}, loudest at {cells['loudest at']}"
-
-
-def _cells_by_site(rows: list[Row]) -> list[dict[str, str]]:
-    """List each site's carriers by frequency, and do not repeat its number or place."""
-    table, above = [], None
-    for row in sorted(rows, key=lambda row: (row["site"], row["peak_mhz"] or 0.0)):
-        cells = _cells(row)
-        place = {"site": str(row["site"])} | {name: cells[name] for name in cells if name in _PLACE}
-        table.append(place | cells | dict.fromkeys(place if place == above else (), ""))
-        above = place
-    return table
-
-
-def _cells(row: Row) -> dict[str, str]:
-    def shown(name: str, form: str) -> str:
-        return "-" if row[name] is None else format(row[name], form)
-
-    cells = {"source": str(row["source"])}
-    cells |= {"label": printable(row["label"])} if "label" in row else {}
-    cells |= {name: shown(name, ".5f") for name in ("latitude", "longitude") if name in row}
-    cells |= {f"{name} (m)": shown(name, ".1f") for name in "xyz" if name in row}
-    band = "-"
-    if row["low_mhz"] is not None:
-        form = ".6f" if 0 < row["high_mhz"] - row["low_mhz"] < 0.01 else ".3f"
-        band = "-".join(dict.fromkeys([shown("low_mhz", form), shown("high_mhz", form)]))
-    return cells | {
-        "error (m)": shown("error_radius_m", ".0f" if (row["error_radius_m"] or 0) > 10 else ".1f"),
-        "band (MHz)": band,
-        "power (dB)": shown("power_db", ".1f"),
-        "duty": shown("duty_cycle", ".0%"),
-        "loudest at": printable(row["loudest_sensor"]),
-    }

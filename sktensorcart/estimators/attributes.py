@@ -13,6 +13,8 @@ from sktensorcart.solvers.solution import Solution
 class Factors(NamedTuple):
     """The CP factors of the propagation tensor X, strongest source first.
 
+    In a batch model that the command saved, they are in the order of its ``sources.csv``.
+
     Attributes
     ----------
     spatial : ndarray of shape (P, R)

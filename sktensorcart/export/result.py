@@ -9,7 +9,9 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.export.sources import (
     Source,
     describe_sources,
+    heard_during,
     sensors_with_readings,
+    slots_heard,
     slots_with_readings,
 )
 from sktensorcart.io import Campaign
@@ -42,4 +44,6 @@ def describe_fit(model: Any, campaign: Campaign) -> Result:
     read = slots_with_readings(campaign.tensor)
     _, spectra, activity = model.factors_
     sources = describe_sources(model, campaign, read, sensors_with_readings(campaign.tensor))
+    on = slots_heard(model, read)
+    sources = [heard_during(each, campaign.times[on[:, r]]) for r, each in enumerate(sources)]
     return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))

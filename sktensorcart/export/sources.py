@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import lil_array
 from scipy.sparse.csgraph import connected_components
 
@@ -33,6 +34,8 @@ class Source:
     duty_cycle: float
     site: int = 0  # in a track, the lowest id at the source's place in that slot
     label: str | None = None
+    first_heard: int | None = None  # microseconds since 1970, on the campaign's clock
+    last_heard: int | None = None
 
     @property
     def error_radius(self) -> float:
@@ -48,6 +51,19 @@ def slots_with_readings(tensor: Array) -> Mask:
 def sensors_with_readings(tensor: Array) -> Mask:
     """Tell which sensors, ``(N,)``, read anything in a tensor or in one slot."""
     return np.array([not np.isnan(readings).all() for readings in tensor])
+
+
+def slots_heard(model: Any, read: Mask) -> Mask:
+    """Tell in which of the slots with readings each source is on, ``(T, R)``."""
+    # A component that only fills a given rank has no gains, and an activity of 1.
+    return (model.factors_.temporal > ON) & read[:, None] & model.gains_.any(axis=0)
+
+
+def heard_during(source: Source, times: NDArray[np.datetime64]) -> Source:
+    """Return `source` as first and last heard at the earliest and latest known `times`."""
+    known = times[~np.isnat(times)].astype("datetime64[us]").astype(np.int64)
+    first, last = (int(known.min()), int(known.max())) if known.size else (None, None)
+    return replace(source, first_heard=first, last_heard=last)
 
 
 def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) -> list[Source]:

@@ -27,7 +27,7 @@ from sktensorcart.units import to_db
 SOURCE_COLOUR = "#e4321b"
 _BRIGHTEST = 99.5  # percentile: the few pixels on a source would take half of the colours
 _ROOMY = 12  # sites that fit on a map at full size; more are drawn smaller and fainter
-_MOST_LABELS = 50  # more would hide the map; the strongest sites come first
+_MOST_LABELS = 50  # more would hide the map
 
 
 class MapDisplay(Display):

@@ -19,9 +19,10 @@ from sktensorcart.cli.console import columns_taken, complain, counted, say
 from sktensorcart.cli.fitting import check_can_locate, check_levels, follow_slot, start_stream
 from sktensorcart.cli.folder import check_targets
 from sktensorcart.cli.labels import as_one_source
+from sktensorcart.cli.printed import in_words
 from sktensorcart.cli.watching import events, results
 from sktensorcart.cli.watching.state import Moment, State, Store
-from sktensorcart.export.sources import Source
+from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
 from sktensorcart.io.messages import listed, quoted
@@ -143,12 +144,14 @@ class _Watcher:
         if not state.n_read:
             self._lines += columns_taken(state.position.files[0].columns)
             tables.write_csv(self._store.tracks, columns, [])
-        heard = follow_slot(self._model, campaign, power)
+        n_known = 1 + max((each.last.id for each in state.sightings), default=-1)
+        heard = follow_slot(self._model, campaign, power, n_known)
+        heard = [heard_during(source, campaign.times[:1]) for source in heard]
         rows = [tables.track_row(stamp, state.n_slots, source, campaign) for source in heard]
         tables.append_csv(self._store.tracks, columns, rows)
         state.n_read += 1
         for event, source in events.note(state.sightings, heard, state.n_read):
-            place = tables.in_words(tables.source_row(source, campaign))
+            place = in_words(tables.source_row(source, campaign))
             self._lines.append(f"{stamp}  source {source.id} {event} {place}")
         self._report_receivers(stamp, power)
         self._check_levels(power)

@@ -1,7 +1,7 @@
 """Tell when a source appears, moves or goes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import chi2
@@ -50,6 +50,7 @@ def _hear_again(known: Sighting, source: Source, slot: int) -> str | None:
     known.n_in_a_row = 1 if pause else known.n_in_a_row + 1
     if known.n_in_a_row >= _FIRST_PATIENCE:  # It is steady now, so a silence is news again.
         known.patience = _FIRST_PATIENCE
+    source = replace(source, first_heard=known.last.first_heard)
     known.last, known.last_slot, known.n_heard = source, slot, known.n_heard + 1
     if known.gone:
         known.gone, known.settled, known.n_elsewhere = False, source, 0

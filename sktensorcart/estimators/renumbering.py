@@ -1,0 +1,48 @@
+"""Give a fitted model's sources other numbers, and change nothing else."""
+
+from dataclasses import replace
+
+from sktensorcart._typing import Indices
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.solvers.solution import number_sites
+
+
+def reorder_sources(model: StructuredCPCartographer, order: Indices) -> None:
+    """Make source ``order[r]`` column r of `model`."""
+    fit = model._fitted
+    gain_map, posterior_map = (
+        replace(each, fields=tuple(each.fields[column] for column in order))
+        for each in (fit.gain_map, fit.posterior_map)
+    )
+    model._result = replace(
+        fit,
+        site_labels=number_sites(fit.site_labels[order]),
+        components=number_sites(fit.components[order]),
+        grid_indices=fit.grid_indices[order],
+        powers=fit.powers[order],
+        gains=fit.gains[:, order],
+        spectra=fit.spectra[:, order],
+        activity=fit.activity[:, order],
+        locations=None if fit.locations is None else fit.locations[order],
+        covariances=None if fit.covariances is None else fit.covariances[order],
+        reader=fit.reader.select(order),
+        gain_map=gain_map,
+        posterior_map=gain_map if fit.posterior_map is fit.gain_map else posterior_map,
+    )
+
+
+def rename_sources(model: OnlineCartographer, new_ids: dict[int, int]) -> None:
+    """Give some of a stream's sources `new_ids`. Any that had those take the ones set free."""
+    if all(old == new for old, new in new_ids.items()):
+        return
+    taken, freed = set(new_ids.values()), set(new_ids)
+    ids = new_ids | dict(zip(sorted(taken - freed), sorted(freed - taken), strict=True))
+    window = model._window
+    window.follower.tracks = [
+        track._replace(ids=tuple(ids.get(old, old) for old in track.ids))
+        for track in window.follower.tracks
+    ]
+    if window.refit is not None:  # It may hold the old ids, and so must retake its steps.
+        window.refit = replace(window.refit, _running=None)
+    model._result = None
