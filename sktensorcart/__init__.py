@@ -2,7 +2,7 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from sktensorcart import baselines, datasets, io, metrics
+from sktensorcart import baselines, datasets, export, io, metrics
 from sktensorcart.calibration import Channel, calibrate
 from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
@@ -26,6 +26,7 @@ __all__ = [
     "baselines",
     "calibrate",
     "datasets",
+    "export",
     "from_db",
     "io",
     "load",

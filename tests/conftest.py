@@ -1,7 +1,6 @@
 """Settings and fixtures that all tests share."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -49,9 +48,8 @@ def no_pictures(monkeypatch):
     blank = SimpleNamespace(savefig=Path.touch)
     for name in ("draw_map", "draw_factors", "draw_route", "draw_labels", "draw_levels"):
         monkeypatch.setattr(commands, name, lambda *_: blank)
-    for writer in ("commands.write_report", "exports.write_geotiff"):
-        with suppress(ImportError, AttributeError):
-            monkeypatch.setattr(f"sktensorcart.cli.{writer}", lambda *_, **__: None)
+    monkeypatch.setattr("sktensorcart.cli.exports.write_geotiff", lambda *_, **__: None)
+    monkeypatch.setattr("sktensorcart.cli.report.write_page", lambda _, path, *__: path.touch())
 
 
 @pytest.fixture

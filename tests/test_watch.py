@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from reports import read_report
 from test_cli import read_rows, write_logs
 
 from sktensorcart import load
@@ -124,6 +125,11 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, no_pictures)
     assert (spell["start"], spell["duration_s"]) == ("2025-03-01T08:00:00", "120.0")
     assert (site.out / "map.tif").read_bytes() == (whole / "map.tif").read_bytes()
     assert [int(row["slot"]) for row in read_rows(site.out / "tracks.csv")] == list(range(24))
+    assert (
+        read_report(site.out / "report.html")[1]["sources"]
+        == read_report(whole / "report.html")[1]["sources"]
+    )
+    assert len(read_report(site.out / "report.html")[1]["waterfall"]) == T
     assert min(imread(site.out / name).std() for name in ("map.png", "factors.png")) > 0.05
     news = [line.split()[1:4] for line in site.printed().splitlines() if line.startswith("2025")]
     assert news == [["source", "0", event] for event in ("appeared", "moved", "gone")]

@@ -18,6 +18,7 @@ _MAP = """\
 Find the transmitters that a network of receivers, or one moving receiver,
 heard. Print them, and write:
 
+  report.html      map, waterfall and sources, to explore in a browser
   sources.csv      position, error radius, band, level, first and last heard
   sources.geojson  the same, if the sensors have latitude and longitude
   map.png          the power, with sensors, sources and their 90% regions
@@ -143,6 +144,12 @@ def _add_output(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", metavar="DIR", type=Path, required=True, help="folder to write to; made if absent")
     add("--names", action="store_true", help="write the sensors' names on the map")
+    add(
+        "--street-map",
+        action="store_true",
+        help="put OpenStreetMap behind the report's map; opening it then tells that server where "
+        "the sensors are",
+    )
     add("--progress", action=BooleanOptionalAction, help="progress bars (default: on a terminal)")
     add("--traceback", action="store_true", help="on an error, show Python's traceback")
 

@@ -12,6 +12,7 @@ from sktensorcart.cli.fitting import check_can_locate, check_levels, fit_at_once
 from sktensorcart.cli.folder import check_targets, staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
 from sktensorcart.cli.printed import printed_table
+from sktensorcart.cli.report import REPORT, write_report
 from sktensorcart.cli.route_pictures import draw_labels, draw_levels, draw_route
 from sktensorcart.cli.titles import band_in_words, campaign_title, route_title
 from sktensorcart.datasets import make_field_scene
@@ -23,7 +24,7 @@ from sktensorcart.persistence import save
 
 _ALWAYS = ("sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
 _SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson", "regions.geojson", "map.tif")
-RESULTS = _ALWAYS + _SOMETIMES
+RESULTS = (REPORT, *_ALWAYS, *_SOMETIMES)
 _READ_OPTIONS = ("bin_width", "slot", "timezone", "unit", "missing", "dayfirst", "encoding")
 _DEMO_SEED = 1
 _NOT_OF_ROUTES = ("duty",)  # one receiver that moves cannot tell off from out of range
@@ -92,6 +93,7 @@ def _map_route(options: Namespace, stage: Path) -> list[str]:
     save(result.model, stage / "model.npz")
     draw_route(result, route, campaigns).savefig(stage / "map.png")
     draw_levels(result, campaigns, route_title(route)).savefig(stage / "factors.png")
+    write_report(stage, options, result, route, campaigns)
     return _written(stage)
 
 
@@ -167,6 +169,7 @@ def _map(
     true_places = demo.positions(truth, campaign.projection) if truth else None
     draw_map(result, campaign, options.names, true_places).savefig(stage / "map.png")
     draw_factors(result, campaign).savefig(stage / "factors.png")
+    write_report(stage, options, result, campaign)
     return _written(stage)
 
 
@@ -182,6 +185,7 @@ def _map_labels(campaign: Campaign, options: Namespace, stage: Path) -> list[str
     save(result.model, stage / "model.npz")
     draw_labels(result, campaign, options.names).savefig(stage / "map.png")
     draw_levels(result, campaigns, campaign_title(campaign)).savefig(stage / "factors.png")
+    write_report(stage, options, result, campaign, campaigns)
     return _written(stage)
 
 

@@ -3,6 +3,7 @@
 import re
 import warnings
 from argparse import Namespace
+from collections import deque
 from collections.abc import Sequence
 
 from sktensorcart._extras import require
@@ -13,6 +14,7 @@ from sktensorcart.cli.watching import run_watch
 
 _COMMANDS = {"map": run_map, "watch": run_watch, "demo": run_demo}
 _INTERRUPTED = 130
+_MOST_REPORTED = 100  # warnings; a watcher may run for months
 # The library's messages name its keywords; here the remedy is an option.
 _AS_OPTIONS = {
     r" dayfirst=True\b": " --dayfirst",
@@ -60,9 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace) -> None:
-    for module in ("matplotlib", "pandas", "pyproj"):
+    for module in ("matplotlib", "pandas", "plotly", "pyproj"):
         require(module, "plot")
     shown: set[str] = set()
+    options.warnings = deque(maxlen=_MOST_REPORTED)
 
     def show_once(message: object, *_: object, **__: object) -> None:
         text = str(message)
@@ -70,7 +73,8 @@ def _run(options: Namespace) -> None:
             text = "The font lacks some characters of the sensors' names; map.png shows boxes."
         if text not in shown:
             shown.add(text)
-            complain("warning", _with_options(text))
+            options.warnings.append(_with_options(text))
+            complain("warning", options.warnings[-1])
 
     with warnings.catch_warnings():
         warnings.showwarning = show_once

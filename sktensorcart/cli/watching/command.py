@@ -22,6 +22,7 @@ from sktensorcart.cli.labels import as_one_source
 from sktensorcart.cli.printed import in_words
 from sktensorcart.cli.watching import events, results
 from sktensorcart.cli.watching.state import Moment, State, Store
+from sktensorcart.cli.watching.waterfall import Waterfall
 from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
@@ -90,6 +91,7 @@ class _Watcher:
             **reading,
         )
         self._chores = _Chore(self._publish, _TABLES_EVERY), _Chore(self._draw, _PICTURES_EVERY)
+        self._waterfall = Waterfall(store.waterfall, RECENT_SLOTS)
         self._lines: list[str] = []
         self._first_slots: list[Array] = []
         self._bar = tqdm(
@@ -125,6 +127,7 @@ class _Watcher:
         if microseconds % 10**6:
             state.fractional_time = microseconds
         read = not np.isnan(power).all()
+        self._waterfall.add(microseconds, power)
         heard = self._fit(microseconds, power) if read else []
         ids, positions = [each.id for each in heard], [each.position.tolist() for each in heard]
         window, cut = model.window_ if state.n_read else 0, read and model.changed_
@@ -161,7 +164,8 @@ class _Watcher:
         silent = self._network.silent | {n for n in self._state.silent if np.isnan(power[n]).all()}
         for n in sorted(silent ^ set(self._state.silent)):
             news = "is silent; going on without it" if n in silent else "is back"
-            complain("warning", f"{stamp}: receiver {quoted(self._names[n])} {news}.")
+            self._options.warnings.append(f"{stamp}: receiver {quoted(self._names[n])} {news}.")
+            complain("warning", self._options.warnings[-1])
         self._state.silent = sorted(silent)
 
     def _check_levels(self, power: Array) -> None:
@@ -188,8 +192,10 @@ class _Watcher:
         self._lines = []
 
     def _draw(self) -> None:
-        out, names = self._store.out, self._options.names
-        results.draw_pictures(out, self._state, self._model, self._recent(), names)
+        self._waterfall.save()
+        recent = self._recent()
+        peaks = self._waterfall.peaks(self._state.recent, len(recent.frequencies))
+        results.draw_pictures(self._options, self._state, self._model, recent, peaks)
 
     def _say(self, lines: list[str]) -> None:
         self._bar.clear()

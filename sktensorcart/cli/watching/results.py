@@ -2,6 +2,7 @@
 
 import gc
 import shutil
+from argparse import Namespace
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._typing import Array
 from sktensorcart.cli import exports, tables
 from sktensorcart.cli.fitting import stream_result
 from sktensorcart.cli.folder import staged
 from sktensorcart.cli.pictures import draw_factors, draw_map
+from sktensorcart.cli.report import write_report
 from sktensorcart.cli.watching.state import State, Store
 from sktensorcart.export.activity import Spell, activity_columns, activity_rows
 from sktensorcart.export.result import Stream, Track
@@ -33,8 +36,10 @@ def write_tables(store: Store, state: State, recent: Campaign) -> None:
             tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
 
 
-def draw_pictures(out: Path, state: State, model: Any, recent: Campaign, names: bool) -> None:
-    """Draw the recent slots, and the sources that were heard in them."""
+def draw_pictures(
+    options: Namespace, state: State, model: Any, recent: Campaign, peaks: Array
+) -> None:
+    """Draw and report the recent slots, with their `peaks`, and the sources heard in them."""
     tracks = _recent_tracks(state)
     sources = [source for source in _sources(state) if source.id in tracks]
     windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
@@ -42,10 +47,11 @@ def draw_pictures(out: Path, state: State, model: Any, recent: Campaign, names: 
     stream = Stream([tracks[source.id] for source in sources], windows, cuts)
     read = np.array([moment.read for moment in state.recent])
     result = stream_result(model, sources, stream, read, len(recent.frequencies))
-    with staged(out) as stage:
-        draw_map(result, recent, names, None).savefig(stage / "map.png")
+    with staged(options.out) as stage:
+        draw_map(result, recent, options.names, None).savefig(stage / "map.png")
         draw_factors(result, recent).savefig(stage / "factors.png")
         exports.write_raster(stage, result, recent)
+        write_report(stage, options, result, recent, peaks=peaks)
     gc.collect()  # Figures are large and full of cycles.
 
 

@@ -66,6 +66,7 @@ class Store:
         self.out, self.folder = out, out / FOLDER
         self.tracks, self._state = self.folder / "tracks.csv", self.folder / "state.json"
         self.activity = self.folder / "activity.csv"  # the spells that are over, with no heading
+        self.waterfall = self.folder / "waterfall.npy"
 
     def model_path(self, state: State) -> Path:
         """Name the file of the model that belongs to `state`."""
@@ -137,6 +138,7 @@ class Store:
     def _tidy(self, model: Path | None) -> None:
         """Remove other models, and what a killed save left."""
         kept = {model, self.tracks, self.activity, self._state, self.folder / "lock"}
+        kept |= {self.waterfall} if model else set()
         for path in set(self.folder.iterdir()) - kept:
             if path.is_file():
                 path.unlink()

@@ -1,0 +1,39 @@
+"""The strongest reading in each bin of a watcher's recent slots, for its report."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.cli.watching.state import Moment
+
+
+class Waterfall:
+    """Kept apart from the state, which is saved far more often. A lost slot is only left blank."""
+
+    def __init__(self, path: Path, n_slots: int) -> None:
+        self._path, self._n_slots = path, n_slots
+        self._peaks: dict[int, Array] = {}  # by time, the oldest first
+        with suppress(OSError, ValueError, EOFError), path.open("rb") as file:
+            times, peaks = np.load(file), np.load(file)
+            self._peaks = dict(zip(times.tolist(), peaks, strict=True))
+
+    def add(self, time: int, power: Array) -> None:
+        """Take one slot, ``(N, F)``, and forget the oldest."""
+        self._peaks[time] = np.fmax.reduce(power).astype(np.float32)
+        if len(self._peaks) > self._n_slots:
+            del self._peaks[next(iter(self._peaks))]
+
+    def peaks(self, recent: list[Moment], n_bins: int) -> Array:
+        """Return the readings of these slots, ``(F, T)``."""
+        blank = np.full(n_bins, np.nan, dtype=np.float32)
+        return np.column_stack([self._peaks.get(moment.time, blank) for moment in recent])
+
+    def save(self) -> None:
+        """Keep the readings for the next run."""
+        draft = self._path.with_suffix(".new")
+        with draft.open("wb") as file:
+            np.save(file, list(self._peaks))
+            np.save(file, list(self._peaks.values()))
+        draft.replace(self._path)

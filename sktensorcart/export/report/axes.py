@@ -1,0 +1,88 @@
+"""The report's axes of frequency and time, each cut into no more cells than a page can hold."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+
+_MOST_CELLS = 1000
+_GAP = 2.5  # usual steps; a shorter one is taken for jitter
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Bins or slots, in cells of one or more. A gap between them is a cell that holds none."""
+
+    title: str
+    kind: str  # "frequency" in MHz, "date" in milliseconds, or "count"
+    starts: Array  # (n,), of the bins or slots
+    cells: Indices  # (n,), ascending
+    edges: Array  # (n_cells + 1,)
+    names: list[str] | None = None
+
+    @classmethod
+    def of_bins(cls, frequencies: Array, labels: list[str] | None) -> Self:
+        """Return the axis of frequencies in Hz, or of labels, which have no order."""
+        if labels or not _ascend(frequencies):
+            return cls._counting("Label" if labels else "Bin", len(frequencies), labels)
+        step = _usual_step(frequencies / 1e6, 1e-3)
+        starts = frequencies / 1e6 - step / 2
+        return cls("Frequency (MHz)", "frequency", starts, *_cut(starts, step))
+
+    @classmethod
+    def of_slots(cls, times: np.ndarray, utc: bool, first: int = 0) -> Self:
+        """Return the axis of times or, without any, of slots numbered from `first`."""
+        starts = (times - np.datetime64(0, "us")) / np.timedelta64(1, "ms")
+        if not _ascend(starts):
+            return cls._counting("Slot", len(times), None, first)
+        title = "Time (UTC)" if utc else "Time"
+        return cls(title, "date", starts, *_cut(starts, _usual_step(starts, 1e3)))
+
+    @classmethod
+    def _counting(cls, title: str, count: int, names: list[str] | None, first: int = 0) -> Self:
+        starts = first + np.arange(count) - 0.5
+        return cls(title, "count", starts, *_cut(starts, 1.0), names)
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells, with those of gaps."""
+        return len(self.edges) - 1
+
+    def pool(self, values: Array, how: np.ufunc = np.fmax) -> Array:
+        """Reduce the first axis of `values` to the cells. Gaps hold NaN."""
+        used, firsts = np.unique(self.cells, return_index=True)
+        pooled = np.full((self.n_cells, *values.shape[1:]), np.nan)
+        pooled[used] = how.reduceat(values, firsts)
+        return pooled
+
+    def slot_in_words(self, slot: int) -> str:
+        """Return the time of a slot, or its number."""
+        if self.kind != "date":
+            return f"slot {self.starts[slot] + 0.5:.0f}"
+        return str(np.datetime64(round(self.starts[slot]), "ms").astype("M8[s]")).replace("T", " ")
+
+
+def _ascend(values: Array) -> bool:
+    return bool(np.isfinite(values).all() and (np.diff(values) > 0).all())
+
+
+def _usual_step(values: Array, default: float) -> float:
+    steps = np.diff(values)
+    return float(np.quantile(steps, 0.5, method="lower")) if steps.size else default
+
+
+def _cut(starts: Array, step: float) -> tuple[Indices, Array]:
+    """Return the cell of each start, and the cells' edges."""
+    steps, groups, joined = np.diff(starts), np.arange(len(starts)), 1
+    while True:
+        after_gap = np.r_[False, steps > max(_GAP, joined + 1) * step]
+        opens = np.r_[True, np.diff(groups) > 0] | after_gap
+        cells = np.cumsum(opens.astype(np.intp) + after_gap) - 1
+        if cells[-1] < _MOST_CELLS:
+            break
+        joined += 1 + joined // 16
+        groups = (starts - starts[0] + step / 2) // (joined * step)
+    before_gap = np.r_[after_gap[1:], True]
+    return cells, np.sort(np.r_[starts[opens], starts[before_gap] + step])

@@ -1,0 +1,196 @@
+"""What a report shows, in one form for fixed sensors, streams, labels and routes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sktensorcart._typing import Array, Mask
+from sktensorcart.export.report.axes import Axis
+from sktensorcart.export.report.misfit import misfit_db, offset_db
+from sktensorcart.export.result import Result, Track
+from sktensorcart.export.sources import ON, Source
+from sktensorcart.io import Campaign, Projection
+from sktensorcart.io.routes.route import Route, first_visits
+from sktensorcart.plotting.common import source_ids
+from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.units import from_db, to_db
+
+_MOST_SOURCES = 500
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Contents:
+    """R sources, heard at N places in F bins and T slots. The model has M of its own."""
+
+    model: Any
+    sources: list[Source]
+    n_found: int  # sources, with any that are left out
+    columns: list[int | None]  # of each source in the model
+    model_spectra: Array  # (F, M)
+    model_activity: Array  # (T, M), NaN in slots that the model does not cover
+    bins: Axis
+    slots: Axis
+    waterfall: Array  # (bins.n_cells, slots.n_cells), the strongest reading
+    spectra: Array  # (F, R), from 0 to 1
+    on: Mask  # (T, R)
+    places: Array  # (N, d)
+    names: list[str]
+    levels: Array  # (N, R), dB; NaN where a source is not heard
+    misfit: Array  # (N,), dB
+    projection: Projection | None
+    is_route: bool = False
+    tracks: list[Track] = field(default_factory=list)
+    map_note: str = ""
+
+    def offsets(self) -> Array:
+        """Return each place's level above path loss, ``(N,)`` in dB."""
+        return offset_db(self.places, [source.position for source in self.sources], self.levels)
+
+
+def of_network(
+    result: Result, campaign: Campaign, peaks: Array | None = None, first_slot: int = 0
+) -> Contents:
+    """Describe one fit or stream. `peaks`, ``(F, T)``, stand in for readings that were not kept."""
+    model, sources = result.model, result.sources[:_MOST_SOURCES]
+    bins = Axis.of_bins(campaign.frequencies, campaign.labels)
+    slots = Axis.of_slots(campaign.times, campaign.utc, first_slot)
+    peaks = _strongest(campaign.tensor) if peaks is None else peaks
+    _, spectra, activity = model.factors_
+    read, n_slots = ~np.isnan(result.activity).any(axis=1), len(campaign.times)
+    # The command gives a stream no slot that is without readings.
+    covered = np.flatnonzero(read)[-len(activity) :] if result.stream else np.arange(n_slots)
+    mapped = np.full((n_slots, model.rank_), np.nan)
+    mapped[covered] = activity[len(activity) - len(covered) :]
+    mapped[~read] = np.nan
+    misfit = misfit_db(model, model._window.tensor() if result.stream else campaign.tensor)
+    columns = _columns(result)[:_MOST_SOURCES]
+    audible = model.gains_ > ON * model.noise_floor_[:, spectra.argmax(axis=0)]
+    gains = np.where(audible & ~np.isnan(misfit)[:, None], to_db(model.gains_), np.nan)
+    levels = np.full((len(gains), len(sources)), np.nan)
+    for r, column in enumerate(columns):
+        if column is not None:
+            levels[:, r] = gains[:, column]
+    window = f"Power is known for the last window only, from {slots.slot_in_words(covered[0])}."
+    return Contents(
+        model=model,
+        sources=sources,
+        n_found=len(result.sources),
+        columns=columns,
+        model_spectra=spectra,
+        model_activity=mapped,
+        bins=bins,
+        slots=slots,
+        waterfall=_pooled(peaks, bins, slots),
+        spectra=result.spectra[:, :_MOST_SOURCES],
+        on=result.activity[:, :_MOST_SOURCES] > ON,
+        places=campaign.sensors,
+        names=campaign.names,
+        levels=levels,
+        misfit=misfit,
+        projection=campaign.projection,
+        tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
+        map_note=window if result.stream or first_slot else "",
+    )
+
+
+def of_labels(result: Result, campaign: Campaign, parts: list[Campaign]) -> Contents:
+    """Describe the labels that fixed sensors heard, each fitted to one of `parts`."""
+    bins = Axis.of_bins(campaign.frequencies, campaign.labels)
+    slots, peaks = Axis.of_slots(campaign.times, campaign.utc), _strongest(campaign.tensor)
+    rows = [(campaign.labels or []).index(s.label or "") for s in result.sources[:_MOST_SOURCES]]
+    return _of_parts(
+        result,
+        parts,
+        bins=bins,
+        slots=slots,
+        waterfall=_pooled(peaks, bins, slots),
+        spectra=np.equal.outer(np.arange(len(peaks)), rows).astype(float),
+        on=peaks[rows].T > 0,
+        places=campaign.sensors,
+        names=campaign.names,
+    )
+
+
+def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
+    """Describe a route. Its slots are its readings' times or, without any, their order."""
+    labels = [each.label for each in route.bins if each.label is not None]
+    frequencies = np.array([each.frequency for each in route.bins])
+    times, slot_of = route.times, np.arange(len(route.times))
+    if not np.isnat(times).any():
+        times, slot_of = np.unique(times, return_inverse=True)
+    bins, slots = Axis.of_bins(frequencies, labels or None), Axis.of_slots(times, route.utc)
+    if len(parts[0].frequencies) == len(route.bins):
+        spectra = result.spectra[:, :_MOST_SOURCES]
+    else:
+        keys = labels or list(map(str, frequencies))  # as text, NaN equals NaN
+        wanted = (part.labels or [str(part.frequencies[0])] for part in parts[:_MOST_SOURCES])
+        rows = [keys.index(key) for (key,) in wanted]
+        spectra = np.equal.outer(np.arange(len(keys)), rows).astype(float)
+    waterfall = np.full((bins.n_cells, slots.n_cells), np.nan)
+    on = np.zeros((len(times), spectra.shape[1]), dtype=bool)
+    for f, each in enumerate(route.bins):
+        heard = slot_of[each.rows]
+        np.fmax.at(waterfall[bins.cells[f]], slots.cells[heard], from_db(route.levels[each.rows]))
+        on[np.ix_(heard, spectra[f] > ON)] = True
+    firsts = first_visits(route.positions)[0]
+    return _of_parts(
+        result,
+        parts,
+        bins=bins,
+        slots=slots,
+        waterfall=waterfall,
+        spectra=spectra,
+        on=on,
+        places=route.positions[firsts],
+        names=[f"line {line}" for line in route.lines[firsts]],
+        is_route=True,
+    )
+
+
+def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
+    """Complete the contents for fits of one slot, of which only the first kept its model."""
+    model, sources, places = result.model, result.sources[:_MOST_SOURCES], known["places"]
+    index = {tuple(place): n for n, place in enumerate(places.tolist())}
+    levels = np.full((len(places), len(sources)), np.nan, dtype=np.float32)
+    for r, source in enumerate(sources):
+        part = parts[r if len(parts) > 1 else 0]
+        rows = [index[tuple(place)] for place in part.sensors.tolist()]
+        alone = len(parts) > 1 or model.rank_ == 1
+        power = part.tensor[:, source.spectrum.argmax(), 0] if alone else model.gains_[:, r]
+        levels[rows, r] = to_db(np.where(power > 0, power, np.nan))
+    note = "Each source has a fit of its own, and only the first has a map of power."
+    return Contents(
+        model=model,
+        sources=sources,
+        n_found=len(result.sources),
+        columns=[r if r < model.rank_ else None for r in range(len(sources))],
+        model_spectra=known["spectra"][:, : model.rank_],
+        model_activity=np.ones((len(known["on"]), model.rank_)),
+        levels=levels,
+        misfit=np.full(len(places), np.nan),
+        projection=parts[0].projection,
+        map_note=note if len(parts) > 1 else "",
+        **known,
+    )
+
+
+def _columns(result: Result) -> list[int | None]:
+    """Return each source's column in the model; None for one that has left a stream's window."""
+    columns = {number: column for column, number in enumerate(source_ids(result.model))}
+    return [columns.get(source.id) for source in result.sources]
+
+
+def _strongest(tensor: Any) -> Array:
+    """Return the strongest reading of any sensor, ``(F, T)``, reading a few bins at a time."""
+    n_sensors, n_bins, n_slots = tensor.shape
+    peaks = np.empty((n_bins, n_slots), dtype=np.float32)
+    step = max(_BLOCK_ENTRIES // (n_sensors * n_slots), 1)
+    for first in range(0, n_bins, step):
+        peaks[first : first + step] = np.fmax.reduce(as_block(tensor[:, first : first + step]))
+    return peaks
+
+
+def _pooled(peaks: Array, bins: Axis, slots: Axis) -> Array:
+    return slots.pool(bins.pool(peaks).T).T
