@@ -2,38 +2,53 @@ site_name: sktensorcart
 site_description: Radio spectrum cartography in the style of scikit-learn
 theme:
   name: readthedocs
+  highlightjs: false  # it comes from the network; codehilite colours the code instead
+extra_css:
+  - site.css
 hooks:
   - .ci/site_hooks.py
+watch:
+  - examples
 
 nav:
-  - Home: index.md
-  - Start:
+  - Manual:
+      - What it is: index.md
       - getting-started.md
-      - conventions.md
-  - Your data:
+      - own-data.md
+      - python.md
+      - streaming.md
+      - model.md
+      - limits.md
+  - Examples:
+      - gallery.md
+  - "Reference: the command":
       - command-line.md
       - watch.md
+      - report.md
+      - exports.md
+  - "Reference: input":
       - your-own-files.md
       - sweep-logs.md
       - routes.md
       - real-input.md
+  - "Reference: Python":
+      - conventions.md
       - calibration.md
-  - Using a model:
       - one-channel.md
-      - streaming.md
       - tuning.md
       - plotting.md
       - scikit-learn.md
       - file-format.md
-  - Method and results:
+      - api.md
+  - "Reference: methods and figures":
       - method.md
       - paper-solver.md
       - paper.md
       - accuracy.md
       - speed.md
-  - Reference:
-      - api.md
+  - Development:
       - contributing.md
+not_in_nav: example-*.md
 
 validation:
   omitted_files: warn
@@ -42,6 +57,10 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - codehilite:
+      guess_lang: false
+      noclasses: true
+  - md_in_html
   - toc:
       permalink: true
 

@@ -18,6 +18,7 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SKTENSORCART_DATA") or CHECKOUT.parent / "shared" / "data").resolve()
 MEASURED_DATA = {"mannheim.py": DATA / "mannheim.npz", "powder.py": DATA / "powder"}
+IMAGES = CHECKOUT / "docs" / "images"
 TIME_LIMIT = 1200  # seconds for one page or script
 
 BLOCK = re.compile(
@@ -62,8 +63,11 @@ def run_python(arguments: list[str | Path], folder: Path, code: str = "") -> boo
     return result.returncode == 0
 
 
-def check(path: Path, template: Path) -> str:
-    """Run one page or script in a copy of `template`, and name the outcome."""
+def check(path: Path, template: Path, gallery: Path | None = None) -> str:
+    """Run one page or script in a copy of `template`, and name the outcome.
+
+    The pictures that a script draws from simulated data are copied to `gallery`.
+    """
     arguments, code = [path], ""
     if path.suffix == ".md":
         arguments, code = ["-c", RUN_INPUT, path], page_code(path.read_text("utf-8"))
@@ -75,22 +79,32 @@ def check(path: Path, template: Path) -> str:
         arguments.append(data)
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(template, folder, dirs_exist_ok=True)
-        return "passed" if run_python(arguments, Path(folder), code) else "failed"
+        copied = {file: file.stat().st_mtime_ns for file in Path(folder).iterdir()}
+        if not run_python(arguments, Path(folder), code):
+            return "failed"
+        if gallery and path.suffix == ".py" and path.name not in MEASURED_DATA:
+            for file in Path(folder).iterdir():
+                if file.suffix in (".png", ".gif") and file.stat().st_mtime_ns != copied.get(file):
+                    shutil.copy(file, gallery)
+    return "passed"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", type=Path, help="pages or scripts; default: all")
+    parser.add_argument("--pictures", action="store_true", help="renew the gallery's pictures")
+    options = parser.parse_args()
+    gallery = IMAGES if options.pictures else None
     patterns = ("README.md", "docs/*.md", "examples/*.py")
     everything = [path for pattern in patterns for path in sorted(CHECKOUT.glob(pattern))]
-    paths = parser.parse_args().paths or everything
+    paths = options.paths or everything
     outcomes = []
     with tempfile.TemporaryDirectory() as template:
         if not run_python(["-m", "sktensorcart", "demo", "--out", "demo"], Path(template)):
             return 1
         shutil.copytree(Path(template, "demo"), template, dirs_exist_ok=True)
         for path in paths:
-            outcomes.append(check(path.resolve(), Path(template)))
+            outcomes.append(check(path.resolve(), Path(template), gallery))
             print(f"{outcomes[-1]:8} {os.path.relpath(path)}", flush=True)
     print(", ".join(f"{outcomes.count(word)} {word}" for word in ("passed", "failed", "skipped")))
     return int("failed" in outcomes)

@@ -59,7 +59,7 @@ def main() -> None:
     if not output.parent.is_dir():
         parser.error(f"the folder {output.parent} does not exist; create it or give another path")
 
-    scene = make_field_scene(n_sensors=60, random_state=0)
+    scene = make_field_scene(random_state=1)  # the scene of `sktensorcart demo`
     model = StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)
 
     print_sources(model, scene)

@@ -2,11 +2,13 @@
 
 import argparse
 
+from matplotlib.figure import Figure
 from sklearn.model_selection import GridSearchCV
 
 from sktensorcart import LambdaSearchCV, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.metrics import relative_error
+from sktensorcart.plotting import SearchDisplay
 
 
 def main() -> None:
@@ -36,6 +38,11 @@ def main() -> None:
     # gamma_m stands where y does, so scikit-learn splits its rows along with the sensors.
     stock = GridSearchCV(model, {"lambda_p": [0.1, 1, 10]}, **options).fit(scene.Y, scene.gamma_m)
     print(f"GridSearchCV chose {stock.best_params_}")
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    SearchDisplay.from_estimator(search, ax=figure.subplots())
+    figure.savefig("tuning.png", dpi=100)
+    print("Saved the candidates' errors to tuning.png")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """The manual lists every page and public name, and the script that runs its code misses none."""
 
+import importlib
 import re
 import runpy
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -34,12 +36,32 @@ left_out = 2
 
 def test_the_readme_links_to_every_page():
     linked = re.findall(r"\]\(docs/([\w-]+\.md)\)", (CHECKOUT / "README.md").read_text("utf-8"))
-    assert {*linked, "index.md"} == {page.name for page in CHECKOUT.glob("docs/*.md")}
+    assert set(linked) == {page.name for page in CHECKOUT.glob("docs/*.md")}
 
 
 def test_the_reference_has_every_public_name():
     reference = (CHECKOUT / "docs" / "api.md").read_text("utf-8")
     assert set(sktensorcart.__all__) <= set(re.findall(r"::: sktensorcart\.(\w+)\n", reference))
+
+
+def test_a_function_that_a_page_points_to_is_in_that_file():
+    pages = "".join(page.read_text("utf-8") for page in CHECKOUT.glob("docs/*.md"))
+    pointers = re.findall(r"\[`([\w.]+)`\]\(\.\./(sktensorcart/[\w/]+)\.py\)", pages)
+    assert pointers
+    for name, path in pointers:
+        module = importlib.import_module(path.replace("/", "."))
+        assert attrgetter(name)(module).__module__ == module.__name__
+
+
+def test_a_picture_is_kept_if_a_script_drew_it(tmp_path):
+    template, gallery, script = tmp_path / "template", tmp_path / "gallery", tmp_path / "draw.py"
+    template.mkdir()
+    gallery.mkdir()
+    for name in "redrawn.png", "untouched.png":
+        (template / name).write_text("old")
+    script.write_text("for name in 'new.gif', 'redrawn.png', 'a.csv': open(name, 'w').close()")
+    assert RUNNER["check"](script, template, gallery) == "passed"
+    assert {file.name for file in gallery.iterdir()} == {"new.gif", "redrawn.png"}
 
 
 def test_unmarked_python_blocks_are_kept_at_their_lines():

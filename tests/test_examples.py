@@ -29,7 +29,7 @@ def test_quickstart_prints_the_sources_beside_the_truth_and_saves_a_map(run, tmp
     printed = run("quickstart.py")
     places = np.array(re.findall(r"\( *(-?\d+), +(-?\d+)\)", printed), dtype=float)
     found, true = places[::2], places[1::2]
-    scene = make_field_scene(n_sensors=60, random_state=0)
+    scene = make_field_scene(random_state=1)
     np.testing.assert_allclose(true, scene.locations, atol=0.5)
     assert np.median(np.linalg.norm(found - true, axis=1)) < 150
     assert imread(tmp_path / "map.png").std() > 0.1

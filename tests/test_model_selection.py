@@ -246,9 +246,11 @@ def test_geometry_is_checked_before_it_is_split():
 
 
 @pytest.mark.example
-def test_the_example_marks_one_of_seven_candidates(monkeypatch, capsys):
+def test_the_example_marks_one_of_seven_candidates(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["tuning.py", "--sources", "1", "--folds", "2"])
     runpy.run_path(str(Path(__file__).parents[1] / "examples" / "tuning.py"), run_name="__main__")
     lines = capsys.readouterr().out.splitlines()
     assert sum("<- chosen" in line for line in lines[1:8]) == 1
-    assert lines[-1].startswith("GridSearchCV chose {'lambda_p'")
+    assert lines[-2].startswith("GridSearchCV chose {'lambda_p'")
+    assert (tmp_path / "tuning.png").is_file()

@@ -115,6 +115,16 @@ def test_battery(estimator, expected_failures, least_passed):
     assert n_passed >= least_passed
 
 
+@both
+def test_battery_on_the_classes_as_shipped(kind):
+    """The counts are those of docs/scikit-learn.md."""
+    results = estimator_checks.check_estimator(kind(), on_fail=None, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) == 17
+    errors = [result["exception"] for result in results if result["status"] == "failed"]
+    assert sum("gamma_m has shape" in str(error.__cause__ or error) for error in errors) == 27
+    assert len(errors) == 28
+
+
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
 @pytest.mark.parametrize(
     "name",
