@@ -345,7 +345,7 @@ def print_comparison(scene: Scene, result: Comparison) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=".", help="folder for the five pictures")
-    parser.add_argument("--seed", type=int, default=9, help="draws sensors, fading and noise")
+    parser.add_argument("--seed", type=int, default=0, help="draws sensors, fading and noise")
     parser.add_argument("--quick", action="store_true", help="few weights, and a tiny stream")
     arguments = parser.parse_args()
     out, seed, quick = arguments.out, arguments.seed, arguments.quick

@@ -93,7 +93,7 @@ def site(tmp_path):
 
 
 @needs_signals
-def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, no_pictures):
+def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, titles):
     whole = site.folder / "whole"
     assert main(["map", str(site.table), "--online", "--out", str(whole), *OPTIONS]) == 0
     site.empty()

@@ -156,6 +156,11 @@ class Monitor:
         """Take over what was learnt while testing an earlier model."""
         self.usual, self.strayed, self.pending = old.usual, old.strayed, old.pending
 
+    @property
+    def links_are_steady(self) -> bool:
+        """Whether the links have so far strayed far less than was believed at the start."""
+        return bool(self.strayed[0, 0] < _FIRST_FADING / 10 * self.strayed[0, 1])
+
     def misfits(self) -> Mask:
         """Tell whether slots that the model was fitted to fail either kind of test."""
         levels = _IN_SAMPLE * _alarm_levels(self.usual)

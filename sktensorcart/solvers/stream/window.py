@@ -205,7 +205,9 @@ class Window:
             old, new = self.follower.tracks, result.follower.tracks
             in_known_band, elsewhere = result.monitor.misfits()
             self.monitor.habituate(refit.doubt)
-            unexplained = in_known_band and refit.doubt.two_sided
+            # A refit can pass a move off as fading, which steady links have ruled out.
+            no_cause = self.monitor.links_are_steady and not newcomers(old, new)
+            unexplained = (in_known_band or no_cause) and refit.doubt.two_sided
             if unexplained or (refit.doubt.in_known_band and any_moved(old, new)):
                 changed = True
                 self._change(refit.doubt, refit.stop)
