@@ -1,5 +1,6 @@
 """Separate with the help of geometry, which alone tells a floor from a source that is never off."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from sktensorcart.solvers.separation.band import Band
 from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
+from sktensorcart.solvers.separation.search import Search
 from sktensorcart.solvers.separation.separate import WarmStart, search_band
 
 # The odds against a source that fills the band, and against one that is all there is in one bin.
@@ -84,7 +86,16 @@ def separate_with_steady(
         floor[clear] = np.minimum(floor[clear], under[:, None])
         lifted = LiftedFloor(clear, under, (levels - floor.mean(axis=1))[clear])
         band, Y = yield from search_band(Y, settings._replace(floor=floor), start)
+        if len(band.searches) == 1 and _all_vary(only := band.searches[0]):
+            # Their changes in time show the floor, which then need not be guessed.
+            free = replace(only.counter, ceiling=np.ones(len(floor)))
+            band, lifted = replace(band, searches=[replace(only, counter=free)]), None
     return (yield from Found.of(band, 1, lifted)), Y
+
+
+def _all_vary(search: Search) -> bool:
+    activity = search.fit.model.activity
+    return bool(activity.size) and not is_steady(activity).any()
 
 
 def _steady_source(
