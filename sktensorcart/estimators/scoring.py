@@ -7,7 +7,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks, sample_slots
-from sktensorcart.solvers.separation.model import khatri_rao
+from sktensorcart.solvers.separation.model import asinh, khatri_rao
 
 
 def compressed_error_db(
@@ -35,7 +35,7 @@ def compressed_error_db(
     def squared_error(block: Array, slots: slice) -> tuple[float, int]:
         present = ~find_gaps(block)
         expected = signatures @ activity[slots].T + offset
-        difference = np.arcsinh(block / levels) - np.arcsinh(expected / levels)
+        difference = asinh(block / levels) - asinh(expected / levels)
         return np.square(difference).sum(where=present), present.sum()
 
     total, count = np.sum(list(map_blocks(Y, squared_error)), axis=0)

@@ -123,7 +123,7 @@ class Counter:
         model, signal = fit.model, fit.model.signal()
         residual = self.means.power - model.floor[:, :, None] - signal
         allowance = Allowance.of(fit.noise)._replace(drift=0.0)
-        law = persistent(self.means, model, fit.noise, allowance, np.ones(signal.shape[1:]))
+        law = persistent(self.means, model, fit.noise, np.ones(signal.shape[1:]))(allowance)
         variance = law.at(signal) + np.square(np.maximum(residual, 0.0) / HUBER)
         return residual, (self.means.counts > 0) / variance
 

@@ -126,16 +126,11 @@ class WeightedProblem:
 
     def _solve_activity(self, model: Components) -> tuple[Array, Array]:
         first, second, square = _pairs(model.rank)
-        n_groups = self.power.shape[2]
-        signatures = (model.gains.T[:, :, None] * model.spectra.T[:, None]).reshape(
-            model.rank, model.baseline.size
-        )
         gains, spectra = model.gains.T, model.spectra.T
         over_bins = (spectra[first] * spectra[second]) @ self.weights
         gram = np.einsum("npk,pn->kp", over_bins, gains[first] * gains[second])[:, square]
-        rhs = signatures @ self._weighted.reshape(-1, n_groups)
-        rhs -= (signatures * model.floor.ravel()) @ self.weights.reshape(-1, n_groups)
-        return solve_rows(gram, rhs.T, model.activity), gram
+        rhs = spectra @ self._weighted - (spectra * model.floor[:, None]) @ self.weights
+        return solve_rows(gram, np.einsum("nrk,rn->kr", rhs, gains), model.activity), gram
 
     def descend(
         self, start: Step, max_iter: int, tol: float, on_iteration: Callable[[], object]

@@ -1,5 +1,6 @@
 """What a change to a model saves, once fading that persists over a link is allowed for."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,30 +58,39 @@ def price(means: Means, locked: bool = False) -> float:
 
 
 def persistent(
-    means: Means, model: Components, noise: Noise, allowance: Allowance, change: Array
-) -> Variance:
-    """Return the variance against which a `change` to `model`, of size ``(F, K)``, is judged.
+    means: Means, model: Components, noise: Noise, change: Array
+) -> Callable[[Allowance], Variance]:
+    """Return, for any allowance, the variance against which a `change` to `model` is judged.
 
-    A link may be off in all of its cells at once, so its variance grows with their number.
+    The change is ``(F, K)``. A link may be off in all of its cells at once, so its variance grows
+    with their number.
     """
     law, cost = noise.in_cells(means, model), price(means)
     gains, spectra, activity = map(np.square, (model.gains, model.spectra, model.activity))
-    heard = np.square(model.signal()) * (law.square + allowance.fading)
-    heard *= (means.counts > 0) / (heard + law.constant)
-    share = ratio(heard, compose(gains, spectra, activity))
-    spans = np.einsum("nfr,nr,fr->r", share @ activity, gains, spectra) / cost
+    squares, apart = (
+        np.square(model.signal()),
+        ratio(means.counts > 0, compose(gains, spectra, activity)),
+    )
     # Links fade alike only in the bins that change and a few beside them.
     widths = _extent(np.sqrt(model.spectra))
-    spans *= np.minimum(ratio(1.5 * _extent(change.sum(axis=1)), widths), 1.0)
-    fading = allowance.fading * compose(spans * gains, spectra, activity) * share
-    flicker = allowance.flicker * means.widths[:, None] / np.maximum(means.counts, 1)
-    drift = allowance.drift * len(gains) * _extent(change.ravel()) / cost
-    constant = law.constant + misalignment(
-        means, model, allowance.tuning * spans, allowance.timing * widths
-    )
-    constant += flicker * compose(widths * gains, spectra, activity)
-    constant += drift * np.square(model.floor)[:, :, None]
-    return Variance(constant, law.linear, law.square + fading)
+    reach = np.minimum(ratio(1.5 * _extent(change.sum(axis=1)), widths), 1.0) / cost
+    flicker = compose(widths * gains, spectra, activity)
+    flicker *= means.widths[:, None] / np.maximum(means.counts, 1)
+    drift = len(gains) * _extent(change.ravel()) / cost * np.square(model.floor)[:, :, None]
+
+    def allowing(allowance: Allowance) -> Variance:
+        share = squares * (law.square + allowance.fading)
+        share /= share + law.constant
+        share *= apart
+        spans = reach * np.einsum("nfr,nr,fr->r", share @ activity, gains, spectra)
+        share *= compose(allowance.fading * spans * gains, spectra, activity)
+        constant = misalignment(means, model, allowance.tuning * spans, allowance.timing * widths)
+        constant += law.constant
+        constant += allowance.flicker * flicker
+        constant += allowance.drift * drift
+        return Variance(constant, law.linear, law.square + share)
+
+    return allowing
 
 
 def evidence(
@@ -92,14 +102,14 @@ def evidence(
     """
     signals = simpler.signal(), model.signal()
     excess = means.power - simpler.floor[:, :, None], means.power - model.floor[:, :, None]
-    faint = OUTLIER**2 * noise.in_cells(means, model).constant
-    change = (np.square(signals[1] - signals[0]) / (np.square(sum(signals)) + faint)).sum(axis=0)
     spilt = misalignment(means, model, noise.tuning, noise.timing)
+    faint = OUTLIER**2 * (spilt + noise.at_floor(means, model))
+    change = (np.square(signals[1] - signals[0]) / (np.square(sum(signals)) + faint)).sum(axis=0)
     locked = model.locked.sum() > simpler.locked.sum()
-    cost = price(means, locked)
+    cost, allowing = price(means, locked), persistent(means, simpler, noise, change)
 
     def saved(allowance: Allowance) -> Array:
-        law = persistent(means, simpler, noise, allowance, change)
+        law = allowing(allowance)
         saving = law._replace(constant=law.constant + spilt).saving(excess, signals)
         return (saving * (means.counts > 0)).sum(axis=(1, 2)) / cost
 

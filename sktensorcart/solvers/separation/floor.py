@@ -5,7 +5,7 @@ from scipy.ndimage import binary_dilation, median_filter
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.separation.means import CHANNELS, Means
-from sktensorcart.solvers.separation.model import Components, quantile, ratio
+from sktensorcart.solvers.separation.model import Components, asinh, quantile, ratio
 
 _SURE = 3.0  # standard errors
 _OUTLIER = 5.0  # standard deviations: such a spur or dip is no noise, and is kept whole
@@ -63,8 +63,10 @@ def loudness(means: Means) -> Array:
         changes = np.abs(rows[:, :-1:step] - rows[:, 1::step]) / np.sqrt(2)
         measured = quantile(changes, pairs, 0.25) / _QUARTILE
         noise = np.where(measured > 0, measured, noise)
-    scaled = (power - level[:, None, None]) * ratio(1, _SURE * noise)[:, None, None]
-    return np.arcsinh(scaled, out=scaled) * seen
+    scaled = power - level[:, None, None]
+    for own, factor, read in zip(scaled, ratio(1, _SURE * noise), seen, strict=True):
+        np.multiply(asinh(own * factor), read, out=own)
+    return scaled
 
 
 def _quiet_cells(means: Means) -> Mask:

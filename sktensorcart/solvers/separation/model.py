@@ -1,6 +1,7 @@
 """The mean of the model: non-negative sources on top of a noise floor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -41,6 +42,15 @@ def novelty(columns: Array, known: Array) -> float:
 def ratio(numerator: Any, denominator: Any) -> Any:
     """Divide, with 0 wherever the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def asinh(values: Array) -> Array:
+    """Return ``np.arcsinh(values)``, which on most processors is ten times slower than a log."""
+    size = np.square(values)
+    size += 1
+    np.sqrt(size, out=size)
+    size += np.abs(values)
+    return np.copysign(np.log(size, out=size), values, out=size)
 
 
 def quantile(values: Array, valid: Mask, share: float) -> Array:
@@ -86,7 +96,7 @@ class Components:
         """Which spectra are held, ``(R,)``."""
         return self.known > 0
 
-    @property
+    @cached_property
     def floor(self) -> Array:
         """The noise floor, ``(N, F)``."""
         return self.level[:, None] * self.baseline

@@ -82,13 +82,14 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     noise = quiet[:, None] * own + relative * terms[0]
     links = _guess_links(cells, later, groups < n_groups - 1, squares, noise, terms)
     factors = np.append(relative, links)
+    flat = terms.reshape(len(terms), -1)
     for _ in range(5):  # of the fixed-point iteration for variance components
-        precision = seen / (quiet[:, None] * own + np.tensordot(factors, terms, 1))
+        precision = seen / (quiet[:, None] * own + (factors @ flat).reshape(own.shape))
         scores = squares * precision
         precision *= (residual <= 0) | (scores < OUTLIER**2)
         pull = np.minimum(scores, OUTLIER**2) * precision
         quiet = np.maximum(quiet * ratio((pull * own).sum(1), (precision * own).sum(1)), least)
-        factors *= ratio(*(terms.reshape(len(terms), -1) @ x.ravel() for x in (pull, precision)))
+        factors *= ratio(*(flat @ x.ravel() for x in (pull, precision)))
         factors[0] = min(factors[0] if signal.any() else 1.0, most_relative(quiet))
         factors[3:] = np.minimum(factors[3:], _MOST_MISALIGNED)
     relative, fading, flicker, tuning, timing = map(float, factors)

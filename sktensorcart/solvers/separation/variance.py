@@ -12,6 +12,7 @@ OUTLIER = 4.0  # standard deviations: what lies beyond is a source or a fault, n
 HUBER = 3.0  # standard deviations: a louder cell pulls no harder
 _MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
 _BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
+_NEAR = 0.05  # relative change of a signal, over which the midpoint rule errs by 0.01%
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
 
 
@@ -52,13 +53,20 @@ class Noise(NamedTuple):
         multipath = self.selectivity**2 / (self.selectivity**2 + _MULTIPATH**2)
         return _BAND_MEAN * multipath
 
+    def at_floor(self, means: Means, model: Components) -> Array:
+        """Return the variance of cells that no source reaches, ``(N, F, K)``."""
+        variance = np.empty(means.power.shape)
+        np.multiply(self.quiet[:, :, None], 1 / np.maximum(means.counts, 1), out=variance)
+        if self.drift:
+            variance += self.drift * np.square(model.floor)[:, :, None]
+        return variance
+
     def in_cells(self, means: Means, model: Components) -> "Variance":
         """Return each cell's variance as a function of its signal."""
         share, floor = 1 / np.maximum(means.counts, 1), model.floor[:, :, None]
-        constant = misalignment(means, model, self.tuning, self.timing)
-        constant += self.quiet[:, :, None] * share
-        if self.drift:
-            constant += self.drift * np.square(floor)
+        constant = self.at_floor(means, model)
+        if self.tuning or self.timing:
+            constant += misalignment(means, model, self.tuning, self.timing)
         square = self.fading + (self.relative + self.flicker * means.widths[:, None]) * share
         return Variance(constant, floor * (2 * self.relative * share), square)
 
@@ -96,15 +104,25 @@ class Variance(NamedTuple):
         """
         # Steps of equal length in the log of the signal, where the variance grows with it
         knee = np.sqrt(self.constant / np.maximum(self.square, 1e-12))
-        start, stop = (np.log1p(each / knee) for each in signal)
-        span, total = stop - start, np.zeros_like(start)
-        shift = excess[0] - excess[1]
-        for node, weight in _NODES:
-            u = knee * np.expm1(start + node * span)
-            std = np.sqrt(self.at(u))
-            score = np.minimum((excess[0] - node * shift - u) / std, HUBER)
-            total += (2 * weight) * score * ((u + knee) * span + shift) / std
+        start = knee + signal[0]
+        path = knee, start, np.log((knee + signal[1]) / start), excess[0], excess[0] - excess[1]
+        total = self._slope(0.5, *path)
+        # Most cells hardly change, and their midpoint is as good as any rule.
+        far = np.flatnonzero(np.abs(path[2]) > _NEAR)
+        parts = [np.broadcast_to(part, start.shape).ravel()[far] for part in (*self, *path)]
+        law = Variance(*parts[:3])
+        total.flat[far] = sum(weight * law._slope(node, *parts[3:]) for node, weight in _NODES)
         return total
+
+    def _slope(
+        self, node: float, knee: Array, start: Array, span: Array, excess: Array, shift: Array
+    ) -> Array:
+        """Return the rate at which deviance is saved, a share `node` of the way along."""
+        reach = start * np.exp(node * span)
+        u = reach - knee
+        std = np.sqrt(self.at(u))
+        score = np.minimum((excess - node * shift - u) / std, HUBER)
+        return 2 * score * (reach * span + shift) / std
 
 
 def misalignment(

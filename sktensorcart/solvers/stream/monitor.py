@@ -16,7 +16,7 @@ from scipy.special import chdtri
 from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.evidence import Allowance
-from sktensorcart.solvers.separation.model import ratio
+from sktensorcart.solvers.separation.model import asinh, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
 from sktensorcart.solvers.separation.variance import spectral_spill
 
@@ -218,7 +218,7 @@ def _alarm_levels(usual: Array) -> Array:
 def _scores(matched: Array, norms: Array, exposed: Array, fading: Array | float) -> Array:
     """Return standard scores: of a difference within the noise, and of a log ratio far above it."""
     scale = np.sqrt(ratio(fading, norms))
-    return (np.arcsinh((exposed + matched) * scale) - np.arcsinh(exposed * scale)) / np.sqrt(fading)
+    return (asinh((exposed + matched) * scale) - asinh(exposed * scale)) / np.sqrt(fading)
 
 
 def _pairs(factor: Array) -> Array:
