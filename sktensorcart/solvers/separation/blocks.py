@@ -19,6 +19,10 @@ _VIEW_SLOTS = 1024  # of a view, which costs no memory: long rows are read faste
 _MAX_BLOCK_SLOTS = 4096  # per-slot work arrays must stay small when slots are tiny
 _CHUNKS_AT_ONCE = 16  # bounds the results that wait to be added up
 
+# glibc hands freed memory back to the system, and faults it in again for the next work array, until
+# it has seen one large block freed. This block is never touched, so it costs nothing.
+np.empty(2**24, dtype=np.uint8)
+
 
 def is_dask(Y: Any) -> bool:
     """Tell a Dask array without importing Dask."""
