@@ -12,7 +12,7 @@ OUTLIER = 4.0  # standard deviations: what lies beyond is a source or a fault, n
 HUBER = 3.0  # standard deviations: a louder cell pulls no harder
 _MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
 _BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
-_NEAR = 0.05  # relative change of a signal, over which the midpoint rule errs by 0.01%
+_NEAR = 0.02  # relative change of a signal within which one node is as good as four
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
 
 
