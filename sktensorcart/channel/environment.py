@@ -7,6 +7,7 @@ import numpy as np
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import LOCATING_CELLS, Carrier
+from sktensorcart.channel.kriging import add_to_diagonal
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.matching import Exponent, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Likelihood, Posterior, Search, normalise
@@ -26,6 +27,7 @@ _ETA = Exponent(2.7, 1.0)
 _STD_DB = 5.0
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
+_NEGLIGIBLE = -100.0  # a log ratio; far lower ones underflow, which is slow
 _FINE_STD_DB = 6.0  # up to this shadowing, all of `LOCATING_CELLS` are of use
 _FEWEST_CELLS = 48
 _MAX_ROUNDS = 16
@@ -52,7 +54,7 @@ class Environment(NamedTuple):
         precision, weighted = self.eta_evidence[np.arange(len(self.eta_evidence)) != without].sum(0)
         precision += 1 / variance
         return Exponent(
-            float(np.clip((weighted + mean / variance) / precision, 1, 7)), 1 / precision
+            float(min(max((weighted + mean / variance) / precision, 1), 7)), 1 / precision
         )
 
 
@@ -102,11 +104,11 @@ class Beliefs(NamedTuple):
         n_cells = LOCATING_CELLS
         if coarse:
             wanted = n_cells * (_FINE_STD_DB / self.environment.shadowing.std_db) ** 2
-            n_cells = round(np.clip(wanted, _FEWEST_CELLS, n_cells))
+            n_cells = round(min(max(wanted, _FEWEST_CELLS), n_cells))
         calibrated = carrier.without(*self.receivers(source))
         (gains, scatter), sensors = calibrated.pooled(links.sites, n_cells, by_power=coarse)
         distances = links.distances_among(sensors)
-        covariance = self.environment.shadowing.covariance(distances) + np.diag(scatter)
+        covariance = add_to_diagonal(self.environment.shadowing.covariance(distances), scatter)
         exponent = self.environment.exponent(without=source)
         return Likelihood(
             Matcher(*weigh_perturbation(gains, covariance, weight), exponent), sensors, scatter
@@ -206,23 +208,25 @@ def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Li
     """Return the log evidence for each correlation shape and rescaling, by importance sampling."""
     gains, sensors = sighting.matcher.gains, sighting.sensors
     correlations = shape_correlations(links.distances_among(sensors) / links.extent)
-    covariances = old.variance * correlations + np.diag(sighting.scatter)
+    covariances = add_to_diagonal(old.variance * correlations, sighting.scatter)
     matcher = Matcher(gains, covariances, sighting.matcher.exponent)
     match = matcher.match(sighting.basis)
     freedom, misfit = gains.heard.sum() - 1, match.chi_square
     share = np.ones((len(SHAPES), 1))
     if (scatter := sighting.scatter[gains.heard]).any():
         # The scatter is known, so only the shadowing's share of the variance is rescaled.
-        precision = matcher.precision
+        contrast = matcher.kriging.contrast
         residuals = (gains.values[:, None] - match.eta[:, None] * sighting.basis)[:, gains.heard]
-        share -= np.einsum("knn,n->k", precision, scatter)[:, None] / freedom
+        share -= (np.einsum("kmn,kmn->kn", contrast, contrast) @ scatter)[:, None] / freedom
         share = np.maximum(share, np.finfo(float).eps ** 0.5)
-        misfit = (misfit - scatter @ np.square(precision @ residuals)) / share
+        misfit = (misfit - scatter @ np.square(matcher.kriging.coefficients(residuals))) / share
     widening = 1 + share * (_RESCALINGS**2 - 1)
-    change = 0.5 * misfit[:, None] * (1 - 1 / widening[:, :, None])
-    scores = (proposal + match.log_likelihood)[:, None] + change
-    peaks = scores.max(axis=2)
-    evidence = peaks + np.log(np.exp(scores - peaks[:, :, None]).sum(axis=2))
+    # Places come first, since NumPy sums fastest over a leading axis.
+    scores = np.ascontiguousarray(misfit.T)[:, :, None] * (0.5 - 0.5 / widening)
+    scores += (proposal + match.log_likelihood).T[:, :, None]
+    peaks = scores.max(axis=0)
+    scores -= peaks
+    evidence = peaks + np.log(np.exp(np.maximum(scores, _NEGLIGIBLE, out=scores)).sum(axis=0))
     return evidence - 0.5 * freedom * np.log(widening)
 
 

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import KRIGING_CELLS, Carrier
 from sktensorcart.channel.environment import Beliefs
+from sktensorcart.channel.kriging import add_to_diagonal
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LogGains, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Posterior
@@ -81,7 +82,9 @@ def krige_source(
     (gains, scatter), cells = calibrated.pooled(links.sites, KRIGING_CELLS)
     exponent = beliefs.environment.exponent(without=source)
     shadowing = beliefs.environment.shadowing.covariance(links.distances_among(cells))
-    gains, covariance = weigh_perturbation(gains, shadowing + np.diag(scatter), lambda_p)
+    gains, covariance = weigh_perturbation(
+        gains, add_to_diagonal(shadowing.copy(), scatter), lambda_p
+    )
     matcher = Matcher(gains, covariance, exponent)
     heights = _heights(matcher, everywhere[cells], links, blur * np.sqrt(FIELD_PLACES))
     everywhere = level_off(everywhere, heights)
@@ -108,9 +111,10 @@ def krige_source(
         heights,
     )
     local_mean, pull = (log_power + eta * everywhere) @ weights, field.coefficients @ weights
-    local_mean[cells] += shadowing[:, sensors] @ pull
+    local_mean[cells] += shadowing @ np.bincount(sensors, pull, len(cells))
     others = np.delete(np.arange(len(everywhere)), cells)
-    for rows in np.split(others, range(_BLOCK, len(others), _BLOCK)):
+    for first in range(0, len(others), _BLOCK):
+        rows = others[first : first + _BLOCK]
         distances = cdist(links.sites[rows], links.sites[field.sensors])
         local_mean[rows] += beliefs.environment.shadowing.shared(distances) @ pull
     if len(cells) == KRIGING_CELLS:
@@ -134,12 +138,12 @@ def _heights(matcher: Matcher, basis: Array, links: Links, spread: float) -> Arr
         len(basis), len(heights) * basis.shape[1]
     )
     scores = matcher.match(bases).log_likelihood.reshape(len(heights), -1)
-    weights = np.exp(scores - scores.max(axis=0))
+    weights = np.exp(scores - scores.max(axis=0)) + np.finfo(float).tiny
     below = np.cumsum(weights, axis=0)
-    middle, high = (
-        np.array([np.interp(level * each[-1], each, heights) for each in below.T])
-        for level in (0.5, _HIGH)
-    )
+    # The height at which `below` reaches each level, interpolated: each step counts in part.
+    wanted = np.array([0.5, _HIGH])[:, None, None] * below[-1]
+    passed = np.clip(wanted - below[:-1], 0.0, weights[1:]) / weights[1:]
+    middle, high = heights[0] + np.diff(heights) @ passed
     return np.sqrt(np.maximum(high**2 - spread**2, middle**2))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.kriging import Kriging
+from sktensorcart.channel.kriging import Kriging, add_to_diagonal
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
 from sktensorcart.channel.posterior import Likelihood, Traits
@@ -52,31 +52,32 @@ class Hypotheses:
         distances = links.distances_among(self._sensors) / links.extent
         covariances = shape_correlations(distances, kept)
         covariances *= np.square(shapes.stds_db[kept, None, None] / DB_PER_LN)
-        covariances += np.diag(plain.scatter[gains.heard])
+        add_to_diagonal(covariances, plain.scatter[gains.heard])
         # Faint sensors are scored one by one, so those that share their shadowing share one vote.
         apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
-        self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(
-            axis=1, keepdims=True
-        )
+        self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(axis=1)
         gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
-        kriging = Kriging(covariances + np.diag(gains.variances))
+        kriging = Kriging(add_to_diagonal(covariances, gains.variances))
         self._contrast = kriging.contrast
         self._white = self._contrast @ gains.values
+        self._heights, height_chances = height_choices(links)
+        # Hypotheses lie along two axes: the shapes and then a beam, by the heights.
         chances = shapes.chances[kept] / shapes.chances[kept].sum()
-        self._log_norm = kriging.log_norm[:, 0]
-        self._log_chances = np.log(chances + np.finfo(float).tiny)
-        self._heights, self._height_chances = height_choices(links)
+        chances = np.append((1 - DIRECTIONAL) * chances + np.finfo(float).tiny, DIRECTIONAL)
+        rows = [*range(len(self._white)), self._best]
+        self._log_weight = (
+            np.log(chances)[:, None] - kriging.log_norm[rows] + np.log(height_chances)
+        )
+        self._yy = np.square(self._white[rows]).sum(axis=1)
 
     def score(self, places: Array, links: Links) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
         matcher = self._plain.matcher
         everywhere = links.basis(places, self._plain.sensors)
         basis = level_off(everywhere[matcher.gains.heard, None], self._heights[:, None])
-        omni, white = self._omnidirectional(basis)
-        beam = self._directional(white, omni, places, links)
-        scores, etas, variances = self._integrate(
-            _Sums(*(np.concatenate(pair) for pair in zip(omni, beam, strict=True)))
-        )
+        sums, white = self._omnidirectional(basis)
+        self._allow_beam(_Sums(*(each[-1] for each in sums)), white, places, links)
+        scores, etas, variances = self._integrate(sums)
         peak = scores.max(axis=(0, 1))
         weights = np.exp(scores - peak)
         total = weights.sum(axis=(0, 1))
@@ -94,39 +95,48 @@ class Hypotheses:
         return np.column_stack(traits)
 
     def _omnidirectional(self, basis: Array) -> tuple[_Sums, Array]:
-        """Return sums ``(K, H, M)`` for `basis` ``(n, H, M)``, and it whitened by `_best`."""
-        flat, shape = basis.reshape(len(basis), -1), (len(self._white), *basis.shape[1:])
-        yb, bb = np.empty((2, len(self._white), flat.shape[1]))
+        """Return sums ``(K + 1, H, M)`` for `basis` ``(n, H, M)``, and it whitened by `_best`.
+
+        The last sums repeat those of that shape.
+        """
+        flat = basis.reshape(len(basis), -1)
+        table = np.empty((4, len(self._yy), *basis.shape[1:]))
+        sums = _Sums(*table)
+        sums.yy[:], sums.log_weight[:] = self._yy[:, None, None], self._log_weight[:, :, None]
+        yb, bb = table[1:3].reshape(2, len(self._yy), -1)
         # One shape at a time stays in the cache.
         for index, contrast in enumerate(self._contrast):
             white = contrast @ flat
             yb[index], bb[index] = self._white[index] @ white, np.einsum("nm,nm->m", white, white)
             if index == self._best:
                 best = white.reshape(basis.shape)
-        yy = np.square(self._white).sum(axis=1)[:, None, None]
-        log_weight = (self._log_chances - self._log_norm)[:, None, None]
-        log_weight = log_weight + np.log((1 - DIRECTIONAL) * self._height_chances)[:, None]
-        yy, log_weight = np.broadcast_to(yy, shape), np.broadcast_to(log_weight, shape)
-        return _Sums(yy, yb.reshape(shape), bb.reshape(shape), log_weight), best
+        yb[-1], bb[-1] = yb[self._best], bb[self._best]
+        return sums, best
 
-    def _directional(self, white: Array, omni: _Sums, places: Array, links: Links) -> _Sums:
-        """Return sums ``(1, H, M)`` under the best shape, less what a beam can explain."""
-        best = self._best
-        waves = self._contrast[best] @ harmonics(links.sites[self._sensors], places)
-        gram = np.einsum("inm,jnm->ijm", waves, waves)
-        gram += np.diag(PATTERN_STDS**-2)[:, :, None]
-        on_y, on_b = self._white[best] @ waves, np.einsum("inm,nhm->ihm", waves, white)
-        yy, yb, bb = omni.yy[best], omni.yb[best], omni.bb[best]
-        log_weight = np.log(DIRECTIONAL * self._height_chances)[:, None] - self._log_norm[best]
-        # Gaussian elimination, of one harmonic at a time and for all places at once.
+    def _allow_beam(self, sums: _Sums, white: Array, places: Array, links: Links) -> None:
+        """Take what a beam can explain off the best shape's `sums`, ``(H, M)``, in place."""
+        waves = self._contrast[self._best] @ harmonics(links.sites[self._sensors], places)
+        count = len(waves)
+        # Each harmonic's products with itself and the later ones, with y, and with b.
+        rows = np.empty((count, count + 1 + white.shape[1], len(places)))
+        rows[:, count] = self._white[self._best] @ waves
+        np.einsum("inm,nhm->ihm", waves, white, out=rows[:, count + 1 :])
+        # Cholesky's method, one harmonic at a time and for all places at once.
+        volume = 1.0
         for i, std in enumerate(PATTERN_STDS):
-            pivot = np.maximum(gram[i, i], std**-2)
-            y, b, ratios = on_y[i], on_b[i], gram[i] / pivot
-            yy, yb, bb = yy - y * y / pivot, yb - y * b / pivot, bb - b * b / pivot
-            log_weight = log_weight - 0.5 * np.log(pivot * std**2)
-            on_y, on_b = on_y - ratios * y, on_b - ratios[:, None] * b
-            gram = gram - ratios[:, None] * gram[i]
-        return _Sums(yy[None], yb[None], np.maximum(bb[None], 0.0), log_weight[None])
+            np.einsum("nm,jnm->jm", waves[i], waves[i:], out=rows[i, i:count])
+            row = rows[i, i:]
+            if i:
+                row -= np.einsum("km,kjm->jm", rows[:i, i], rows[:i, i:])
+            root = np.sqrt(np.maximum(row[0], 0.0) + std**-2)
+            row /= root
+            volume = volume * root * std
+        y, b = rows[:, count], rows[:, count + 1 :]
+        yy, yb, bb, log_weight = sums
+        yy -= np.einsum("im,im->m", y, y)
+        yb -= np.einsum("im,ihm->hm", y, b)
+        np.maximum(bb - np.einsum("ihm,ihm->hm", b, b), 0.0, out=bb)
+        log_weight -= np.log(volume)
 
     def _integrate(self, sums: _Sums) -> tuple[Array, Array, Array]:
         """Return the log evidence, and eta's mean and variance, with the strength unknown."""

@@ -8,6 +8,12 @@ from scipy.linalg.lapack import dtrtri, dtrtrs
 from sktensorcart._typing import Array
 
 
+def add_to_diagonal(matrices: Array, values: Array | float) -> Array:
+    """Add `values`, ``(..., n)``, to `matrices`, ``(..., n, n)``, in place, and return these."""
+    np.einsum("...ii->...i", matrices)[...] += values
+    return matrices
+
+
 class Kriging:
     """Gaussian values at n places, about a trend whose p factors are unknown.
 
@@ -30,7 +36,7 @@ class Kriging:
 
     def __init__(self, covariance: Array, trend: Array | None = None) -> None:
         self._root = np.linalg.cholesky(covariance)
-        self.log_norm = np.log(np.einsum("...ii->...i", self._root)).sum(axis=-1, keepdims=True)
+        self.log_norm = np.log(self._root.diagonal(0, -2, -1)).sum(axis=-1, keepdims=True)
         if trend is None:
             self._trend = self._whitener.sum(axis=-1, keepdims=True)
         else:
@@ -45,10 +51,9 @@ class Kriging:
 
     @cached_property
     def _whitener(self) -> Array:
-        whitener = np.empty(self._root.shape)
-        stack = (-1, *self._root.shape[-2:])
-        for inverse, root in zip(whitener.reshape(stack), self._root.reshape(stack), strict=True):
-            inverse[:] = dtrtri(root, lower=1)[0]
+        whitener = self._root.copy()
+        for root in whitener.reshape(-1, *whitener.shape[-2:]):
+            dtrtri(root.T, overwrite_c=1)  # transposed, it is in the order that LAPACK overwrites
         return whitener
 
     def whiten(self, values: Array) -> Array:
@@ -66,7 +71,10 @@ class Kriging:
     @cached_property
     def contrast(self) -> Array:
         """What takes the estimated trend out of values and whitens them, ``(..., n, n)``."""
-        return self._whitener - self._trend @ self.trend_weights
+        # BLAS is slow at the outer product that one factor asks for.
+        product = np.multiply if self._trend.shape[-1] == 1 else np.matmul
+        trend = product(self._trend, self.trend_weights)
+        return np.subtract(self._whitener, trend, out=trend)
 
     @property
     def precision(self) -> Array:

@@ -177,11 +177,11 @@ def _power(likelihood: Likelihood, posterior: Posterior, links: Links, beliefs: 
 
 def _centre(places: Array, weights: Array) -> Array:
     """Return a smoothed spatial median, which a long, faint tail drags less than a mean."""
-    centre = weights @ places
-    core = _CORE**2 * weights @ np.square(places - centre).sum(axis=1)
+    centre, axes = weights @ places, np.ascontiguousarray(places.T)
+    core = _CORE**2 * weights @ np.square(axes - centre[:, None]).sum(axis=0)
     for _ in range(_MEDIAN_STEPS if core else 0):
-        pulls = weights / np.sqrt(core + np.square(places - centre).sum(axis=1))
-        centre = pulls @ places / pulls.sum()
+        pulls = weights / np.sqrt(core + np.square(axes - centre[:, None]).sum(axis=0))
+        centre = axes @ pulls / pulls.sum()
     return centre
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import ndtr
 
-from sktensorcart._typing import Array, Mask
-from sktensorcart.channel.kriging import Kriging
+from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.channel.kriging import Kriging, add_to_diagonal
 
 _HEARD = 3.0  # standard errors
 LEAST_ETA = 0.5  # under it, levels say nothing of distance
@@ -79,14 +79,19 @@ class Matcher:
         if not self._heard.size:
             return
         heard, faint = self._heard, self._faint
-        total = covariance.take(heard, -2).take(heard, -1) + np.diag(gains.variances[heard])
-        self.kriging = kriging = Kriging(total)
+        self.kriging = kriging = Kriging(
+            add_to_diagonal(_block(covariance, heard, heard), gains.variances[heard])
+        )
         self._power, self.power_variance = kriging.trend_weights, kriging.trend_covariance[..., 0]
+        self._values = gains.values[heard, None]
+        self._white = kriging.contrast @ self._values
         if faint.size:
-            self._faint_weights, explained = kriging.predictor(
-                covariance[..., faint[:, None], heard]
+            self._faint_weights, explained = kriging.predictor(_block(covariance, faint, heard))
+            self.faint_variance = np.maximum(covariance[..., faint, faint, None] - explained, 0.0)
+            self._faint_levels = self._faint_weights @ self._values
+            self._bounds = _Bounds.of(
+                gains.values[faint, None], gains.scores[faint, None], self.faint_variance
             )
-            self.faint_variance = (covariance[..., faint, faint, None] - explained).clip(min=0.0)
 
     @property
     def precision(self) -> Array:
@@ -99,73 +104,112 @@ class Matcher:
         if not self._heard.size:
             zero = np.zeros(basis.shape[1])
             return Match(zero, zero, zero + _LOG_TINY, zero + prior, zero + spread)
-        slope = basis[self._heard]
-        residual = self.gains.values[self._heard, None] - prior * slope
-        white = self.kriging.contrast @ residual
+        slope = self._at_heard(basis)
+        white_slope = self.kriging.contrast @ slope
+        white = white_slope * -prior
+        white += self._white
         chi_square = _dot(white, white)
-        log_power = (self._power @ residual)[..., 0, :]
-        shift, widening = np.zeros(chi_square.shape), np.ones(chi_square.shape)
         if spread:
-            white_slope = self.kriging.contrast @ slope
             pull = _dot(white, white_slope)
-            widening += spread * _dot(white_slope, white_slope)
-            shift = np.maximum(spread * pull / widening, LEAST_ETA - prior)
-            chi_square += shift * (shift * widening / spread - 2 * pull)
-            log_power -= shift * (self._power @ slope)[..., 0, :]
-        log_likelihood = -0.5 * (chi_square + (np.log(widening) if spread else 0))
+            precision = _dot(white_slope, white_slope) + 1 / spread
+            shift = np.maximum(pull / precision, LEAST_ETA - prior)
+            chi_square += shift * (shift * precision - 2 * pull)
+            eta, variance = prior + shift, 1 / precision
+            log_likelihood = -0.5 * (chi_square + np.log(spread * precision))
+        else:
+            variance = np.zeros(chi_square.shape)
+            eta, log_likelihood = variance + prior, -0.5 * chi_square
         log_likelihood -= self.kriging.log_norm
-        eta = prior + shift
-        log_likelihood += self.faint_log_likelihood(basis, eta)
-        return Match(log_likelihood, chi_square, log_power, eta, spread / widening)
+        if self._faint.size:
+            log_likelihood += self.faint_log_likelihood(basis, eta)
+        log_power = (self._power @ self._values)[..., 0] - eta * (self._power @ slope)[..., 0, :]
+        return Match(log_likelihood, chi_square, log_power, eta, variance)
 
     def faint_log_likelihood(
-        self, basis: Array, eta: Array, shares: Array | float = 1.0
+        self, basis: Array, eta: Array, shares: Array | None = None
     ) -> Array | float:
         """Return what the faint sensors add to each place's score, given the heard ones.
 
-        Each counts for its part of `shares`, ``(n_faint, 1)``.
+        Each counts for its part of `shares`, ``(n_faint,)``, or else in full.
         """
         if not self._faint.size:
             return 0.0
-        level = self.faint_mean(basis, eta) - self.gains.values[self._faint, None]
-        scores = self.gains.scores[self._faint, None]
-        return (shares * _faint_log_likelihood(level, self.faint_variance, scores)).sum(axis=-2)
+        each = self._bounds.log_likelihood(self.faint_mean(basis, eta))
+        return each.sum(axis=-2) if shares is None else shares @ each
 
     def log_power(self, expected: Array) -> Array:
         """Return the best log power for each column of `expected` log gains, ``(N, M)``."""
         if not self._heard.size:
             return np.full(expected.shape[1], _LOG_TINY)
-        return (self._power @ (self.gains.values[:, None] - expected)[self._heard])[..., 0, :]
+        return (self._power @ (self._values - self._at_heard(expected)))[..., 0, :]
 
     def faint_mean(self, basis: Array, eta: Array) -> Array:
         """Predict the faint sensors' log gains, ``(..., n_faint, M)``, from the heard ones."""
-        unexplained = basis[self._faint] - self._faint_weights @ basis[self._heard]
-        return (
-            eta[..., None, :] * unexplained
-            + self._faint_weights @ self.gains.values[self._heard, None]
-        )
+        mean = basis.take(self._faint, 0) - self._faint_weights @ self._at_heard(basis)
+        mean *= eta[..., None, :]
+        mean += self._faint_levels
+        return mean
+
+    def _at_heard(self, rows: Array) -> Array:
+        return rows if len(rows) == len(self._heard) else rows.take(self._heard, 0)
 
 
 def weigh_perturbation(gains: LogGains, covariance: Array, weight: float) -> tuple[LogGains, Array]:
     """Make a departure from the model `weight` times as costly, against a gain's own error."""
-    return gains._replace(variances=gains.variances * min(weight, 1.0)), covariance / max(
-        weight, 1.0
-    )
+    if weight > 1:
+        return gains, covariance / weight
+    return gains._replace(variances=gains.variances * weight), covariance
+
+
+def _block(matrices: Array, rows: Indices, columns: Indices) -> Array:
+    """Copy some rows and columns, each in ascending order, of square matrices."""
+    if len(rows) == matrices.shape[-1]:
+        return matrices.copy()
+    return matrices.take(rows, -2).take(columns, -1)
 
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("...nm,...nm->...m", first, second)
 
 
-def _faint_log_likelihood(level: Array, variance: Array, scores: Array) -> Array:
-    """Likelihood of a gain of `scores` errors, if its true log is Gaussian around `level`.
+class _Bounds(NamedTuple):
+    """The likelihood of gains too faint to measure, whose true logs are Gaussian.
 
     As a function of the true log gain it is a step, for any gain lost in the noise will do, plus
     a bump at the measured value. Both have closed forms under Gaussian blur.
     """
-    lost = np.exp(-0.5 * scores**2)
-    step = lost * ndtr((np.log(1.2 + scores) - level) / np.sqrt(variance + 0.2))
-    centre = np.maximum(scores, 0.5)
-    width = np.minimum(1 / centre**2, 0.5)
-    bump = np.exp(np.square(level - np.log(centre)) * (-0.5 / (width + variance)))
-    return np.log(step + (1 - lost) * np.sqrt(width / (width + variance)) * bump + 1e-30)
+
+    edge: Array
+    steepness: Array
+    step_height: Array
+    centre: Array
+    curvature: Array
+    bump_height: Array
+
+    @classmethod
+    def of(cls, log_errors: Array, scores: Array, variance: Array) -> Self:
+        """Prepare for gains of `scores` errors, whose true logs have that `variance`."""
+        lost, centre = np.exp(-0.5 * scores**2), np.maximum(scores, 0.5)
+        width = np.minimum(1 / centre**2, 0.5)
+        return cls(
+            edge=log_errors + np.log(1.2 + scores),
+            steepness=1 / np.sqrt(variance + 0.2),
+            step_height=lost,
+            centre=log_errors + np.log(centre),
+            curvature=-0.5 / (width + variance),
+            bump_height=(1 - lost) * np.sqrt(width / (width + variance)),
+        )
+
+    def log_likelihood(self, means: Array) -> Array:
+        """Score the true logs' `means`, ``(..., n, M)``."""
+        step, bump = self.edge - means, means - self.centre
+        step *= self.steepness
+        ndtr(step, out=step)
+        step *= self.step_height
+        bump *= bump
+        bump *= self.curvature
+        np.exp(bump, out=bump)
+        bump *= self.bump_height
+        step += bump
+        step += 1e-30
+        return np.log(step, out=step)

@@ -25,23 +25,31 @@ def pool_places(places: Array, levels: Array, n_cells: int) -> Indices:
     n_cells : int
     """
     nearness = np.exp((levels - levels.max()) / _TYPICAL_ETA)
-    cells: list[tuple[float, int, Indices, np.ndarray]] = []
+    # With the coordinates negated below them, one maximum gives both ends of a cell.
+    n_dims, signed = places.shape[1], np.vstack([places.T, -places.T])
+    cells: list[tuple[float, int, Indices, int, float]] = []
 
     def add(members: Indices) -> None:
-        inside = places[members]
-        low, high = inside.min(axis=0), inside.max(axis=0)
-        axis = (high - low).argmax()
-        size = (high - low)[axis] * nearness[members].mean()
-        lower = inside[:, axis] <= low[axis] + 0.499 * (high - low)[axis]  # off a lattice's ties
-        heappush(cells, (-size, int(members[0]), members, lower))
+        size, axis, cut = 0.0, 0, np.inf
+        if len(members) > 1:
+            ends = signed.take(members, 1).max(axis=1)
+            sides = ends[:n_dims] + ends[n_dims:]
+            axis = int(sides.argmax())
+            size = float(sides[axis] * (nearness[members].sum() / len(members)))
+            cut = 0.499 * sides[axis] - ends[n_dims + axis]  # off a lattice's ties
+        heappush(cells, (-size, int(members[0]), members, axis, cut))
 
     add(np.arange(len(places)))
-    while len(cells) < n_cells and not cells[0][3].all():
-        _, _, members, lower = heappop(cells)
+    while len(cells) < n_cells:
+        _, _, members, axis, cut = cells[0]
+        lower = signed[axis][members] <= cut
+        if not (upper := members[~lower]).size:
+            break
+        heappop(cells)
         add(members[lower])
-        add(members[~lower])
+        add(upper)
     labels = np.empty(len(places), dtype=np.intp)
-    for label, (_, _, members, _) in enumerate(cells):
+    for label, (_, _, members, _, _) in enumerate(cells):
         labels[members] = label
     return labels
 

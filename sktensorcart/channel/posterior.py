@@ -1,7 +1,7 @@
 """The posterior over each source's position, for known statistics of the channel."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -52,18 +52,20 @@ class Posterior(NamedTuple):
     def reweighted(self, factors: Array | float) -> "Posterior":
         """Multiply the weights, and forget the places that no longer matter."""
         weights = self.weights * factors
-        keep = weights > 1e-9 * weights.max()
-        return self._take(keep)._replace(weights=weights[keep] / weights[keep].sum())
+        keep = (weights > 1e-9 * weights.max()).nonzero()[0]
+        weights = weights[keep]
+        return self._take(keep, weights / weights.sum())
 
     def thinned(self, count: int = _SAMPLES) -> "Posterior":
         """Return a few places, with weights, that stand for the whole."""
         marks = (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
-        counts = np.bincount(np.searchsorted(np.cumsum(self.weights), marks))
-        picks = np.flatnonzero(counts)
-        return self._take(picks)._replace(weights=counts[picks] / count)
+        counts = np.bincount(self.weights.cumsum().searchsorted(marks))
+        picks = counts.nonzero()[0]
+        return self._take(picks, counts[picks] / count)
 
-    def _take(self, index: np.ndarray) -> "Posterior":
-        return Posterior._make(field[index] for field in self)
+    def _take(self, index: Indices, weights: Array) -> "Posterior":
+        places, _, *others = self
+        return Posterior(places.take(index, 0), weights, *(each.take(index, 0) for each in others))
 
 
 class Scorer(Protocol):
@@ -87,8 +89,13 @@ class Likelihood(NamedTuple):
     def score(self, places: np.ndarray, links: Links) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
         match = self.matcher.match(links.basis(places, self.sensors))
-        zero = np.zeros(len(places))
-        return np.column_stack([match.log_likelihood, match.eta, match.eta_variance, zero, zero])
+        traits = np.zeros((len(places), len(Traits._fields)))
+        traits[:, 0], traits[:, 1], traits[:, 2] = (
+            match.log_likelihood,
+            match.eta,
+            match.eta_variance,
+        )
+        return traits
 
     def basis(self, posterior: Posterior, links: Links) -> Array:
         """Return the log gains per unit of eta from a posterior's places, ``(n, M)``."""
@@ -145,9 +152,8 @@ class Search:
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
-        """Return the mean of the members' `Traits`, after a first column: the log likelihood."""
-        traits = sum((each.score(places, self.links) for each in site), np.zeros(1))
-        return np.column_stack([traits[:, 0], traits / len(site)])
+        """Return the sum of the members' `Traits`, which starts with their joint log likelihood."""
+        return reduce(np.add, [each.score(places, self.links) for each in site])
 
     def _on_table(self, site: Sequence[Scorer]) -> tuple[Posterior, float]:
         assert self.links.table is not None
@@ -156,14 +162,14 @@ class Search:
         scores = np.concatenate([self._scores(site, block) for block in blocks])
         weights, evidence = normalise(scores[:, 0] - np.log(len(points)))
         sides = np.zeros((len(points), 1))
-        return Posterior(points, weights, sides, points, scores[:, 1:]), evidence
+        return Posterior(points, weights, sides, points, scores / len(site)), evidence
 
     def _anywhere(self, site: Sequence[Scorer], region: Region) -> tuple[Posterior, float]:
         score = partial(self._scores, site)
         cells, scores = region.refine(score(region.cells.centres), score)
         weights, evidence = normalise(scores[:, 0] + cells.log_prior)
         points = np.full(len(weights), -1)
-        return Posterior(cells.centres, weights, cells.sides, points, scores[:, 1:]), evidence
+        return Posterior(cells.centres, weights, cells.sides, points, scores / len(site)), evidence
 
     def _on_grid(self, site: Sequence[Scorer], near: Posterior) -> tuple[Posterior, float]:
         grid = self.links.grid
@@ -174,7 +180,9 @@ class Search:
         places = grid[points]
         scores = self._scores(site, places)
         weights, evidence = normalise(scores[:, 0] - np.log(len(grid)))
-        return Posterior(places, weights, np.zeros_like(places), points, scores[:, 1:]), evidence
+        return Posterior(
+            places, weights, np.zeros_like(places), points, scores / len(site)
+        ), evidence
 
 
 def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product
+from math import log
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import logsumexp
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.path_loss import grid_spacing
@@ -93,7 +93,8 @@ class Region:
         """Return 1 for places beyond the sensors and 0 for others; `OUTSIDE` if none is sought."""
         if self.grid is not None or not self.far:
             return np.full(len(places), OUTSIDE)
-        return 1.0 * (self._fringes(places)[:, :2].max(axis=1) > _FRINGES)
+        fringes = self._fringes(places)
+        return 1.0 * (np.maximum(fringes[:, 0], fringes[:, 1]) > _FRINGES)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -119,7 +120,9 @@ class Region:
             centres, cell = _lattice(low - margin, high + margin)
             reach = 1.5 * spacing + np.linalg.norm(cell)
             log_prior = np.where(self.tree.query(centres)[0] <= reach, 0.0, -20.0)
-        return Cells(centres, np.tile(cell, (len(centres), 1)), log_prior - logsumexp(log_prior))
+        return Cells(
+            centres, np.tile(cell, (len(centres), 1)), log_prior - np.log(np.exp(log_prior).sum())
+        )
 
     def _with_outskirts(self, centres: Array, cell: Array, log_prior: Array) -> Cells:
         """Lay a ring of larger cells around a lattice, and give `OUTSIDE` to those outside."""
@@ -148,33 +151,43 @@ class Region:
         `coarse` is the log likelihood at `cells`. Returns the new tiling with its own. Scores
         may be ``(M, C)``: the log likelihood, and then columns that are only carried along.
         """
-        cells, scores = self.cells, coarse
-        thirds = [(-1 / 3, 0.0, 1 / 3) if side else (0.0,) for side in cells.sides[0]]
-        offsets = np.array(list(product(*thirds)))
-        done: list[tuple[Array, ...]] = []
-        total = -np.inf
+        cells, scores, offsets = self.cells, coarse, self._offsets
+        levels, splits = [(*cells, scores)], []
+        log_rest, start = -np.inf, 0
         for depth in range(_MAX_DEPTH if len(offsets) > 1 else 0):
             mass = scores.reshape(len(scores), -1)[:, 0] + cells.log_prior
             peak = mass.max()
             weights = np.exp(mass - peak)
-            if depth and peak - np.logaddexp(total, peak + np.log(weights.sum())) < np.log(
+            if depth and peak - np.logaddexp(log_rest, peak + log(weights.sum())) < log(
                 _FINE_ENOUGH
             ):
                 break
             # The slack lets cells that tie by symmetry be split together.
-            split = mass >= np.sort(mass)[-_BEAM:][0] - 1e-7
-            if split.sum() > 4 * _BEAM:
+            split = (mass >= np.sort(mass)[-_BEAM:][0] - 1e-7).nonzero()[0]
+            if len(split) > 4 * _BEAM:
                 break
-            done.append((*(part[~split] for part in cells), scores[~split]))
-            total = np.logaddexp(total, peak + np.log(weights[~split].sum() + 1e-300))
-            centres = cells.centres[split, None] + offsets * cells.sides[split, None]
+            splits.append(start + split)
+            start += len(mass)
+            weights[split] = 0.0
+            log_rest = np.logaddexp(log_rest, peak + log(weights.sum() + 1e-300))
+            centres, sides, log_prior = (part.take(split, 0) for part in cells)
             cells = Cells(
-                centres.reshape(-1, offsets.shape[1]),
-                np.repeat(cells.sides[split] / 3, len(offsets), axis=0),
-                np.repeat(cells.log_prior[split] - np.log(len(offsets)), len(offsets)),
+                (centres[:, None] + offsets * sides[:, None]).reshape(-1, offsets.shape[1]),
+                (sides / 3).repeat(len(offsets), axis=0),
+                (log_prior - log(len(offsets))).repeat(len(offsets)),
             )
             scores = log_likelihood(cells.centres)
+            levels.append((*cells, scores))
+        whole = np.ones(start + len(scores), dtype=bool)
+        for split in splits:
+            whole[split] = False
         *parts, scores = (
-            np.concatenate(part) for part in zip(*done, (*cells, scores), strict=True)
+            np.concatenate(part).compress(whole, 0) for part in zip(*levels, strict=True)
         )
         return Cells(*parts), scores
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """Where the parts of a split cell lie, in its sides from its centre."""
+        thirds = [(-1 / 3, 0.0, 1 / 3) if side else (0.0,) for side in self.cells.sides[0]]
+        return np.array(list(product(*thirds)))

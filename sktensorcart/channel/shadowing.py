@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.channel.kriging import add_to_diagonal
 
 DB_PER_LN = 10 / np.log(10)  # of power: dB = DB_PER_LN * ln(power)
 
@@ -15,12 +16,15 @@ SHAPES = np.array(
     [*product(USUAL_RANGE * np.array([1 / 3, 1.0, 3.0]), (0.03, 0.3, 0.7)), (USUAL_RANGE, 1.0)]
 )
 SHAPE_CHANCES = np.append(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15]), 0.15)
+_RANGES, _RANGE_OF_SHAPE = np.unique(SHAPES[:, 0], return_inverse=True)
 
 
 def shape_correlations(distances: Array, shapes: Any = slice(None)) -> Array:
     """Return correlations ``(K, n, n)`` for some of `SHAPES`, at distances in their unit."""
-    ranges, nuggets = SHAPES[shapes].T[:, :, None, None]
-    return (1 - nuggets) * np.exp(distances / -ranges) + nuggets * np.eye(len(distances))
+    nuggets = SHAPES[shapes, 1, None]
+    correlations = np.exp(distances / -_RANGES[:, None, None]).take(_RANGE_OF_SHAPE[shapes], 0)
+    correlations *= 1 - nuggets[:, None]
+    return add_to_diagonal(correlations, nuggets)
 
 
 class Shapes(NamedTuple):
@@ -62,4 +66,4 @@ class Shadowing(NamedTuple):
 
     def covariance(self, distances: Array) -> Array:
         """Return the covariance of log gains among sensors with ``(N, N)`` mutual distances."""
-        return self.shared(distances) + self.variance * self.nugget * np.eye(len(distances))
+        return add_to_diagonal(self.shared(distances), self.variance * self.nugget)
