@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.kriging import Kriging, add_to_diagonal
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
@@ -70,13 +71,13 @@ class Hypotheses:
         )
         self._yy = np.square(self._white[rows]).sum(axis=1)
 
-    def score(self, places: Array, links: Links) -> Array:
+    def score(self, candidates: Candidates) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
         matcher = self._plain.matcher
-        everywhere = links.basis(places, self._plain.sensors)
+        everywhere = candidates.basis(self._plain.sensors)
         basis = level_off(everywhere[matcher.gains.heard, None], self._heights[:, None])
         sums, white = self._omnidirectional(basis)
-        self._allow_beam(_Sums(*(each[-1] for each in sums)), white, places, links)
+        self._allow_beam(_Sums(*(each[-1] for each in sums)), white, candidates)
         scores, etas, variances = self._integrate(sums)
         peak = scores.max(axis=(0, 1))
         weights = np.exp(scores - peak)
@@ -84,9 +85,12 @@ class Hypotheses:
         weights /= total
         eta = (weights * etas).sum(axis=(0, 1))
         height = self._heights @ weights.sum(axis=0)
-        faint = matcher.faint_log_likelihood(level_off(everywhere, height), eta, self._faint_shares)
+        log_likelihood = peak + np.log(total)
+        if self._faint_shares.size:
+            levelled = level_off(everywhere, height)
+            log_likelihood += matcher.faint_log_likelihood(levelled, eta, self._faint_shares)
         traits = Traits(
-            log_likelihood=peak + np.log(total) + faint,
+            log_likelihood=log_likelihood,
             eta=eta,
             eta_variance=(weights * (variances + np.square(etas - eta))).sum(axis=(0, 1)),
             height=height,
@@ -113,12 +117,12 @@ class Hypotheses:
         yb[-1], bb[-1] = yb[self._best], bb[self._best]
         return sums, best
 
-    def _allow_beam(self, sums: _Sums, white: Array, places: Array, links: Links) -> None:
+    def _allow_beam(self, sums: _Sums, white: Array, candidates: Candidates) -> None:
         """Take what a beam can explain off the best shape's `sums`, ``(H, M)``, in place."""
-        waves = self._contrast[self._best] @ harmonics(links.sites[self._sensors], places)
+        waves = self._contrast[self._best] @ candidates.harmonics(self._sensors)
         count = len(waves)
         # Each harmonic's products with itself and the later ones, with y, and with b.
-        rows = np.empty((count, count + 1 + white.shape[1], len(places)))
+        rows = np.empty((count, count + 1 + white.shape[1], white.shape[2]))
         rows[:, count] = self._white[self._best] @ waves
         np.einsum("inm,nhm->ihm", waves, white, out=rows[:, count + 1 :])
         # Cholesky's method, one harmonic at a time and for all places at once.
@@ -162,14 +166,3 @@ def height_choices(links: Links) -> tuple[Array, Array]:
     """Return the heights that are weighed, and their chances beforehand."""
     count = len(_HEIGHTS) if links.levels_off else 1
     return links.extent * _HEIGHTS[:count], _HEIGHT_CHANCES[:count] / _HEIGHT_CHANCES[:count].sum()
-
-
-def harmonics(sensors: Array, places: Array) -> Array:
-    """Return the cosine and sine of each link's bearing, and of twice it, ``(4, n, M)``."""
-    waves = np.empty((4, len(sensors), len(places)))
-    cosine, sine, twice_cosine, twice_sine = waves
-    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=waves[:2])
-    waves[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
-    np.multiply(cosine - sine, cosine + sine, out=twice_cosine)
-    np.multiply(2 * cosine, sine, out=twice_sine)
-    return waves

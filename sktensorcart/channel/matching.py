@@ -125,15 +125,11 @@ class Matcher:
         log_power = (self._power @ self._values)[..., 0] - eta * (self._power @ slope)[..., 0, :]
         return Match(log_likelihood, chi_square, log_power, eta, variance)
 
-    def faint_log_likelihood(
-        self, basis: Array, eta: Array, shares: Array | None = None
-    ) -> Array | float:
+    def faint_log_likelihood(self, basis: Array, eta: Array, shares: Array | None = None) -> Array:
         """Return what the faint sensors add to each place's score, given the heard ones.
 
         Each counts for its part of `shares`, ``(n_faint,)``, or else in full.
         """
-        if not self._faint.size:
-            return 0.0
         each = self._bounds.log_likelihood(self.faint_mean(basis, eta))
         return each.sum(axis=-2) if shares is None else shares @ each
 

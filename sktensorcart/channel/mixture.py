@@ -10,12 +10,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.candidates import Candidates, harmonics
 from sktensorcart.channel.carriers import Carrier
 from sktensorcart.channel.hypotheses import (
     DIRECTIONAL,
     PATTERN_STDS,
     STRENGTH_FREEDOM,
-    harmonics,
     height_choices,
 )
 from sktensorcart.channel.kriging import Kriging
@@ -226,10 +226,11 @@ class OneOfSeveral(NamedTuple):
     start: float  # log power
     usual_power: float
 
-    def score(self, places: np.ndarray, links: Links) -> Array:
+    def score(self, candidates: Candidates) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
-        traits = np.tile([0.0, self.mixture.eta, 0.0, self.mixture.height, 0.0], (len(places), 1))
-        traits[:, 0] = self.match(places)[0]
+        traits = np.empty((len(candidates.places), 5))
+        traits[:] = 0.0, self.mixture.eta, 0.0, self.mixture.height, 0.0
+        traits[:, 0] = self.match(candidates)[0]
         return traits
 
     def without(self) -> float:
@@ -237,18 +238,21 @@ class OneOfSeveral(NamedTuple):
         white = self.contrast @ (self.target - np.log(self.others))
         return float(self._log_likelihood(white @ white))
 
-    def match(self, places: np.ndarray) -> tuple[Array, Array]:
+    def match(self, candidates: Candidates) -> tuple[Array, Array]:
         """Return each place's log likelihood, summed over the power, and its best log power."""
-        gains, mixture = self.gains, self.mixture
-        basis = level_off(gains.links.basis(places, gains.sensors), np.array(mixture.height))
-        at_start = np.exp(self.start + mixture.eta * basis)
+        gains, mixture, places = self.gains, self.mixture, candidates.places
+        own = level_off(candidates.basis(gains.sensors), np.array(mixture.height))
+        own *= mixture.eta
+        own += self.start
+        np.exp(own, out=own)
         variance = _POWER_VARIANCE * 2
-        shift = np.zeros(len(places))
+        shift, step = np.zeros((2, len(places)))
         for _ in range(_POWER_STEPS):  # of Gauss and Newton
-            own = at_start * np.exp(shift)
+            own *= np.exp(step)
             total = own + self.others[:, None]
-            white = self.contrast @ (self.target[:, None] - np.log(total))
             slope = self.contrast @ (own / total)
+            np.log(total, out=total)
+            white = self.contrast @ np.subtract(self.target[:, None], total, out=total)
             excess = self.start + shift - self.usual_power
             curvature = np.einsum("nm,nm->m", slope, slope) + 1 / variance
             pull = np.einsum("nm,nm->m", slope, white) - excess / variance

@@ -109,12 +109,14 @@ def _find_bundles(
 
 def _find_sites(groups: Groups, likelihoods: list[Likelihood], search: Search) -> Groups:
     """Group the bundles that stand at one place."""
-    if len(groups) < 2:
-        return [[0]] * len(groups)
-    posteriors, evidence = search.posteriors([[each] for each in likelihoods])
     sites = [[index] for index in range(len(groups))]
     # Where most carriers share a mast's shadowing, other shadowing means another mast.
-    if 2 * sum(len(group) == 1 for group in groups) > sum(map(len, groups)):
+    may_coincide = 2 * sum(len(group) == 1 for group in groups) > sum(map(len, groups))
+    has_points = search.links.grid_given or search.links.table is not None
+    if len(groups) < 2 or not (may_coincide or has_points):
+        return sites
+    posteriors, evidence = search.posteriors([[each] for each in likelihoods])
+    if may_coincide:
         sites = coincident_groups(likelihoods, posteriors, evidence, search)
     return join_on_grid(sites, posteriors)
 

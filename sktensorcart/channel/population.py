@@ -64,12 +64,15 @@ def _eta_ratios(posterior: Posterior, prior: Exponent) -> Array:
     """Return each place's posterior over eta, divided by the prior, ``(M, J)``."""
     if not prior.variance:
         return np.ones((len(posterior.weights), 1))
-    variance = np.minimum(posterior.traits.eta_variance + _ETA_STEP**2, prior.variance)[:, None]
-    ratios = _ETAS - posterior.traits.eta[:, None]
-    ratios *= ratios * (-0.5 / variance)
-    ratios -= 0.5 * np.log(variance / prior.variance) + np.log(_eta_density(prior))
+    traits = posterior.traits
+    variance = np.minimum(traits.eta_variance + _ETA_STEP**2, prior.variance)
+    ratios = _ETAS[:, None] - traits.eta
+    ratios *= ratios
+    ratios *= -0.5 / variance
+    ratios -= 0.5 * np.log(variance / prior.variance)
+    ratios -= np.log(_eta_density(prior))[:, None]
     # A site that no common eta suits keeps the posterior that it had.
-    return np.exp(np.maximum(ratios, np.log(_SHARES[0]), out=ratios), out=ratios)
+    return np.exp(np.maximum(ratios, np.log(_SHARES[0]), out=ratios), out=ratios).T
 
 
 def _votes(evidence: Sequence[Array], chances: Array) -> list[Array]:

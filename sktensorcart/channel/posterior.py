@@ -8,6 +8,7 @@ import numpy as np
 
 from sktensorcart._pacing import cost
 from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.carriers import LOCATING_CELLS
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import Matcher
@@ -68,10 +69,14 @@ class Posterior(NamedTuple):
         return Posterior(places.take(index, 0), weights, *(each.take(index, 0) for each in others))
 
 
+# A posterior and its log evidence; then, if there is a grid of coordinates, those on the grid.
+_Found = tuple[list[Posterior], list[float]]
+
+
 class Scorer(Protocol):
     """One set of gains, under some model of the channel."""
 
-    def score(self, places: np.ndarray, links: Links) -> Array:
+    def score(self, candidates: Candidates) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
 
 
@@ -82,14 +87,14 @@ class Likelihood(NamedTuple):
     sensors: Indices
     scatter: Array  # (n,), the known variance of each gain beside its error
 
-    def at(self, places: np.ndarray, links: Links) -> Array:
+    def at(self, candidates: Candidates) -> Array:
         """Return the log likelihood of each of M places."""
-        return self.matcher.match(links.basis(places, self.sensors)).log_likelihood
+        return self.matcher.match(candidates.basis(self.sensors)).log_likelihood
 
-    def score(self, places: np.ndarray, links: Links) -> Array:
+    def score(self, candidates: Candidates) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
-        match = self.matcher.match(links.basis(places, self.sensors))
-        traits = np.zeros((len(places), len(Traits._fields)))
+        match = self.matcher.match(candidates.basis(self.sensors))
+        traits = np.zeros((len(match.eta), len(Traits._fields)))
         traits[:, 0], traits[:, 1], traits[:, 2] = (
             match.log_likelihood,
             match.eta,
@@ -127,6 +132,7 @@ class Search:
             grid = links.grid if links.grid_given else None
             self.among = Region(links.sites, grid)
             self.region = Region(links.sites, None, far=True) if grid is None else self.among
+            self._starts: dict[bool, Candidates] = {}
 
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""
@@ -140,49 +146,59 @@ class Search:
             found = [self._anywhere(site, self.region if far else self.among) for site in sites]
         else:
             found = [self._on_table(site) for site in sites]
-        free, evidence = [each for each, _ in found], np.array([each for _, each in found])
+        free, evidence = [each[0] for each, _ in found], np.array([each[0] for _, each in found])
         if self.links.table is not None or not self.links.grid_given:
             return free, evidence
-        pinned = [self._on_grid(site, near) for site, near in zip(sites, free, strict=True)]
-        on_grid = np.array([each for _, each in pinned])
+        on_grid = np.array([each[1] for _, each in found])
         # Either all sources stand on the grid or none does; the data say which.
         odds = on_grid.sum() - evidence.sum()
         share = float(normalise(np.array([odds, 0.0]))[0][0])
-        mixed = [_mix(on, off, share) for (on, _), off in zip(pinned, free, strict=True)]
+        mixed = [_mix(on, off, share) for (off, on), _ in found]
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
-        """Return the sum of the members' `Traits`, which starts with their joint log likelihood."""
-        return reduce(np.add, [each.score(places, self.links) for each in site])
+        return _joint_scores(site, Candidates(places, self.links))
 
-    def _on_table(self, site: Sequence[Scorer]) -> tuple[Posterior, float]:
+    def _start(self, region: Region) -> Candidates:
+        """Return the places that every search scores: the coarse cells, and then a small grid."""
+        if region.far not in self._starts:
+            places = region.cells.centres
+            if region.grid is not None and len(region.grid) <= _ALL_GRID_POINTS:
+                places = np.vstack([places, region.grid])
+            self._starts[region.far] = Candidates(places, self.links)
+        return self._starts[region.far]
+
+    def _on_table(self, site: Sequence[Scorer]) -> _Found:
         assert self.links.table is not None
         points = np.flatnonzero(self.links.table.any(axis=0))
         blocks = np.array_split(points, -(-len(points) // _COLUMN_BLOCK))
         scores = np.concatenate([self._scores(site, block) for block in blocks])
         weights, evidence = normalise(scores[:, 0] - np.log(len(points)))
         sides = np.zeros((len(points), 1))
-        return Posterior(points, weights, sides, points, scores / len(site)), evidence
+        return [Posterior(points, weights, sides, points, scores / len(site))], [evidence]
 
-    def _anywhere(self, site: Sequence[Scorer], region: Region) -> tuple[Posterior, float]:
-        score = partial(self._scores, site)
-        cells, scores = region.refine(score(region.cells.centres), score)
+    def _anywhere(self, site: Sequence[Scorer], region: Region) -> _Found:
+        first, n_cells = _joint_scores(site, self._start(region)), len(region.cells.centres)
+        cells, scores = region.refine(first[:n_cells], partial(self._scores, site))
         weights, evidence = normalise(scores[:, 0] + cells.log_prior)
         points = np.full(len(weights), -1)
-        return Posterior(cells.centres, weights, cells.sides, points, scores / len(site)), evidence
-
-    def _on_grid(self, site: Sequence[Scorer], near: Posterior) -> tuple[Posterior, float]:
-        grid = self.links.grid
-        assert grid is not None
-        points = np.arange(len(grid))
-        if len(grid) > _ALL_GRID_POINTS:
-            points = np.unique(self.region.tree.query(near.thinned().places, k=16)[1])
+        free = Posterior(cells.centres, weights, cells.sides, points, scores / len(site))
+        if (grid := region.grid) is None:
+            return [free], [evidence]
+        if len(grid) <= _ALL_GRID_POINTS:
+            points, scores = np.arange(len(grid)), first[n_cells:]
+        else:
+            points = np.unique(region.tree.query(free.thinned().places, k=16)[1])
+            scores = self._scores(site, grid[points])
+        weights, on_grid = normalise(scores[:, 0] - np.log(len(grid)))
         places = grid[points]
-        scores = self._scores(site, places)
-        weights, evidence = normalise(scores[:, 0] - np.log(len(grid)))
-        return Posterior(
-            places, weights, np.zeros_like(places), points, scores / len(site)
-        ), evidence
+        pinned = Posterior(places, weights, np.zeros_like(places), points, scores / len(site))
+        return [free, pinned], [evidence, on_grid]
+
+
+def _joint_scores(site: Sequence[Scorer], candidates: Candidates) -> Array:
+    """Return the sum of the members' `Traits`, which starts with their joint log likelihood."""
+    return reduce(np.add, [each.score(candidates) for each in site])
 
 
 def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:

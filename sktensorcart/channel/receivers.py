@@ -61,13 +61,15 @@ def fit_receiver_prior(floors: Array, evidence: Array) -> ReceiverGains:
     measured = weighted / np.where(precision > 0, precision, np.inf)
     widening = 1 + variances * precision
     scores = log_chances - 0.5 * (precision * (measured - means) ** 2 / widening + np.log(widening))
-    by_sensor = np.logaddexp.reduce(scores, axis=0)
+    peaks = scores.max(axis=0)
+    weights = np.exp(scores - peaks)
+    by_sensor = peaks + np.log(weights.sum(axis=0))
     prior = np.full(len(_SLOPES), (1 - _CALIBRATED) / (len(_SLOPES) - 1))
     prior[0] = _CALIBRATED
     populations = normalise(by_sensor.sum(axis=1) + np.log(prior))[0]
     # Calibrated or not, and off in gain or not, are decided, so that clean data stay untouched.
     populations[slice(1, None) if populations[0] > 0.5 else 0] = 0.0
-    weights = np.exp(scores - by_sensor) * populations[:, None]
+    weights *= populations[:, None] / weights.sum(axis=0)
     chances = weights.sum(axis=1) / populations.sum()
     # An odd floor leaves the gain open until the readings tell, or a position would adapt to it.
     weights[2:] *= (chances[0] < 0.5) & (chances[2:].sum(axis=0) > _RULED_OUT)

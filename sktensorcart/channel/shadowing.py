@@ -21,8 +21,11 @@ _RANGES, _RANGE_OF_SHAPE = np.unique(SHAPES[:, 0], return_inverse=True)
 
 def shape_correlations(distances: Array, shapes: Any = slice(None)) -> Array:
     """Return correlations ``(K, n, n)`` for some of `SHAPES`, at distances in their unit."""
-    nuggets = SHAPES[shapes, 1, None]
-    correlations = np.exp(distances / -_RANGES[:, None, None]).take(_RANGE_OF_SHAPE[shapes], 0)
+    nuggets, which = SHAPES[shapes, 1, None], _RANGE_OF_SHAPE[shapes]
+    # Shapes share their ranges, and each range that is asked for is worked out once.
+    asked = np.bincount(which, minlength=len(_RANGES)) > 0
+    ranges, which = _RANGES[asked], asked.cumsum()[which] - 1
+    correlations = np.exp(distances / -ranges[:, None, None]).take(which, 0)
     correlations *= 1 - nuggets[:, None]
     return add_to_diagonal(correlations, nuggets)
 

@@ -13,6 +13,7 @@ from scipy.cluster.hierarchy import linkage
 from scipy.special import gammaln
 
 from sktensorcart._typing import Array
+from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.carriers import OWN_VARIANCES, Bundle, Carrier
 from sktensorcart.channel.posterior import Likelihood, Posterior, Search
 
@@ -148,12 +149,19 @@ def coincident_groups(
     count = int(np.clip(_SAMPLES // len(placed), *_SAMPLES_EACH))
     samples = [posteriors[source].thinned(count)[:2] for source in placed]
     places, weights = (np.concatenate(part) for part in zip(*samples, strict=True))
+    candidates = Candidates(places, search.links)
     # Each posterior over the prior. The samples come from their sum, and are weighed back.
-    ratios = np.array([likelihoods[r].at(places, search.links) - evidence[r] for r in placed])
-    log_prior = np.log(weights) - np.logaddexp.reduce(ratios, axis=0)
-    ratios -= np.logaddexp.reduce(ratios + log_prior, axis=1, keepdims=True)
+    ratios = np.array([likelihoods[r].at(candidates) - evidence[r] for r in placed])
+    log_prior = np.log(weights) - _log_sum(ratios, axis=0)[0]
+    ratios -= _log_sum(ratios + log_prior, axis=1)
     joined = [[placed[row] for row in rows] for rows in _agglomerate(ratios, log_prior)]
     return sorted(groups + joined)
+
+
+def _log_sum(logs: Array, axis: int) -> Array:
+    """Sum in logarithms, keeping the axis, in a fraction of the time of NumPy's or SciPy's way."""
+    peaks = logs.max(axis, keepdims=True)
+    return peaks + np.log(np.exp(logs - peaks).sum(axis, keepdims=True))
 
 
 def _agglomerate(ratios: Array, log_prior: Array) -> Groups:

@@ -8,6 +8,7 @@ from scipy.special import gammaln, logsumexp
 
 from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array, Mask
+from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.links import level_off
 from sktensorcart.channel.mixture import Mixture, SummedGains
 from sktensorcart.channel.placing import Placement
@@ -125,7 +126,7 @@ def _move(
     scorer = gains.given_others(mixture, source)
     (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
     place = posterior.places[[_mode(posterior)]]
-    (score,), (log_power,) = scorer.match(place)
+    (score,), (log_power,) = scorer.match(Candidates(place, search.links))
     moved = mixture.with_source(source, place, log_power)
     need = evidence - scorer.without() if len(moved.places) > 1 else np.inf
     return moved, posterior, evidence - score, need

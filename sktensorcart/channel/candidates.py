@@ -1,0 +1,62 @@
+"""Places that are tried for many sources, with the geometry that these have in common."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.channel.links import Links
+
+
+class Candidates:
+    """M `places`: coordinates ``(M, d)``, or a table's column numbers ``(M,)``.
+
+    Methods take `sensors` in ascending order. What they return may be shared, and is read-only.
+    """
+
+    def __init__(self, places: np.ndarray, links: Links) -> None:
+        self.places, self._links = places, links
+
+    def basis(self, sensors: Indices) -> Array:
+        """Return log gains per unit of eta, ``(n, M)``."""
+        if self._are_few(sensors):
+            return self._links.basis(self.places, sensors)
+        return _rows(self._basis, sensors)
+
+    def harmonics(self, sensors: Indices) -> Array:
+        """Return the `harmonics` of the links' bearings, ``(4, n, M)``."""
+        if self._are_few(sensors):
+            return harmonics(self._links.sites[sensors], self.places)
+        return _rows(self._harmonics, sensors)
+
+    def _are_few(self, sensors: Indices) -> bool:
+        """Tell whether it would be a waste to work out the links of all sensors."""
+        return len(sensors) < 0.7 * len(self._links.sites)
+
+    @cached_property
+    def _basis(self) -> Array:
+        return _read_only(self._links.basis(self.places))
+
+    @cached_property
+    def _harmonics(self) -> Array:
+        return _read_only(harmonics(self._links.sites, self.places))
+
+
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values
+
+
+def _rows(values: Array, sensors: Indices) -> Array:
+    return values if len(sensors) == values.shape[-2] else values.take(sensors, -2)
+
+
+def harmonics(sensors: Array, places: Array) -> Array:
+    """Return the cosine and sine of each link's bearing, and of twice it, ``(4, n, M)``."""
+    waves = np.empty((4, len(sensors), len(places)))
+    cosine, sine, twice_cosine, twice_sine = waves
+    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=waves[:2])
+    waves[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
+    np.multiply(cosine - sine, cosine + sine, out=twice_cosine)
+    np.multiply(2 * cosine, sine, out=twice_sine)
+    return waves
