@@ -100,6 +100,7 @@ def krige_source(
     coefficients = precision @ (gains.values[:, None] - expected)[sensors]
     # The field is used with the shadowing's own covariance, not the weighted one.
     undo = max(lambda_p, 1.0)
+    precision /= undo
     field = SourceField(
         places,
         weights,
@@ -107,7 +108,7 @@ def krige_source(
         log_power,
         cells[sensors],
         coefficients / undo,
-        precision / undo,
+        precision,
         heights,
     )
     local_mean, pull = (log_power + eta * everywhere) @ weights, field.coefficients @ weights

@@ -74,7 +74,7 @@ class Matcher:
 
     def __init__(self, gains: LogGains, covariance: Array, exponent: Exponent) -> None:
         self.gains, self.exponent = gains, exponent
-        self._heard, self._faint = np.flatnonzero(gains.heard), np.flatnonzero(gains.faint)
+        self._heard, self._faint = gains.heard.nonzero()[0], gains.faint.nonzero()[0]
         self.power_variance: Array = np.ones(1)
         if not self._heard.size:
             return
@@ -85,6 +85,7 @@ class Matcher:
         self._power, self.power_variance = kriging.trend_weights, kriging.trend_covariance[..., 0]
         self._values = gains.values[heard, None]
         self._white = kriging.contrast @ self._values
+        self._level = (self._power @ self._values)[..., 0]
         if faint.size:
             self._faint_weights, explained = kriging.predictor(_block(covariance, faint, heard))
             self.faint_variance = np.maximum(covariance[..., faint, faint, None] - explained, 0.0)
@@ -122,7 +123,7 @@ class Matcher:
         log_likelihood -= self.kriging.log_norm
         if self._faint.size:
             log_likelihood += self.faint_log_likelihood(basis, eta)
-        log_power = (self._power @ self._values)[..., 0] - eta * (self._power @ slope)[..., 0, :]
+        log_power = self._level - eta * (self._power @ slope)[..., 0, :]
         return Match(log_likelihood, chi_square, log_power, eta, variance)
 
     def faint_log_likelihood(self, basis: Array, eta: Array, shares: Array | None = None) -> Array:

@@ -1,7 +1,7 @@
 """The posterior over each source's position, for known statistics of the channel."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -132,7 +132,6 @@ class Search:
             grid = links.grid if links.grid_given else None
             self.among = Region(links.sites, grid)
             self.region = Region(links.sites, None, far=True) if grid is None else self.among
-            self._starts: dict[bool, Candidates] = {}
 
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""
@@ -159,14 +158,16 @@ class Search:
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
         return _joint_scores(site, Candidates(places, self.links))
 
-    def _start(self, region: Region) -> Candidates:
-        """Return the places that every search scores: the coarse cells, and then a small grid."""
-        if region.far not in self._starts:
+    @cached_property
+    def _starts(self) -> dict[Region, Candidates]:
+        """The places that every search of a region scores: its cells, and then a small grid."""
+        starts = {}
+        for region in (self.among, self.region):
             places = region.cells.centres
             if region.grid is not None and len(region.grid) <= _ALL_GRID_POINTS:
                 places = np.vstack([places, region.grid])
-            self._starts[region.far] = Candidates(places, self.links)
-        return self._starts[region.far]
+            starts[region] = Candidates(places, self.links)
+        return starts
 
     def _on_table(self, site: Sequence[Scorer]) -> _Found:
         assert self.links.table is not None
@@ -178,7 +179,7 @@ class Search:
         return [Posterior(points, weights, sides, points, scores / len(site))], [evidence]
 
     def _anywhere(self, site: Sequence[Scorer], region: Region) -> _Found:
-        first, n_cells = _joint_scores(site, self._start(region)), len(region.cells.centres)
+        first, n_cells = _joint_scores(site, self._starts[region]), len(region.cells.centres)
         cells, scores = region.refine(first[:n_cells], partial(self._scores, site))
         weights, evidence = normalise(scores[:, 0] + cells.log_prior)
         points = np.full(len(weights), -1)
