@@ -65,8 +65,8 @@ class Posterior(NamedTuple):
         return self._take(picks, counts[picks] / count)
 
     def _take(self, index: Indices, weights: Array) -> "Posterior":
-        places, _, *others = self
-        return Posterior(places.take(index, 0), weights, *(each.take(index, 0) for each in others))
+        taken = (each.take(index, 0) for each in self)
+        return Posterior._make(taken)._replace(weights=weights)
 
 
 # A posterior and its log evidence; then, if there is a grid of coordinates, those on the grid.
