@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sktensorcart._pacing import cost
+from sktensorcart._parallel import LEAST_SOURCES, call_each
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.carriers import LOCATING_CELLS
@@ -126,8 +127,8 @@ class Search:
     group them; `region` also reaches far beyond.
     """
 
-    def __init__(self, links: Links) -> None:
-        self.links = links
+    def __init__(self, links: Links, n_workers: int = 1) -> None:
+        self.links, self.n_workers = links, n_workers
         if links.table is None:
             grid = links.grid if links.grid_given else None
             self.among = Region(links.sites, grid)
@@ -142,7 +143,8 @@ class Search:
     ) -> tuple[list[Posterior], Array]:
         """Locate each site from its independent likelihoods; also return its log evidence."""
         if self.links.table is None:
-            found = [self._anywhere(site, self.region if far else self.among) for site in sites]
+            tasks = [(site, self.region if far else self.among) for site in sites]
+            found = call_each(self._anywhere, tasks, self.n_workers, LEAST_SOURCES)
         else:
             found = [self._on_table(site) for site in sites]
         free, evidence = [each[0] for each, _ in found], np.array([each[0] for _, each in found])

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from sktensorcart._pacing import Steps
+from sktensorcart._parallel import LEAST_SOURCES, step_each
 from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.links import level_off
@@ -58,7 +59,7 @@ def split_components(
     spare = np.inf if sharing.spare is None else sharing.spare
     # A source that must be somewhere shares a channel, unless it is unheard or passes for fading.
     demand = 0.0 if sharing.spare is None else -np.log(min(_UNHEARD + sharing.fading, 1.0))
-    ladders = {}
+    tasks = {}
     for (index, *others), posterior in zip(placed.sites, placed.posteriors, strict=True):
         sources, heard = placed.groups[index], placed.likelihoods[index].matcher.gains.heard
         most = min(_MOST_PARTS, (heard.sum() - 1) // _SENSORS_EACH, 1 + spare / len(sources))
@@ -66,8 +67,9 @@ def split_components(
             continue
         odds = _STEADY_ODDS if sharing.steady[sources].all() else _SWITCHING_ODDS
         log_odds = np.log([odds / len(placed.sites)] + [_FURTHER_ODDS] * (int(most) - 2)) + demand
-        gains = _summed_gains(placed, index, search)
-        ladders[index] = yield from _explain(gains, posterior, log_odds, search)
+        tasks[index] = (_summed_gains(placed, index, search), posterior, log_odds, search)
+    explained = yield from step_each(_explain, [*tasks.values()], search.n_workers, LEAST_SOURCES)
+    ladders = dict(zip(tasks, explained, strict=True))
     chosen = _within(ladders, {index: len(placed.groups[index]) for index in ladders}, spare)
     return {index: _split(explanation, search) for index, explanation in chosen.items()}
 

@@ -87,7 +87,14 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     _add_selection(mapping.add_argument_group("selecting readings").add_argument)
     _add_reading(mapping.add_argument_group("reading files").add_argument)
     _add_roles(mapping.add_argument_group("reading a table of readings, or a route").add_argument)
-    _add_fitting(mapping.add_argument_group("fitting").add_argument)
+    fitting = mapping.add_argument_group("fitting")
+    _add_fitting(fitting.add_argument)
+    fitting.add_argument(
+        "--jobs",
+        metavar="N",
+        type=values.jobs,
+        help="processes that share a crowded band; -1 is every core (default: 1)",
+    )
     watching = commands.add_parser(
         "watch",
         help="follow your files as they grow",
@@ -106,6 +113,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     command = watching if options.command == "watch" else mapping
     if options.max_window is not None and not options.online:
         command.error("--max-window needs --online")
+    if options.jobs is not None and options.online:
+        command.error("--jobs does not go with --online, which fits in one process")
     if options.band and options.band[0] >= options.band[1]:
         command.error("argument --band: LOW must be below HIGH")
     roles = [role for role, _ in options.column or ()]
@@ -131,7 +140,7 @@ def _add_watching(parser: ArgumentParser) -> None:
     _add_reading(parser.add_argument_group("reading files").add_argument)
     _add_roles(parser.add_argument_group("reading a table of readings").add_argument)
     _add_fitting(parser.add_argument_group("fitting").add_argument)
-    parser.set_defaults(online=True)
+    parser.set_defaults(online=True, jobs=None)
 
 
 def _add_readings(parser: ArgumentParser) -> None:

@@ -73,8 +73,10 @@ def check_levels(campaign: Campaign) -> None:
 
 def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     """Find sources that stay in place."""
-    model = StructuredCPCartographer(**_parameters(options), verbose=options.progress)
-    model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False)
+    model = StructuredCPCartographer(
+        **_parameters(options), verbose=options.progress, n_jobs=options.jobs
+    )
+    model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False, n_jobs=None)
     number_fit(model, slots_with_readings(campaign.tensor))
     return describe_fit(model, campaign)
 

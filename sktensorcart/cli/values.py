@@ -49,6 +49,13 @@ def count(text: str) -> int:
     return int(text)
 
 
+def jobs(text: str) -> int:
+    """Return a count, or -1 for every core."""
+    if text != "-1" and not (text.isdecimal() and int(text)):
+        raise ArgumentTypeError(f"expected 1 or more, or -1 for every core; got {text!r}")
+    return int(text)
+
+
 def rank(text: str) -> int | str:
     """Return "auto" or a count."""
     return text if text == "auto" else count(text)

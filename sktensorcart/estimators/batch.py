@@ -9,9 +9,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
+from sktensorcart._parallel import count_workers
 from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.estimators.parameters import check_jobs
+from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import solve_as_published, solve_with_shadowing
 
@@ -59,6 +62,11 @@ class StructuredCPCartographer(BaseCartographer):
         Seeds the paper solver's start. The default solver is deterministic.
     verbose : bool or int, default=False
         Show a progress bar.
+    n_jobs : int, optional
+        Workers that share the pieces of a crowded band and the locating of its sources, on joblib's
+        current backend. -1 is every core; None is one, unless ``joblib.parallel_config`` says more.
+        The result is the same for any number. A few sources are fitted without workers, and so is
+        a fit inside a parallel search. The first use waits for the workers to import the package.
 
     Attributes
     ----------
@@ -97,6 +105,47 @@ class StructuredCPCartographer(BaseCartographer):
     >>> model.predict_map([[500, 500], [100, 900]], t=60, aggregate=True).shape
     (2,)
     """
+
+    def __init__(
+        self,
+        rank: int | str = "auto",
+        *,
+        lambda_p: float = 1.0,
+        lambda_b: float = 1.0,
+        lambda_c: float = 1.0,
+        grid: ArrayLike | None = None,
+        eta: float | None = None,
+        min_distance: float | None = None,
+        solver: str = "shadowing",
+        noise: str = "auto",
+        noise_floor: ArrayLike | str = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool | int = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            rank,
+            lambda_p=lambda_p,
+            lambda_b=lambda_b,
+            lambda_c=lambda_c,
+            grid=grid,
+            eta=eta,
+            min_distance=min_distance,
+            solver=solver,
+            noise=noise,
+            noise_floor=noise_floor,
+            max_iter=max_iter,
+            tol=tol,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.n_jobs = n_jobs
+
+    def _settings(self, shape: tuple[int, ...]) -> Settings:
+        check_jobs(self.n_jobs)
+        return super()._settings(shape)._replace(n_workers=count_workers(self.n_jobs))
 
     def fit(
         self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None

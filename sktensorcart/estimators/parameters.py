@@ -39,6 +39,16 @@ def check_option(value: Any, name: str, options: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
+def check_jobs(value: Any) -> None:
+    """Require a number of workers, as joblib counts them."""
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or value == 0
+    ):
+        raise ValueError(
+            f"n_jobs must be None, a number of workers, or -1 for every core; got {value!r}."
+        )
+
+
 def check_parameters(params: dict[str, Any], n_bins: int) -> None:
     """Check the scalar parameters that both estimators have."""
     if not is_keyword(params["rank"]):

@@ -33,6 +33,7 @@ from sktensorcart.solvers.stream.tracks import Track
 from sktensorcart.solvers.stream.window import Window
 
 CLASSES = {"batch": StructuredCPCartographer, "stream": OnlineCartographer, "channel": Channel}
+_OPTIONAL = {"n_jobs"}  # parameters that have no bearing on a result, and that older files lack
 
 
 def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -> Any:
@@ -60,7 +61,8 @@ def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, An
 
 
 def _estimator(cls: Any, parameters: dict[str, Any]) -> Any:
-    odd = sorted(parameters.keys() ^ cls().get_params().keys())
+    names = cls().get_params().keys()
+    odd = sorted((names - _OPTIONAL - parameters.keys()) | (parameters.keys() - names))
     require(not odd, f"it has missing or unknown parameters: {odd[:5]}")
     return cls(**parameters)
 

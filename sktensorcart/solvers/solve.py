@@ -38,7 +38,7 @@ def solve_with_shadowing(
     rank = settings.rank
     found, Y = complete(separate_with_steady(Y, settings, links.sensors, int(rank is not None)))
     found, located, environment = complete(
-        locate_found(found, Search(links), lambda_p, rank, split=split)
+        locate_found(found, Search(links, settings.n_workers), lambda_p, rank, split=split)
     )
     separation = found.separation
     readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)

@@ -1,19 +1,21 @@
 """The sources of a whole band: each piece's search, and the result that they give together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from sktensorcart._pacing import Steps, cost
+from sktensorcart._pacing import Result, Steps, cost
+from sktensorcart._parallel import LEAST_PIECES, step_each
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.pieces import UNCROWDED, Piece, cut_band, in_cores, join
-from sktensorcart.solvers.separation.result import Separation, Settings, Sources
-from sktensorcart.solvers.separation.search import Search
+from sktensorcart.solvers.separation.result import Separation, Settings, Sources, no_progress
+from sktensorcart.solvers.separation.search import Finished, Search
 
 
 @dataclass(frozen=True)
@@ -38,30 +40,28 @@ class Band:
         pieces = [Piece(whole, whole)] if few else cut_band(means)
         # Only the whole band is sure to have quiet bins that show the floor.
         ceiling = ceiling if len(pieces) == 1 else None
-        searches = []
+        tasks = []
         for bins, _ in pieces:
             part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
-            part = part.select(part.spectra.any(axis=0))
-            searches.append((yield from Search.run(means.cut(bins), part, settings, ceiling, last)))
-        return cls(pieces, searches, settings)
+            tasks.append((means.cut(bins), part.select(part.spectra.any(axis=0)), ceiling, last))
+        return cls(pieces, (yield from _in_each_piece(_search, tasks, settings)), settings)
 
     def regrouped(self, means: list[Means], activities: list[Array]) -> Steps[Self]:
         """Go on in each piece's other `means`, given its sources' activity in them."""
-        searches = []
+        tasks = []
         for old, part, activity in zip(self.searches, means, activities, strict=True):
             start, ceiling = replace(old.in_bins()[0], activity=activity), old.counter.ceiling
             if ceiling is not None:  # a source that is on in every run has hidden the floor so far
                 floor, ceiling = estimate_floor(part, None)
                 start = replace(start, level=floor.level, baseline=floor.baseline)
-            searches.append((yield from Search.run(part, start, self.settings, ceiling, last=True)))
-        return replace(self, searches=searches)
+            tasks.append((part, start, ceiling, True))
+        return replace(self, searches=(yield from _in_each_piece(_search, tasks, self.settings)))
 
     def finish(self, rank: int | None, least: int) -> Steps[tuple[Separation, Sources]]:
         """Return from `least` to `rank` sources."""
         limits = (least, rank) if len(self.pieces) == 1 else ()
-        parts = []
-        for search in self.searches:
-            parts.append((yield from search.finish(self.settings, *limits)))
+        tasks = [(search, *limits) for search in self.searches]
+        parts = yield from _in_each_piece(_finish, tasks, self.settings)
         sources = join(self.pieces, [part.sources for part in parts])
         sources = _with_count(sources, int(np.clip(len(sources.strength), least, rank)))
         readers = [part.reader for part in parts]
@@ -82,6 +82,29 @@ class Band:
         """Tell whether the floor that was found is a source that is never off."""
         model, expected = self.searches[0].fit.model, self.settings.rank is not None
         return self.settings.floor is None and floor_is_a_source(model, expected)
+
+
+def _in_each_piece(
+    work: Callable[..., Steps[Result]], tasks: list[tuple[Any, ...]], settings: Settings
+) -> Steps[list[Result]]:
+    """Return ``work(settings, *task)`` for each piece's task."""
+    n_workers = settings.n_workers if len(tasks) >= LEAST_PIECES else 1
+    # A progress bar cannot be sent to a worker, so there a piece counts as one step.
+    sent = settings if n_workers == 1 else settings._replace(on_iteration=no_progress)
+    results = yield from step_each(work, [(sent, *task) for task in tasks], n_workers, LEAST_PIECES)
+    for _ in range(len(tasks) if n_workers > 1 else 0):
+        settings.on_iteration()
+    return results
+
+
+def _search(
+    settings: Settings, means: Means, start: Components, ceiling: Array | None, last: bool
+) -> Steps[Search]:
+    return Search.run(means, start, settings, ceiling, last)
+
+
+def _finish(settings: Settings, search: Search, *limits: Any) -> Steps[Finished]:
+    return search.finish(settings, *limits)
 
 
 def _with_count(sources: Sources, count: int) -> Sources:

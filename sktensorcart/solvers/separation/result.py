@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     max_iter: int
     tol: float
     on_iteration: Callable[[], object] = no_progress
+    n_workers: int = 1
 
 
 class Separation(NamedTuple):
