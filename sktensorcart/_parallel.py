@@ -11,7 +11,7 @@ from sktensorcart._pacing import Result, Steps, complete
 
 # Fewer parts than these take less time than sending them does.
 LEAST_PIECES = 4
-LEAST_SOURCES = 24
+LEAST_SOURCES = 32
 _SHRINK = 2  # a batch is this fraction of a worker's share of what is left
 
 

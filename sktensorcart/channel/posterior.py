@@ -144,7 +144,8 @@ class Search:
         """Locate each site from its independent likelihoods; also return its log evidence."""
         if self.links.table is None:
             tasks = [(site, self.region if far else self.among) for site in sites]
-            found = call_each(self._anywhere, tasks, self.n_workers, LEAST_SOURCES)
+            # A search among the sensors takes no longer than sending it would.
+            found = call_each(self._anywhere, tasks, self.n_workers if far else 1, LEAST_SOURCES)
         else:
             found = [self._on_table(site) for site in sites]
         free, evidence = [each[0] for each, _ in found], np.array([each[0] for _, each in found])

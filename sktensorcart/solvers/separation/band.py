@@ -44,7 +44,7 @@ class Band:
         for bins, _ in pieces:
             part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
             tasks.append((means.cut(bins), part.select(part.spectra.any(axis=0)), ceiling, last))
-        return cls(pieces, (yield from _in_each_piece(_search, tasks, settings)), settings)
+        return cls(pieces, (yield from _search_each(tasks, settings)), settings)
 
     def regrouped(self, means: list[Means], activities: list[Array]) -> Steps[Self]:
         """Go on in each piece's other `means`, given its sources' activity in them."""
@@ -55,7 +55,7 @@ class Band:
                 floor, ceiling = estimate_floor(part, None)
                 start = replace(start, level=floor.level, baseline=floor.baseline)
             tasks.append((part, start, ceiling, True))
-        return replace(self, searches=(yield from _in_each_piece(_search, tasks, self.settings)))
+        return replace(self, searches=(yield from _search_each(tasks, self.settings)))
 
     def finish(self, rank: int | None, least: int) -> Steps[tuple[Separation, Sources]]:
         """Return from `least` to `rank` sources."""
@@ -97,10 +97,25 @@ def _in_each_piece(
     return results
 
 
+def _search_each(tasks: list[tuple[Any, ...]], settings: Settings) -> Steps[list[Search]]:
+    """Run `_search` on each task. The power, most of a search's size, is not sent back."""
+    searches = yield from _in_each_piece(_search, tasks, settings)
+    return [_with_power(each, task[0].power) for each, task in zip(searches, tasks, strict=True)]
+
+
 def _search(
     settings: Settings, means: Means, start: Components, ceiling: Array | None, last: bool
 ) -> Steps[Search]:
-    return Search.run(means, start, settings, ceiling, last)
+    search = yield from Search.run(means, start, settings, ceiling, last)
+    assert search.means.power is means.power
+    return _with_power(search, np.empty(0))
+
+
+def _with_power(search: Search, power: Array) -> Search:
+    means, counter = search.means._replace(power=power), search.counter
+    if counter.means is search.means:  # so few bins are not put into bands
+        counter = replace(counter, means=means)
+    return replace(search, means=means, counter=counter)
 
 
 def _finish(settings: Settings, search: Search, *limits: Any) -> Steps[Finished]:
