@@ -130,12 +130,14 @@ def crowded(options: Namespace) -> None:
 
 
 def sensors(options: Namespace) -> None:
+    """Fit ever more sensors of one scene, which takes longer to simulate than to fit."""
+    scene = make_field_scene(n_sensors=10_000, random_state=0)
+
     def rows() -> Iterator[list[str]]:
         last = None
         for count in (100, 1000, 10_000):
-            seeds = range(max(options.seeds // 3, 1))
-            scenes = (make_field_scene(n_sensors=count, random_state=seed) for seed in seeds)
-            time = np.median([seconds(partial(fit, scene, rank="auto")) for scene in scenes])
+            work = partial(StructuredCPCartographer().fit, sensors=scene.sensors[:count])
+            time = seconds(partial(work, scene.Y[:count]), 3 if count < 10_000 else 1)
             growth = [f"{time / last:.1f}×", "at most 12×"] if last else ["", ""]
             yield [f"{count:,}", f"{time:.2f} s", *growth]
             last = time
@@ -159,7 +161,9 @@ def cores(options: Namespace) -> None:
         ],
     )
     shift = np.abs(model.locations_ - runs[0][1].locations_).max()
-    print(f"Starting the workers: {cold - warm:.1f} s. Positions differ by at most {shift:.1g} m.")
+    print(
+        f"Starting the workers: {cold - warm:.1f} s. Positions differ by at most {shift:.1g} m.\n"
+    )
 
 
 def variants(options: Namespace) -> None:
@@ -194,6 +198,7 @@ def memory(options: Namespace) -> None:
         share = tracemalloc.get_traced_memory()[1] / Y.nbytes
         tracemalloc.stop()
         print(f"| {Y.nbytes / 1e6:.0f} MB, {Y.dtype} | {share:.2f} of it | {model.gains_.dtype} |")
+    print()
 
 
 def scaling(options: Namespace) -> None:
@@ -214,7 +219,7 @@ def scaling(options: Namespace) -> None:
         small, medium, large = (timed(**{name: value}) for value in values)
         print(f"| {label} | {medium / small:.1f}× | {large / medium:.1f}× |", flush=True)
     scene = make_field_scene(n_sensors=1000, random_state=0)
-    print(f"\nN 1,000 with P 100,000: {seconds(lambda: fit(scene, grid=grid(317))):.1f} s")
+    print(f"\nN 1,000 with P 100,000: {seconds(lambda: fit(scene, grid=grid(317))):.1f} s\n")
 
 
 def large_map(options: Namespace) -> None:
@@ -245,7 +250,6 @@ def main() -> None:
         fit(make_paper_scene(random_state=0))  # the first call pays for imports
         for name in parts if "all" in options.only else options.only:
             parts[name](options)
-            print(flush=True)
 
 
 if __name__ == "__main__":

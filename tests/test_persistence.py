@@ -277,7 +277,8 @@ def test_the_file_holds_all_state(path):
         with np.load(path) as file:
             written |= set(file)
     # A field that always has its default would compare equal without being stored.
-    assert not [field for field, always in at_default.items() if always]
+    # Only the workers are meant to: a stream has one.
+    assert [name for (_, name), always in at_default.items() if always] == ["n_workers"]
     assert written >= {*MEMBERS["stream"], *CHANNEL, *POSTERIOR}
 
 
