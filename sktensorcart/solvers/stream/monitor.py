@@ -159,7 +159,7 @@ class Monitor:
     @property
     def links_are_steady(self) -> bool:
         """Whether the links have so far strayed far less than was believed at the start."""
-        return bool(self.strayed[0, 0] < _FIRST_FADING / 10 * self.strayed[0, 1])
+        return bool(self.strayed[0, 0] < _FIRST_FADING / 5 * self.strayed[0, 1])
 
     def misfits(self) -> Mask:
         """Tell whether slots that the model was fitted to fail either kind of test."""

@@ -204,10 +204,12 @@ class Window:
                 continue
             old, new = self.follower.tracks, result.follower.tracks
             in_known_band, elsewhere = result.monitor.misfits()
-            self.monitor.habituate(refit.doubt)
             # A refit can pass a move off as fading, which steady links have ruled out.
-            no_cause = self.monitor.links_are_steady and not newcomers(old, new)
+            steady = self.monitor.links_are_steady
+            no_cause = steady and not newcomers(old, new)
             unexplained = (in_known_band or no_cause) and refit.doubt.two_sided
+            if not (unexplained and steady):  # a sure move must not dull the test for the next
+                self.monitor.habituate(refit.doubt)
             if unexplained or (refit.doubt.in_known_band and any_moved(old, new)):
                 changed = True
                 self._change(refit.doubt, refit.stop)
