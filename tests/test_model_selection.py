@@ -187,15 +187,15 @@ def test_it_runs_on_a_dask_cluster(serial):
 
 
 @pytest.mark.parametrize("hold_out", ["sensors", "readings"])
-def test_candidates_share_each_folds_tensor(monkeypatch, hold_out):
-    seen, fit = [], StructuredCPCartographer.fit
+def test_a_fit_that_is_overridden_is_called_and_shares_each_folds_tensor(hold_out):
+    seen = []
 
-    def spy(self, Y, gamma_m=None, *, sensors=None):
-        seen.append(Y)
-        return fit(self, Y, gamma_m, sensors=sensors)
+    class Spy(StructuredCPCartographer):
+        def fit(self, Y, gamma_m=None, *, sensors=None):
+            seen.append(Y)
+            return super().fit(Y, gamma_m, sensors=sensors)
 
-    monkeypatch.setattr(StructuredCPCartographer, "fit", spy)
-    search(hold_out=hold_out, refit=False).fit(Y, GAMMA)
+    search(make(Spy), hold_out=hold_out, refit=False).fit(Y, GAMMA)
     assert (len(seen), len({id(tensor) for tensor in seen})) == (4, 2)
 
 

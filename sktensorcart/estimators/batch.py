@@ -16,7 +16,7 @@ from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.parameters import check_jobs
 from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import Solution
-from sktensorcart.solvers.solve import solve_as_published, solve_with_shadowing
+from sktensorcart.solvers.solve import WeightPath, solve_as_published
 
 
 class StructuredCPCartographer(BaseCartographer):
@@ -166,13 +166,19 @@ class StructuredCPCartographer(BaseCartographer):
         -------
         self
         """
+        return self._fit_on(WeightPath(), Y, gamma_m, sensors)
+
+    def _fit_on(
+        self, path: WeightPath, Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
+    ) -> Self:
+        """Fit, taking over what `path` holds from fits of the same data under other weights."""
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
         gains, links = self._geometry(tensor.shape, gamma_m, own_sensors(Y, gamma_m, sensors))
         with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
             settings = settings._replace(on_iteration=progress.update)
             paper = self.solver == "paper"
-            result = solve_with_shadowing(tensor, links, settings, self.lambda_p, split=not paper)
+            result = path.solve(tensor, links, settings, self.lambda_p, split=not paper)
             if paper:
                 seed = check_random_state(self.random_state)
                 result = solve_as_published(tensor, gains, result, settings, self.lambda_p, seed)
@@ -181,7 +187,7 @@ class StructuredCPCartographer(BaseCartographer):
                 f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "
                 "max_iter or tol, or lower the rank.",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         self._keep_parameters()
         self._result, self._gamma_m = result, gains

@@ -1,5 +1,6 @@
 """List the candidates, tabulate their scores, and choose one."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,33 @@ def find_own(candidates: list[Params], params: Params) -> int | None:
         if all(np.array_equal(value, params[name]) for name, value in candidate.items()):
             return index
     return None
+
+
+def group_by_weights(models: list[Params], own: Params) -> list[list[int]]:
+    """Group the indices of the `models` that differ only in their weights.
+
+    Each group starts nearest to the `own` weights, and keeps equal `lambda_b` and `lambda_p`
+    together, so that each fit can take over most from the one before.
+    """
+    groups: list[list[int]] = []
+    others: list[Params] = []
+    for index, params in enumerate(models):
+        rest = {name: value for name, value in params.items() if name not in _WEIGHTS}
+        if (group := find_own(others, rest)) is None:
+            others.append(rest)
+            groups.append([index])
+        else:
+            groups[group].append(index)
+
+    def distance(index: int) -> list[tuple[float, float]]:
+        pairs = [(models[index][name], own[name]) for name in ("lambda_b", "lambda_p")]
+        # A weight that is no number is left for its fit to report.
+        return [
+            (abs(a - b), a) if isinstance(a, Real) and isinstance(b, Real) else (np.inf, 0.0)
+            for a, b in pairs
+        ]
+
+    return [sorted(group, key=distance) for group in groups]
 
 
 def choose(scores: Array, own: int | None, margin: float) -> int:

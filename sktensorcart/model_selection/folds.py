@@ -7,7 +7,9 @@ import numpy as np
 from sklearn.base import clone
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.scoring import compressed_error_db
+from sktensorcart.solvers.solve import WeightPath
 
 
 class SensorReadings(NamedTuple):
@@ -50,18 +52,34 @@ def reading_folds(recording: SensorReadings, n_folds: int, seed: int) -> Iterato
         yield Fold(recording._replace(Y=train), recording._replace(Y=test), None)
 
 
-def fit_and_score(estimator: Any, fold: Fold) -> float | str:
-    """Return a candidate's score on a fold, or why it failed.
+def can_share_work(estimator: Any) -> bool:
+    """Tell whether a fit is known to be the default solver's, and nothing else."""
+    plain = type(estimator).fit is StructuredCPCartographer.fit
+    return plain and np.array_equal(estimator.solver, "shadowing")
+
+
+def fit_and_score(estimators: list[Any], fold: Fold) -> list[float | str]:
+    """Return each candidate's score on a fold, or why it failed.
+
+    Several `estimators` must differ only in their weights, and be able to share work.
 
     The fold's arrays must not be arguments of their own. joblib would send those straight to a
     Dask worker, and they would die with it; inside a tuple they stay with the scheduler.
     """
+    path = WeightPath() if len(estimators) > 1 else None
+    return [_fit_and_score(estimator, fold, path) for estimator in estimators]
+
+
+def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float | str:
     train, test, train_rows = fold
     try:
         model = clone(estimator).set_params(verbose=False)
         if train_rows is not None and np.ndim(model.noise_floor):
             model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
-        model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+        if path is None:
+            model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+        else:
+            model._fit_on(path, *train)
         if train_rows is None:
             score = _score_readings(model, test.Y)
         else:

@@ -25,11 +25,13 @@ from sktensorcart.model_selection.candidates import (
     choose,
     default_candidates,
     find_own,
+    group_by_weights,
     tabulate,
 )
 from sktensorcart.model_selection.folds import (
     Fold,
     SensorReadings,
+    can_share_work,
     fit_and_score,
     reading_folds,
     sensor_folds,
@@ -246,16 +248,33 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     def _run(
         self, models: list[BaseCartographer], folds: Iterable[Fold], n_folds: int
     ) -> list[float | str]:
+        """Return each fold's outcomes, model by model."""
+        batches = self._batches(models)
         # Folds are cut one at a time, and all candidates share the same arrays.
-        tasks = (delayed(fit_and_score)(model, fold) for fold in folds for model in models)
+        tasks = (
+            delayed(fit_and_score)([models[index] for index in batch], fold)
+            for fold in folds
+            for batch in batches
+        )
         try:
             parallel = Parallel(self.n_jobs, return_as="generator")
         except ValueError:  # this backend gives its results only at the end
             parallel = Parallel(self.n_jobs)
-        total = n_folds * len(models)
-        return list(
-            tqdm(parallel(tasks), "Searching", total, unit=" fits", disable=not self.verbose)
-        )
+        outcomes, total = [], n_folds * len(models)
+        with tqdm(desc="Searching", total=total, unit=" fits", disable=not self.verbose) as bar:
+            for batch in parallel(tasks):
+                outcomes += batch
+                bar.update(len(batch))
+        places = np.argsort(np.concatenate(batches))
+        return [outcomes[first + k] for first in range(0, total, len(models)) for k in places]
+
+    def _batches(self, models: list[BaseCartographer]) -> list[list[int]]:
+        """Return the indices of the models that each task fits, one after the other."""
+        batches = []
+        params = [model.get_params(deep=False) for model in models]
+        for group in group_by_weights(params, self.estimator.get_params()):
+            batches += [group] if can_share_work(models[group[0]]) else [[k] for k in group]
+        return batches
 
     def _best(self) -> BaseCartographer:
         if "best_estimator_" not in vars(self):

@@ -1,7 +1,7 @@
 """Run either solver from a validated tensor to a `Solution`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -16,7 +16,7 @@ from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
 from sktensorcart.channel.splitting import Sharing
 from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
-from sktensorcart.solvers.separation.activity import smooth_activity
+from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import cosines
@@ -31,19 +31,67 @@ from sktensorcart.solvers.solution import (
 from sktensorcart.solvers.steady import Found, separate_with_steady
 
 
+class _Located(NamedTuple):
+    """All of a solution that `lambda_c` leaves alone."""
+
+    lambda_p: float
+    found: Found
+    located: list[Location]
+    environment: Environment
+    readings: SlotActivity
+    Y: Any  # without its spikes
+    search: Search
+
+    @property
+    def lambda_b(self) -> float:
+        return self.found.band.settings.lambda_b
+
+
 def solve_with_shadowing(
     Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool = True
 ) -> Solution:
     """Separate the sources, locate them, and krige their shadowing."""
-    rank = settings.rank
-    found, Y = complete(separate_with_steady(Y, settings, links.sensors, int(rank is not None)))
-    found, located, environment = complete(
-        locate_found(found, Search(links, settings.n_workers), lambda_p, rank, split=split)
-    )
-    separation = found.separation
-    readings = reconciled_reader(separation.reader, located).read(Y, misfit=False)
-    activity = smooth_activity(readings, settings.lambda_c)
-    return assemble(separation, located, activity, environment, links, np.arange(len(located)))
+    return WeightPath().solve(Y, links, settings, lambda_p, split)
+
+
+class WeightPath:
+    """Solves one problem under one set of weights after another, redoing only what they change.
+
+    The first solution is an ordinary one. Later ones keep its search for the sources: a new
+    `lambda_b` repeats the final descent and the locating, a new `lambda_p` the locating, and a new
+    `lambda_c` only the smoothing. Nothing but the weights may differ between the calls.
+    """
+
+    def __init__(self) -> None:
+        self._last: _Located | None = None
+
+    def solve(
+        self, Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool = True
+    ) -> Solution:
+        """Return the solution under the weights of `settings` and `lambda_p`."""
+        last = self._last
+        if last is None or (last.lambda_b, last.lambda_p) != (settings.lambda_b, lambda_p):
+            last = self._last = complete(self._locate(Y, links, settings, lambda_p, split))
+        activity = smooth_activity(last.readings, settings.lambda_c)
+        separation, ids = last.found.separation, np.arange(len(last.located))
+        return assemble(separation, last.located, activity, last.environment, links, ids)
+
+    def _locate(
+        self, Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool
+    ) -> Steps[_Located]:
+        rank = settings.rank
+        if (last := self._last) is None:
+            least, search = int(rank is not None), Search(links)
+            found, Y = yield from separate_with_steady(Y, settings, links.sensors, least)
+        else:
+            found, Y, search = last.found, last.Y, last.search
+            if last.lambda_b != settings.lambda_b:
+                found = yield from found.with_sparsity(settings.lambda_b)
+        found, located, environment = yield from locate_found(
+            found, search, lambda_p, rank, split=split
+        )
+        readings = reconciled_reader(found.separation.reader, located).read(Y, misfit=False)
+        return _Located(lambda_p, found, located, environment, readings, Y, search)
 
 
 def locate_found(

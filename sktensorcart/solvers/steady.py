@@ -61,6 +61,17 @@ class Found(NamedTuple):
         """Return `count` components: those that are proven, and the best guesses at the rest."""
         return self.of(self.band, count, self.floor)
 
+    def with_sparsity(self, lambda_b: float) -> Steps["Found"]:
+        """Finish the same search under another weight on the spectra."""
+        searches = [
+            replace(each, counter=replace(each.counter, lambda_b=lambda_b))
+            for each in self.band.searches
+        ]
+        settings = self.band.settings._replace(lambda_b=lambda_b)
+        band = replace(self.band, searches=searches, settings=settings)
+        count = len(self.strength)  # under a given rank, the guesses are needed again
+        return self.of(band, min(count, 1) if settings.rank is None else count, self.floor)
+
 
 def separate_with_steady(
     Y: Any, settings: Settings, sensors: Array | None, least: int, start: WarmStart | None = None
