@@ -90,9 +90,8 @@ def krige_source(
     everywhere = level_off(everywhere, heights)
     basis = everywhere[cells]
     eta = matcher.match(basis).eta
-    if gains.heard.any() and gains.faint.any():
-        gains = _with_faint_as_values(gains, matcher, matcher.faint_mean(basis, eta), weights)
-        matcher = Matcher(gains, covariance, exponent)
+    matcher = with_faint_as_values(matcher, basis, eta, weights)
+    gains = matcher.gains
     log_power = matcher.log_power(eta * basis)
     sensors = np.flatnonzero(gains.heard)
     precision = matcher.kriging.plain_precision if sensors.size else np.zeros((0, 0))
@@ -183,10 +182,15 @@ def _faint_moments(gains: LogGains, mean: Array, spread: Array) -> tuple[Array, 
     return shift, mass @ _NODES**2 - shift**2
 
 
-def _with_faint_as_values(
-    gains: LogGains, matcher: Matcher, means: Array, weights: Array
-) -> LogGains:
-    """Replace each upper bound with the Gaussian reading that would have the same effect."""
+def with_faint_as_values(matcher: Matcher, basis: Array, eta: Array, weights: Array) -> Matcher:
+    """Replace each upper bound with the Gaussian reading that would have the same effect.
+
+    Without them a power is too high: of the marginal gains, only those that noise raised are heard.
+    """
+    gains = matcher.gains
+    if not (gains.heard.any() and gains.faint.any()):
+        return matcher
+    means = matcher.faint_mean(basis, eta)
     faint = gains.faint
     mean = means @ weights
     prior = matcher.faint_variance[:, 0] + np.square(means - mean[:, None]) @ weights + 1e-12
@@ -195,4 +199,5 @@ def _with_faint_as_values(
     values, variances = gains.values.copy(), gains.variances.copy()
     values[faint] = mean + np.sqrt(prior) * shift / (1 - kept)
     variances[faint] = prior * kept / (1 - kept)
-    return LogGains(values, variances, gains.heard | faint, np.zeros_like(faint), gains.scores)
+    gains = LogGains(values, variances, gains.heard | faint, np.zeros_like(faint), gains.scores)
+    return Matcher(gains, matcher.covariance, matcher.exponent)

@@ -9,7 +9,13 @@ from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.channel.carriers import Carrier
 from sktensorcart.channel.environment import Beliefs, Environment
-from sktensorcart.channel.field import FIELD_PLACES, SourceField, krige_source, received_gains
+from sktensorcart.channel.field import (
+    FIELD_PLACES,
+    SourceField,
+    krige_source,
+    received_gains,
+    with_faint_as_values,
+)
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.placing import Placement, place_carriers
 from sktensorcart.channel.posterior import Likelihood, Posterior, Search
@@ -171,7 +177,10 @@ def _power(likelihood: Likelihood, posterior: Posterior, links: Links, beliefs: 
     if (point := posterior.grid_index) is not None:
         posterior = posterior.reweighted(1.0 * (posterior.grid_points == point))
     sample = posterior.thinned(FIELD_PLACES)
-    log_power = likelihood.log_power(sample, links, beliefs.environment.exponent().mean)
+    basis = likelihood.basis(sample, links)
+    eta = np.full(len(sample.weights), beliefs.environment.exponent().mean)
+    matcher = with_faint_as_values(likelihood.matcher, basis, eta, sample.weights)
+    log_power = matcher.log_power(eta * basis)
     return float(np.exp(sample.weights @ log_power)) / (links.scale if links.table is None else 1.0)
 
 

@@ -73,7 +73,7 @@ class Matcher:
     """
 
     def __init__(self, gains: LogGains, covariance: Array, exponent: Exponent) -> None:
-        self.gains, self.exponent = gains, exponent
+        self.gains, self.covariance, self.exponent = gains, covariance, exponent
         self._heard, self._faint = gains.heard.nonzero()[0], gains.faint.nonzero()[0]
         self.power_variance: Array = np.ones(1)
         if not self._heard.size:
