@@ -228,3 +228,14 @@ def test_a_search_passes_the_labels_through(two_masts):
     search = LambdaSearchCV(StructuredCPCartographer(4), {"lambda_p": [1.0]}, cv=2)
     search.fit(two_masts.Y, sensors=two_masts.sensors)
     assert_array_equal(search.site_labels_, search.best_estimator_.site_labels_)
+
+
+def test_gains_that_noise_raised_do_not_raise_the_power():
+    rng = np.random.default_rng(0)
+    table = rng.uniform(0.5, 1.0, (20, 1))
+    search, errors = Search(describe_links(table, None, None, None, None)), np.ones(table.shape)
+    powers = []
+    for _ in range(10):
+        gains = np.maximum(table + rng.standard_normal(table.shape), 0.0)
+        powers.append(complete(locate_sources(gains, errors, search, 1.0))[0][0].power)
+    assert abs(to_db(np.median(powers))) < 2

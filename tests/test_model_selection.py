@@ -3,6 +3,7 @@
 import pickle
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import joblib
@@ -23,7 +24,8 @@ from sklearn.model_selection import (
 from sktensorcart import LambdaSearchCV, OnlineCartographer, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.model_selection.candidates import choose, default_candidates
-from sktensorcart.model_selection.folds import SensorReadings, reading_folds
+from sktensorcart.model_selection.folds import SensorReadings, can_share_work, reading_folds
+from sktensorcart.solvers import solve
 
 SCENE = make_paper_scene(n_sensors=12, n_bins=16, n_slots=8, n_sources=1, snr_db=15, random_state=0)
 Y, GAMMA, SENSORS = SCENE.Y, SCENE.gamma_m, SCENE.sensors
@@ -197,6 +199,50 @@ def test_a_fit_that_is_overridden_is_called_and_shares_each_folds_tensor(hold_ou
 
     search(make(Spy), hold_out=hold_out, refit=False).fit(Y, GAMMA)
     assert (len(seen), len({id(tensor) for tensor in seen})) == (4, 2)
+
+
+class Plain(StructuredCPCartographer):
+    def fit(self, Y, gamma_m=None, *, sensors=None):
+        return super().fit(Y, gamma_m, sensors=sensors)
+
+
+@pytest.mark.parametrize(("hold_out", "rank"), [("sensors", 1), ("readings", "auto")])
+def test_shared_work_gives_the_scores_of_separate_fits(monkeypatch, hold_out, rank):
+    grid = [
+        {"lambda_b": [0.0]},
+        {"lambda_c": [50.0, 1.0]},
+        {"noise_floor": [0.0]},
+        {"lambda_p": [10.0]},
+    ]
+    options = {"grid": grid, "hold_out": hold_out, "refit": False}
+    searches, separate = [], solve.separate_with_steady
+
+    def spy(Y, settings, *arguments):
+        searches.append(settings.lambda_b)
+        return separate(Y, settings, *arguments)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Held-out readings")
+        plain = fold_scores(search(make(Plain).set_params(rank=rank), **options).fit(Y, GAMMA))
+        monkeypatch.setattr(solve, "separate_with_steady", spy)
+        model = make(random_state=np.random.RandomState(0)).set_params(rank=rank)
+        shared = fold_scores(search(model, **options).fit(Y, GAMMA))
+    assert searches == [1.0] * 4  # for each fold and each floor, under the own weight
+    assert len(np.unique(shared)) == shared.size
+    assert_allclose(shared[1:], plain[1:], rtol=1e-9)
+    assert np.abs(shared[0] - plain[0]).max() < 0.25 * np.abs(plain[0] - plain[2]).max()
+
+
+def test_a_bad_weight_does_not_spoil_those_that_share_its_work(serial):
+    grid = [{"lambda_c": ["high"]}, {"lambda_b": [None]}, GRID]
+    with pytest.warns(FitFailedWarning, match="4 of 8 fits failed"):
+        fitted = search(grid=grid, refit=False).fit(Y, GAMMA)
+    assert_allclose(fold_scores(fitted)[2:], fold_scores(serial))
+
+
+def test_the_paper_solver_shares_no_work():
+    assert can_share_work(make())
+    assert not any(map(can_share_work, [make(solver="paper"), make(OnlineCartographer)]))
 
 
 def test_masks_silent_sensors_and_a_floor_for_each_sensor():

@@ -40,6 +40,7 @@ def group_by_weights(models: list[Params], own: Params) -> list[list[int]]:
     others: list[Params] = []
     for index, params in enumerate(models):
         rest = {name: value for name, value in params.items() if name not in _WEIGHTS}
+        del rest["random_state"]  # clones of a generator differ, and no shared fit draws from it
         if (group := find_own(others, rest)) is None:
             others.append(rest)
             groups.append([index])

@@ -46,6 +46,8 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     """Choose `lambda_p`, `lambda_b` and `lambda_c`, or any parameter, by cross-validation.
 
     After `fit`, the best model's methods and fitted attributes are available on the search.
+    Candidates that differ only in the weights share each fold's search for the sources, so scores
+    for `lambda_b` are near those of separate fits, not equal. The refit is an ordinary fit.
 
     Parameters
     ----------
@@ -66,7 +68,8 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     refit : bool, default=True
         Fit the chosen candidate to all of `Y`.
     n_jobs : int, optional
-        Fits run at once, on joblib's current backend; -1 is every core.
+        Tasks run at once, on joblib's current backend; -1 is every core. Candidates that share
+        their work are one task for each fold.
     random_state : int, RandomState or None, default=0
         Seeds the folds, and an estimator whose own `random_state` is None.
     verbose : bool or int, default=False

@@ -64,6 +64,8 @@ class WeightPath:
 
     def __init__(self) -> None:
         self._last: _Located | None = None
+        # The first under the last lambda_b: an extreme lambda_p may have needed further guesses.
+        self._start: _Located | None = None
 
     def solve(
         self, Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool = True
@@ -72,6 +74,8 @@ class WeightPath:
         last = self._last
         if last is None or (last.lambda_b, last.lambda_p) != (settings.lambda_b, lambda_p):
             last = self._last = complete(self._locate(Y, links, settings, lambda_p, split))
+            if self._start is None or self._start.lambda_b != last.lambda_b:
+                self._start = last
         activity = smooth_activity(last.readings, settings.lambda_c)
         separation, ids = last.found.separation, np.arange(len(last.located))
         return assemble(separation, last.located, activity, last.environment, links, ids)
@@ -80,12 +84,12 @@ class WeightPath:
         self, Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool
     ) -> Steps[_Located]:
         rank = settings.rank
-        if (last := self._last) is None:
+        if (start := self._start) is None:
             least, search = int(rank is not None), Search(links)
             found, Y = yield from separate_with_steady(Y, settings, links.sensors, least)
         else:
-            found, Y, search = last.found, last.Y, last.search
-            if last.lambda_b != settings.lambda_b:
+            found, Y, search = start.found, start.Y, start.search
+            if start.lambda_b != settings.lambda_b:
                 found = yield from found.with_sparsity(settings.lambda_b)
         found, located, environment = yield from locate_found(
             found, search, lambda_p, rank, split=split
