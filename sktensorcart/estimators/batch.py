@@ -174,7 +174,9 @@ class StructuredCPCartographer(BaseCartographer):
         """Fit, taking over what `path` holds from fits of the same data under other weights."""
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
-        gains, links = self._geometry(tensor.shape, gamma_m, own_sensors(Y, gamma_m, sensors))
+        if path.geometry is None:
+            path.geometry = self._geometry(tensor.shape, gamma_m, own_sensors(Y, gamma_m, sensors))
+        gains, links = path.geometry
         with tqdm(desc="Fitting", unit=" steps", disable=not self.verbose) as progress:
             settings = settings._replace(on_iteration=progress.update)
             paper = self.solver == "paper"

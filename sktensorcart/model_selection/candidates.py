@@ -1,6 +1,5 @@
 """List the candidates, tabulate their scores, and choose one."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -49,11 +48,10 @@ def group_by_weights(models: list[Params], own: Params) -> list[list[int]]:
 
     def distance(index: int) -> list[tuple[float, float]]:
         pairs = [(models[index][name], own[name]) for name in ("lambda_b", "lambda_p")]
-        # A weight that is no number is left for its fit to report.
-        return [
-            (abs(a - b), a) if isinstance(a, Real) and isinstance(b, Real) else (np.inf, 0.0)
-            for a, b in pairs
-        ]
+        try:
+            return [(abs(float(a) - float(b)), float(a)) for a, b in pairs]
+        except (TypeError, ValueError):  # a weight that is no number is left for its fit to report
+            return []
 
     return [sorted(group, key=distance) for group in groups]
 

@@ -63,6 +63,7 @@ class WeightPath:
     """
 
     def __init__(self) -> None:
+        self.geometry: tuple[Array | None, Links] | None = None  # the caller's, to derive it once
         self._last: _Located | None = None
         # The first under the last lambda_b: an extreme lambda_p may have needed further guesses.
         self._start: _Located | None = None
