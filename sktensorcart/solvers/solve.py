@@ -86,7 +86,7 @@ class WeightPath:
     ) -> Steps[_Located]:
         rank = settings.rank
         if (start := self._start) is None:
-            least, search = int(rank is not None), Search(links)
+            least, search = int(rank is not None), Search(links, settings.n_workers)
             found, Y = yield from separate_with_steady(Y, settings, links.sensors, least)
         else:
             found, Y, search = start.found, start.Y, start.search
