@@ -166,12 +166,8 @@ class StructuredCPCartographer(BaseCartographer):
         -------
         self
         """
-        return self._fit_on(WeightPath(), Y, gamma_m, sensors)
-
-    def _fit_on(
-        self, path: WeightPath, Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
-    ) -> Self:
-        """Fit, taking over what `path` holds from fits of the same data under other weights."""
+        # A search leaves here what it has from fits of the same data under other weights.
+        path = self.__dict__.pop("_weight_path", None) or WeightPath()
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
         if path.geometry is None:
@@ -189,7 +185,7 @@ class StructuredCPCartographer(BaseCartographer):
                 f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "
                 "max_iter or tol, or lower the rank.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=2,
             )
         self._keep_parameters()
         self._result, self._gamma_m = result, gains
