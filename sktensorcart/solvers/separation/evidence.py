@@ -67,10 +67,9 @@ def persistent(
     """
     law, cost = noise.in_cells(means, model), price(means)
     gains, spectra, activity = map(np.square, (model.gains, model.spectra, model.activity))
-    squares, apart = (
-        np.square(model.signal()),
-        ratio(means.counts > 0, compose(gains, spectra, activity)),
-    )
+    squares = np.square(model.signal()) * (means.counts > 0)
+    apart = compose(gains, spectra, activity)
+    apart[apart <= 0] = np.inf
     # Links fade alike only in the bins that change and a few beside them.
     widths = _extent(np.sqrt(model.spectra))
     reach = np.minimum(ratio(1.5 * _extent(change.sum(axis=1)), widths), 1.0) / cost
@@ -81,7 +80,7 @@ def persistent(
     def allowing(allowance: Allowance) -> Variance:
         share = squares * (law.square + allowance.fading)
         share /= share + law.constant
-        share *= apart
+        share /= apart
         spans = reach * np.einsum("nfr,nr,fr->r", share @ activity, gains, spectra)
         share *= compose(allowance.fading * spans * gains, spectra, activity)
         constant = misalignment(means, model, allowance.tuning * spans, allowance.timing * widths)
