@@ -87,6 +87,7 @@ def test_a_is_one_sparse_and_the_reported_objective_never_rises(solver, scene, r
 @example(seed=978, rank=1, dense=True, missing=0.2)
 @example(seed=6772, rank=2, dense=True, missing=0.2)
 @example(seed=4326, rank=2, dense=True, missing=0.2)
+@example(seed=5986, rank=2, dense=False, missing=0.2)
 def test_noiseless_sources_come_back_exactly(solver, dense, missing, seed, rank):
     scene = plant(seed, rank=rank, dense=dense, missing=missing)
     # The paper's penalties bias the factors even without noise.
