@@ -20,10 +20,10 @@ from sktensorcart.export.sources import (
     describe_newest,
     heard_during,
     sensors_with_readings,
-    slots_with_readings,
     with_lasting_sites,
 )
 from sktensorcart.io import Campaign
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import to_db
 
 _QUIET = 0.1  # quantile of a sensor's readings

@@ -13,9 +13,10 @@ from sktensorcart._typing import Array
 from sktensorcart.cli.console import counted
 from sktensorcart.cli.fitting import fit_at_once
 from sktensorcart.export.result import Result
-from sktensorcart.export.sources import Source, heard_during, slots_with_readings
+from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import from_db, to_db
 
 _FEWEST_PLACES = 3

@@ -6,6 +6,7 @@ import numpy as np
 
 from sktensorcart._extras import require
 from sktensorcart.estimators.axes import BIN, POWER_UNIT, SENSOR, SLOT, position_coordinates
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 SOURCE, AXIS, OTHER_AXIS = "source", "axis", "other_axis"
 
@@ -69,7 +70,7 @@ def _fitted_part(campaign: Any, model: Any, first_slot: int, n_slots: int) -> An
     labelled, fitted = campaign.to_xarray(), (*model.noise_floor_.shape, first_slot + n_slots)
     if hasattr(model, "n_slots_seen_") and labelled.shape[2] > fitted[2]:
         # The command passes a stream only the slots that have readings.
-        read = np.any([~np.isnan(readings).all(axis=0) for readings in campaign.tensor], axis=0)
+        read = slots_with_readings(campaign.tensor)
         labelled = labelled[:, :, read] if read.sum() == fitted[2] else labelled
     remedy = "Pass the campaign that it was fitted to, or none."
     if labelled.shape != fitted:

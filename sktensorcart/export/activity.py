@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.export.result import Result
-from sktensorcart.export.sources import ON, Source, slots_with_readings
+from sktensorcart.export.sources import ON, Source
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 _AROUND = 8  # steps on each side of a slot that show the pace of the record there
 # Of the upper quartile of those steps. Stamps in whole seconds can double one, so 2 is too few.

@@ -12,9 +12,9 @@ from sktensorcart.export.sources import (
     heard_during,
     sensors_with_readings,
     slots_heard,
-    slots_with_readings,
 )
 from sktensorcart.io import Campaign
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 Track = dict[int, Source]  # by slot, for the slots in which the source was on
 

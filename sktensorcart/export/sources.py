@@ -43,11 +43,6 @@ class Source:
         return error_ellipse(self.covariance)[0]
 
 
-def slots_with_readings(tensor: Array) -> Mask:
-    """Tell which slots, ``(T,)``, any sensor read. Activity in the others is only a guess."""
-    return np.any([~np.isnan(readings).all(axis=0) for readings in tensor], axis=0)
-
-
 def sensors_with_readings(tensor: Array) -> Mask:
     """Tell which sensors, ``(N,)``, read anything in a tensor or in one slot."""
     return np.array([not np.isnan(readings).all() for readings in tensor])

@@ -146,6 +146,11 @@ def sample_slots(Y: Any, n_entries: int = 2**16) -> tuple[Array, slice]:
     return as_block(Y[:, :, slots]), slots
 
 
+def slots_with_readings(tensor: Array) -> Mask:
+    """Tell which slots, ``(T,)``, any sensor read. Activity in the others is only a guess."""
+    return np.any([~np.isnan(readings).all(axis=0) for readings in tensor], axis=0)
+
+
 def blank_slots(chunk: Any) -> Mask:
     """Flag the slots of a chunk that hold nothing but zeros and gaps."""
     blank = np.ones(chunk.shape[2], dtype=bool)

@@ -9,7 +9,6 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmg]?hz", re.IGNORECASE)
 
 _UNIT = re.compile(r"\s*\(?(?:[kmg]?hz|dbm?)\)?$", re.IGNORECASE)

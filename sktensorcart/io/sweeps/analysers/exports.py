@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import warn
-from sktensorcart.io.sweeps.analysers.cells import HERTZ, levels, number, split
+from sktensorcart.io.sweeps.analysers.cells import levels, number, split
 from sktensorcart.io.sweeps.analysers.dates import Stamp, read_stamp, settle_dates
 from sktensorcart.io.sweeps.analysers.layouts import Table, Trace, find_layout, read_header
 from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log, Row
 from sktensorcart.io.sweeps.stream import text_blocks
+from sktensorcart.io.tables.headings import HERTZ
 
 FORMATS = ("analyser_table", "analyser_trace")
 
