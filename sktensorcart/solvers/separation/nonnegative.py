@@ -1,31 +1,13 @@
-"""Many small non-negative least-squares problems, solved together from their Gram matrices."""
-
-from functools import cache
+"""Many small non-negative least-squares problems, solved from their Gram matrices."""
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._compiled import Cube, Flags, Matrix, Vector, compiled, helper
+from sktensorcart._typing import Array
 
 _MAX_PIVOTS = 8
-_TINY = np.finfo(float).tiny
-_RIDGE = 1e-12  # on a unit diagonal: keeps twin columns solvable
-
-
-def _unit_diagonal(gram: Array, ridge: float) -> tuple[Array, Array, Array]:
-    """Rescale ``(M, R, R)`` Gram matrices; also return the ``(M, R)`` norms and their inverses."""
-    norms = np.sqrt(np.maximum(gram.diagonal(0, 1, 2), 0.0))
-    inverse = (norms > 0) / np.maximum(norms, _TINY)
-    scaled = np.multiply(gram, inverse[:, :, None], order="C")
-    scaled *= inverse[:, None, :]
-    size = gram.shape[1]
-    scaled.reshape(len(gram), size * size)[:, :: size + 1] = 1.0 + ridge
-    return scaled, norms, inverse
-
-
-def marginal_precision(gram: Array) -> Array:
-    """Return ``1 / diag(inv(gram))``, ``(M, R)``: zero where an unknown is unobserved."""
-    scaled, norms, _ = _unit_diagonal(gram, 1e-9)
-    return norms**2 / np.maximum(np.linalg.inv(scaled).diagonal(0, 1, 2), 1.0)
+# On a unit diagonal, these keep twin columns solvable.
+_RIDGE, _RIDGE_OF_INVERSE = 1e-12, 1e-9
 
 
 def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.0) -> Array:
@@ -44,34 +26,111 @@ def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.
     -------
     ndarray of shape (M, R)
     """
-    if not rhs.size:
-        return start
-    gram, norms, inverse = _unit_diagonal(gram, _RIDGE)
-    rhs, start = rhs * inverse, start * norms
-    start_slope = rhs - _times(gram, start)
-    solution = _pivoted(gram, rhs, start + start_slope > cutoff, cutoff, _MAX_PIVOTS)
-    np.maximum(solution, 0.0, out=solution)
-    step = solution - start
-    change = step * (_times(gram, step) - 2 * start_slope)
-    change += np.square(cutoff) * (np.sign(solution) - np.sign(start))
-    return np.where(change.sum(axis=1, keepdims=True) <= 0, solution, start) * inverse
+    assert gram.shape[:2] == rhs.shape == start.shape
+    return _solve_rows(gram, rhs, start, np.zeros(rhs.shape[1]) + cutoff)
 
 
-def _pivoted(gram: Array, rhs: Array, free: Mask, cutoff: Array | float, pivots: int) -> Array:
-    """Solve on the `free` entries, and again for the rows that then want other entries."""
-    reduced = np.where(free[:, :, None] & free[:, None, :], gram, _identity(rhs.shape[1]))
-    solved = np.linalg.solve(reduced, (rhs * free)[:, :, None])[:, :, 0]
-    wanted = solved + rhs - _times(gram, solved) > cutoff
-    rows = (wanted != free).any(axis=1).nonzero()[0]
-    if rows.size and pivots > 1:
-        solved[rows] = _pivoted(gram[rows], rhs[rows], wanted[rows], cutoff, pivots - 1)
-    return solved
+@helper
+def _unit_diagonal(gram: Cube, row: int, ridge: float, scaled: Matrix, inverse: Vector) -> None:
+    """Rescale a row's Gram matrix into `scaled`, by the `inverse` norms; 0 for an empty column."""
+    size = len(scaled)
+    for i in range(size):
+        inverse[i] = 1 / np.sqrt(gram[row, i, i]) if gram[row, i, i] > 0 else 0.0
+        for j in range(i):
+            scaled[i, j] = gram[row, i, j] * inverse[i]
+    for i in range(size):
+        for j in range(i):
+            scaled[i, j] = scaled[j, i] = scaled[i, j] * inverse[j]
+        scaled[i, i] = 1.0 + ridge
 
 
-@cache
-def _identity(size: int) -> Array:
-    return np.eye(size)
+@helper
+def _eliminate(table: Matrix, size: int, width: int, least_pivot: float) -> None:
+    """Solve in place by Gauss and Jordan: `size` equations, with right sides up to `width`."""
+    for i in range(size):
+        scale = 1 / (table[i, i] if table[i, i] > least_pivot else least_pivot)
+        for column in range(i + 1, width):
+            table[i, column] *= scale
+        for j in range(size):
+            factor = table[j, i]
+            if j != i and factor != 0:
+                for column in range(i + 1, width):
+                    table[j, column] -= factor * table[i, column]
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+@helper
+def _slope(gram: Matrix, rhs: Vector, point: Vector, i: int) -> float:
+    slope = rhs[i]
+    for j in range(len(rhs)):
+        slope -= gram[i, j] * point[j]
+    return slope
+
+
+@helper
+def _solve_free(gram: Matrix, rhs: Vector, free: Flags, table: Matrix, solution: Vector) -> None:
+    """Solve for the `free` entries, with the others at zero."""
+    count = 0
+    for i in range(len(rhs)):
+        if free[i]:
+            column = 0
+            for j in range(len(rhs)):
+                table[count, column] = gram[i, j]
+                column += free[j]
+            table[count, column] = rhs[i]
+            count += 1
+    _eliminate(table, count, count + 1, _RIDGE)
+    row = 0
+    for i in range(len(rhs)):
+        solution[i] = table[row, count] if free[i] else 0.0
+        row += free[i]
+
+
+@compiled
+def _solve_rows(grams: Cube, rhs: Matrix, start: Matrix, cutoff: Vector) -> Array:
+    n_rows, size = rhs.shape
+    result, gram, table = np.empty(rhs.shape), np.empty((size, size)), np.empty((size, size + 1))
+    inverse, target, old, new = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    free = np.empty(size, np.bool_)
+    for row in range(n_rows):
+        _unit_diagonal(grams, row, _RIDGE, gram, inverse)
+        for i in range(size):
+            target[i] = rhs[row, i] * inverse[i]
+            old[i] = start[row, i] / inverse[i] if inverse[i] else 0.0
+        for i in range(size):
+            free[i] = old[i] + _slope(gram, target, old, i) > cutoff[i]
+        for _ in range(_MAX_PIVOTS):
+            _solve_free(gram, target, free, table, new)
+            settled = True
+            for i in range(size):
+                wanted = new[i] + _slope(gram, target, new, i) > cutoff[i]
+                settled &= wanted == free[i]
+                free[i] = wanted
+            if settled:
+                break
+        for i in range(size):
+            new[i] = 0.0 if new[i] < 0 else new[i]
+        change = 0.0
+        for i in range(size):
+            slopes = _slope(gram, target, old, i) + _slope(gram, target, new, i)
+            change += cutoff[i] ** 2 * ((new[i] > 0) - (old[i] > 0)) - (new[i] - old[i]) * slopes
+        for i in range(size):
+            result[row, i] = (new[i] if change <= 0 else old[i]) * inverse[i]
+    return result
+
+
+@compiled
+def marginal_precision(grams: Cube) -> Array:
+    """Return ``1 / diag(inv(gram))``, ``(M, R)``: zero where an unknown is unobserved."""
+    n_rows, size, _ = grams.shape
+    precision, inverse = np.empty((n_rows, size)), np.empty(size)
+    table = np.empty((size, 2 * size))
+    for row in range(n_rows):
+        _unit_diagonal(grams, row, _RIDGE_OF_INVERSE, table, inverse)
+        for i in range(size):
+            for j in range(size):
+                table[i, size + j] = i == j
+        _eliminate(table, size, 2 * size, _RIDGE_OF_INVERSE)
+        for i in range(size):
+            inflation = table[i, size + i] if table[i, size + i] > 1 else 1.0
+            precision[row, i] = grams[row, i, i] / inflation if inverse[i] else 0.0
+    return precision

@@ -1,0 +1,63 @@
+"""Compile inner loops with Numba when their module is imported, so that no fit waits for it.
+
+Numba keeps the machine code on disk until the file of a loop changes. It does not notice a change
+to another file, so a loop calls only helpers of its own file, and is passed others' constants.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from inspect import signature
+from typing import Annotated, Any, TypeVar, cast, get_args
+
+import numba
+import numpy as np
+
+from sktensorcart._typing import Array, Indices, Mask
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+Vector = Annotated[Array, np.float64, 1]
+Matrix = Annotated[Array, np.float64, 2]
+Cube = Annotated[Array, np.float64, 3]
+Positions = Annotated[Indices, np.intp, 1]
+Flags = Annotated[Mask, np.bool_, 1]
+
+_SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
+# Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def compiled(loop: Function) -> Function:
+    """Compile a function for the types that its arguments are annotated with.
+
+    Arrays are converted to that type in C order, and cannot be written to. Their shapes are not
+    checked, and nor are indices: the caller answers for both.
+    """
+    hints = [each.annotation for each in signature(loop).parameters.values()]
+    types = tuple(_SCALARS.get(hint) or _array_type(*get_args(hint)[1:]) for hint in hints)
+    dtypes = [None if hint in _SCALARS else get_args(hint)[1] for hint in hints]
+    options = {"nogil": True, **_OPTIONS}
+    try:
+        machine_code = numba.njit([types], cache=True, **options)(loop)
+    except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
+        machine_code = numba.njit([types], **options)(loop)
+
+    @wraps(loop)
+    def converting(*arguments: Any) -> Any:
+        pairs = zip(arguments, dtypes, strict=True)
+        return machine_code(*[np.ascontiguousarray(x, dtype) if dtype else x for x, dtype in pairs])
+
+    return cast(Function, converting)
+
+
+def helper(function: Function) -> Function:
+    """Let compiled loops call a function."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _array_type(dtype: type, n_axes: int) -> Any:
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=True)
