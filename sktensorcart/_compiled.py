@@ -56,7 +56,8 @@ def compiled(loop: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Let compiled loops call a function."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {"no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def _array_type(dtype: type, n_axes: int) -> Any:
