@@ -7,7 +7,7 @@ to another file, so a loop calls only helpers of its own file, and is passed oth
 from collections.abc import Callable
 from functools import wraps
 from inspect import signature
-from typing import Annotated, Any, TypeVar, cast, get_args
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
 import numba
 import numpy as np
@@ -21,6 +21,7 @@ Matrix = Annotated[Array, np.float64, 2]
 Cube = Annotated[Array, np.float64, 3]
 Positions = Annotated[Indices, np.intp, 1]
 Flags = Annotated[Mask, np.bool_, 1]
+FlagMatrix = Annotated[Mask, np.bool_, 2]
 
 _SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
@@ -38,8 +39,8 @@ def compiled(loop: Function) -> Function:
     checked, and nor are indices: the caller answers for both.
     """
     hints = [each.annotation for each in signature(loop).parameters.values()]
-    types = tuple(_SCALARS.get(hint) or _array_type(*get_args(hint)[1:]) for hint in hints)
-    dtypes = [None if hint in _SCALARS else get_args(hint)[1] for hint in hints]
+    types = tuple(map(_numba_type, hints))
+    dtypes = [get_args(hint)[1] if get_origin(hint) is Annotated else None for hint in hints]
     options = {"nogil": True, **_OPTIONS}
     try:
         machine_code = numba.njit([types], cache=True, **options)(loop)
@@ -60,5 +61,10 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def _array_type(dtype: type, n_axes: int) -> Any:
+def _numba_type(hint: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if get_origin(hint) is tuple:
+        return numba.types.Tuple([_numba_type(each) for each in get_args(hint)])
+    _, dtype, n_axes = get_args(hint)
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 
 from sktensorcart import to_db
@@ -13,7 +13,7 @@ from sktensorcart.solvers.separation.floor import estimate_floor
 from sktensorcart.solvers.separation.means import average
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.residuals import estimate_noise
-from sktensorcart.solvers.separation.variance import HUBER, Variance
+from sktensorcart.solvers.separation.variance import HUBER, Noise, Variance
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -75,10 +75,17 @@ def test_under_additive_noise_the_saving_is_a_chi_square_even_if_the_floor_moves
 
 @given(rng=generators)
 def test_weighted_least_squares_has_the_slope_of_the_deviance(rng):
-    law, signal = draw_law(rng)
-    excess, nudge = signal + np.sqrt(law.at(signal)) * rng.uniform(-10, 10, CELLS), 1e-5 * signal
+    means, model = planted_means(rng.integers(100), fading=0.3, flicker=0.3)
+    means = means._replace(counts=means.counts * (rng.random(means.power.shape) < 0.8))
+    noise = Noise(
+        rng.uniform(0.01, 0.1, model.floor.shape), 0.06, "gamma", *rng.uniform(0, 0.02, 5)
+    )
+    law, signal = noise.in_cells(means, model), model.signal()
+    excess, nudge = means.power - model.floor[:, :, None], 1e-6 * (1 + signal)
     slope = law.saving((excess, excess), (signal - nudge, signal + nudge)) / (2 * nudge)
-    assert_allclose(2 * law.weights(excess, signal) * (excess - signal), slope, rtol=1e-5)
+    weights = noise.weights(means, model)
+    assert_allclose(2 * weights * (excess - signal), slope, rtol=1e-5, atol=1e-9)
+    assert_array_equal(weights > 0, means.seen)
 
 
 def means_of(Y):

@@ -6,12 +6,11 @@ No fading dips at every sensor, and nothing else tells the steady carriers of on
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import grey_closing
 from scipy.signal import find_peaks
 
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
-from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.model import Components, medians
 from sktensorcart.solvers.separation.variance import Noise
 
 _STEADY = 0.9  # squared mean activity over its mean square
@@ -23,8 +22,9 @@ _LEAK = 0.35  # of the power in a bin: so little may be another source's misfit
 
 def peaks_and_valleys(profile: Array, errors: Array) -> tuple[Indices, Indices]:
     """Return the peaks of a profile, those at its ends included, and the lowest points between."""
-    prominence = np.pad(np.maximum(_VALLEY, _RANGE_OF_NOISE * errors), 1)
-    peaks = find_peaks(np.pad(profile, 1, "minimum"), prominence=prominence)[0] - 1
+    padded, prominence = np.full(len(profile) + 2, profile.min()), np.zeros(len(profile) + 2)
+    padded[1:-1], prominence[1:-1] = profile, np.maximum(_VALLEY, _RANGE_OF_NOISE * errors)
+    peaks = find_peaks(padded, prominence=prominence)[0] - 1
     valleys = [low + profile[low:high].argmin() for low, high in pairwise(peaks)]
     return peaks, np.array(valleys, dtype=np.intp)
 
@@ -41,20 +41,25 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
     sizes, widths, spectra = means.sizes, means.widths, model.spectra
     duty = sizes @ model.activity / sizes.sum()
     power = model.gains * duty * (is_steady(model.activity, sizes) & ~model.locked)
+    if not power.any():
+        return np.arange(model.rank), spectra
     variance = noise.quiet / (sizes.sum() * widths)
-    origins, carriers = list(range(power.shape[1])), list(spectra.T)
     bands, total = np.repeat(np.arange(len(widths)), widths.astype(int)), power @ spectra.T
-    profile = np.log1p(total / (3 * np.sqrt(np.median(variance, axis=1, keepdims=True))))
+    profile = np.log1p(total / (3 * np.sqrt(medians(variance)[:, None])))
+    closed = profile.mean(axis=0)[bands]
     # A notch of one bin is the receivers'.
-    closed = grey_closing(profile.mean(axis=0)[bands], 2)
+    np.maximum(closed[1:-1], np.minimum(closed[:-2], closed[2:]), out=closed[1:-1])
     # Fading is smooth, and so has half the range of noise.
     scatter = (noise.relative + noise.flicker) / sizes.sum() + noise.fading / 4
     errors = np.full(len(bands), np.sqrt(scatter / len(power)))
     peaks, valleys = peaks_and_valleys(closed, errors)
+    if not valleys.size:
+        return np.arange(model.rank), spectra
+    origins, carriers = list(range(model.rank)), list(spectra.T)
     lobes = np.searchsorted(bands[valleys], np.arange(len(widths)), side="right")
     precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(total))
     scores = np.square(spectra) * (precision.T @ np.square(power))
-    for source in np.flatnonzero(power.any(axis=0)) if valleys.size else ():
+    for source in np.flatnonzero(power.any(axis=0)):
         spectrum = spectra[:, source]
         strong = np.bincount(lobes, scores[:, source]) > _FAINTEST + len(power)
         # A neighbour's skirt is no carrier: it is highest at the valley.

@@ -8,9 +8,10 @@ import numpy as np
 
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
+from sktensorcart.solvers.separation.allowance import price, unexplained
 from sktensorcart.solvers.separation.carriers import in_carriers
 from sktensorcart.solvers.separation.descent import Step, WeightedProblem
-from sktensorcart.solvers.separation.evidence import PLAIN, Allowance, evidence, persistent, price
+from sktensorcart.solvers.separation.evidence import PLAIN, evidence
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.rearranging import (
@@ -24,9 +25,9 @@ from sktensorcart.solvers.separation.starts import (
     Proposal,
     propose_burst,
     propose_source,
-    propose_split,
+    propose_splits,
 )
-from sktensorcart.solvers.separation.variance import HUBER, Noise
+from sktensorcart.solvers.separation.variance import Noise
 
 MAX_SOURCES = 32  # in one piece of the band
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
@@ -57,12 +58,8 @@ class Counter:
 
     def problem(self, model: Components, noise: Noise) -> WeightedProblem:
         """Weigh each cell by its inverse variance under `model`."""
-        means = self.means
-        excess = means.power - model.floor[:, :, None]
-        weights = noise.in_cells(means, model).weights(excess, model.signal(), out=excess)
-        if not means.counts.all():
-            weights *= means.counts > 0
-        return WeightedProblem(means.power, weights, self.ceiling, _SPARSITY * self.lambda_b**0.5)
+        weights, sparsity = noise.weights(self.means, model), _SPARSITY * self.lambda_b**0.5
+        return WeightedProblem(self.means.power, weights, self.ceiling, sparsity)
 
     def refit(self, model: Components, noise: Noise | None = None, rounds: int = 2) -> Fit:
         """Take a few steps under `noise`, or under the noise that `model` leaves."""
@@ -120,18 +117,13 @@ class Counter:
 
     def _unexplained(self, fit: Fit) -> tuple[Array, Array]:
         """Return the residual, with weights under which no one cell or fading link stands out."""
-        model, signal = fit.model, fit.model.signal()
-        residual = self.means.power - model.floor[:, :, None] - signal
-        allowance = Allowance.of(fit.noise)._replace(drift=0.0)
-        law = persistent(self.means, model, fit.noise, np.ones(signal.shape[1:]))(allowance)
-        variance = law.at(signal) + np.square(np.maximum(residual, 0.0) / HUBER)
-        return residual, (self.means.counts > 0) / variance
+        return unexplained(self.means, fit.model, fit.noise)
 
     def _proposals(self, fit: Fit) -> list[Proposal]:
         """Return starts with one more source, the most promising first."""
         given = fit.model, *self._unexplained(fit)
-        splits = (propose_split(*given, name) for name in ("spectra", "activity"))
-        return sorted([propose_source(*given), *splits], key=lambda start: -start.evidence)
+        starts = [propose_source(*given), *propose_splits(*given)]
+        return sorted(starts, key=lambda start: -start.evidence)
 
     def _in_carriers(self, model: Components, noise: Noise) -> Components:
         origins, spectra = in_carriers(self.means, model, noise)

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
 from sktensorcart._pacing import Steps, cost
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
+from sktensorcart.solvers.separation.normal_equations import Fibres, of_activity, with_ones
 
 
 @dataclass(frozen=True)
@@ -56,81 +57,47 @@ class WeightedProblem:
 
     def cutoff(self, spectra: Array, gram: Array) -> Array:
         """Return the sparsity of each source, lowered so that it cannot erase a faint one."""
-        scores = spectra * np.sqrt(np.maximum(np.einsum("fii->fi", gram), 0.0))
+        scores = spectra * np.sqrt(np.maximum(gram.diagonal(0, 1, 2), 0.0))
         return np.minimum(self.sparsity, 0.5 * scores.max(axis=0))
 
     def step(
         self, model: Components, cutoff: Array | None = None, *, keep_gains: bool = False
     ) -> Step:
         """Update the gains with the floor, then the spectra, then the activity."""
-        rank = model.rank
-        first, second, square = _pairs(rank + 1)
-        fibre_gram, fibre_rhs = self._fibre_moments(model)
-        # The floor rides along as one more component, steady and flat.
-        spectra = np.vstack([model.spectra.T, np.ones(len(model.spectra))])
-        gains = np.vstack([model.gains.T, model.level])
+        rank, fibres = model.rank, Fibres.of(self.power, self.weights, model)
+        spectra = with_ones(model.spectra)
+        gains = np.concatenate([model.gains, model.level[:, None]], axis=1)
 
-        products = spectra[first] * spectra[second]
-        gram = (fibre_gram @ products[:, :, None])[:, :, 0].T[:, square]
-        rhs = (fibre_rhs @ spectra[:, :, None])[:, :, 0].T
+        gram, rhs = fibres.of_gains(spectra)
         gain_gram = gram[:, :rank, :rank] if self.ceiling is None else gram
         if not keep_gains:
-            gains = self._solve_gains(gram, rhs, gains.T).T
+            gains = self._solve_gains(gram, rhs, gains)
 
-        products = gains[first] * gains[second]
-        gram = (products[:, None, :] @ fibre_gram)[:, 0].T[:, square]
-        rhs = (gains[:, None, :] @ fibre_rhs)[:, 0].T
-        del fibre_gram  # the largest array of a fit
+        gram, rhs = fibres.of_spectra(gains)
+        del fibres  # the largest array of a fit
         spectral_gram = gram[:, :rank, :rank]
         if cutoff is None:
             cutoff = self.cutoff(model.spectra, spectral_gram)
-        loose = np.flatnonzero(~model.locked)
-        if loose.size:
-            held = spectra.T * np.append(model.locked, True)
-            rhs = (rhs - np.einsum("fij,fj->fi", gram, held))[:, loose]
-            gram = gram[:, loose[:, None], loose]
-            spectra[loose] = solve_rows(gram, rhs, model.spectra[:, loose], cutoff[loose]).T
+        held = np.concatenate([model.locked, [True]])
+        spectra = solve_rows(gram, rhs, spectra, np.concatenate([cutoff, [0.0]]), held)
 
-        model = replace(model, gains=gains[:rank].T, spectra=spectra[:rank].T, level=gains[rank])
-        activity, temporal_gram = self._solve_activity(model)
+        factors = gains[:, :rank].copy(), spectra[:, :rank].copy()
+        model = Components(*factors, model.activity, gains[:, rank], model.baseline, model.known)
+        temporal_gram, rhs = of_activity(self.power, self.weights, model)
+        activity = solve_rows(temporal_gram, rhs, model.activity)
         return Step(replace(model, activity=activity), (gain_gram, spectral_gram, temporal_gram))
 
     def _solve_gains(self, gram: Array, rhs: Array, start: Array) -> Array:
         """Return the best gains and, last, the floor's level, ``(N, R + 1)``."""
+        level = np.arange(start.shape[1]) == start.shape[1] - 1
         if self.ceiling is None:
-            gains, held = start, np.arange(len(start))
-        else:
-            gains = solve_rows(gram, rhs, start)
-            held = np.flatnonzero(gains[:, -1] > self.ceiling)
-            gains[held, -1] = self.ceiling[held]
-        rest = rhs[held, :-1] - gram[held, :-1, -1] * gains[held, -1:]
-        gains[held, :-1] = solve_rows(gram[held, :-1, :-1], rest, start[held, :-1])
+            return solve_rows(gram, rhs, start, held=level)
+        gains = solve_rows(gram, rhs, start)
+        if (over := (gains[:, -1] > self.ceiling).nonzero()[0]).size:
+            capped = start[over]
+            capped[:, -1] = self.ceiling[over]
+            gains[over] = solve_rows(gram[over], rhs[over], capped, held=level)
         return gains
-
-    @cached_property
-    def _weighted(self) -> Array:
-        return self.weights * self.power
-
-    def _fibre_moments(self, model: Components) -> tuple[Array, Array]:
-        """Sum over groups: the normal equations of each (sensor, bin) fibre, pairs packed."""
-        first, second, square = _pairs(model.rank + 1)
-        n_sensors, n_bins, n_groups = self.power.shape
-        activity = np.vstack([model.activity.T, np.ones(n_groups)])
-        rhs = activity @ self._weighted.reshape(-1, n_groups).T
-        gram = (activity[first] * activity[second]) @ self.weights.reshape(-1, n_groups).T
-        baseline = model.baseline.ravel()
-        gram[square[-1]] *= baseline
-        gram[-1] *= baseline
-        rhs[-1] *= baseline
-        return gram.reshape(-1, n_sensors, n_bins), rhs.reshape(-1, n_sensors, n_bins)
-
-    def _solve_activity(self, model: Components) -> tuple[Array, Array]:
-        first, second, square = _pairs(model.rank)
-        gains, spectra = model.gains.T, model.spectra.T
-        over_bins = (spectra[first] * spectra[second]) @ self.weights
-        gram = np.einsum("npk,pn->kp", over_bins, gains[first] * gains[second])[:, square]
-        rhs = spectra @ self._weighted - (spectra * model.floor[:, None]) @ self.weights
-        return solve_rows(gram, np.einsum("nrk,rn->kr", rhs, gains), model.activity), gram
 
     def descend(
         self, start: Step, max_iter: int, tol: float, on_iteration: Callable[[], object]
@@ -168,12 +135,3 @@ def _extrapolate(previous: Components, current: Components, momentum: float) -> 
         for now in [getattr(current, name)]
     }
     return replace(current, **moved)
-
-
-@cache
-def _pairs(size: int) -> tuple[Indices, Indices, Indices]:
-    """Index the upper triangle of a symmetric matrix, and the way back to the square."""
-    first, second = np.triu_indices(size)
-    square = np.empty((size, size), dtype=np.intp)
-    square[first, second] = square[second, first] = np.arange(len(first))
-    return first, second, square

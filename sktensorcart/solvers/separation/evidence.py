@@ -1,95 +1,27 @@
 """What a change to a model saves, once fading that persists over a link is allowed for."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
-
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from sktensorcart._compiled import Cube, Matrix, compiled
 from sktensorcart._typing import Array
+from sktensorcart.solvers.separation.allowance import HIDDEN, RAYLEIGH, Allowance, persistent, price
 from sktensorcart.solvers.separation.means import CHANNELS, Means
 from sktensorcart.solvers.separation.model import (
     Components,
     column_peaks,
-    compose,
+    extent,
     novelty,
     quantile,
     ratio,
 )
-from sktensorcart.solvers.separation.variance import OUTLIER, Noise, Variance, misalignment
+from sktensorcart.solvers.separation.variance import OUTLIER, Noise, misalignment
 
-# A fit hides part of the variance that it is judged by. These multiples of what it leaves restore
-# that; a tuning or a clock has few degrees of freedom, so one more source hides most of it.
-_HIDDEN, _HIDDEN_OFFSET = 2.0, 6.0
-_FLICKER_SHARE = 0.7  # of a source's price: what a fit to flicker gains, per unit of its variance
-_RAYLEIGH = 0.7  # the deviance a cell that one more source can take out of Rayleigh fading
 _LEAST_FADING = 0.1  # no link is known to stay within 1.4 dB over time
 _LEAST_RIPPLE = 0.01  # nor a floor or a receiver's response within 0.4 dB
 _NEW_IN_TIME = (0.1, 0.6)  # novelty of activity: fading in time begins, and in frequency ends
 PLAIN = 3  # prices: support this strong needs no closer look
 _ONE_SENSOR = 0.4  # of the price: the most that one link's fading counts for
-
-
-class Allowance(NamedTuple):
-    """The relative variances that a change could be made of, rather than of a source."""
-
-    fading: float
-    flicker: float
-    tuning: float
-    timing: float
-    drift: float
-
-    @classmethod
-    def of(cls, noise: Noise, ripple: float = 0.0) -> Self:
-        """Return what the `noise` shows, with a least `ripple` of the receivers."""
-        return cls(
-            min(_HIDDEN * noise.fading, _RAYLEIGH),
-            _FLICKER_SHARE * noise.flicker,
-            min(_HIDDEN_OFFSET * noise.tuning + ripple, _RAYLEIGH),
-            _HIDDEN_OFFSET * min(noise.timing, 1.0),
-            _HIDDEN * noise.drift + ripple,
-        )
-
-
-def price(means: Means, locked: bool = False) -> float:
-    """Return a chi-square that the best source fitted to pure noise does not reach."""
-    n_sensors, n_bins, n_groups = np.sqrt(means.power.shape)
-    return float((n_sensors + n_groups + (not locked) * n_bins) ** 2 + 10)
-
-
-def persistent(
-    means: Means, model: Components, noise: Noise, change: Array
-) -> Callable[[Allowance], Variance]:
-    """Return, for any allowance, the variance against which a `change` to `model` is judged.
-
-    The change is ``(F, K)``. A link may be off in all of its cells at once, so its variance grows
-    with their number.
-    """
-    law, cost = noise.in_cells(means, model), price(means)
-    gains, spectra, activity = map(np.square, (model.gains, model.spectra, model.activity))
-    squares = np.square(model.signal()) * (means.counts > 0)
-    apart = compose(gains, spectra, activity)
-    apart[apart <= 0] = np.inf
-    # Links fade alike only in the bins that change and a few beside them.
-    widths = _extent(np.sqrt(model.spectra))
-    reach = np.minimum(ratio(1.5 * _extent(change.sum(axis=1)), widths), 1.0) / cost
-    flicker = compose(widths * gains, spectra, activity)
-    flicker *= means.widths[:, None] / np.maximum(means.counts, 1)
-    drift = len(gains) * _extent(change.ravel()) / cost * np.square(model.floor)[:, :, None]
-
-    def allowing(allowance: Allowance) -> Variance:
-        share = squares * (law.square + allowance.fading)
-        share /= share + law.constant
-        share /= apart
-        spans = reach * np.einsum("nfr,nr,fr->r", share @ activity, gains, spectra)
-        share *= compose(allowance.fading * spans * gains, spectra, activity)
-        constant = misalignment(means, model, allowance.tuning * spans, allowance.timing * widths)
-        constant += law.constant
-        constant += allowance.flicker * flicker
-        constant += allowance.drift * drift
-        return Variance(constant, law.linear, law.square + share)
-
-    return allowing
 
 
 def evidence(
@@ -102,19 +34,19 @@ def evidence(
     signals = simpler.signal(), model.signal()
     excess = means.power - simpler.floor[:, :, None], means.power - model.floor[:, :, None]
     spilt = misalignment(means, model, noise.tuning, noise.timing)
-    faint = OUTLIER**2 * (spilt + noise.at_floor(means, model))
-    change = (np.square(signals[1] - signals[0]) / (np.square(sum(signals)) + faint)).sum(axis=0)
+    drift = noise.drift * np.square(model.floor)
+    change = _change(*signals, spilt, means.counts, noise.quiet, drift, OUTLIER)
     locked = model.locked.sum() > simpler.locked.sum()
-    cost, allowing = price(means, locked), persistent(means, simpler, noise, change)
+    cost, allowing = price(means, locked), persistent(means, simpler, signals[0], noise, change)
 
     def saved(allowance: Allowance) -> Array:
         law = allowing(allowance)
-        saving = law._replace(constant=law.constant + spilt).saving(excess, signals)
-        return (saving * (means.counts > 0)).sum(axis=(1, 2)) / cost
+        np.add(law.constant, spilt, out=law.constant)
+        return law.saving(excess, signals).sum(axis=(1, 2)) / cost
 
     if plain or locked:
         return float(saved(Allowance.of(noise)).sum())
-    worst = Allowance.of(noise, _LEAST_RIPPLE)._replace(fading=_RAYLEIGH)
+    worst = Allowance.of(noise, _LEAST_RIPPLE)._replace(fading=RAYLEIGH)
     if (total := np.minimum(saved(worst), _ONE_SENSOR).sum()) > PLAIN:
         return float(total)
     # A new spectrum in the old slots could be fading over the band; a new activity, over time.
@@ -124,20 +56,37 @@ def evidence(
         hosts = hosts.add(*map(np.ones, means.power.shape))
     in_time = novelty(weight * changed.activity, weight * hosts.activity)
     temporal, spectral = np.minimum(in_time / np.array(_NEW_IN_TIME), 1.0)
-    over_time = _HIDDEN * (noise.fading - selectivity(means, model, noise)) + _LEAST_FADING
-    over_band = _spectral_slope(means, simpler, noise) * _extent(change.sum(axis=1)) ** 2 / 4
+    over_time = HIDDEN * (noise.fading - selectivity(means, model, noise)) + _LEAST_FADING
+    over_band = _spectral_slope(means, simpler, noise) * extent(change.sum(axis=1)) ** 2 / 4
     if means.widths.sum() < CHANNELS:  # separate channels are one source only if its gains agree
         over_band = np.minimum(over_band, _LEAST_FADING)
-    fading = temporal * over_time + (1 - spectral) * min(over_band + 2 * _LEAST_RIPPLE, _RAYLEIGH)
+    fading = temporal * over_time + (1 - spectral) * min(over_band + 2 * _LEAST_RIPPLE, RAYLEIGH)
     allowance = Allowance.of(noise, _LEAST_RIPPLE)
     allowance = allowance._replace(
-        fading=min(fading, _RAYLEIGH), flicker=np.sqrt(temporal) * allowance.flicker
+        fading=min(fading, RAYLEIGH), flicker=np.sqrt(temporal) * allowance.flicker
     )
     total = np.minimum(saved(allowance), _ONE_SENSOR).sum()
     # What is new in both at once is no fading, even at one sensor.
     if total <= 1 and (new := min(in_time, novelty(changed.spectra, hosts.spectra))):
         total = max(total, new * saved(Allowance.of(noise)).sum())
     return float(total)
+
+
+@compiled
+def _change(
+    old: Cube, new: Cube, spilt: Cube, counts: Cube, quiet: Matrix, drift: Matrix, faint: float
+) -> Array:
+    """Count the sensors at which each cell changes, by more than `faint` errors, ``(F, K)``."""
+    n_sensors, n_bins, n_groups = old.shape
+    change = np.zeros((n_bins, n_groups))
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
+            for k in range(n_groups):
+                count, before, after = counts[row, column, k], old[n, f, k], new[n, f, k]
+                noise = spilt[n, f, k] + quiet[n, f] / (count if count > 1 else 1.0) + drift[n, f]
+                change[f, k] += (after - before) ** 2 / ((after + before) ** 2 + faint**2 * noise)
+    return change
 
 
 def _touching(model: Components, change: Array, least: float) -> Components:
@@ -171,17 +120,6 @@ def _spectral_slope(means: Means, model: Components, noise: Noise) -> float:
 
 def _link_spectra(means: Means, model: Components, noise: Noise) -> tuple[Array, Array]:
     """Return each fibre's power over the model's, and its variance; 0 where it is not heard."""
-    law = noise._replace(fading=0.0, flicker=0.0, tuning=0.0, timing=0.0).in_cells(means, model)
-    signal = model.signal()
-    pull = law.at(signal)
-    del law  # each of its parts is as large as the means
-    np.divide(signal * (means.counts > 0), pull, out=pull)
-    excess = means.power - model.floor[:, :, None]
-    matched, information = (np.einsum("nfk,nfk->nf", pull, x) for x in (excess, signal))
+    matched, information = noise.matched(means, model)
     heard = (information > 3**2) & (matched > 0)
     return np.where(heard, ratio(matched, information), 1.0), ratio(heard, information)
-
-
-def _extent(factor: Array) -> Array:
-    """Return the number of entries that each column fills."""
-    return ratio(np.square(factor.sum(axis=0)), np.square(factor).sum(axis=0))

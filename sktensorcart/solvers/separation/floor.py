@@ -4,12 +4,11 @@ import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.solvers.separation.loudness import QUARTILE, SURE, loudness
 from sktensorcart.solvers.separation.means import CHANNELS, Means
-from sktensorcart.solvers.separation.model import Components, asinh, quantile, ratio
+from sktensorcart.solvers.separation.model import Components, quantile, ratio
 
-_SURE = 3.0  # standard errors
 _OUTLIER = 5.0  # standard deviations: such a spur or dip is no noise, and is kept whole
-_QUARTILE = 0.319  # the lower quartile of a standard normal variable's magnitude
 _MOST_RIPPLE = 0.7  # spread of the sensors' log power, 3 dB: a bin with more is surely no floor
 _CHANNEL_RIPPLE = 0.08  # the least that is assumed between separate channels
 _FULL_BAND = 0.04  # share of fibres under the floor; a sensor's lowest are then its floor
@@ -33,13 +32,13 @@ def estimate_floor(means: Means, given: Array | None) -> tuple[Components, Array
         _HEADROOM * np.maximum(quantile(quiet, read, 0.75), 0.0),
     )
     errors = _relative_errors(means.power, counts, quiet, level) / np.sqrt(totals + ~read)
-    floored = (level > 0) & (_SURE * quantile(errors, read, 0.5) < 1)
+    floored = (level > 0) & (SURE * quantile(errors, read, 0.5) < 1)
     if floored.sum() >= max(read.any(axis=1).sum() / 2, 1):
         read = (read & (quiet > 0))[floored]
         logs = np.log(np.where(read, quiet[floored] / level[floored, None], 1.0))
         shape = _log_baseline(logs, errors[floored], read)
         # In a full band the lowest bins hold stations too, and each sensor reads less in others.
-        if (logs < shape - _SURE * errors[floored] - _MOST_RIPPLE)[read].mean() > _FULL_BAND:
+        if (logs < shape - SURE * errors[floored] - _MOST_RIPPLE)[read].mean() > _FULL_BAND:
             shape[:] = quantile(logs, read, _FULL_BAND)[:, None]
         usual = np.median(shape, axis=1)
         baseline[floored] = np.exp(shape - usual[:, None])
@@ -48,31 +47,10 @@ def estimate_floor(means: Means, given: Array | None) -> tuple[Components, Array
     return Components.floor_only(level, baseline, n_groups), ceiling
 
 
-def loudness(means: Means) -> Array:
-    """Put every sensor on one scale: linear within the noise, and logarithmic far above it.
-
-    It is 0 at a sensor's low level and for a missing cell, and its noise is about ``1 / _SURE``.
-    """
-    power, seen = means.power, means.seen
-    step = max(power[0].size // 2048, 1) | 1  # a sample will do
-    rows, present = power.reshape(len(power), -1), seen.reshape(len(power), -1)
-    sample, pairs = rows[:, ::step], present[:, :-1:step] & present[:, 1::step]
-    level = quantile(sample, present[:, ::step], 0.2)
-    noise = 1e-3 * ratio(np.abs(sample).sum(axis=1), present[:, ::step].sum(axis=1))
-    if pairs.size:
-        changes = np.abs(rows[:, :-1:step] - rows[:, 1::step]) / np.sqrt(2)
-        measured = quantile(changes, pairs, 0.25) / _QUARTILE
-        noise = np.where(measured > 0, measured, noise)
-    scaled = power - level[:, None, None]
-    for own, factor, read in zip(scaled, ratio(1, _SURE * noise), seen, strict=True):
-        np.multiply(asinh(own * factor), read, out=own)
-    return scaled
-
-
 def _quiet_cells(means: Means) -> Mask:
     """Flag, ``(F, K)``, the groups in which a bin is as quiet as it gets."""
     n_read = means.seen.sum(axis=0)
-    pooled = ratio(loudness(means).sum(axis=0), n_read)
+    pooled = ratio(loudness(means).sum(axis=0, dtype=float), n_read)
     sizes = np.maximum(means.sizes, 1.0)
     margin = np.sqrt(np.maximum(np.median(sizes) / sizes, 1.0) / np.maximum(n_read, 1))
     lowest = np.where(n_read > 0, pooled + margin, np.inf).min(axis=1, keepdims=True)
@@ -94,7 +72,7 @@ def _relative_errors(power: Array, counts: Array, quiet: Array, level: Array) ->
     if len(quiet) >= 3:
         relative = ratio(relative, quantile(relative.T, totals.T > 0, 0.5))
     changes = np.abs(np.diff(relative, axis=1)) * np.sqrt(totals[:, 1:] / 2)
-    errors = quantile(changes, totals[:, 1:] * totals[:, :-1] > 0, 0.25) / _QUARTILE
+    errors = quantile(changes, totals[:, 1:] * totals[:, :-1] > 0, 0.25) / QUARTILE
     return np.maximum(errors, np.median(errors))[:, None]
 
 
@@ -127,7 +105,7 @@ def _log_baseline(logs: Array, errors: Array, read: Mask) -> Array:
     usual = max(np.quantile(spread[plausible], 0.25), np.median(errors[read]) / 2, 1e-9)
     channels = len(lift) < CHANNELS
     usual = max(usual, channels * _CHANNEL_RIPPLE)
-    free = (spread < _SURE * usual) | (shared < -_SURE * usual)
+    free = (spread < SURE * usual) | (shared < -SURE * usual)
     if len(logs) < 3:  # too few to agree
         free = shared <= np.quantile(shared, 0.5)
     skirts = binary_dilation(~free)
@@ -149,7 +127,7 @@ def _shrunk(values: Array, errors: Array, valid: Mask) -> Array:
         return shrunk
     spread, noise = np.median(np.abs(values[valid])) / 0.674, np.median(errors[valid])
     # A floor is flat until its spread beats the noise; a median's variance errs by 2.3 / root n.
-    signal = max(spread**2 - noise**2 * (1 + _SURE * 2.3 / np.sqrt(valid.sum())), 0.0)
+    signal = max(spread**2 - noise**2 * (1 + SURE * 2.3 / np.sqrt(valid.sum())), 0.0)
     outliers = np.square(values) > _OUTLIER**2 * (signal + np.square(errors))
     values = np.where(outliers, values, values * ratio(signal, signal + np.square(errors)))
     bins = np.arange(values.shape[1])

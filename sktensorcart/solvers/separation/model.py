@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sktensorcart._compiled import FlagMatrix, Matrix, compiled
 from sktensorcart._typing import Array, Mask
 
 
@@ -16,7 +17,22 @@ def khatri_rao(gains: Array, spectra: Array) -> Array:
 
 def compose(gains: Array, spectra: Array, activity: Array) -> Array:
     """Sum the outer products of the factors' columns, ``(N, F, K)``."""
-    return (khatri_rao(gains, spectra) @ activity.T).reshape(len(gains), len(spectra), -1)
+    assert gains.shape[1] == spectra.shape[1] == activity.shape[1]
+    return _compose(gains, spectra, activity.T)
+
+
+@compiled
+def _compose(gains: Matrix, spectra: Matrix, activity: Matrix) -> Array:
+    rank, n_groups = activity.shape
+    cells = np.zeros((len(gains), len(spectra), n_groups))
+    for n in range(len(gains)):
+        for f in range(len(spectra)):
+            for r in range(rank):
+                weight = gains[n, r] * spectra[f, r]
+                if weight:
+                    for k in range(n_groups):
+                        cells[n, f, k] += weight * activity[r, k]
+    return cells
 
 
 def column_peaks(factor: Array) -> Array:
@@ -29,6 +45,11 @@ def cosines(factor: Array) -> Array:
     """Return the cosine between each pair of columns; 0 for an empty column."""
     unit = ratio(factor, np.linalg.norm(factor, axis=0))
     return unit.T @ unit
+
+
+def extent(factor: Array) -> Array:
+    """Return the number of entries that each column fills."""
+    return ratio(np.square(factor.sum(axis=0)), np.square(factor).sum(axis=0))
 
 
 def novelty(columns: Array, known: Array) -> float:
@@ -55,18 +76,42 @@ def asinh(values: Array) -> Array:
 
 def quantile(values: Array, valid: Mask, share: float) -> Array:
     """Return a quantile of the `valid` entries of each row; 0 for a row with none."""
-    if not valid.any():
+    assert values.shape == valid.shape and values.ndim == 2
+    if not values.size:
         return np.zeros(len(values))
-    ranked = np.sort(np.where(valid, values, np.inf).reshape(len(values), -1), axis=1)
-    counts = valid.reshape(ranked.shape).sum(axis=1)
-    picks = ranked[np.arange(len(ranked)), (share * counts).astype(int)]
-    return np.where(counts > 0, picks, 0.0)
+    place = int(share * values.shape[1])
+    padded = _padded(values, valid, share, place)
+    padded.partition(place, axis=1)
+    return padded[:, place].copy()
+
+
+@compiled
+def _padded(values: Matrix, valid: FlagMatrix, share: float, place: int) -> Array:
+    """Fill in the other entries so that each row's quantile has one `place` in its order."""
+    padded = np.empty(values.shape)
+    for row in range(len(values)):
+        count = 0
+        for i in range(values.shape[1]):
+            padded[row, i] = values[row, i]
+            count += valid[row, i]
+        below, high = place - int(share * count), np.inf if count else 0.0
+        for i in range(values.shape[1] if count < values.shape[1] else 0):
+            filler = -np.inf if below > 0 else high
+            padded[row, i] = values[row, i] if valid[row, i] else filler
+            below -= not valid[row, i]
+    return padded
 
 
 def median(values: Array) -> float:
     """Return the middle value, or 0 for none. NumPy's spends most of its time in checks."""
     middle = values.size // 2
     return float(np.partition(values, middle, axis=None)[middle]) if values.size else 0.0
+
+
+def medians(values: Array) -> Array:
+    """Return ``np.median(values, axis=-1)`` for values that are not NaN."""
+    ranked, count = np.sort(values, axis=-1), values.shape[-1]
+    return (ranked[..., count // 2] + ranked[..., (count - 1) // 2]) / 2
 
 
 @dataclass(frozen=True)

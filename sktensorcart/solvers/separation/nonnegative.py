@@ -1,16 +1,20 @@
 """Many small non-negative least-squares problems, solved from their Gram matrices."""
 
+from typing import Any
+
 import numpy as np
 
 from sktensorcart._compiled import Cube, Flags, Matrix, Vector, compiled, helper
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 
 _MAX_PIVOTS = 8
 # On a unit diagonal, these keep twin columns solvable.
 _RIDGE, _RIDGE_OF_INVERSE = 1e-12, 1e-9
 
 
-def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.0) -> Array:
+def solve_rows(
+    gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.0, held: Mask | None = None
+) -> Array:
     """Minimise ``x'Gx - 2 x'b + sum(cutoff**2 * (x > 0))`` over ``x >= 0``, for each row.
 
     Block pivoting from the support of `start`. No row ends higher than it started.
@@ -21,13 +25,17 @@ def solve_rows(gram: Array, rhs: Array, start: Array, cutoff: Array | float = 0.
     rhs, start : ndarray of shape (M, R)
     cutoff : float or ndarray of shape (R,)
         An entry is kept only if it stands this many standard errors above zero.
+    held : ndarray of shape (R,), optional
+        The entries that stay as they start.
 
     Returns
     -------
     ndarray of shape (M, R)
     """
-    assert gram.shape[:2] == rhs.shape == start.shape
-    return _solve_rows(gram, rhs, start, np.zeros(rhs.shape[1]) + cutoff)
+    size = rhs.shape[1]
+    held = np.zeros(size, bool) if held is None else held
+    assert gram.shape[:2] == rhs.shape == start.shape and len(held) == size
+    return _solve_rows(gram, rhs, start, np.zeros(size) + cutoff, held)
 
 
 @helper
@@ -69,7 +77,7 @@ def _slope(gram: Matrix, rhs: Vector, point: Vector, i: int) -> float:
 @helper
 def _solve_free(gram: Matrix, rhs: Vector, free: Flags, table: Matrix, solution: Vector) -> None:
     """Solve for the `free` entries, with the others at zero."""
-    count = 0
+    count: Any = np.intp(0)  # not a literal, for which the callee would be compiled again
     for i in range(len(rhs)):
         if free[i]:
             column = 0
@@ -86,7 +94,7 @@ def _solve_free(gram: Matrix, rhs: Vector, free: Flags, table: Matrix, solution:
 
 
 @compiled
-def _solve_rows(grams: Cube, rhs: Matrix, start: Matrix, cutoff: Vector) -> Array:
+def _solve_rows(grams: Cube, rhs: Matrix, start: Matrix, cutoff: Vector, held: Flags) -> Array:
     n_rows, size = rhs.shape
     result, gram, table = np.empty(rhs.shape), np.empty((size, size)), np.empty((size, size + 1))
     inverse, target, old, new = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -94,15 +102,18 @@ def _solve_rows(grams: Cube, rhs: Matrix, start: Matrix, cutoff: Vector) -> Arra
     for row in range(n_rows):
         _unit_diagonal(grams, row, _RIDGE, gram, inverse)
         for i in range(size):
-            target[i] = rhs[row, i] * inverse[i]
-            old[i] = start[row, i] / inverse[i] if inverse[i] else 0.0
+            target[i] = rhs[row, i]
+            for j in range(size):
+                target[i] -= grams[row, i, j] * start[row, j] if held[j] else 0.0
+            target[i] *= inverse[i]
+            old[i] = start[row, i] / inverse[i] if inverse[i] and not held[i] else 0.0
         for i in range(size):
-            free[i] = old[i] + _slope(gram, target, old, i) > cutoff[i]
+            free[i] = not held[i] and old[i] + _slope(gram, target, old, i) > cutoff[i]
         for _ in range(_MAX_PIVOTS):
             _solve_free(gram, target, free, table, new)
             settled = True
             for i in range(size):
-                wanted = new[i] + _slope(gram, target, new, i) > cutoff[i]
+                wanted = not held[i] and new[i] + _slope(gram, target, new, i) > cutoff[i]
                 settled &= wanted == free[i]
                 free[i] = wanted
             if settled:
@@ -114,7 +125,8 @@ def _solve_rows(grams: Cube, rhs: Matrix, start: Matrix, cutoff: Vector) -> Arra
             slopes = _slope(gram, target, old, i) + _slope(gram, target, new, i)
             change += cutoff[i] ** 2 * ((new[i] > 0) - (old[i] > 0)) - (new[i] - old[i]) * slopes
         for i in range(size):
-            result[row, i] = (new[i] if change <= 0 else old[i]) * inverse[i]
+            best = new[i] if change <= 0 else old[i]
+            result[row, i] = start[row, i] if held[i] else best * inverse[i]
     return result
 
 

@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.carriers import peaks_and_valleys
-from sktensorcart.solvers.separation.floor import loudness
+from sktensorcart.solvers.separation.loudness import loudness
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import ratio
 from sktensorcart.solvers.separation.result import Sources

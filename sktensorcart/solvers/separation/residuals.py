@@ -1,14 +1,12 @@
 """Learn the variances from what a model leaves unexplained."""
 
-from functools import cache
-from math import gcd
-from typing import NamedTuple, Self
-
 import numpy as np
 
+from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, median, quantile, ratio
+from sktensorcart.solvers.separation.sample import Cells, sample_cells
 from sktensorcart.solvers.separation.variance import (
     HUBER,
     OUTLIER,
@@ -17,56 +15,30 @@ from sktensorcart.solvers.separation.variance import (
     temporal_lag,
 )
 
-_CELLS_PER_SENSOR = 300
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
-_MOST_MISALIGNED = (0.5, 4.0)  # tuning and timing; more would swallow the sources next door
+_MOST_MISALIGNED = np.array([0.5, 4.0])  # tuning and timing; more would swallow sources next door
 _CLAMPED = 0.02  # of a signal's relative variance: the least that a floor has
 _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
 
 
-class _Cells(NamedTuple):
-    """A sample of each sensor's cells, ``(N, M)``."""
-
-    floor: Array
-    signal: Array
-    counts: Array
-    residual: Array
-
-    @classmethod
-    def take(cls, means: Means, model: Components, bins: Indices, groups: Indices) -> Self:
-        signal = model.gains @ (model.spectra[bins] * model.activity[groups]).T
-        floor = model.level[:, None] * model.baseline[:, bins]
-        counts = np.broadcast_to(means.counts, means.power.shape)[:, bins, groups]
-        residual = (means.power[:, bins, groups] - floor - signal) * (counts > 0)
-        return cls(floor, signal, counts, residual)
-
-
 def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     """Fit the variance to a sample of the residuals. `kind` is "auto", "gaussian" or "gamma"."""
     _, n_bins, n_groups = means.power.shape
-    bins, groups = _sample_cells(n_bins, n_groups)
-    floor, signal, counts, residual = cells = _Cells.take(means, model, bins, groups)
-    seen, share, power = counts > 0, 1 / np.maximum(counts, 1), floor + signal + residual
-    typical = ratio(np.square(np.maximum(np.abs(power), floor + signal)).sum(axis=1), seen.sum(1))
+    bins, groups = sample_cells(n_bins, n_groups)
+    floor, signal, counts, residual = cells = Cells.take(means, model, bins, groups)
+    seen, mean = counts > 0, floor + signal
+    power = mean + residual
+    typical = ratio(np.square(np.maximum(np.abs(power), mean)).sum(axis=1), seen.sum(axis=1))
     typical = np.where(typical > 0, typical, typical.max() or 1.0)
-    least, levels = _PRECISION**2 * typical, np.square(model.floor.mean(axis=1))
+    least, levels = _PRECISION**2 * typical, np.square(model.floor.sum(axis=1) / n_bins)
     # Negative readings, as after subtracting a floor, prove additive noise whatever is said.
     additive = kind == "gaussian" or power.min() < -np.sqrt(least.max())
     floored = (levels > least) & (not additive)
-    shape = np.ones_like(model.baseline)
+    shape = np.ones(model.baseline.shape)
     shape[floored] = np.square(model.floor[floored]) / levels[floored, None] + _DYNAMIC_RANGE
-    own, squares = shape[:, bins] * share, np.square(residual) * _overfit(means, model)
-    spill, lag = spectral_spill(model.spectra, means.widths), temporal_lag(model, means.neighbours)
-    terms = np.array(
-        [
-            signal * (signal + 2 * floor) * share,  # times the relative noise,
-            signal**2,  # fading,
-            signal**2 * means.widths[bins] * share,  # flicker,
-            model.gains**2 @ (spill[bins] * model.activity[groups] ** 2).T,  # tuning
-            model.gains**2 @ (model.spectra[bins] ** 2 * lag[groups]).T,  # and timing
-        ]
-    )
+    terms = _terms(means, model, cells, shape, bins, groups)
+    squares = np.square(residual) * _overfit(means, model)
 
     def most_relative(quiet: Array) -> float:
         """A receiver's noise grows with the signal no faster than with the floor."""
@@ -76,33 +48,33 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     short = seen & (residual <= 0)
     short |= seen & (short.sum(axis=1, keepdims=True) < 5)
     faint = short & (signal <= quantile(signal, short, 0.5)[:, None])
-    quiet = np.maximum(quantile(squares / own, faint, 0.5) / _MEDIAN_OF_SQUARE, least)
-    relative = most_relative(quiet)
-    later = _Cells.take(means, model, bins, np.minimum(groups + 1, n_groups - 1))
-    noise = quiet[:, None] * own + relative * terms[0]
-    links = _guess_links(cells, later, groups < n_groups - 1, squares, noise, terms)
-    factors = np.append(relative, links)
-    flat = terms.reshape(len(terms), -1)
+    quiet = np.maximum(quantile(squares / terms[-1], faint, 0.5) / _MEDIAN_OF_SQUARE, least)
+    factors: Array = np.zeros(5)
+    factors[0] = most_relative(quiet)
+    if heard := signal.any():
+        later = Cells.take(means, model, bins, np.minimum(groups + 1, n_groups - 1))
+        noise = quiet[:, None] * terms[-1] + factors[0] * terms[0]
+        factors[1:] = _guess_links(cells, later, groups < n_groups - 1, squares, noise, terms)
     for _ in range(5):  # of the fixed-point iteration for variance components
-        precision = seen / (quiet[:, None] * own + (factors @ flat).reshape(own.shape))
-        scores = squares * precision
-        precision *= (residual <= 0) | (scores < OUTLIER**2)
-        pull = np.minimum(scores, OUTLIER**2) * precision
-        quiet = np.maximum(quiet * ratio((pull * own).sum(1), (precision * own).sum(1)), least)
-        factors *= ratio(*(flat @ x.ravel() for x in (pull, precision)))
-        factors[0] = min(factors[0] if signal.any() else 1.0, most_relative(quiet))
-        factors[3:] = np.minimum(factors[3:], _MOST_MISALIGNED)
-    relative, fading, flicker, tuning, timing = map(float, factors)
+        quiet, factors, kept = _refit(quiet, factors, terms, squares, residual, counts, OUTLIER)
+        np.maximum(quiet, least, out=quiet)
+        factors[0] = min(factors[0] if heard else 1.0, most_relative(quiet))
+        np.minimum(factors[3:], _MOST_MISALIGNED, out=factors[3:])
+    relative, fading, flicker, tuning, timing = factors.tolist()
 
     drift = 0.0
     if n_bins > 1 and relative:
         # Noise is white across bins; a floor that wanders moves them together.
-        beside = _Cells.take(means, model, (bins + 1) % n_bins, groups)
-        calm = (precision > 0) & (beside.counts > 0) & (signal + beside.signal < floor)
-        first, second = (ratio(x.residual, x.floor)[calm] for x in (cells, beside))
-        shared = _correlation(first, second, 0.0) - HUBER / np.sqrt(calm.sum() + 1)
-        shared = float(np.clip(shared, 0, 0.99))
-        drift = shared * median(np.square(first)) / _MEDIAN_OF_SQUARE
+        beside = Cells.take(means, model, (bins + 1) % n_bins, groups)
+        calm = (kept > 0) & (beside.counts > 0) & (signal + beside.signal < floor)
+        where = calm.ravel().nonzero()[0]
+        first, second = (
+            ratio(x.residual.take(where), x.floor.take(where)) for x in (cells, beside)
+        )
+        variance = median(np.square(first)) / _MEDIAN_OF_SQUARE
+        shared = _correlation(first, second, variance, 0.0) - HUBER / (len(where) + 1) ** 0.5
+        shared = min(max(shared, 0.0), 0.99)
+        drift = shared * variance
         quiet = np.maximum(quiet * (1 - shared), least)
         relative = min(relative, most_relative(quiet))
 
@@ -119,43 +91,94 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
     )
 
 
+def _terms(
+    means: Means, model: Components, cells: Cells, shape: Array, bins: Indices, groups: Indices
+) -> Array:
+    """Return what multiplies each variance, ``(6, N, M)``.
+
+    These are the relative noise, fading, flicker, tuning, timing, and each sensor's own noise.
+    """
+    floor, signal, counts, _ = cells
+    terms, share = np.empty((6, *signal.shape)), 1 / np.maximum(counts, 1)
+    spill = spectral_spill(model.spectra, means.widths).take(bins, 0)
+    lag, gains = temporal_lag(model.activity, means.neighbours).take(groups, 0), model.gains**2
+    np.multiply(signal * (signal + 2 * floor), share, out=terms[0])
+    np.square(signal, out=terms[1])
+    np.multiply(terms[1] * means.widths[bins], share, out=terms[2])
+    np.matmul(gains, (spill * np.square(model.activity).take(groups, 0)).T, out=terms[3])
+    np.matmul(gains, (np.square(model.spectra).take(bins, 0) * lag).T, out=terms[4])
+    np.multiply(shape.take(bins, 1), share, out=terms[5])
+    return terms
+
+
+@compiled
+def _refit(
+    quiet: Vector,
+    factors: Vector,
+    terms: Cube,
+    squares: Matrix,
+    residual: Matrix,
+    counts: Matrix,
+    outlier: float,
+) -> tuple[Array, Array, Array]:
+    """Scale each variance by how far the squares exceed it. Also return the cells' weights."""
+    n_sensors, n_cells = squares.shape
+    precision, pull = np.empty(squares.shape), np.empty(n_cells)
+    found, expected = np.zeros(len(terms)), np.zeros(len(terms))
+    new_quiet, new_factors = np.empty(n_sensors), np.empty(len(factors))
+    for n in range(n_sensors):
+        for m in range(n_cells):
+            pull[m] = quiet[n] * terms[5, n, m]
+        for j in range(5):
+            for m in range(n_cells):
+                pull[m] += factors[j] * terms[j, n, m]
+        for m in range(n_cells):
+            weight = (counts[n, m] > 0) / pull[m]
+            score = squares[n, m] * weight
+            weight *= (residual[n, m] <= 0) | (score < outlier**2)
+            precision[n, m], pull[m] = weight, min(score, outlier**2) * weight
+        for j in range(6):
+            above, below = 0.0, 0.0
+            for m in range(n_cells):
+                above += terms[j, n, m] * pull[m]
+                below += terms[j, n, m] * precision[n, m]
+            found[j] += above
+            expected[j] += below
+        new_quiet[n] = quiet[n] * (above / below) if below > 0 else 0.0  # the last term's
+    for j in range(5):
+        new_factors[j] = factors[j] * (found[j] / expected[j]) if expected[j] > 0 else 0.0
+    return new_quiet, new_factors, precision
+
+
 def _guess_links(
-    cells: _Cells, later: _Cells, paired: Mask, squares: Array, noise: Array, terms: Array
+    cells: Cells, later: Cells, paired: Mask, squares: Array, noise: Array, terms: Array
 ) -> Array:
     """Return a start for the links' four variances, from cells whose signal beats the noise.
 
     In groups of one size, only what lasts into the `later` group tells fading from flicker.
     """
     loud = (cells.counts > 0) & (terms[1] > noise)
-    if not loud.any():
+    if not (where := loud.ravel().nonzero()[0]).size:
         return np.zeros(4)
-    total, usual = (median(x[loud] / terms[1][loud]) for x in (squares / _MEDIAN_OF_SQUARE, noise))
+    terms, squares = terms[1:5].reshape(4, -1).take(where, 1), squares.take(where)
+    total, usual = (median(x / terms[0]) for x in (squares / _MEDIAN_OF_SQUARE, noise.take(where)))
     links = max(total - usual, usual / 25)  # from 0 the iteration could not rise
     paired = paired & loud & (later.counts > 0) & (later.signal > cells.signal / 3)
-    now, then = (ratio(x.residual, x.signal)[paired] for x in (cells, later))
-    lasting = float(np.clip(_correlation(now, then, 0.5) * (1 + usual / links), 0.05, 0.95))
-    edges = np.maximum(links, np.mean(squares[loud] / (terms[1] + terms[3:])[:, loud], axis=1))
-    slots = median(terms[1][loud] / terms[2][loud])
-    return np.r_[
-        links * lasting, links * (1 - lasting) * slots, np.minimum(edges, _MOST_MISALIGNED)
-    ]
+    where = paired.ravel().nonzero()[0]
+    now, then = (x.residual.take(where) / x.signal.take(where) for x in (cells, later))
+    lasting = _correlation(now, then, median(np.square(now)) / _MEDIAN_OF_SQUARE, 0.5)
+    lasting = float(np.minimum(np.maximum(lasting * (1 + usual / links), 0.05), 0.95))
+    edges = np.maximum(links, (squares / (terms[0] + terms[2:])).sum(axis=1) / len(squares))
+    flicker = links * (1 - lasting) * median(terms[0] / terms[1])
+    return np.array([links * lasting, flicker, *np.minimum(edges, _MOST_MISALIGNED)])
 
 
-def _correlation(first: Array, second: Array, default: float) -> float:
-    """Return a correlation about zero, with outliers clipped."""
-    bound = HUBER * np.sqrt(median(np.square(first)) / _MEDIAN_OF_SQUARE)
-    first, second = first.clip(-bound, bound), second.clip(-bound, bound)
+def _correlation(first: Array, second: Array, variance: float, default: float) -> float:
+    """Return a correlation about zero, with outliers beyond the usual `variance` clipped."""
+    bound = HUBER * variance**0.5
+    first, second = (np.minimum(np.maximum(x, -bound), bound) for x in (first, second))
     norm = np.sqrt((first @ first) * (second @ second))
     return float(first @ second / norm) if norm else default
-
-
-@cache
-def _sample_cells(n_bins: int, n_groups: int) -> tuple[Indices, Indices]:
-    """Pick cells evenly, with a stride that visits every group."""
-    stride = max(n_bins * n_groups // _CELLS_PER_SENSOR, 1)
-    while gcd(stride, n_groups) > 1:
-        stride += 1
-    return np.divmod(np.arange(0, n_bins * n_groups, stride), n_groups)
 
 
 def _overfit(means: Means, model: Components) -> float:

@@ -13,7 +13,7 @@ from sktensorcart.solvers.separation.counting import MAX_SOURCES, Counter, Fit
 from sktensorcart.solvers.separation.descent import Step
 from sktensorcart.solvers.separation.evidence import selectivity
 from sktensorcart.solvers.separation.faults import without_notches
-from sktensorcart.solvers.separation.floor import loudness
+from sktensorcart.solvers.separation.loudness import loudness
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, column_peaks, ratio
 from sktensorcart.solvers.separation.result import Settings, Sources

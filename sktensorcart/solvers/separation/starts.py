@@ -6,13 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktensorcart._compiled import Cube, Matrix, Vector, compiled, helper
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.model import (
-    Components,
-    column_peaks,
-    khatri_rao,
-    ratio,
-)
+from sktensorcart.solvers.separation.model import Components, column_peaks, ratio
 
 _STEPS = 4
 
@@ -26,55 +22,130 @@ class Proposal(NamedTuple):
 
 def propose_source(model: Components, residual: Array, weights: Array) -> Proposal:
     """Fit one source to `residual`, ``(N, F, K)``, from a few starts, and keep the best."""
-    n_sensors, n_bins, n_groups = residual.shape
-    flat_weights = weights.reshape(-1, n_groups)
-    pull = weights * residual
-    spectra, activity = _starts(residual, pull, weights)
-    pull = pull.reshape(-1, n_groups)
-    shape = (n_sensors, n_bins, -1)
-    for _ in range(_STEPS):
-        along = (pull @ activity).reshape(shape)
-        norm = (flat_weights @ np.square(activity)).reshape(shape)
-        gains = _positive_ratio(
-            np.einsum("nfs,fs->ns", along, spectra), np.einsum("nfs,fs->ns", norm, spectra**2)
-        )
-        matched = np.einsum("nfs,ns->fs", along, gains)
-        spectra = _positive_ratio(matched, np.einsum("nfs,ns->fs", norm, gains**2))
-        evidence = (spectra * matched).sum(axis=0)
-        signatures = khatri_rao(gains, spectra)
-        activity = _positive_ratio(pull.T @ signatures, flat_weights.T @ np.square(signatures))
-    best = evidence.argmax()
+    assert residual.shape == weights.shape
+    fits = [_fit_one(residual, weights, *start) for start in _starts(residual, weights)]
+    evidence, spectrum, activity = max(fits, key=lambda fit: fit[0])
     # Weights that mistrust loud cells would start a link that fades deeply at its fades.
-    pattern = np.outer(spectra[:, best], activity[:, best]).ravel()
-    core = (weights > 0).reshape(n_sensors, -1) * (pattern > 0.1 * pattern.max())
-    means = _positive_ratio((core * residual.reshape(core.shape)).sum(axis=1), core @ pattern)
-    return Proposal(model.add(means, spectra[:, best], activity[:, best]), evidence[best])
+    pattern = np.outer(spectrum, activity).ravel()
+    core = (pattern > 0.1 * pattern.max()).nonzero()[0]
+    left, read = (x.reshape(len(x), -1).take(core, 1) for x in (residual, weights))
+    gains = _positive_ratio((left * (read > 0)).sum(axis=1), (read > 0) @ pattern[core])
+    return Proposal(model.add(gains, spectrum, activity), evidence)
 
 
-def propose_split(model: Components, residual: Array, weights: Array, name: str) -> Proposal:
-    """Cut a source's "spectra" or "activity" in two, where the sensors disagree most about it.
+@helper
+def _positive_ratios(numerators: Vector, denominators: Vector, out: Vector) -> float:
+    """Solve for a factor, and clear its sums. Return the chi-square that it removes."""
+    removed = 0.0
+    for i in range(len(out)):
+        out[i] = max(numerators[i], 0.0) / denominators[i] if denominators[i] > 0 else 0.0
+        removed += out[i] * numerators[i]
+        numerators[i] = denominators[i] = 0.0
+    return removed
+
+
+@compiled
+def _fit_one(
+    residual: Cube, weights: Cube, first_spectrum: Vector, first_activity: Vector
+) -> tuple[float, Array, Array]:
+    """Alternate between the three factors. Return the chi-square, the spectrum and the activity."""
+    n_sensors, n_bins, n_groups = residual.shape
+    gains, spectrum, activity = np.empty(n_sensors), np.empty(n_bins), np.empty(n_groups)
+    for f in range(n_bins):
+        spectrum[f] = first_spectrum[f]
+    for k in range(n_groups):
+        activity[k] = first_activity[k]
+    along, norm = np.empty((n_sensors, n_bins)), np.empty((n_sensors, n_bins))
+    top, bottom = np.zeros(max(residual.shape)), np.zeros(max(residual.shape))
+    for _ in range(_STEPS):
+        for n in range(n_sensors):
+            for f in range(n_bins):
+                matched, information = 0.0, 0.0
+                for k in range(n_groups):
+                    pull = weights[n, f, k] * activity[k]
+                    matched += pull * residual[n, f, k]
+                    information += pull * activity[k]
+                along[n, f], norm[n, f] = matched, information
+                top[n] += matched * spectrum[f]
+                bottom[n] += information * spectrum[f] ** 2
+        _positive_ratios(top, bottom, gains)
+        for n in range(n_sensors):
+            for f in range(n_bins):
+                top[f] += along[n, f] * gains[n]
+                bottom[f] += norm[n, f] * gains[n] ** 2
+        evidence = _positive_ratios(top, bottom, spectrum)
+        for n in range(n_sensors):
+            for f in range(n_bins):
+                weight = gains[n] * spectrum[f]
+                if weight:
+                    for k in range(n_groups):
+                        pull = weights[n, f, k] * weight
+                        top[k] += pull * residual[n, f, k]
+                        bottom[k] += pull * weight
+        _positive_ratios(top, bottom, activity)
+    return evidence, spectrum, activity
+
+
+def propose_splits(model: Components, residual: Array, weights: Array) -> list[Proposal]:
+    """Cut a source's spectrum in two, and one's activity, where the sensors disagree most about it.
 
     Two transmitters that were fitted as one leave a residual of both signs, which no added
     non-negative term matches.
     """
     if not model.rank:
-        return Proposal(model, -1.0)
-    pull, factor = weights * residual, getattr(model, name)
-    if name == "spectra":
-        along, norm = pull @ model.activity, weights @ np.square(model.activity)
-    else:
-        along = (model.spectra.T @ pull).swapaxes(1, 2)
-        norm = (np.square(model.spectra).T @ weights).swapaxes(1, 2)
-    scores = along * (factor > 0.05 * factor.max(axis=0)) * (model.gains[:, None] > 0)
-    scores = (scores / np.sqrt(np.where(norm > 0, norm, np.inf))).transpose(2, 0, 1)
-    contrast = scores[np.arange(model.rank), np.square(scores).sum(axis=2).argmax(axis=1)]
-    for _ in range(_STEPS):
-        contrast = np.einsum("rn,rnm->rm", np.einsum("rnm,rm->rn", scores, contrast), scores)
-        lengths = np.linalg.norm(contrast, axis=1, keepdims=True)
-        contrast /= np.where(lengths > 0, lengths, 1.0)
-    evidence = np.where((contrast > 0).any(axis=1) & (contrast < 0).any(axis=1), lengths[:, 0], -1)
-    source = evidence.argmax()
-    return Proposal(_cut(model, source, name, contrast[source] > 0), evidence[source])
+        return []
+    assert (
+        residual.shape
+        == weights.shape
+        == (len(model.gains), len(model.spectra), len(model.activity))
+    )
+    sums, proposals = _sums_by_source(residual, weights, model.spectra, model.activity.T), []
+    for name, along, norm in zip(("spectra", "activity"), sums[::2], sums[1::2], strict=True):
+        factor = getattr(model, name).T[:, None]
+        inside = (factor > 0.05 * factor.max(axis=2, keepdims=True)) & (model.gains.T > 0)[
+            ..., None
+        ]
+        scores = ratio(along, np.sqrt(norm) * inside)
+        loudest = np.einsum("rnm,rnm->rn", scores, scores).argmax(axis=1)
+        contrast = scores[np.arange(model.rank), loudest, None]
+        for _ in range(_STEPS):
+            contrast = (contrast @ scores.swapaxes(1, 2)) @ scores
+            lengths = np.sqrt(contrast @ contrast.swapaxes(1, 2))
+            contrast = ratio(contrast, lengths)
+        both_signs = (contrast.max(axis=(1, 2)) > 0) & (contrast.min(axis=(1, 2)) < 0)
+        evidence = np.where(both_signs, lengths.ravel(), -1)
+        source = evidence.argmax()
+        cut = _cut(model, source, name, contrast[source, 0] > 0)
+        proposals.append(Proposal(cut, evidence[source]))
+    return proposals
+
+
+@compiled
+def _sums_by_source(
+    residual: Cube, weights: Cube, spectra: Matrix, activity: Matrix
+) -> tuple[Array, Array, Array, Array]:
+    """Match each link's residual, and its weights, to its activity and then to its spectrum.
+
+    The activity is ``(R, K)``, and the sums are twice ``(R, N, F)`` and twice ``(R, N, K)``.
+    """
+    n_sensors, n_bins, n_groups = residual.shape
+    by_bin, by_group = (len(activity), n_sensors, n_bins), (len(activity), n_sensors, n_groups)
+    sums = np.zeros(by_bin), np.zeros(by_bin), np.zeros(by_group), np.zeros(by_group)
+    bin_along, bin_norm, group_along, group_norm = sums
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            for r in range(len(activity)):
+                level, matched, information = spectra[f, r], 0.0, 0.0
+                if level:
+                    for k in range(n_groups):
+                        pull = weights[n, f, k] * activity[r, k]
+                        matched += pull * residual[n, f, k]
+                        information += pull * activity[r, k]
+                    for k in range(n_groups):
+                        group_along[r, n, k] += level * weights[n, f, k] * residual[n, f, k]
+                        group_norm[r, n, k] += level * weights[n, f, k] * level
+                    bin_along[r, n, f], bin_norm[r, n, f] = matched, information
+    return sums
 
 
 def _cut(model: Components, source: np.intp, name: str, side: np.ndarray) -> Components:
@@ -124,30 +195,48 @@ def _box_sums(running: Array, width: int, length: int) -> Array:
     return bands[:, :, length:] - bands[:, :, :-length]
 
 
-def _starts(residual: Array, pull: Array, weights: Array) -> tuple[Array, Array]:
+def _starts(residual: Array, weights: Array) -> list[tuple[Array, Array]]:
     """Start from the strongest fibres: along time, along frequency, and a steady band."""
-    energy = np.maximum(residual, 0.0)
-    energy *= pull
-    over_time = energy.sum(axis=2)
-    n_sensors, n_bins, n_groups = residual.shape
+    _, n_bins, n_groups = residual.shape
+    over_time, over_bins, steady = _energies(residual, weights)
     spectra, activity = np.zeros((n_bins, 3)), np.zeros((n_groups, 3))
 
-    sensor, bin_ = np.unravel_index(over_time.argmax(), over_time.shape)
+    sensor, bin_ = divmod(over_time.argmax(), n_bins)
     spectra[bin_, 0], activity[:, 0] = 1.0, residual[sensor, bin_] * (weights[sensor, bin_] > 0)
 
-    sensor, group = np.unravel_index(energy.sum(axis=1).argmax(), (n_sensors, n_groups))
+    sensor, group = divmod(over_bins.argmax(), n_groups)
     spectra[:, 1], activity[group, 1] = residual[sensor, :, group], 1.0
 
     # A faint source shows only when neighbouring bins are added up.
-    steady = _positive_ratio(pull.sum(axis=2), np.sqrt(weights.sum(axis=2)))
     width = max(n_bins // 10, 1)
-    running = np.cumsum(np.pad(steady, ((0, 0), (1, 0))), axis=1)
-    bands = running[:, width:] - running[:, :-width]
-    start = (bands**4).sum(axis=0).argmax()
+    bands = steady.cumsum(axis=1)
+    bands[:, width:] -= bands[:, :-width]
+    start = np.square(np.square(bands[:, width - 1 :])).sum(axis=0).argmax()
     spectra[start : start + width, 2], activity[:, 2] = 1.0, 1.0
 
-    spectra, activity = np.maximum(spectra, 0.0), np.maximum(activity, 0.0)
-    return spectra / column_peaks(spectra), activity / column_peaks(activity)
+    spectra, activity = (np.maximum(x, 0.0) / column_peaks(x) for x in (spectra, activity))
+    return list(zip(spectra.T, activity.T, strict=True))
+
+
+@compiled
+def _energies(residual: Cube, weights: Cube) -> tuple[Array, Array, Array]:
+    """Return the surplus's chi-square, ``(N, F)`` and ``(N, K)``, and each fibre's mean's score."""
+    n_sensors, n_bins, n_groups = residual.shape
+    over_time, steady = np.empty((n_sensors, n_bins)), np.empty((n_sensors, n_bins))
+    over_bins = np.zeros((n_sensors, n_groups))
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            total, matched, information = 0.0, 0.0, 0.0
+            for k in range(n_groups):
+                pull = weights[n, f, k] * residual[n, f, k]
+                energy = pull * max(residual[n, f, k], 0.0)
+                over_bins[n, k] += energy
+                total += energy
+                matched += pull
+                information += weights[n, f, k]
+            over_time[n, f] = total
+            steady[n, f] = matched / np.sqrt(information) if matched > 0 else 0.0
+    return over_time, over_bins, steady
 
 
 def _positive_ratio(numerator: Array, denominator: Array) -> Array:

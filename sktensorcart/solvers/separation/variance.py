@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktensorcart._compiled import Cube, Matrix, Vector, compiled, helper
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, compose
@@ -12,8 +13,9 @@ OUTLIER = 4.0  # standard deviations: what lies beyond is a source or a fault, n
 HUBER = 3.0  # standard deviations: a louder cell pulls no harder
 _MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
 _BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
-_NEAR = 0.02  # relative change of a signal within which one node is as good as four
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
+
+_Factors = tuple[float, float, float, float]  # relative, fading, flicker and drift
 
 
 class Noise(NamedTuple):
@@ -53,26 +55,35 @@ class Noise(NamedTuple):
         multipath = self.selectivity**2 / (self.selectivity**2 + _MULTIPATH**2)
         return _BAND_MEAN * multipath
 
-    def at_floor(self, means: Means, model: Components) -> Array:
-        """Return the variance of cells that no source reaches, ``(N, F, K)``."""
-        variance = np.empty(means.power.shape)
-        np.multiply(self.quiet[:, :, None], 1 / np.maximum(means.counts, 1), out=variance)
-        if self.drift:
-            variance += self.drift * np.square(model.floor)[:, :, None]
-        return variance
-
     def in_cells(self, means: Means, model: Components) -> "Variance":
-        """Return each cell's variance as a function of its signal."""
-        share, floor = 1 / np.maximum(means.counts, 1), model.floor[:, :, None]
-        constant = self.at_floor(means, model)
-        if self.tuning or self.timing:
-            constant += misalignment(means, model, self.tuning, self.timing)
-        square = self.fading + (self.relative + self.flicker * means.widths[:, None]) * share
-        return Variance(constant, floor * (2 * self.relative * share), square)
+        """Return each cell's variance as a function of its signal; infinite with no reading."""
+        spilt = misalignment(means, model, self.tuning, self.timing)
+        return Variance(*_in_cells(spilt, *self._terms(means, model)))
+
+    def weights(self, means: Means, model: Components) -> Array:
+        """Return the weights under which least squares has the slope of the deviance."""
+        spilt = misalignment(means, model, self.tuning, self.timing)
+        return _weights(spilt, *self._terms(means, model), means.power, model.signal())
+
+    def matched(self, means: Means, model: Components) -> tuple[Array, Array]:
+        """Return each fibre's product of its signal with its excess, and with itself, ``(N, F)``.
+
+        They are weighed by the receivers' noise alone.
+        """
+        terms = self._replace(fading=0.0, flicker=0.0)._terms(means, model)
+        return _matched(*terms, means.power, model.signal())
+
+    def _terms(
+        self, means: Means, model: Components
+    ) -> tuple[Array, Array, Array, Array, _Factors]:
+        assert self.quiet.shape == model.floor.shape == means.power.shape[:2]
+        assert len(model.activity) == means.counts.shape[2] == means.power.shape[2]
+        factors = float(self.relative), float(self.fading), float(self.flicker), float(self.drift)
+        return means.counts, means.widths, self.quiet, model.floor, factors
 
 
 class Variance(NamedTuple):
-    """``constant + linear * signal + square * signal**2``; each broadcasts to ``(N, F, K)``."""
+    """``constant + linear * signal + square * signal**2``, for cells of one shape."""
 
     constant: Array
     linear: Array
@@ -86,64 +97,157 @@ class Variance(NamedTuple):
         variance += self.constant
         return variance
 
-    def weights(self, excess: Array, signal: Array, out: Array | None = None) -> Array:
-        """Return the weights under which least squares has the slope of the deviance."""
-        std = self.at(signal)
-        np.sqrt(std, out=std)
-        bound = np.subtract(excess, signal, out=out)
-        bound /= HUBER
-        np.maximum(bound, std, out=bound)
-        bound *= std
-        return np.reciprocal(bound, out=bound)
-
     def saving(self, excess: tuple[Array, Array], signal: tuple[Array, Array]) -> Array:
         """Return the deviance that each cell saves from one fit to another.
 
         The deviance is ``2 * integral(min(z, HUBER) / std(u))`` over u from the signal to the
         `excess` over the floor, with ``z = (excess - u) / std(u)``.
         """
-        # Steps of equal length in the log of the signal, where the variance grows with it
-        knee = np.sqrt(self.constant / np.maximum(self.square, 1e-12))
-        start = knee + signal[0]
-        path = knee, start, np.log((knee + signal[1]) / start), excess[0], excess[0] - excess[1]
-        total = self._slope(0.5, *path)
-        # Most cells hardly change, and their midpoint is as good as any rule.
-        far = np.flatnonzero(np.abs(path[2]) > _NEAR)
-        parts = [np.broadcast_to(part, start.shape).ravel()[far] for part in (*self, *path)]
-        law = Variance(*parts[:3])
-        total.flat[far] = sum(weight * law._slope(node, *parts[3:]) for node, weight in _NODES)
-        return total
+        shape, parts = self.constant.shape, (*self, *excess, *signal)
+        assert all(part.shape == shape for part in parts)
+        return _saving(*(part.ravel() for part in parts)).reshape(shape)
 
-    def _slope(
-        self, node: float, knee: Array, start: Array, span: Array, excess: Array, shift: Array
-    ) -> Array:
-        """Return the rate at which deviance is saved, a share `node` of the way along."""
-        reach = start * np.exp(node * span)
-        u = reach - knee
-        std = np.sqrt(self.at(u))
-        score = np.minimum((excess - node * shift - u) / std, HUBER)
-        return 2 * score * (reach * span + shift) / std
+
+@helper
+def _law(
+    count: float, width: float, quiet: float, floor: float, factors: _Factors
+) -> tuple[float, float, float]:
+    """Return the parts of a cell's `Variance`, without its misalignment."""
+    relative, fading, flicker, drift = factors
+    share = 1 / (count if count > 1 else 1.0)
+    constant = quiet * share + drift * floor**2 if count > 0 else np.inf
+    return constant, 2 * relative * floor * share, fading + (relative + flicker * width) * share
+
+
+@compiled
+def _in_cells(
+    spilt: Cube, counts: Cube, widths: Vector, quiet: Matrix, floor: Matrix, factors: _Factors
+) -> tuple[Array, Array, Array]:
+    n_sensors, n_bins, n_groups = spilt.shape
+    constant, linear, square = np.empty(spilt.shape), np.empty(spilt.shape), np.empty(spilt.shape)
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
+            width, noise, level = widths[f], quiet[n, f], floor[n, f]
+            for k in range(n_groups):
+                law = _law(counts[row, column, k], width, noise, level, factors)
+                constant[n, f, k] = law[0] + spilt[n, f, k]
+                linear[n, f, k], square[n, f, k] = law[1], law[2]
+    return constant, linear, square
+
+
+@compiled
+def _weights(
+    spilt: Cube,
+    counts: Cube,
+    widths: Vector,
+    quiet: Matrix,
+    floor: Matrix,
+    factors: _Factors,
+    power: Cube,
+    signal: Cube,
+) -> Array:
+    n_sensors, n_bins, n_groups = power.shape
+    weights = np.empty(power.shape)
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
+            width, noise, level = widths[f], quiet[n, f], floor[n, f]
+            for k in range(n_groups):
+                law, s = _law(counts[row, column, k], width, noise, level, factors), signal[n, f, k]
+                std = np.sqrt(law[0] + spilt[n, f, k] + s * (law[1] + s * law[2]))
+                bound = (power[n, f, k] - level - s) * (1 / HUBER)
+                weights[n, f, k] = 1 / (std * (bound if bound > std else std))
+    return weights
+
+
+@compiled
+def _matched(
+    counts: Cube,
+    widths: Vector,
+    quiet: Matrix,
+    floor: Matrix,
+    factors: _Factors,
+    power: Cube,
+    signal: Cube,
+) -> tuple[Array, Array]:
+    n_sensors, n_bins, n_groups = power.shape
+    matched, information = np.empty(floor.shape), np.empty(floor.shape)
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
+            width, noise, level, along, norm = widths[f], quiet[n, f], floor[n, f], 0.0, 0.0
+            for k in range(n_groups):
+                law, s = _law(counts[row, column, k], width, noise, level, factors), signal[n, f, k]
+                pull = s / (law[0] + s * (law[1] + s * law[2]))
+                along += pull * (power[n, f, k] - level)
+                norm += pull * s
+            matched[n, f], information[n, f] = along, norm
+    return matched, information
+
+
+@compiled
+def _saving(
+    constant: Vector,
+    linear: Vector,
+    square: Vector,
+    old_excess: Vector,
+    new_excess: Vector,
+    old: Vector,
+    new: Vector,
+) -> Array:
+    """Integrate in nearly equal steps of the signal's log, above the knee where its variance grows.
+
+    The steps are equal in a sixteenth root, which unlike a log has a vector instruction.
+    """
+    saved = np.empty(len(old))
+    for i in range(len(old)):
+        knee = np.sqrt(constant[i] / (square[i] if square[i] > 1e-12 else 1e-12))
+        start, shift, total = knee + old[i], old_excess[i] - new_excess[i], 0.0
+        span = np.sqrt(np.sqrt(np.sqrt(np.sqrt((knee + new[i]) / start)))) - 1
+        for j in range(len(_NODES)):
+            root = 1 + _NODES[j, 0] * span
+            reach = start * root**15
+            u = reach * root - knee
+            precision = 1 / np.sqrt(constant[i] + u * (linear[i] + u * square[i]))
+            score = (old_excess[i] - _NODES[j, 0] * shift - u) * precision
+            slope = 2 * (HUBER if score > HUBER else score) * precision
+            total += _NODES[j, 1] * slope * (16 * reach * span + shift)
+        saved[i] = total if constant[i] < np.inf else 0.0
+    return saved
 
 
 def misalignment(
     means: Means, model: Components, tuning: Array | float, timing: Array | float
 ) -> Array:
     """Return the variance, ``(N, F, K)``, from receivers that are out of tune or out of step."""
+    gains, spill = np.square(model.gains), spectral_spill(model.spectra, means.widths)
+    lag = temporal_lag(model.activity, means.neighbours)
     return compose(
-        np.hstack([tuning * model.gains**2, timing * model.gains**2]),
-        np.hstack([spectral_spill(model.spectra, means.widths), model.spectra**2]),
-        np.hstack([model.activity**2, temporal_lag(model, means.neighbours)]),
+        np.concatenate([tuning * gains, timing * gains], axis=1),
+        np.concatenate([spill, np.square(model.spectra)], axis=1),
+        np.concatenate([np.square(model.activity), lag], axis=1),
     )
 
 
-def temporal_lag(model: Components, neighbours: Array) -> Array:
+@compiled
+def temporal_lag(activity: Matrix, neighbours: Matrix) -> Array:
     """Return the mean square of each activity's difference from the slots nearby, ``(K, R)``."""
-    return np.einsum("kj,kjr->kr", neighbours, (model.activity[:, None] - model.activity) ** 2)
+    lag = np.zeros(activity.shape)
+    for k in range(len(activity)):
+        for near in range(len(activity)):
+            if neighbours[k, near]:
+                for r in range(activity.shape[1]):
+                    lag[k, r] += neighbours[k, near] * (activity[k, r] - activity[near, r]) ** 2
+    return lag
 
 
-def spectral_spill(spectra: Array, widths: Array) -> Array:
+@compiled
+def spectral_spill(spectra: Matrix, widths: Vector) -> Array:
     """Return the square of each spectrum's rise to a neighbouring band, ``(F, R)``, for one bin."""
-    rise, reach = np.diff(spectra, axis=0), np.zeros_like(spectra)
-    reach[:-1] = np.maximum(rise, 0.0)
-    reach[1:] = np.maximum(reach[1:], -rise)
-    return np.square(reach / widths[:, None])
+    spill, last = np.empty(spectra.shape), len(spectra) - 1
+    for f in range(len(spectra)):
+        for r in range(spectra.shape[1]):
+            highest = max(spectra[max(f - 1, 0), r], spectra[f, r], spectra[min(f + 1, last), r])
+            spill[f, r] = ((highest - spectra[f, r]) / widths[f]) ** 2
+    return spill
