@@ -36,10 +36,11 @@ def _before_log(power: Cube, counts: Cube, level: Vector, scale: Vector) -> Arra
     n_sensors, n_bins, n_groups = power.shape
     levels = np.empty(power.shape, np.float32)
     for n in range(n_sensors):
+        low, unit = level[n], scale[n]
         for f in range(n_bins):
             row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
             for k in range(n_groups):
-                x = (power[n, f, k] - level[n]) * scale[n] if counts[row, column, k] > 0 else 0.0
-                size = min(abs(x) + np.sqrt(x * x + 1), _FARTHEST)
-                levels[n, f, k] = size if x > 0 else 1 / size
+                x = (power[n, f, k] - low) * unit * (counts[row, column, k] > 0)
+                size = np.float32(min(abs(x) + np.sqrt(x * x + 1), _FARTHEST))
+                levels[n, f, k] = size if x > 0 else np.float32(1) / size
     return levels

@@ -13,6 +13,8 @@ OUTLIER = 4.0  # standard deviations: what lies beyond is a source or a fault, n
 HUBER = 3.0  # standard deviations: a louder cell pulls no harder
 _MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
 _BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
+_NEAR = 0.02  # relative change of a signal within which one node is as good as four
+_RUN = 32  # cells that share that choice
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
 
 _Factors = tuple[float, float, float, float]  # relative, fading, flicker and drift
@@ -200,20 +202,27 @@ def _saving(
 
     The steps are equal in a sixteenth root, which unlike a log has a vector instruction.
     """
-    saved = np.empty(len(old))
+    saved, knees, spans = np.zeros(len(old)), np.empty(len(old)), np.empty(len(old))
     for i in range(len(old)):
-        knee = np.sqrt(constant[i] / (square[i] if square[i] > 1e-12 else 1e-12))
-        start, shift, total = knee + old[i], old_excess[i] - new_excess[i], 0.0
-        span = np.sqrt(np.sqrt(np.sqrt(np.sqrt((knee + new[i]) / start)))) - 1
-        for j in range(len(_NODES)):
-            root = 1 + _NODES[j, 0] * span
-            reach = start * root**15
-            u = reach * root - knee
-            precision = 1 / np.sqrt(constant[i] + u * (linear[i] + u * square[i]))
-            score = (old_excess[i] - _NODES[j, 0] * shift - u) * precision
-            slope = 2 * (HUBER if score > HUBER else score) * precision
-            total += _NODES[j, 1] * slope * (16 * reach * span + shift)
-        saved[i] = total if constant[i] < np.inf else 0.0
+        knees[i] = np.sqrt(constant[i] / (square[i] if square[i] > 1e-12 else 1e-12))
+        spans[i] = np.sqrt((knees[i] + new[i]) / (knees[i] + old[i]))
+    for i in range(len(old)):
+        spans[i] = np.sqrt(np.sqrt(np.sqrt(spans[i]))) - 1
+    for run in range(-(-len(old) // _RUN)):
+        first, stop, n_far = np.uintp(run * _RUN), np.uintp(min(run * _RUN + _RUN, len(old))), 0
+        for i in range(first, stop):
+            n_far += abs(spans[i]) > _NEAR / 16
+        # Where cells hardly change, their midpoint is as good as any rule.
+        for j in range(len(_NODES) if n_far else 1):
+            node, weight = (_NODES[j, 0], _NODES[j, 1]) if n_far else (0.5, 1.0)
+            for i in range(first, stop):
+                root, shift = 1 + node * spans[i], old_excess[i] - new_excess[i]
+                reach = (knees[i] + old[i]) * root**15
+                u = reach * root - knees[i]
+                precision = 1 / np.sqrt(constant[i] + u * (linear[i] + u * square[i]))
+                score = min((old_excess[i] - node * shift - u) * precision, HUBER)
+                slope = 2 * score * precision * (16 * reach * spans[i] + shift)
+                saved[i] += weight * slope if constant[i] < np.inf else 0.0
     return saved
 
 
