@@ -22,6 +22,7 @@ Cube = Annotated[Array, np.float64, 3]
 Positions = Annotated[Indices, np.intp, 1]
 Flags = Annotated[Mask, np.bool_, 1]
 FlagMatrix = Annotated[Mask, np.bool_, 2]
+Output = Annotated[Array, np.float64, 2, "written"]  # a matrix in C order that a loop adds to
 
 _SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
@@ -35,12 +36,13 @@ _OPTIONS: dict[str, Any] = {
 def compiled(loop: Function) -> Function:
     """Compile a function for the types that its arguments are annotated with.
 
-    Arrays are converted to that type in C order, and cannot be written to. Their shapes are not
-    checked, and nor are indices: the caller answers for both.
+    Arrays are converted to that type in C order, and only an `Output` can be written to. Shapes
+    are not checked, and nor are indices: the caller answers for both.
     """
     hints = [each.annotation for each in signature(loop).parameters.values()]
     types = tuple(map(_numba_type, hints))
-    dtypes = [get_args(hint)[1] if get_origin(hint) is Annotated else None for hint in hints]
+    inputs = [get_origin(hint) is Annotated and hint is not Output for hint in hints]
+    dtypes = [get_args(hint)[1] if read else None for hint, read in zip(hints, inputs, strict=True)]
     options = {"nogil": True, **_OPTIONS}
     try:
         machine_code = numba.njit([types], cache=True, **options)(loop)
@@ -66,5 +68,7 @@ def _numba_type(hint: Any) -> Any:
         return _SCALARS[hint]
     if get_origin(hint) is tuple:
         return numba.types.Tuple([_numba_type(each) for each in get_args(hint)])
-    _, dtype, n_axes = get_args(hint)
-    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=True)
+    dtype, n_axes = get_args(hint)[1:3]
+    return numba.types.Array(
+        numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=hint is not Output
+    )

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dgtsv
 
-from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.separation.blocks import fill_gaps, map_chunks, tiles
+from sktensorcart._compiled import Matrix, Output, Vector, compiled
+from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.solvers.separation.blocks import map_chunks, refuse_infinite, tiles
 from sktensorcart.solvers.separation.model import khatri_rao, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
 from sktensorcart.solvers.separation.variance import Noise
@@ -82,13 +83,6 @@ class ActivityReader:
         return self._weighted.T @ self._terms
 
     @cached_property
-    def _pair_terms(self) -> Array:
-        """Each fibre's share of the Gram matrix's upper triangle, and lastly whether it counts."""
-        first, second = np.triu_indices(len(self._gram))
-        pairs = self._weighted[:, first] * self._terms[:, second]
-        return np.column_stack([pairs, self.weights.ravel() > 0])
-
-    @cached_property
     def _spread(self) -> tuple[Array, Array]:
         """Each matched filter's variance: a constant, and a quadratic form in the activity."""
         information, noise = self._gram.diagonal()[:-1], self.noise
@@ -144,29 +138,22 @@ class ActivityReader:
 
     def read_chunk(self, chunk: Any, misfit: bool) -> SlotActivity:
         """Fit the slots of one block."""
-        weights, n_slots = self.weights.ravel(), chunk.shape[2]
-        rhs, energy = np.zeros((len(self._gram), n_slots)), np.zeros(n_slots)
-        packed = None  # once a gap shows, each slot needs a Gram matrix of its own
+        assert chunk.shape[:2] == self.weights.shape
+        weights, n_slots, size = self.weights.ravel(), chunk.shape[2], len(self._gram)
+        sums, partial = np.zeros((size + 1, n_slots)), np.zeros((size * size + 1, n_slots))
+        gappy = np.zeros(len(weights), bool)
         for rows, tile in tiles(chunk):
-            if packed is None:
-                with np.errstate(invalid="ignore"):
-                    matched = self._weighted[rows].T @ tile
-                if not np.isfinite(matched).all():
-                    packed = np.tile(self._pair_terms[: rows.start].sum(axis=0)[:, None], n_slots)
-            if packed is not None:
-                tile, present = fill_gaps(tile)
-                packed += self._pair_terms[rows].T @ present
-                matched = self._weighted[rows].T @ tile
-            rhs += matched
-            if misfit:
-                energy += weights[rows] @ np.square(tile)
-        gram = np.empty((n_slots, *self._gram.shape))
-        if packed is None:
-            gram[:], n_read = self._gram, np.full(n_slots, np.count_nonzero(weights))
+            gappy[rows] = _match(tile, self._terms[rows], weights[rows], sums, partial)
+            if gappy[rows].any():
+                refuse_infinite(tile)
+        rhs, energy = sums[:-1], sums[-1]
+        if gappy.any():
+            gram = partial[:-1].T.reshape(-1, size, size)
+            gram = gram + np.tril(gram, -1).swapaxes(1, 2)
+            gram += self._weighted[~gappy].T @ self._terms[~gappy]
         else:
-            first, second = np.triu_indices(len(self._gram))
-            gram[:, first, second] = gram[:, second, first] = packed[:-1].T
-            n_read = packed[-1]
+            gram = np.broadcast_to(self._gram, (n_slots, size, size))
+        n_read = partial[-1] + np.count_nonzero(weights[~gappy])
         activity, curvature, explained = _fit_slots(gram, rhs.T)
         levels = np.column_stack([np.maximum(activity, 0.0), np.ones(len(activity))])
         constant, forms = self._spread
@@ -187,6 +174,36 @@ def read_pieces(
         return [reader.read_chunk(chunk[:, bins], misfit) for bins, reader in pieces]
 
     return [SlotActivity.joined(chunks) for chunks in zip(*map_chunks(Y, read), strict=True)]
+
+
+@compiled
+def _match(tile: Matrix, terms: Matrix, weights: Vector, sums: Output, partial: Output) -> Mask:
+    """Add some fibres' products with each term, and lastly their energy, to each slot's `sums`.
+
+    Return which fibres have a gap. These add to each slot's own Gram matrix: `partial` holds the
+    lower triangles, and lastly how many such fibres were read.
+    """
+    size, n_slots = terms.shape[1], tile.shape[1]
+    gappy, filled, read = np.empty(len(tile), np.bool_), np.empty(n_slots), np.empty(n_slots)
+    for row in range(len(tile)):
+        weight, total = weights[row], 0.0
+        for t in range(n_slots):
+            total += tile[row, t]
+            filled[t] = 0.0 if np.isnan(tile[row, t]) else tile[row, t]
+            sums[size, t] += weight * filled[t] * filled[t]
+        gappy[row] = not np.isfinite(total)
+        for t in range(n_slots if gappy[row] and weight else 0):
+            read[t] = 0.0 if np.isnan(tile[row, t]) else 1.0
+            partial[size * size, t] += read[t]
+        for i in range(size):
+            own = weight * terms[row, i]
+            for t in range(n_slots if own else 0):
+                sums[i, t] += own * filled[t]
+            for j in range(i + 1 if own and gappy[row] else 0):
+                both = own * terms[row, j]
+                for t in range(n_slots if both else 0):
+                    partial[i * size + j, t] += both * read[t]
+    return gappy
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:

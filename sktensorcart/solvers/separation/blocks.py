@@ -13,7 +13,7 @@ from sktensorcart._typing import Array, Mask
 Result = TypeVar("Result")
 
 _BLOCK_ENTRIES = 2**20
-_TILE_ENTRIES = 2**16  # as float64 this stays in a core's cache
+_TILE_ENTRIES = 2**17  # as float64 this stays in the cache
 _MIN_BLOCK_SLOTS = 16
 _VIEW_SLOTS = 1024  # of a view, which costs no memory: long rows are read faster
 _MAX_BLOCK_SLOTS = 4096  # per-slot work arrays must stay small when slots are tiny
@@ -162,18 +162,16 @@ def blank_slots(chunk: Any) -> Mask:
     return blank
 
 
-def find_gaps(block: Array) -> np.ndarray:
-    """Return where a block has no reading; refuse infinite readings."""
+def refuse_infinite(block: Array) -> None:
+    """Raise a ValueError if a reading is infinite."""
     if np.isinf(block).any():
         raise ValueError(
             "Y contains infinite values. Readings must be finite linear power; "
             "mark a missing reading with NaN."
         )
+
+
+def find_gaps(block: Array) -> np.ndarray:
+    """Return where a block has no reading; refuse infinite readings."""
+    refuse_infinite(block)
     return np.isnan(block)
-
-
-def fill_gaps(tile: Array) -> tuple[Array, Array]:
-    """Return a tile with zeros in its gaps, and 1.0 where it has a reading."""
-    present = ~find_gaps(tile)
-    # Masking the bits does not branch, and is several times faster than `where` on random gaps.
-    return (tile.view(np.int64) * present).view(np.float64), present.astype(np.float64)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktensorcart._compiled import Matrix, Output, Positions, compiled
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.solvers.separation.blocks import blank_slots, fill_gaps, map_chunks, tiles
+from sktensorcart.solvers.separation.blocks import blank_slots, map_chunks, refuse_infinite, tiles
 from sktensorcart.solvers.separation.model import ratio
 
 N_GROUPS = 32
 CHANNELS = 8  # fewer bins than this are separate channels, and no spectrum
 _NEAR = 3  # slots: how far apart two receivers' clocks may be
-_LONG_RUN = 16  # slots: runs this long are added up faster than a matrix product does it
 
 
 class Means(NamedTuple):
@@ -116,23 +116,37 @@ def _neighbours(labels: Indices) -> Array:
 
 def _add_up(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
     """Return each group's total and number of readings. Slots labelled -1 are in none."""
-    members = (labels[:, None] == np.arange(n_groups)).astype(float)
-    starts = np.flatnonzero(np.diff(labels, prepend=-2))
-
-    def by_group(tile: Array) -> Array:
-        if len(starts) * _LONG_RUN > len(labels):
-            return tile @ members
-        return np.add.reduceat(tile, starts, axis=1) @ members[starts]
-
+    starts = np.flatnonzero(np.diff(labels, prepend=-2, append=-2))
     shape = (*chunk.shape[:2], n_groups)
-    totals, counts = np.empty((shape[0] * shape[1], n_groups)), members.sum(axis=0)[None]
-    gaps = False
+    totals, missing = (np.zeros((shape[0] * shape[1], n_groups)) for _ in range(2))
     for rows, tile in tiles(chunk):
-        if not gaps:
-            with np.errstate(invalid="ignore"):
-                totals[rows] = by_group(tile)
-            if np.isfinite(totals[rows]).all():
-                continue
-            gaps, counts = True, np.repeat(counts, len(totals), axis=0)
-        totals[rows], counts[rows] = map(by_group, fill_gaps(tile))
-    return totals.reshape(shape), counts.reshape(shape if gaps else (1, 1, -1))
+        if not _add_runs(tile, labels, starts, totals[rows], missing[rows]):
+            refuse_infinite(tile)
+    counts = np.bincount(labels[labels >= 0], minlength=n_groups).astype(float)[None, None]
+    return totals.reshape(shape), counts - missing.reshape(shape) if missing.any() else counts
+
+
+@compiled
+def _add_runs(
+    tile: Matrix, labels: Positions, starts: Positions, totals: Output, missing: Output
+) -> bool:
+    """Add each run of slots to its group, and count its gaps. Tell whether all sums are finite."""
+    finite = True
+    for row in range(len(tile)):
+        for run in range(len(starts) - 1):
+            first, stop, group = (
+                np.uintp(starts[run]),
+                np.uintp(starts[run + 1]),
+                labels[starts[run]],
+            )
+            total, gaps = 0.0, 0.0
+            for t in range(first, stop):
+                gap = np.isnan(tile[row, t])
+                total += 0.0 if gap else tile[row, t]
+                gaps += 1.0 if gap else 0.0
+            finite &= np.isfinite(total)
+            if group >= 0:
+                totals[row, group] += total
+                if gaps:
+                    missing[row, group] += gaps
+    return finite
