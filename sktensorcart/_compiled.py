@@ -22,7 +22,11 @@ Cube = Annotated[Array, np.float64, 3]
 Positions = Annotated[Indices, np.intp, 1]
 Flags = Annotated[Mask, np.bool_, 1]
 FlagMatrix = Annotated[Mask, np.bool_, 2]
-Output = Annotated[Array, np.float64, 2, "written"]  # a matrix in C order that a loop adds to
+# A loop writes to these, so they must be of this type and in C order already. Large results are
+# passed in, as NumPy's memory comes in larger pages than Numba's.
+OutMatrix = Annotated[Array, np.float64, 2, "written"]
+OutCube = Annotated[Array, np.float64, 3, "written"]
+OutSingles = Annotated[Array, np.float32, 3, "written"]
 
 _SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
@@ -36,12 +40,12 @@ _OPTIONS: dict[str, Any] = {
 def compiled(loop: Function) -> Function:
     """Compile a function for the types that its arguments are annotated with.
 
-    Arrays are converted to that type in C order, and only an `Output` can be written to. Shapes
-    are not checked, and nor are indices: the caller answers for both.
+    Arrays are converted to that type in C order, and cannot be written to. Their shapes are not
+    checked, and nor are indices: the caller answers for both.
     """
     hints = [each.annotation for each in signature(loop).parameters.values()]
     types = tuple(map(_numba_type, hints))
-    inputs = [get_origin(hint) is Annotated and hint is not Output for hint in hints]
+    inputs = [get_origin(hint) is Annotated and not _is_written(hint) for hint in hints]
     dtypes = [get_args(hint)[1] if read else None for hint, read in zip(hints, inputs, strict=True)]
     options = {"nogil": True, **_OPTIONS}
     try:
@@ -63,6 +67,10 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+def _is_written(hint: Any) -> bool:
+    return "written" in get_args(hint)
+
+
 def _numba_type(hint: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
@@ -70,5 +78,5 @@ def _numba_type(hint: Any) -> Any:
         return numba.types.Tuple([_numba_type(each) for each in get_args(hint)])
     dtype, n_axes = get_args(hint)[1:3]
     return numba.types.Array(
-        numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=hint is not Output
+        numba.from_dtype(np.dtype(dtype)), n_axes, "C", readonly=not _is_written(hint)
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dgtsv
 
-from sktensorcart._compiled import Matrix, Output, Vector, compiled
+from sktensorcart._compiled import Matrix, OutMatrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.blocks import map_chunks, refuse_infinite, tiles
 from sktensorcart.solvers.separation.model import khatri_rao, ratio
@@ -177,7 +177,9 @@ def read_pieces(
 
 
 @compiled
-def _match(tile: Matrix, terms: Matrix, weights: Vector, sums: Output, partial: Output) -> Mask:
+def _match(
+    tile: Matrix, terms: Matrix, weights: Vector, sums: OutMatrix, partial: OutMatrix
+) -> Mask:
     """Add some fibres' products with each term, and lastly their energy, to each slot's `sums`.
 
     Return which fibres have a gap. These add to each slot's own Gram matrix: `partial` holds the

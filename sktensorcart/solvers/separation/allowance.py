@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Matrix, Vector, compiled
+from sktensorcart._compiled import Cube, Matrix, OutCube, Vector, compiled
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, compose, extent, ratio
@@ -63,13 +63,13 @@ def persistent(
     drift = len(gains) * extent(change.ravel()) / cost * np.square(model.floor)
 
     def allowing(allowance: Allowance) -> Variance:
-        share, cells = _heard(law.constant, law.square, signal, apart, *squares, allowance.fading)
-        spans = reach * cells
+        share = np.empty(signal.shape)
+        heard = _heard(law.constant, law.square, signal, apart, *squares, allowance.fading, share)
+        spans = reach * heard
         offset = misalignment(means, model, allowance.tuning * spans, allowance.timing * widths)
         links = allowance.fading * spans, allowance.flicker * widths, *squares
-        terms = offset, allowance.drift * drift, share, per_slot
-        constant, square = _widened(law.constant, law.square, *terms, *links)
-        return Variance(constant, law.linear, square)
+        _widen(law.constant, law.square, allowance.drift * drift, per_slot, *links, offset, share)
+        return Variance(offset, law.linear, share)
 
     return allowing
 
@@ -78,7 +78,8 @@ def unexplained(means: Means, model: Components, noise: Noise) -> tuple[Array, A
     """Return the residual, with weights under which no one cell or fading link stands out."""
     signal, allowance = model.signal(), Allowance.of(noise)._replace(drift=0.0)
     law = persistent(means, model, signal, noise, np.ones(signal.shape[1:]))(allowance)
-    return _residual(means.power, model.floor, signal, *law)
+    _residual(means.power, model.floor, law.linear, law.square, signal, law.constant)
+    return signal, law.constant
 
 
 @compiled
@@ -91,13 +92,14 @@ def _heard(
     spectra: Matrix,
     activity: Matrix,
     fading: float,
-) -> tuple[Array, Array]:
-    """Return the links' share of each cell's variance, and how many such cells each source has.
+    share: OutCube,
+) -> Array:
+    """Fill in the links' `share` of each cell's variance; return how many cells each source has.
 
     The factors are squared, with activity ``(R, K)``. The share is per unit of their sum, `apart`.
     """
     n_sensors, n_bins, n_groups = signal.shape
-    share, cells = np.empty(signal.shape), np.zeros(len(activity))
+    cells = np.zeros(len(activity))
     for n in range(n_sensors):
         for f in range(n_bins):
             for k in range(n_groups):
@@ -111,53 +113,56 @@ def _heard(
                     for k in range(n_groups):
                         total += share[n, f, k] * activity[r, k]
                     cells[r] += weight * total
-    return share, cells
+    return cells
 
 
 @compiled
-def _widened(
+def _widen(
     constant: Cube,
     square: Cube,
-    offset: Cube,
     drift: Matrix,
-    share: Cube,
     per_slot: Cube,
     fading: Vector,
     flicker: Vector,
     gains: Matrix,
     spectra: Matrix,
     activity: Matrix,
-) -> tuple[Array, Array]:
-    """Add the receivers' errors, and each source's `fading` and `flicker`, to a variance."""
+    offset: OutCube,
+    share: OutCube,
+) -> None:
+    """Turn `offset` and `share` into the constant and square with each source's variances added."""
     n_sensors, n_bins, n_groups = constant.shape
-    wider, steeper = np.empty(constant.shape), np.empty(constant.shape)
+    fast, slow = np.zeros(n_groups), np.zeros(n_groups)
     for n in range(n_sensors):
         row = n % len(per_slot)
         for f in range(n_bins):
-            for k in range(n_groups):
-                wider[n, f, k] = constant[n, f, k] + offset[n, f, k] + drift[n, f]
-                steeper[n, f, k] = square[n, f, k]
             for r in range(len(activity)):
                 weight = gains[n, r] * spectra[f, r]
-                if weight:
-                    fast, slow = weight * flicker[r], weight * fading[r]
-                    for k in range(n_groups):
-                        wider[n, f, k] += fast * activity[r, k] * per_slot[row, f, k]
-                        steeper[n, f, k] += slow * activity[r, k] * share[n, f, k]
-    return wider, steeper
+                of_flicker, of_fading = weight * flicker[r], weight * fading[r]
+                for k in range(n_groups if weight else 0):
+                    fast[k] += of_flicker * activity[r, k]
+                    slow[k] += of_fading * activity[r, k]
+            wander = drift[n, f]
+            for k in range(n_groups):
+                offset[n, f, k] += constant[n, f, k] + wander + fast[k] * per_slot[row, f, k]
+                fast[k] = 0.0
+            for k in range(n_groups):
+                share[n, f, k] = square[n, f, k] + slow[k] * share[n, f, k]
+                slow[k] = 0.0
 
 
 @compiled
 def _residual(
-    power: Cube, floor: Matrix, signal: Cube, constant: Cube, linear: Cube, square: Cube
-) -> tuple[Array, Array]:
+    power: Cube, floor: Matrix, linear: Cube, square: Cube, signal: OutCube, constant: OutCube
+) -> None:
+    """Turn the `signal` into the residual, and the variance's `constant` into its weights."""
     n_sensors, n_bins, n_groups = power.shape
-    residual, weights = np.empty(power.shape), np.empty(power.shape)
     for n in range(n_sensors):
         for f in range(n_bins):
+            level = floor[n, f]
             for k in range(n_groups):
                 s = signal[n, f, k]
-                left = residual[n, f, k] = power[n, f, k] - floor[n, f] - s
+                left = power[n, f, k] - level - s
                 variance = constant[n, f, k] + s * (linear[n, f, k] + s * square[n, f, k])
-                weights[n, f, k] = 1 / (variance + (left**2 * HUBER**-2 if left > 0 else 0.0))
-    return residual, weights
+                constant[n, f, k] = 1 / (variance + (max(left, 0.0) * (1 / HUBER)) ** 2)
+                signal[n, f, k] = left

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Vector, compiled
+from sktensorcart._compiled import Cube, OutSingles, Vector, compiled
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import quantile, ratio
@@ -27,14 +27,16 @@ def loudness(means: Means) -> Array:
     if not noise.all():
         usual = ratio(np.abs(sample).sum(axis=1), present[:, ::step].sum(axis=1))
         noise = np.where(noise > 0, noise, 1e-3 * usual)
-    levels = _before_log(power, means.counts, level, ratio(1, SURE * noise))
+    levels = np.empty(power.shape, np.float32)
+    _before_log(power, means.counts, level, ratio(1, SURE * noise), levels)
     return np.log(levels, out=levels)  # five times as fast as in double precision
 
 
 @compiled
-def _before_log(power: Cube, counts: Cube, level: Vector, scale: Vector) -> Array:
+def _before_log(
+    power: Cube, counts: Cube, level: Vector, scale: Vector, levels: OutSingles
+) -> None:
     n_sensors, n_bins, n_groups = power.shape
-    levels = np.empty(power.shape, np.float32)
     for n in range(n_sensors):
         low, unit = level[n], scale[n]
         for f in range(n_bins):
@@ -43,4 +45,3 @@ def _before_log(power: Cube, counts: Cube, level: Vector, scale: Vector) -> Arra
                 x = (power[n, f, k] - low) * unit * (counts[row, column, k] > 0)
                 size = np.float32(min(abs(x) + np.sqrt(x * x + 1), _FARTHEST))
                 levels[n, f, k] = size if x > 0 else np.float32(1) / size
-    return levels

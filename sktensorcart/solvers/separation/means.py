@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._compiled import Matrix, Output, Positions, compiled
+from sktensorcart._compiled import Matrix, OutMatrix, Positions, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.blocks import blank_slots, map_chunks, refuse_infinite, tiles
 from sktensorcart.solvers.separation.model import ratio
@@ -128,7 +128,7 @@ def _add_up(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
 
 @compiled
 def _add_runs(
-    tile: Matrix, labels: Positions, starts: Positions, totals: Output, missing: Output
+    tile: Matrix, labels: Positions, starts: Positions, totals: OutMatrix, missing: OutMatrix
 ) -> bool:
     """Add each run of slots to its group, and count its gaps. Tell whether all sums are finite."""
     finite = True

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sktensorcart._compiled import FlagMatrix, Matrix, compiled
+from sktensorcart._compiled import FlagMatrix, Matrix, OutCube, OutMatrix, compiled
 from sktensorcart._typing import Array, Mask
 
 
@@ -18,21 +18,24 @@ def khatri_rao(gains: Array, spectra: Array) -> Array:
 def compose(gains: Array, spectra: Array, activity: Array) -> Array:
     """Sum the outer products of the factors' columns, ``(N, F, K)``."""
     assert gains.shape[1] == spectra.shape[1] == activity.shape[1]
-    return _compose(gains, spectra, activity.T)
+    cells = np.empty((len(gains), len(spectra), len(activity)))
+    _compose(gains, spectra, activity.T, cells)
+    return cells
 
 
 @compiled
-def _compose(gains: Matrix, spectra: Matrix, activity: Matrix) -> Array:
+def _compose(gains: Matrix, spectra: Matrix, activity: Matrix, cells: OutCube) -> None:
+    """Most bins hold few of the sources, so the others are skipped."""
     rank, n_groups = activity.shape
-    cells = np.zeros((len(gains), len(spectra), n_groups))
     for n in range(len(gains)):
         for f in range(len(spectra)):
+            for k in range(n_groups):
+                cells[n, f, k] = 0.0
             for r in range(rank):
                 weight = gains[n, r] * spectra[f, r]
                 if weight:
                     for k in range(n_groups):
                         cells[n, f, k] += weight * activity[r, k]
-    return cells
 
 
 def column_peaks(factor: Array) -> Array:
@@ -80,26 +83,24 @@ def quantile(values: Array, valid: Mask, share: float) -> Array:
     if not values.size:
         return np.zeros(len(values))
     place = int(share * values.shape[1])
-    padded = _padded(values, valid, share, place)
+    padded = np.array(values, dtype=float, order="C")
+    _pad(padded, valid, share, place)
     padded.partition(place, axis=1)
     return padded[:, place].copy()
 
 
 @compiled
-def _padded(values: Matrix, valid: FlagMatrix, share: float, place: int) -> Array:
+def _pad(values: OutMatrix, valid: FlagMatrix, share: float, place: int) -> None:
     """Fill in the other entries so that each row's quantile has one `place` in its order."""
-    padded = np.empty(values.shape)
     for row in range(len(values)):
         count = 0
         for i in range(values.shape[1]):
-            padded[row, i] = values[row, i]
             count += valid[row, i]
         below, high = place - int(share * count), np.inf if count else 0.0
         for i in range(values.shape[1] if count < values.shape[1] else 0):
-            filler = -np.inf if below > 0 else high
-            padded[row, i] = values[row, i] if valid[row, i] else filler
+            filler = -np.inf if below > 0 and count else high
+            values[row, i] = values[row, i] if valid[row, i] else filler
             below -= not valid[row, i]
-    return padded
 
 
 def median(values: Array) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Matrix, Vector, compiled
+from sktensorcart._compiled import Cube, Matrix, OutMatrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, median, quantile, ratio
@@ -55,8 +55,9 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
         later = Cells.take(means, model, bins, np.minimum(groups + 1, n_groups - 1))
         noise = quiet[:, None] * terms[-1] + factors[0] * terms[0]
         factors[1:] = _guess_links(cells, later, groups < n_groups - 1, squares, noise, terms)
+    kept = np.empty(squares.shape)
     for _ in range(5):  # of the fixed-point iteration for variance components
-        quiet, factors, kept = _refit(quiet, factors, terms, squares, residual, counts, OUTLIER)
+        quiet, factors = _refit(quiet, factors, terms, squares, residual, counts, OUTLIER, kept)
         np.maximum(quiet, least, out=quiet)
         factors[0] = min(factors[0] if heard else 1.0, most_relative(quiet))
         np.minimum(factors[3:], _MOST_MISALIGNED, out=factors[3:])
@@ -120,10 +121,11 @@ def _refit(
     residual: Matrix,
     counts: Matrix,
     outlier: float,
-) -> tuple[Array, Array, Array]:
-    """Scale each variance by how far the squares exceed it. Also return the cells' weights."""
+    precision: OutMatrix,
+) -> tuple[Array, Array]:
+    """Scale each variance by how far the squares exceed it. Leave each cell's `precision`."""
     n_sensors, n_cells = squares.shape
-    precision, pull = np.empty(squares.shape), np.empty(n_cells)
+    pull = np.empty(n_cells)
     found, expected = np.zeros(len(terms)), np.zeros(len(terms))
     new_quiet, new_factors = np.empty(n_sensors), np.empty(len(factors))
     for n in range(n_sensors):
@@ -147,7 +149,7 @@ def _refit(
         new_quiet[n] = quiet[n] * (above / below) if below > 0 else 0.0  # the last term's
     for j in range(5):
         new_factors[j] = factors[j] * (found[j] / expected[j]) if expected[j] > 0 else 0.0
-    return new_quiet, new_factors, precision
+    return new_quiet, new_factors
 
 
 def _guess_links(

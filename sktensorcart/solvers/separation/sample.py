@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Matrix, Positions, compiled
+from sktensorcart._compiled import Cube, Matrix, OutCube, Positions, compiled
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -27,10 +27,9 @@ class Cells(NamedTuple):
         """Take the cells at these pairs of a bin and a group."""
         assert model.floor.shape == means.power.shape[:2]
         signal = model.gains @ (model.spectra.take(bins, 0) * model.activity.take(groups, 0)).T
-        floor, counts, residual = _take(
-            means.power, means.counts, model.floor, signal, bins, groups
-        )
-        return cls(floor, signal, counts, residual)
+        taken = np.empty((3, *signal.shape))
+        _take(means.power, means.counts, model.floor, signal, bins, groups, taken)
+        return cls(taken[0], signal, taken[1], taken[2])
 
 
 @cache
@@ -44,9 +43,14 @@ def sample_cells(n_bins: int, n_groups: int) -> tuple[Indices, Indices]:
 
 @compiled
 def _take(
-    power: Cube, counts: Cube, floor: Matrix, signal: Matrix, bins: Positions, groups: Positions
-) -> Array:
-    taken = np.empty((3, len(power), len(bins)))
+    power: Cube,
+    counts: Cube,
+    floor: Matrix,
+    signal: Matrix,
+    bins: Positions,
+    groups: Positions,
+    taken: OutCube,
+) -> None:
     for n in range(len(power)):
         row = n % counts.shape[0]
         for m in range(len(bins)):
@@ -54,4 +58,3 @@ def _take(
             count, level = counts[row, f if counts.shape[1] > 1 else 0, k], floor[n, f]
             left = power[n, f, k] - level - signal[n, m]
             taken[0, n, m], taken[1, n, m], taken[2, n, m] = level, count, left * (count > 0)
-    return taken

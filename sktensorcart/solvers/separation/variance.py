@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Matrix, Vector, compiled, helper
+from sktensorcart._compiled import Cube, Matrix, OutCube, OutMatrix, Vector, compiled, helper
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, compose
@@ -14,7 +14,6 @@ HUBER = 3.0  # standard deviations: a louder cell pulls no harder
 _MULTIPATH = 0.025  # selectivity, 0.7 dB, beyond what receivers' ripple and tuning give
 _BAND_MEAN = 0.6  # the variance that is left of Rayleigh fading's 1 in the mean over a band
 _NEAR = 0.02  # relative change of a signal within which one node is as good as four
-_RUN = 32  # cells that share that choice
 _NODES = (np.transpose(np.polynomial.legendre.leggauss(4)) + np.array([1, 0])) / 2  # on [0, 1]
 
 _Factors = tuple[float, float, float, float]  # relative, fading, flicker and drift
@@ -59,13 +58,22 @@ class Noise(NamedTuple):
 
     def in_cells(self, means: Means, model: Components) -> "Variance":
         """Return each cell's variance as a function of its signal; infinite with no reading."""
-        spilt = misalignment(means, model, self.tuning, self.timing)
-        return Variance(*_in_cells(spilt, *self._terms(means, model)))
+        terms, spilt = (
+            self._terms(means, model),
+            misalignment(means, model, self.tuning, self.timing),
+        )
+        law = Variance(spilt, np.empty(spilt.shape), np.empty(spilt.shape))
+        _in_cells(*terms, *law)
+        return law
 
     def weights(self, means: Means, model: Components) -> Array:
         """Return the weights under which least squares has the slope of the deviance."""
-        spilt = misalignment(means, model, self.tuning, self.timing)
-        return _weights(spilt, *self._terms(means, model), means.power, model.signal())
+        terms, cells = (
+            self._terms(means, model),
+            misalignment(means, model, self.tuning, self.timing),
+        )
+        _weights(*terms, means.power, model.signal(), cells)
+        return cells
 
     def matched(self, means: Means, model: Components) -> tuple[Array, Array]:
         """Return each fibre's product of its signal with its excess, and with itself, ``(N, F)``.
@@ -107,7 +115,9 @@ class Variance(NamedTuple):
         """
         shape, parts = self.constant.shape, (*self, *excess, *signal)
         assert all(part.shape == shape for part in parts)
-        return _saving(*(part.ravel() for part in parts)).reshape(shape)
+        saved = np.zeros(shape)
+        _saving(*(part.reshape(-1, shape[-1]) for part in (*parts, saved)))
+        return saved
 
 
 @helper
@@ -123,24 +133,29 @@ def _law(
 
 @compiled
 def _in_cells(
-    spilt: Cube, counts: Cube, widths: Vector, quiet: Matrix, floor: Matrix, factors: _Factors
-) -> tuple[Array, Array, Array]:
-    n_sensors, n_bins, n_groups = spilt.shape
-    constant, linear, square = np.empty(spilt.shape), np.empty(spilt.shape), np.empty(spilt.shape)
+    counts: Cube,
+    widths: Vector,
+    quiet: Matrix,
+    floor: Matrix,
+    factors: _Factors,
+    constant: OutCube,
+    linear: OutCube,
+    square: OutCube,
+) -> None:
+    """Fill in a `Variance`, whose `constant` holds the misalignment."""
+    n_sensors, n_bins, n_groups = constant.shape
     for n in range(n_sensors):
         for f in range(n_bins):
             row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
             width, noise, level = widths[f], quiet[n, f], floor[n, f]
             for k in range(n_groups):
                 law = _law(counts[row, column, k], width, noise, level, factors)
-                constant[n, f, k] = law[0] + spilt[n, f, k]
+                constant[n, f, k] += law[0]
                 linear[n, f, k], square[n, f, k] = law[1], law[2]
-    return constant, linear, square
 
 
 @compiled
 def _weights(
-    spilt: Cube,
     counts: Cube,
     widths: Vector,
     quiet: Matrix,
@@ -148,19 +163,19 @@ def _weights(
     factors: _Factors,
     power: Cube,
     signal: Cube,
-) -> Array:
+    cells: OutCube,
+) -> None:
+    """Turn the misalignment in `cells` into their weights."""
     n_sensors, n_bins, n_groups = power.shape
-    weights = np.empty(power.shape)
     for n in range(n_sensors):
         for f in range(n_bins):
             row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
             width, noise, level = widths[f], quiet[n, f], floor[n, f]
             for k in range(n_groups):
                 law, s = _law(counts[row, column, k], width, noise, level, factors), signal[n, f, k]
-                std = np.sqrt(law[0] + spilt[n, f, k] + s * (law[1] + s * law[2]))
+                std = np.sqrt(law[0] + cells[n, f, k] + s * (law[1] + s * law[2]))
                 bound = (power[n, f, k] - level - s) * (1 / HUBER)
-                weights[n, f, k] = 1 / (std * (bound if bound > std else std))
-    return weights
+                cells[n, f, k] = 1 / (std * (bound if bound > std else std))
 
 
 @compiled
@@ -190,40 +205,40 @@ def _matched(
 
 @compiled
 def _saving(
-    constant: Vector,
-    linear: Vector,
-    square: Vector,
-    old_excess: Vector,
-    new_excess: Vector,
-    old: Vector,
-    new: Vector,
-) -> Array:
+    constant: Matrix,
+    linear: Matrix,
+    square: Matrix,
+    old_excess: Matrix,
+    new_excess: Matrix,
+    old: Matrix,
+    new: Matrix,
+    saved: OutMatrix,
+) -> None:
     """Integrate in nearly equal steps of the signal's log, above the knee where its variance grows.
 
     The steps are equal in a sixteenth root, which unlike a log has a vector instruction.
     """
-    saved, knees, spans = np.zeros(len(old)), np.empty(len(old)), np.empty(len(old))
-    for i in range(len(old)):
-        knees[i] = np.sqrt(constant[i] / (square[i] if square[i] > 1e-12 else 1e-12))
-        spans[i] = np.sqrt((knees[i] + new[i]) / (knees[i] + old[i]))
-    for i in range(len(old)):
-        spans[i] = np.sqrt(np.sqrt(np.sqrt(spans[i]))) - 1
-    for run in range(-(-len(old) // _RUN)):
-        first, stop, n_far = np.uintp(run * _RUN), np.uintp(min(run * _RUN + _RUN, len(old))), 0
-        for i in range(first, stop):
-            n_far += abs(spans[i]) > _NEAR / 16
-        # Where cells hardly change, their midpoint is as good as any rule.
+    n_fibres, n_groups = saved.shape
+    knees, spans = np.empty(n_groups), np.empty(n_groups)
+    for i in range(n_fibres):
+        n_far = 0
+        for k in range(n_groups):
+            knees[k] = np.sqrt(constant[i, k] / max(square[i, k], 1e-12))
+            spans[k] = (knees[k] + new[i, k]) / (knees[k] + old[i, k])
+            n_far += abs(spans[k] - 1) > _NEAR
+        for k in range(n_groups):
+            spans[k] = np.sqrt(np.sqrt(np.sqrt(np.sqrt(spans[k])))) - 1
+        # Where a fibre hardly changes, the midpoint is as good as any rule.
         for j in range(len(_NODES) if n_far else 1):
             node, weight = (_NODES[j, 0], _NODES[j, 1]) if n_far else (0.5, 1.0)
-            for i in range(first, stop):
-                root, shift = 1 + node * spans[i], old_excess[i] - new_excess[i]
-                reach = (knees[i] + old[i]) * root**15
-                u = reach * root - knees[i]
-                precision = 1 / np.sqrt(constant[i] + u * (linear[i] + u * square[i]))
-                score = min((old_excess[i] - node * shift - u) * precision, HUBER)
-                slope = 2 * score * precision * (16 * reach * spans[i] + shift)
-                saved[i] += weight * slope if constant[i] < np.inf else 0.0
-    return saved
+            for k in range(n_groups):
+                root, shift = 1 + node * spans[k], old_excess[i, k] - new_excess[i, k]
+                reach = (knees[k] + old[i, k]) * root**15
+                u = reach * root - knees[k]
+                precision = 1 / np.sqrt(constant[i, k] + u * (linear[i, k] + u * square[i, k]))
+                score = min((old_excess[i, k] - node * shift - u) * precision, HUBER)
+                slope = 2 * score * precision * (16 * reach * spans[k] + shift)
+                saved[i, k] += weight * slope if constant[i, k] < np.inf else 0.0
 
 
 def misalignment(
