@@ -4,8 +4,10 @@ Numba keeps the machine code on disk until the file of a loop changes. It does n
 to another file, so a loop calls only helpers of its own file, and is passed others' constants.
 """
 
+import sys
+import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from inspect import signature
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
@@ -51,7 +53,12 @@ def compiled(loop: Function) -> Function:
     try:
         machine_code = numba.njit([types], cache=True, **options)(loop)
     except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
+        _warn_of_no_cache()
         machine_code = numba.njit([types], **options)(loop)
+    if (
+        machine_code is not loop and machine_code.stats.cache_misses
+    ):  # it is under NUMBA_DISABLE_JIT
+        _explain_the_wait()
 
     @wraps(loop)
     def converting(*arguments: Any) -> Any:
@@ -65,6 +72,21 @@ def helper(function: Function) -> Function:
     """Let compiled loops call a function."""
     options = {"no_cpython_wrapper": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "sktensorcart cannot store its compiled loops, so every import compiles them again. "
+        "Set the environment variable NUMBA_CACHE_DIR to a folder that can be written to.",
+        stacklevel=3,
+    )
+
+
+@cache
+def _explain_the_wait() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("sktensorcart is compiling its inner loops for later runs...", file=sys.stderr)
 
 
 def _is_written(hint: Any) -> bool:
