@@ -4,8 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sktensorcart._compiled import Matrix, compiled
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.links import Links
+
+_TINY = float(np.finfo(float).tiny)
 
 
 class Candidates:
@@ -53,10 +56,18 @@ def _rows(values: Array, sensors: Indices) -> Array:
 
 def harmonics(sensors: Array, places: Array) -> Array:
     """Return the cosine and sine of each link's bearing, and of twice it, ``(4, n, M)``."""
-    waves = np.empty((4, len(sensors), len(places)))
-    cosine, sine, twice_cosine, twice_sine = waves
-    np.subtract(sensors.T[:2, :, None], places.T[:2, None], out=waves[:2])
-    waves[:2] *= 1 / np.sqrt(cosine * cosine + sine * sine + np.finfo(float).tiny)
-    np.multiply(cosine - sine, cosine + sine, out=twice_cosine)
-    np.multiply(2 * cosine, sine, out=twice_sine)
+    return _harmonics(sensors, places.T)
+
+
+@compiled
+def _harmonics(sensors: Matrix, axes: Matrix) -> Array:
+    waves = np.empty((4, len(sensors), axes.shape[1]))
+    for i in range(len(sensors)):
+        x, y = sensors[i, 0], sensors[i, 1]
+        for m in range(axes.shape[1]):
+            east, north = x - axes[0, m], y - axes[1, m]
+            inverse = 1 / np.sqrt(east * east + north * north + _TINY)
+            cosine, sine = east * inverse, north * inverse
+            waves[0, i, m], waves[1, i, m] = cosine, sine
+            waves[2, i, m], waves[3, i, m] = (cosine - sine) * (cosine + sine), 2 * cosine * sine
     return waves

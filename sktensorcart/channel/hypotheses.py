@@ -4,17 +4,17 @@ A strong, long shadowing can pass for path loss, and a beam for a nearer source.
 were fitted first and then held would hide that, so here each place is scored under all of them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array
 from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.kriging import Kriging, add_to_diagonal
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
-from sktensorcart.channel.posterior import Likelihood, Traits
+from sktensorcart.channel.posterior import Likelihood
 from sktensorcart.channel.shadowing import DB_PER_LN, Shapes, shape_correlations
+from sktensorcart.channel.vectorised import average_regressions
 
 # Path loss levels off at a mast's height, or in its near field. In typical sensor distances.
 _HEIGHTS = np.array([0.0, 0.07, 0.2])
@@ -24,15 +24,6 @@ DIRECTIONAL = 0.15  # the chance beforehand that an antenna has a beam
 PATTERN_STDS = np.array([7.5, 7.5, 3.5, 3.5]) / DB_PER_LN
 STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
 _UNLIKELY_SHAPE = 0.1  # of the likeliest shape's chance; others are not worth their time
-
-
-class _Sums(NamedTuple):
-    """Whitened products of the log gains y and the path loss b, by hypothesis and place."""
-
-    yy: Array
-    yb: Array
-    bb: Array
-    log_weight: Array  # the chance beforehand, over the normal density's norm
 
 
 class Hypotheses:
@@ -54,112 +45,142 @@ class Hypotheses:
         covariances = shape_correlations(distances, kept)
         covariances *= np.square(shapes.stds_db[kept, None, None] / DB_PER_LN)
         add_to_diagonal(covariances, plain.scatter[gains.heard])
-        # Faint sensors are scored one by one, so those that share their shadowing share one vote.
-        apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
-        self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(axis=1)
+        self._faint_shares = None
+        if gains.faint.any():
+            # These are scored one by one, so those that share their shadowing share one vote.
+            apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
+            self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(axis=1)
         gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
         kriging = Kriging(add_to_diagonal(covariances, gains.variances))
-        self._contrast = kriging.contrast
-        self._white = self._contrast @ gains.values
-        self._heights, height_chances = height_choices(links)
+        self._precisions, self._values = kriging.precision, gains.values - gains.values[0]
+        self._pulls = self._precisions @ self._values
+        heights, height_chances = height_choices(links)
+        self._ceilings = level_off(np.full(len(heights), np.inf), heights)
         # Hypotheses lie along two axes: the shapes and then a beam, by the heights.
         chances = shapes.chances[kept] / shapes.chances[kept].sum()
         chances = np.append((1 - DIRECTIONAL) * chances + np.finfo(float).tiny, DIRECTIONAL)
-        rows = [*range(len(self._white)), self._best]
+        rows = [*range(len(self._pulls)), self._best]
         self._log_weight = (
             np.log(chances)[:, None] - kriging.log_norm[rows] + np.log(height_chances)
         )
-        self._yy = np.square(self._white[rows]).sum(axis=1)
+        self._yy = self._pulls[rows] @ self._values
+        marks = np.zeros((len(rows), len(heights), 2))
+        marks[:, :, 0], marks[-1, :, 1] = heights, 1.0
+        self._marks = marks.reshape(-1, 2)  # the last two `Traits` of each hypothesis
 
     def score(self, candidates: Candidates) -> Array:
         """Return the `Traits` of M places, ``(M, 5)``."""
-        matcher = self._plain.matcher
-        everywhere = candidates.basis(self._plain.sensors)
-        basis = level_off(everywhere[matcher.gains.heard, None], self._heights[:, None])
-        sums, white = self._omnidirectional(basis)
-        self._allow_beam(_Sums(*(each[-1] for each in sums)), white, candidates)
-        scores, etas, variances = self._integrate(sums)
-        peak = scores.max(axis=(0, 1))
-        weights = np.exp(scores - peak)
-        total = weights.sum(axis=(0, 1))
-        weights /= total
-        eta = (weights * etas).sum(axis=(0, 1))
-        height = self._heights @ weights.sum(axis=0)
-        log_likelihood = peak + np.log(total)
-        if self._faint_shares.size:
+        matcher, everywhere = self._plain.matcher, candidates.basis(self._plain.sensors)
+        basis = matcher.at_heard(everywhere)
+        sums = self._sums(basis, candidates.harmonics(self._sensors))
+        traits = average_regressions(
+            sums.reshape(4, len(self._marks), basis.shape[1]),
+            self._marks,
+            STRENGTH_FREEDOM,
+            STRENGTH_FREEDOM + len(self._sensors) - 1,
+            *self._exponent,
+            LEAST_ETA,
+        )
+        if self._faint_shares is not None:
+            log_likelihood, eta, _, height, _ = traits
             levelled = level_off(everywhere, height)
             log_likelihood += matcher.faint_log_likelihood(levelled, eta, self._faint_shares)
-        traits = Traits(
-            log_likelihood=log_likelihood,
-            eta=eta,
-            eta_variance=(weights * (variances + np.square(etas - eta))).sum(axis=(0, 1)),
-            height=height,
-            directional=weights[-1].sum(axis=0),
-        )
-        return np.column_stack(traits)
+        return traits.T
 
-    def _omnidirectional(self, basis: Array) -> tuple[_Sums, Array]:
-        """Return sums ``(K + 1, H, M)`` for `basis` ``(n, H, M)``, and it whitened by `_best`.
+    def _sums(self, basis: Array, waves: Array) -> Array:
+        """Return yy, yb, bb and a log weight, by hypothesis and place, ``(4, K + 1, H, M)``.
 
-        The last sums repeat those of that shape.
+        The first are whitened products of the log gains y and the path loss b. The weight is the
+        chance beforehand, over the normal density's norm.
         """
-        flat = basis.reshape(len(basis), -1)
-        table = np.empty((4, len(self._yy), *basis.shape[1:]))
-        sums = _Sums(*table)
-        sums.yy[:], sums.log_weight[:] = self._yy[:, None, None], self._log_weight[:, :, None]
-        yb, bb = table[1:3].reshape(2, len(self._yy), -1)
-        # One shape at a time stays in the cache.
-        for index, contrast in enumerate(self._contrast):
-            white = contrast @ flat
-            yb[index], bb[index] = self._white[index] @ white, np.einsum("nm,nm->m", white, white)
-            if index == self._best:
-                best = white.reshape(basis.shape)
-        yb[-1], bb[-1] = yb[self._best], bb[self._best]
-        return sums, best
+        precisions, best, ceilings = self._precisions, self._best, self._ceilings
+        sums = np.empty((4, *self._log_weight.shape, basis.shape[1]))
+        sums[0], sums[3] = self._yy[:, None, None], self._log_weight[:, :, None]
+        products = _loss_products(basis, precisions @ basis, precisions, self._pulls, ceilings)
+        sums[1:3, :-1] = products.reshape(sums[1:3, :-1].shape)
+        sums[1:3, -1] = sums[1:3, best]
+        sums[:, -1] -= _beam_share(waves, precisions[best] @ waves, self._values, basis, ceilings)
+        return sums
 
-    def _allow_beam(self, sums: _Sums, white: Array, candidates: Candidates) -> None:
-        """Take what a beam can explain off the best shape's `sums`, ``(H, M)``, in place."""
-        waves = self._contrast[self._best] @ candidates.harmonics(self._sensors)
-        count = len(waves)
-        # Each harmonic's products with itself and the later ones, with y, and with b.
-        rows = np.empty((count, count + 1 + white.shape[1], white.shape[2]))
-        rows[:, count] = self._white[self._best] @ waves
-        np.einsum("inm,nhm->ihm", waves, white, out=rows[:, count + 1 :])
-        # Cholesky's method, one harmonic at a time and for all places at once.
+
+@compiled
+def _loss_products(
+    basis: Matrix, pulled: Cube, precisions: Cube, pulls: Matrix, ceilings: Vector
+) -> Array:
+    """Return yb and then bb by shape, ``(2 K, H, M)``, with `basis` clipped at each ceiling.
+
+    `pulled` and `pulls` are the `precisions` times the basis and times y. The first ceiling clips
+    nothing, and the others so few sensors that only these are corrected for.
+    """
+    n_shapes, n_sensors, n_places = pulled.shape
+    products = np.zeros((2 * n_shapes, len(ceilings), n_places))
+    for k in range(n_shapes):
+        for i in range(n_sensors):
+            pull = pulls[k, i]
+            for m in range(n_places):
+                loss = basis[i, m] - basis[0, m]  # the level is free, and would cost digits
+                products[k, 0, m] += pull * loss
+                products[n_shapes + k, 0, m] += pulled[k, i, m] * loss
+    clipped, cuts = np.empty(n_sensors, np.intp), np.empty(n_sensors)
+    for h in range(1, len(ceilings)):
+        for m in range(n_places):
+            count = 0
+            for i in range(n_sensors):
+                if basis[i, m] > ceilings[h]:
+                    clipped[count], cuts[count] = i, ceilings[h] - basis[i, m]
+                    count += 1
+            for k in range(n_shapes):
+                yb, bb = products[k, 0, m], products[n_shapes + k, 0, m]
+                for first in range(count):
+                    i, cut = clipped[first], cuts[first]
+                    yb += cut * pulls[k, i]
+                    bb += cut * (2 * pulled[k, i, m] + cut * precisions[k, i, i])
+                    for second in range(first):
+                        bb += 2 * cut * cuts[second] * precisions[k, i, clipped[second]]
+                products[k, h, m], products[n_shapes + k, h, m] = yb, bb
+    return products
+
+
+@compiled
+def _beam_share(waves: Cube, pulled: Cube, y: Vector, basis: Matrix, ceilings: Vector) -> Array:
+    """Return what a beam takes off yy, yb, bb and the log weight, ``(4, H, M)``.
+
+    `pulled` is the precision times the harmonics' `waves`, ``(4, n, M)``.
+    """
+    count, n_sensors, n_places = waves.shape
+    # Each harmonic's products with itself and the later ones, with y, and with b at each height.
+    rows = np.zeros((count, count + 1 + len(ceilings), n_places))
+    for i in range(count):
+        for n in range(n_sensors):
+            for j in range(i, count):
+                for m in range(n_places):
+                    rows[i, j, m] += pulled[i, n, m] * waves[j, n, m]
+            for m in range(n_places):
+                rows[i, count, m] += pulled[i, n, m] * y[n]
+            for h in range(len(ceilings)):
+                ceiling = ceilings[h]
+                for m in range(n_places):
+                    rows[i, count + 1 + h, m] += pulled[i, n, m] * min(basis[n, m], ceiling)
+    share = np.zeros((4, len(ceilings), n_places))
+    for m in range(n_places):
         volume = 1.0
-        for i, std in enumerate(PATTERN_STDS):
-            np.einsum("nm,jnm->jm", waves[i], waves[i:], out=rows[i, i:count])
-            row = rows[i, i:]
-            if i:
-                row -= np.einsum("km,kjm->jm", rows[:i, i], rows[:i, i:])
-            root = np.sqrt(np.maximum(row[0], 0.0) + std**-2)
-            row /= root
-            volume = volume * root * std
-        y, b = rows[:, count], rows[:, count + 1 :]
-        yy, yb, bb, log_weight = sums
-        yy -= np.einsum("im,im->m", y, y)
-        yb -= np.einsum("im,ihm->hm", y, b)
-        np.maximum(bb - np.einsum("ihm,ihm->hm", b, b), 0.0, out=bb)
-        log_weight -= np.log(volume)
-
-    def _integrate(self, sums: _Sums) -> tuple[Array, Array, Array]:
-        """Return the log evidence, and eta's mean and variance, with the strength unknown."""
-        yy, yb, bb, log_weight = sums
-        prior, spread = self._exponent
-        freedom = STRENGTH_FREEDOM + len(self._sensors) - 1
-
-        def scale(eta: Array | float) -> Array:
-            return (STRENGTH_FREEDOM + np.maximum(yy + eta * (eta * bb - 2 * yb), 0.0)) / freedom
-
-        if not spread:
-            zero = np.zeros(bb.shape)
-            return log_weight - freedom / 2 * np.log(scale(prior)), zero + prior, zero
-        # Laplace's method. The scale hardly moves with eta near its best, so one step is enough.
-        rough = scale((yb + prior / spread) / (bb + 1 / spread))
-        variance = 1 / (bb / rough + 1 / spread)
-        eta = np.maximum(variance * (yb / rough + prior / spread), LEAST_ETA)
-        cost = freedom * np.log(scale(eta)) + np.square(eta - prior) / spread - np.log(variance)
-        return log_weight - cost / 2, eta, variance
+        for i in range(count):  # Gauss's elimination
+            pivot = max(rows[i, i, m], 0.0) + 1 / PATTERN_STDS[i] ** 2
+            volume *= pivot * PATTERN_STDS[i] ** 2
+            inverse, with_y = 1 / pivot, rows[i, count, m]
+            for later in range(i + 1, count):
+                factor = rows[i, later, m] * inverse
+                for j in range(later, rows.shape[1]):
+                    rows[later, j, m] -= factor * rows[i, j, m]
+            for h in range(len(ceilings)):
+                with_b = rows[i, count + 1 + h, m]
+                share[0, h, m] += with_y * with_y * inverse
+                share[1, h, m] += with_y * with_b * inverse
+                share[2, h, m] += with_b * with_b * inverse
+        log_volume = np.log(volume) / 2
+        for h in range(len(ceilings)):
+            share[3, h, m] = log_volume
+    return share
 
 
 def height_choices(links: Links) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri, dtrtrs
+from scipy.linalg.lapack import dlauum, dpotrf, dtrtri, dtrtrs
 
 from sktensorcart._typing import Array
 
@@ -12,6 +12,11 @@ def add_to_diagonal(matrices: Array, values: Array | float) -> Array:
     """Add `values`, ``(..., n)``, to `matrices`, ``(..., n, n)``, in place, and return these."""
     np.einsum("...ii->...i", matrices)[...] += values
     return matrices
+
+
+def _transposed(matrices: Array) -> Array:
+    """View a stack of matrices, ``(K, n, n)``, in the order that LAPACK overwrites."""
+    return matrices.reshape(-1, *matrices.shape[-2:]).swapaxes(1, 2)
 
 
 class Kriging:
@@ -35,7 +40,10 @@ class Kriging:
     """
 
     def __init__(self, covariance: Array, trend: Array | None = None) -> None:
-        self._root = np.linalg.cholesky(covariance)
+        self._root = np.array(covariance, float, order="C")
+        for root in _transposed(self._root):
+            if dpotrf(root, overwrite_a=1)[1]:
+                raise np.linalg.LinAlgError("A covariance is not positive definite.")
         self.log_norm = np.log(self._root.diagonal(0, -2, -1)).sum(axis=-1, keepdims=True)
         if trend is None:
             self._trend = self._whitener.sum(axis=-1, keepdims=True)
@@ -52,8 +60,8 @@ class Kriging:
     @cached_property
     def _whitener(self) -> Array:
         whitener = self._root.copy()
-        for root in whitener.reshape(-1, *whitener.shape[-2:]):
-            dtrtri(root.T, overwrite_c=1)  # transposed, it is in the order that LAPACK overwrites
+        for root in _transposed(whitener):
+            dtrtri(root, overwrite_c=1)
         return whitener
 
     def whiten(self, values: Array) -> Array:
@@ -84,7 +92,10 @@ class Kriging:
     @property
     def plain_precision(self) -> Array:
         """The inverse covariance, as if the trend were known, ``(..., n, n)``."""
-        return self._whitener.swapaxes(-1, -2) @ self._whitener
+        lower = self._whitener.copy()
+        for whitener in _transposed(lower):
+            dlauum(whitener, overwrite_c=1)  # a third of the work of a plain product
+        return add_to_diagonal(lower + lower.swapaxes(-1, -2), -lower.diagonal(0, -2, -1))
 
     def chi_square(self, values: Array) -> Array:
         """Return the misfit about the best trend, ``(..., M)``."""

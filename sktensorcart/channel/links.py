@@ -11,24 +11,23 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.geometry import fit_path_loss
 from sktensorcart.channel.path_loss import grid_spacing
 from sktensorcart.channel.region import lay_grid
+from sktensorcart.channel.vectorised import log_inverse_distances
 
 _SIGNATURE_COLUMNS = 256
+_NO_HEIGHT = float(np.finfo(float).tiny)  # has a logarithm
 _PLAUSIBLE = 0.3  # share of a table's variation that path loss must explain to stand in for it
 
 
 def log_closeness(points: Array, places: Array, min_distance: float) -> Array:
     """Return ``-ln(distance)``, ``(len(points), len(places))``, with distances clipped."""
-    squared = cdist(points, places, "sqeuclidean")
-    np.maximum(squared, max(min_distance**2, 1e-60), out=squared)
-    np.log(squared, out=squared)
-    squared *= -0.5
-    return squared
+    if points.shape[1] != places.shape[1]:
+        raise ValueError(f"Points of shape {points.shape} cannot meet places of {places.shape}.")
+    return log_inverse_distances(points, places.T, max(min_distance**2, 1e-60))
 
 
-def level_off(closeness: Array, heights: Array) -> Array:
+def level_off(closeness: Array, heights: Array | float) -> Array:
     """Clip the distances in ``-ln(distance)`` at `heights`, which broadcast; 0 clips nothing."""
-    with np.errstate(divide="ignore"):
-        return np.minimum(closeness, -np.log(heights))
+    return np.minimum(closeness, -np.log(heights + _NO_HEIGHT))
 
 
 @dataclass(frozen=True)

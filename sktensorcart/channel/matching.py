@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
 
+from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.channel.kriging import Kriging, add_to_diagonal
+from sktensorcart.channel.vectorised import log_faint_likelihood
 
 _HEARD = 3.0  # standard errors
 LEAST_ETA = 0.5  # under it, levels say nothing of distance
@@ -84,15 +85,20 @@ class Matcher:
         )
         self._power, self.power_variance = kriging.trend_weights, kriging.trend_covariance[..., 0]
         self._values = gains.values[heard, None]
-        self._white = kriging.contrast @ self._values
-        self._level = (self._power @ self._values)[..., 0]
+        self._contrast = kriging.contrast.reshape(-1, len(heard), len(heard))
         if faint.size:
             self._faint_weights, explained = kriging.predictor(_block(covariance, faint, heard))
             self.faint_variance = np.maximum(covariance[..., faint, faint, None] - explained, 0.0)
             self._faint_levels = self._faint_weights @ self._values
-            self._bounds = _Bounds.of(
-                gains.values[faint, None], gains.scores[faint, None], self.faint_variance
-            )
+            variances = self.faint_variance.reshape(-1, len(faint))
+            self._bounds = variances, gains.values[faint], gains.scores[faint]
+        sets = len(self._contrast)
+        self._statistics = (
+            self._contrast @ gains.values[heard],
+            self._power.reshape(sets, -1),
+            (self._power @ self._values).ravel(),
+            kriging.log_norm.ravel(),
+        )
 
     @property
     def precision(self) -> Array:
@@ -105,49 +111,38 @@ class Matcher:
         if not self._heard.size:
             zero = np.zeros(basis.shape[1])
             return Match(zero, zero, zero + _LOG_TINY, zero + prior, zero + spread)
-        slope = self._at_heard(basis)
-        white_slope = self.kriging.contrast @ slope
-        white = white_slope * -prior
-        white += self._white
-        chi_square = _dot(white, white)
-        if spread:
-            pull = _dot(white, white_slope)
-            precision = _dot(white_slope, white_slope) + 1 / spread
-            shift = np.maximum(pull / precision, LEAST_ETA - prior)
-            chi_square += shift * (shift * precision - 2 * pull)
-            eta, variance = prior + shift, 1 / precision
-            log_likelihood = -0.5 * (chi_square + np.log(spread * precision))
-        else:
-            variance = np.zeros(chi_square.shape)
-            eta, log_likelihood = variance + prior, -0.5 * chi_square
-        log_likelihood -= self.kriging.log_norm
+        slope = self.at_heard(basis)
+        table = _regress(slope, self._contrast @ slope, *self._statistics, prior, spread)
+        match = Match(*table.reshape(len(table), *self.covariance.shape[:-2], slope.shape[1]))
         if self._faint.size:
-            log_likelihood += self.faint_log_likelihood(basis, eta)
-        log_power = self._level - eta * (self._power @ slope)[..., 0, :]
-        return Match(log_likelihood, chi_square, log_power, eta, variance)
+            match.log_likelihood[...] += self.faint_log_likelihood(basis, match.eta)
+        return match
 
     def faint_log_likelihood(self, basis: Array, eta: Array, shares: Array | None = None) -> Array:
         """Return what the faint sensors add to each place's score, given the heard ones.
 
         Each counts for its part of `shares`, ``(n_faint,)``, or else in full.
         """
-        each = self._bounds.log_likelihood(self.faint_mean(basis, eta))
-        return each.sum(axis=-2) if shares is None else shares @ each
+        means = self.faint_mean(basis, eta)
+        shares = np.ones(len(self._faint)) if shares is None else shares
+        stacked = means.reshape(len(self._contrast), len(self._faint), basis.shape[1])
+        return log_faint_likelihood(stacked, *self._bounds, shares).reshape(eta.shape)
 
     def log_power(self, expected: Array) -> Array:
         """Return the best log power for each column of `expected` log gains, ``(N, M)``."""
         if not self._heard.size:
             return np.full(expected.shape[1], _LOG_TINY)
-        return (self._power @ (self._values - self._at_heard(expected)))[..., 0, :]
+        return (self._power @ (self._values - self.at_heard(expected)))[..., 0, :]
 
     def faint_mean(self, basis: Array, eta: Array) -> Array:
         """Predict the faint sensors' log gains, ``(..., n_faint, M)``, from the heard ones."""
-        mean = basis.take(self._faint, 0) - self._faint_weights @ self._at_heard(basis)
+        mean = basis.take(self._faint, 0) - self._faint_weights @ self.at_heard(basis)
         mean *= eta[..., None, :]
         mean += self._faint_levels
         return mean
 
-    def _at_heard(self, rows: Array) -> Array:
+    def at_heard(self, rows: Array) -> Array:
+        """Keep the rows, ``(N, M)``, of the sensors that heard the source."""
         return rows if len(rows) == len(self._heard) else rows.take(self._heard, 0)
 
 
@@ -165,48 +160,42 @@ def _block(matrices: Array, rows: Indices, columns: Indices) -> Array:
     return matrices.take(rows, -2).take(columns, -1)
 
 
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("...nm,...nm->...m", first, second)
-
-
-class _Bounds(NamedTuple):
-    """The likelihood of gains too faint to measure, whose true logs are Gaussian.
-
-    As a function of the true log gain it is a step, for any gain lost in the noise will do, plus
-    a bump at the measured value. Both have closed forms under Gaussian blur.
-    """
-
-    edge: Array
-    steepness: Array
-    step_height: Array
-    centre: Array
-    curvature: Array
-    bump_height: Array
-
-    @classmethod
-    def of(cls, log_errors: Array, scores: Array, variance: Array) -> Self:
-        """Prepare for gains of `scores` errors, whose true logs have that `variance`."""
-        lost, centre = np.exp(-0.5 * scores**2), np.maximum(scores, 0.5)
-        width = np.minimum(1 / centre**2, 0.5)
-        return cls(
-            edge=log_errors + np.log(1.2 + scores),
-            steepness=1 / np.sqrt(variance + 0.2),
-            step_height=lost,
-            centre=log_errors + np.log(centre),
-            curvature=-0.5 / (width + variance),
-            bump_height=(1 - lost) * np.sqrt(width / (width + variance)),
-        )
-
-    def log_likelihood(self, means: Array) -> Array:
-        """Score the true logs' `means`, ``(..., n, M)``."""
-        step, bump = self.edge - means, means - self.centre
-        step *= self.steepness
-        ndtr(step, out=step)
-        step *= self.step_height
-        bump *= bump
-        bump *= self.curvature
-        np.exp(bump, out=bump)
-        bump *= self.bump_height
-        step += bump
-        step += 1e-30
-        return np.log(step, out=step)
+@compiled
+def _regress(
+    slopes: Matrix,
+    white_slopes: Cube,
+    white_values: Matrix,
+    power_weights: Matrix,
+    levels: Vector,
+    log_norms: Vector,
+    prior: float,
+    spread: float,
+) -> Array:
+    """Return a `Match` of the heard sensors, ``(5, K, M)``, for `slopes` ``(n, M)``."""
+    n_sets, n_sensors, n_places = white_slopes.shape
+    match = np.zeros((5, n_sets, n_places))
+    for k in range(n_sets):
+        # Rows 1 to 4 first gather the sums from which they follow.
+        for i in range(n_sensors):
+            value, weight = white_values[k, i], power_weights[k, i]
+            for m in range(n_places):
+                slope = white_slopes[k, i, m]
+                miss = value - prior * slope
+                match[1, k, m] += miss * miss
+                match[2, k, m] += weight * slopes[i, m]
+                match[3, k, m] += miss * slope
+                match[4, k, m] += slope * slope
+        for m in range(n_places):
+            chi_square, eta, variance, volume = match[1, k, m], prior, 0.0, 0.0
+            if spread:
+                pull, precision = match[3, k, m], match[4, k, m] + 1 / spread
+                variance, volume = 1 / precision, np.log(spread * precision)
+                shift = max(pull * variance, LEAST_ETA - prior)
+                chi_square += shift * (shift * precision - 2 * pull)
+                eta += shift
+            match[0, k, m] = -0.5 * (chi_square + volume) - log_norms[k]
+            match[1, k, m] = chi_square
+            match[2, k, m] = levels[k] - eta * match[2, k, m]
+            match[3, k, m] = eta
+            match[4, k, m] = variance
+    return match

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import product
-from math import log
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from sktensorcart._typing import Array
+from sktensorcart._compiled import Matrix, Vector, compiled
+from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.path_loss import grid_spacing
 
 _GRID_POINTS = {1: 200, 2: 900, 3: 2700}
@@ -151,43 +151,71 @@ class Region:
         `coarse` is the log likelihood at `cells`. Returns the new tiling with its own. Scores
         may be ``(M, C)``: the log likelihood, and then columns that are only carried along.
         """
-        cells, scores, offsets = self.cells, coarse, self._offsets
-        levels, splits = [(*cells, scores)], []
-        log_rest, start = -np.inf, 0
+        offsets, log_rest = self._offsets, -np.inf
+        n_dims, tables, scores, wholes = offsets.shape[1], [self._table], [coarse], []
         for depth in range(_MAX_DEPTH if len(offsets) > 1 else 0):
-            mass = scores.reshape(len(scores), -1)[:, 0] + cells.log_prior
-            peak = mass.max()
-            weights = np.exp(mass - peak)
-            if depth and peak - np.logaddexp(log_rest, peak + log(weights.sum())) < log(
-                _FINE_ENOUGH
-            ):
-                break
-            # The slack lets cells that tie by symmetry be split together.
-            split = (mass >= np.sort(mass)[-_BEAM:][0] - 1e-7).nonzero()[0]
-            if len(split) > 4 * _BEAM:
-                break
-            splits.append(start + split)
-            start += len(mass)
-            weights[split] = 0.0
-            log_rest = np.logaddexp(log_rest, peak + log(weights.sum() + 1e-300))
-            centres, sides, log_prior = (part.take(split, 0) for part in cells)
-            cells = Cells(
-                (centres[:, None] + offsets * sides[:, None]).reshape(-1, offsets.shape[1]),
-                (sides / 3).repeat(len(offsets), axis=0),
-                (log_prior - log(len(offsets))).repeat(len(offsets)),
+            mass = scores[-1].reshape(len(scores[-1]), -1)[:, 0] + tables[-1][-1]
+            whole, parts, log_rest = _split_likeliest(
+                tables[-1], mass, offsets, log_rest, not depth
             )
-            scores = log_likelihood(cells.centres)
-            levels.append((*cells, scores))
-        whole = np.ones(start + len(scores), dtype=bool)
-        for split in splits:
-            whole[split] = False
-        *parts, scores = (
-            np.concatenate(part).compress(whole, 0) for part in zip(*levels, strict=True)
-        )
-        return Cells(*parts), scores
+            if not parts.size:
+                break
+            wholes.append(whole)
+            tables.append(parts)
+            scores.append(log_likelihood(parts[:n_dims].T))
+        whole = np.concatenate([*wholes, np.ones(len(scores[-1]), dtype=bool)])
+        table = np.concatenate(tables, axis=1).compress(whole, 1)
+        cells = Cells(table[:n_dims].T, table[n_dims:-1].T, table[-1])
+        return cells, np.concatenate(scores).compress(whole, 0)
+
+    @cached_property
+    def _table(self) -> Array:
+        """The fields of `cells`, one under the other, ``(2 d + 1, M)``."""
+        return np.column_stack(self.cells).T.copy()
 
     @cached_property
     def _offsets(self) -> Array:
         """Where the parts of a split cell lie, in its sides from its centre."""
         thirds = [(-1 / 3, 0.0, 1 / 3) if side else (0.0,) for side in self.cells.sides[0]]
         return np.array(list(product(*thirds)))
+
+
+@compiled
+def _split_likeliest(
+    cells: Matrix, mass: Vector, offsets: Matrix, log_rest: float, first: bool
+) -> tuple[Mask, Array, float]:
+    """Split the cells of most log `mass`, unless the posterior is resolved.
+
+    Returns which cells stay whole, the others' parts, and the log mass of all whole cells so far.
+    """
+    n_cells, (n_parts, n_dims) = len(mass), offsets.shape
+    best = np.empty(min(_BEAM, n_cells))  # in descending order
+    for m in range(n_cells):
+        place = min(m, len(best))
+        while place and mass[m] > best[place - 1]:
+            if place < len(best):
+                best[place] = best[place - 1]
+            place -= 1
+        if place < len(best):
+            best[place] = mass[m]
+    peak, whole, n_split = best[0], np.empty(n_cells, np.bool_), 0
+    rest = split = 0.0
+    for m in range(n_cells):
+        # The slack lets cells that tie by symmetry be split together.
+        whole[m] = not mass[m] >= best[-1] - 1e-7
+        weight = np.exp(mass[m] - peak)
+        rest += weight if whole[m] else 0.0
+        split += 0.0 if whole[m] else weight
+        n_split += not whole[m]
+    resolved = not first and (rest + split + np.exp(log_rest - peak)) * _FINE_ENOUGH > 1
+    parts = np.empty((len(cells), 0 if resolved or n_split > 4 * _BEAM else n_split * n_parts))
+    column, log_parts = 0, np.log(1.0 * n_parts)
+    for m in range(n_cells):
+        for part in range(0 if whole[m] or column == parts.shape[1] else n_parts):
+            for axis in range(n_dims):
+                side = cells[n_dims + axis, m]
+                parts[axis, column] = cells[axis, m] + offsets[part, axis] * side
+                parts[n_dims + axis, column] = side / 3
+            parts[-1, column] = cells[-1, m] - log_parts
+            column += 1
+    return whole, parts, peak + np.log(np.exp(log_rest - peak) + rest + 1e-300)
