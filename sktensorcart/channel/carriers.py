@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, zeta
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.matching import LogGains
@@ -37,7 +37,7 @@ class Carrier(NamedTuple):
         fades = fading > 0
         shape = 1 / fading[fades]
         bias, scatter = np.zeros((2, len(gains)))
-        bias[fades], scatter[fades] = digamma(shape) - np.log(shape), polygamma(1, shape)
+        bias[fades], scatter[fades] = digamma(shape) - np.log(shape), zeta(2, shape)
         return cls(LogGains.from_linear(gains, errors), scatter).without(bias, 0.0)
 
     def without(self, mean: Array | float, variance: Array | float) -> Self:
@@ -63,9 +63,9 @@ class Carrier(NamedTuple):
         `by_power`, which a deep fade hardly moves.
         """
         gains = self.gains
-        read = np.flatnonzero(gains.heard | gains.faint)
+        read = (gains.heard | gains.faint).nonzero()[0]
         if len(read) <= n_cells:
-            return self.take(read), read
+            return self if len(read) == len(sites) else self.take(read), read
         labels = pool_places(sites[read], gains.values[read], n_cells)
         # Gains and upper bounds cannot be averaged together, so a cell's majority speaks for it.
         kept = gains.heard[read] == (cell_means(1.0 * gains.heard[read], labels) >= 0.5)[labels]

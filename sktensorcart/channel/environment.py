@@ -13,21 +13,22 @@ from sktensorcart.channel.matching import Exponent, Matcher, weigh_perturbation
 from sktensorcart.channel.posterior import Likelihood, Posterior, Search, normalise
 from sktensorcart.channel.receivers import ReceiverGains, fit_receiver_prior
 from sktensorcart.channel.shadowing import (
+    ALL_SHAPES,
     DB_PER_LN,
     SHAPE_CHANCES,
     SHAPES,
     USUAL_RANGE,
     Shadowing,
     Shapes,
-    shape_correlations,
+    shape_covariances,
 )
+from sktensorcart.channel.vectorised import exp
 
 # Priors, broad enough for rooms and for open country.
 _ETA = Exponent(2.7, 1.0)
 _STD_DB = 5.0
 _RESCALINGS = np.exp(np.linspace(-2.4, 1.6, 41))
 _LEAST_STD_DB = 1e-6
-_NEGLIGIBLE = -100.0  # a log ratio; far lower ones underflow, which is slow
 _FINE_STD_DB = 6.0  # up to this shadowing, all of `LOCATING_CELLS` are of use
 _FEWEST_CELLS = 48
 _MAX_ROUNDS = 16
@@ -51,11 +52,10 @@ class Environment(NamedTuple):
         mean, variance = self.eta_prior
         if not variance:
             return self.eta_prior
-        precision, weighted = self.eta_evidence[np.arange(len(self.eta_evidence)) != without].sum(0)
+        others = np.arange(len(self.eta_evidence)) != (-1 if without is None else without)
+        precision, weighted = others.dot(self.eta_evidence).tolist()
         precision += 1 / variance
-        return Exponent(
-            float(min(max((weighted + mean / variance) / precision, 1), 7)), 1 / precision
-        )
+        return Exponent(min(max((weighted + mean / variance) / precision, 1.0), 7.0), 1 / precision)
 
 
 class Beliefs(NamedTuple):
@@ -201,14 +201,14 @@ def _eta_evidence(sighting: Sighting, eta: Array, variance: Array) -> tuple[floa
     )
     precision = 1 / spread - 1 / prior.variance
     implied = (mean / spread - prior.mean / prior.variance) / precision
-    return precision, precision * float(np.clip(implied, 0.0, 8.0))
+    return precision, precision * min(max(float(implied), 0.0), 8.0)
 
 
 def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Links) -> Array:
     """Return the log evidence for each correlation shape and rescaling, by importance sampling."""
     gains, sensors = sighting.matcher.gains, sighting.sensors
-    correlations = shape_correlations(links.distances_among(sensors) / links.extent)
-    covariances = add_to_diagonal(old.variance * correlations, sighting.scatter)
+    distances = links.distances_among(sensors) / links.extent
+    covariances = shape_covariances(distances, ALL_SHAPES, old.variance, sighting.scatter)
     matcher = Matcher(gains, covariances, sighting.matcher.exponent)
     match = matcher.match(sighting.basis)
     freedom, misfit = gains.heard.sum() - 1, match.chi_square
@@ -226,7 +226,7 @@ def _score_shapes(old: Shadowing, sighting: Sighting, proposal: Array, links: Li
     scores += (proposal + match.log_likelihood).T[:, :, None]
     peaks = scores.max(axis=0)
     scores -= peaks
-    evidence = peaks + np.log(np.exp(np.maximum(scores, _NEGLIGIBLE, out=scores)).sum(axis=0))
+    evidence = peaks + np.log(exp(scores).sum(axis=0))
     return evidence - 0.5 * freedom * np.log(widening)
 
 
@@ -238,13 +238,15 @@ def _weigh_shapes(old: Shadowing, scores: Array, extent: float) -> tuple[Shadowi
     within = np.exp(total - total.max(axis=1, keepdims=True))
     typical = np.maximum(np.sqrt(within @ stds**2 / within.sum(axis=1)), _LEAST_STD_DB)
     best = int(weights.sum(axis=1).argmax())
-    shapes = [Shapes(normalise(total - own)[0].sum(axis=1), typical, best) for own in scores]
+    others = total - scores
+    chances = exp(others - others.max(axis=(1, 2), keepdims=True)).sum(axis=2)
+    shapes = [Shapes(each, typical, best) for each in chances / chances.sum(axis=1, keepdims=True)]
     ranges, nuggets = SHAPES.T
     by_shape = weights.sum(axis=1)
     correlated = by_shape * (1 - nuggets) + 1e-9
     shadowing = Shadowing(
         std_db=max(float(np.sqrt(weights.sum(axis=0) @ stds**2)), _LEAST_STD_DB),
-        range=extent * float(np.exp(np.average(np.log(ranges), weights=correlated))),
+        range=extent * float(np.exp(correlated @ np.log(ranges) / correlated.sum())),
         nugget=min(float(by_shape @ nuggets), 1.0),
     )
     return shadowing, shapes

@@ -13,7 +13,7 @@ from sktensorcart.channel.kriging import Kriging, add_to_diagonal
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
 from sktensorcart.channel.posterior import Likelihood
-from sktensorcart.channel.shadowing import DB_PER_LN, Shapes, shape_correlations
+from sktensorcart.channel.shadowing import DB_PER_LN, Shapes, shape_covariances
 from sktensorcart.channel.vectorised import average_regressions
 
 # Path loss levels off at a mast's height, or in its near field. In typical sensor distances.
@@ -42,14 +42,15 @@ class Hypotheses:
         self._best = int(kept[: shapes.best].sum())
         self._sensors = plain.sensors[gains.heard]
         distances = links.distances_among(self._sensors) / links.extent
-        covariances = shape_correlations(distances, kept)
-        covariances *= np.square(shapes.stds_db[kept, None, None] / DB_PER_LN)
-        add_to_diagonal(covariances, plain.scatter[gains.heard])
+        variances = np.square(shapes.stds_db[kept] / DB_PER_LN)
+        covariances = shape_covariances(
+            distances, kept.nonzero()[0], variances, plain.scatter[gains.heard]
+        )
         self._faint_shares = None
         if gains.faint.any():
             # These are scored one by one, so those that share their shadowing share one vote.
             apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
-            self._faint_shares = 1 / shape_correlations(apart, [shapes.best])[0].sum(axis=1)
+            self._faint_shares = 1 / shape_covariances(apart, [shapes.best], 1.0)[0].sum(axis=1)
         gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
         kriging = Kriging(add_to_diagonal(covariances, gains.variances))
         self._precisions, self._values = kriging.precision, gains.values - gains.values[0]

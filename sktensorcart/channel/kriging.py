@@ -10,7 +10,9 @@ from sktensorcart._typing import Array
 
 def add_to_diagonal(matrices: Array, values: Array | float) -> Array:
     """Add `values`, ``(..., n)``, to `matrices`, ``(..., n, n)``, in place, and return these."""
-    np.einsum("...ii->...i", matrices)[...] += values
+    diagonals = matrices.diagonal(0, -2, -1)
+    diagonals.setflags(write=True)
+    diagonals += values
     return matrices
 
 
@@ -44,11 +46,9 @@ class Kriging:
         for root in _transposed(self._root):
             if dpotrf(root, overwrite_a=1)[1]:
                 raise np.linalg.LinAlgError("A covariance is not positive definite.")
-        self.log_norm = np.log(self._root.diagonal(0, -2, -1)).sum(axis=-1, keepdims=True)
-        if trend is None:
-            self._trend = self._whitener.sum(axis=-1, keepdims=True)
-        else:
-            self._trend = self.whiten(trend)
+        ones = np.ones((covariance.shape[-1], 1))
+        self.log_norm = np.log(self._root.diagonal(0, -2, -1)) @ ones
+        self._trend = self._whitener @ ones if trend is None else self.whiten(trend)
         information = self._trend.swapaxes(-1, -2) @ self._trend
         if information.shape[-1] == 1:  # the usual case, and LAPACK's overhead would show
             self.trend_covariance = 1 / information

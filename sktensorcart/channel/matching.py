@@ -34,7 +34,8 @@ class LogGains(NamedTuple):
         errors = np.where(read, errors, 1.0)
         scores = np.where(read, np.maximum(gains, 0.0) / errors, 0.0)
         # The best sensors must fix the power even when all are marginal.
-        bar = np.clip(np.sort(scores)[-3:][0], min(_HEARD / 2, scores.max()), _HEARD)
+        best = np.sort(scores)[-3:]
+        bar = min(max(best[0], min(_HEARD / 2, best[-1])), _HEARD)
         heard = (scores >= bar) & (scores > 0)
         values = np.log(np.where(heard, gains, errors))
         return cls(values, 1 / np.maximum(scores, 1.0) ** 2, heard, read & ~heard, scores)

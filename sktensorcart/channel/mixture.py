@@ -4,6 +4,7 @@ Each source has its own place, power and shadowing. At a sensor, each one's shad
 share of the power there. With one source this is the model of `hypotheses`.
 """
 
+from statistics import fmean, median
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent
 from sktensorcart.channel.receivers import FAULT_VARIANCE
-from sktensorcart.channel.shadowing import DB_PER_LN, SHAPES, Shapes, shape_correlations
+from sktensorcart.channel.shadowing import ALL_SHAPES, DB_PER_LN, SHAPES, Shapes, shape_covariances
+from sktensorcart.channel.vectorised import exp, log
 
 _POWER_VARIANCE = (4.0 / DB_PER_LN) ** 2  # of a source about the others on its channel
 _CUSHION = 2.0  # errors, added to a faint gain and to its model so that both have a logarithm
@@ -80,7 +82,7 @@ class SummedGains:
         gains = carrier.gains
         self.sensors, self.links, self._shapes, self._exponent = sensors, links, shapes, exponent
         # Gains are taken about their median, so that no unit overflows.
-        self.unit = float(np.median(gains.values))
+        self.unit = median(gains.values.tolist())
         values = gains.values - self.unit
         self.cushion = _CUSHION * np.exp(values) * gains.faint
         self.values = values + np.log(np.where(gains.faint, gains.scores + _CUSHION, 1.0))
@@ -92,14 +94,14 @@ class SummedGains:
 
     def alone(self, place: np.ndarray, eta: float, height: float) -> Mixture:
         """Return one source at `place`, with about the right power."""
-        basis = level_off(self.links.basis(place, self.sensors)[:, 0], np.array(height))
-        log_power = np.average(self.values - eta * basis, weights=self._shown**8)
+        basis, weights = level_off(self.links.basis(place, self.sensors), height), self._shown**8
+        log_power = weights @ (self.values - eta * basis[:, 0]) / weights.sum()
         return Mixture(place, np.array([log_power]), eta, height, self._shapes.best)
 
     def refit(self, mixture: Mixture) -> tuple[Mixture, float]:
         """Improve all but the places, and return the log evidence given those."""
         linear = self._linearise(mixture)
-        shadowing, chances = self._shadowing(mixture, linear, np.arange(len(SHAPES)))
+        shadowing, chances = self._shadowing(mixture, ALL_SHAPES)
         chances = (1 - DIRECTIONAL) * chances / chances.sum()
         if self.links.table is None:
             beamed = shadowing[mixture.shape] + self._beams(mixture, linear)
@@ -140,21 +142,23 @@ class SummedGains:
     def given_others(self, mixture: Mixture, source: int) -> "OneOfSeveral":
         """Return the likelihood of one source's place; a `source` after the last is a new one."""
         linear = self._linearise(mixture)
-        free = np.append(np.arange(len(mixture.places)) != source, True)
-        covariance = self._shadowing(mixture, linear, [mixture.shape])[0][0] + self._noise
+        free = np.arange(len(mixture.places) + 1) != source
+        free[-1] = True  # eta
+        covariance = self._shadowing(mixture, [mixture.shape])[0][0] + self._noise
         covariance += _outer(linear.slopes[:, free], linear.variances[free])
         if mixture.beams:
             covariance += self._beams(mixture, linear)
         others = mixture.log_powers[free[:-1]]
+        usual_power = fmean(others if others.size else mixture.log_powers)
         return OneOfSeveral(
             gains=self,
             mixture=mixture,
-            contrast=Kriging(covariance).contrast,
+            precision=Kriging(covariance).precision,
             target=self.values + linear.slopes[:, free] @ linear.departures[free],
             others=self.cushion + linear.terms[:, free[:-1]].sum(axis=1),
             neighbours=mixture.places[free[:-1]],
-            start=mixture.log_powers[source] if not free.all() else others.mean(),
-            usual_power=(others if others.size else mixture.log_powers).mean(),
+            start=mixture.log_powers[source] if source < len(mixture.places) else usual_power,
+            usual_power=usual_power,
         )
 
     def keeping_apart(self, places: np.ndarray, others: np.ndarray) -> Array:
@@ -163,38 +167,33 @@ class SummedGains:
         if links.table is not None:
             return np.where((places[:, None] == others).any(axis=1), np.log(_NEVER), 0.0)
         squares = cdist(others, places, "sqeuclidean") / (_APART * links.extent) ** 2
-        return np.log(_NEVER - np.expm1(-np.square(squares))).sum(axis=0)
+        return log(1 + _NEVER - exp(-np.square(squares))).sum(axis=0)
 
     def _linearise(self, mixture: Mixture) -> _Linear:
-        basis = level_off(self.links.basis(mixture.places, self.sensors), np.array(mixture.height))
+        basis = level_off(self.links.basis(mixture.places, self.sensors), mixture.height)
         terms = np.exp(mixture.log_powers + mixture.eta * basis)
-        shares = terms * (self._shown / terms.sum(axis=1))[:, None]
-        slopes = terms / (self.cushion + terms.sum(axis=1))[:, None]
+        (n_sensors, count), totals = terms.shape, terms.sum(axis=1, keepdims=True)
+        slopes, departures, variances = np.empty((n_sensors, count + 1)), *np.empty((2, count + 1))
+        slopes[:, :-1] = by_power = terms / (self.cushion[:, None] + totals)
         # The level is free, so eta is measured against the mean loss.
-        by_eta = (slopes * (basis - basis.mean())).sum(axis=1) + basis.mean()
-        return _Linear(
-            basis,
-            terms,
-            shares,
-            np.column_stack([slopes, by_eta]),
-            np.append(
-                mixture.log_powers - mixture.log_powers.mean(), mixture.eta - self._exponent.mean
-            ),
-            np.append(np.full(terms.shape[1], _POWER_VARIANCE), self._exponent.variance),
-        )
+        loss = basis.sum() / basis.size
+        slopes[:, -1] = (by_power * (basis - loss)).sum(axis=1) + loss
+        departures[:-1] = mixture.log_powers - mixture.log_powers.sum() / count
+        departures[-1] = mixture.eta - self._exponent.mean
+        variances[:-1], variances[-1] = _POWER_VARIANCE, self._exponent.variance
+        shares = terms * (self._shown[:, None] / totals)
+        return _Linear(basis, terms, shares, slopes, departures, variances)
 
     def _residual(self, linear: _Linear) -> Array:
         """Return what is unexplained with the powers and eta at their prior means."""
         expected = np.log(self.cushion + linear.terms.sum(axis=1))
         return self.values - expected + linear.slopes @ linear.departures
 
-    def _shadowing(
-        self, mixture: Mixture, linear: _Linear, shapes: Indices | list[int]
-    ) -> tuple[Array, Array]:
+    def _shadowing(self, mixture: Mixture, shapes: Indices | list[int]) -> tuple[Array, Array]:
         """Return the covariance of the summed shadowing under some shapes, and their chances."""
         variances = mixture.strength * np.square(self._shapes.stds_db[shapes] / DB_PER_LN)
-        covariances = shape_correlations(self._distances, shapes) * variances[:, None, None]
-        covariances *= np.outer(self._shown, self._shown)
+        covariances = shape_covariances(self._distances, shapes, variances)
+        covariances *= self._shown[:, None] * self._shown
         return covariances, self._shapes.chances[shapes]
 
     def _beams(self, mixture: Mixture, linear: _Linear) -> Array:
@@ -219,7 +218,7 @@ class OneOfSeveral(NamedTuple):
 
     gains: SummedGains
     mixture: Mixture
-    contrast: Array  # (n, n), whitens; the others' powers and eta are integrated out in it
+    precision: Array  # (n, n); the others' powers and eta are integrated out in it
     target: Array  # (n,)
     others: Array  # (n,), their summed gain
     neighbours: np.ndarray  # their places
@@ -235,30 +234,32 @@ class OneOfSeveral(NamedTuple):
 
     def without(self) -> float:
         """Return the log likelihood of the others alone."""
-        white = self.contrast @ (self.target - np.log(self.others))
-        return float(self._log_likelihood(white @ white))
+        misses = self.target - np.log(self.others)
+        return float(self._log_likelihood(misses @ self.precision @ misses))
 
     def match(self, candidates: Candidates) -> tuple[Array, Array]:
         """Return each place's log likelihood, summed over the power, and its best log power."""
         gains, mixture, places = self.gains, self.mixture, candidates.places
-        own = level_off(candidates.basis(gains.sensors), np.array(mixture.height))
+        own = level_off(candidates.basis(gains.sensors), mixture.height)
         own *= mixture.eta
         own += self.start
-        np.exp(own, out=own)
+        own = exp(own)
         variance = _POWER_VARIANCE * 2
-        shift, step = np.zeros((2, len(places)))
-        for _ in range(_POWER_STEPS):  # of Gauss and Newton
-            own *= np.exp(step)
+        shift = step = np.zeros(len(places))
+        for count in range(_POWER_STEPS):  # of Gauss and Newton
+            if count:
+                own *= np.exp(step)
             total = own + self.others[:, None]
-            slope = self.contrast @ (own / total)
-            np.log(total, out=total)
-            white = self.contrast @ np.subtract(self.target[:, None], total, out=total)
-            excess = self.start + shift - self.usual_power
-            curvature = np.einsum("nm,nm->m", slope, slope) + 1 / variance
-            pull = np.einsum("nm,nm->m", slope, white) - excess / variance
-            step = np.clip(pull / curvature, -_LONGEST_STEP, _LONGEST_STEP)
-            shift += step
-        misfit = np.einsum("nm,nm->m", white, white) + excess**2 / variance
+            misses = log(total)
+            np.subtract(self.target[:, None], misses, out=misses)
+            slopes = np.divide(own, total, out=total)
+            pulled = self.precision @ slopes
+            excess = shift + (self.start - self.usual_power)
+            curvature = np.einsum("nm,nm->m", pulled, slopes) + 1 / variance
+            pull = np.einsum("nm,nm->m", pulled, misses) - excess / variance
+            step = np.minimum(np.maximum(pull / curvature, -_LONGEST_STEP), _LONGEST_STEP)
+            shift = shift + step
+        misfit = np.einsum("nm,nm->m", self.precision @ misses, misses) + excess**2 / variance
         misfit -= step * (2 * pull - step * curvature)
         scores = self._log_likelihood(misfit) - np.log(curvature * variance) / 2
         return scores + gains.keeping_apart(places, self.neighbours), self.start + shift

@@ -1,7 +1,9 @@
 """Group the sources into sites, learn the environment, and find each site's posterior."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import compress
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -173,11 +175,12 @@ def _with_like_powers(
         return posteriors
     votes = power_factors(
         [
-            np.mean([each.log_power(posteriors[s], links, eta) for each in sites[s]], axis=0)
+            reduce(np.add, [each.log_power(posteriors[s], links, eta) for each in sites[s]])
+            / len(sites[s])
             for s in heard
         ],
         [posteriors[s].weights for s in heard],
-        [float(np.mean([each.matcher.power_variance for each in sites[s]])) for s in heard],
+        [fmean(each.matcher.power_variance.item() for each in sites[s]) for s in heard],
     )
     factors = dict(zip(heard, votes, strict=True))
     return [each.reweighted(factors.get(site, 1.0)) for site, each in enumerate(posteriors)]

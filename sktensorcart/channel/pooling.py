@@ -1,14 +1,12 @@
 """Pool dense places into cells, so that no work is cubic in their number."""
 
-from heapq import heappop, heappush
-
 import numpy as np
 
+from sktensorcart._compiled import Matrix, Vector, compiled
 from sktensorcart._typing import Array, Indices
 
-_TYPICAL_ETA = (
-    3.0  # turns a level into a nearness to the source; only the cells' sizes depend on it
-)
+# Turns a level into a nearness to the source; only the cells' sizes depend on it.
+_TYPICAL_ETA = 3.0
 
 
 def pool_places(places: Array, levels: Array, n_cells: int) -> Indices:
@@ -24,33 +22,50 @@ def pool_places(places: Array, levels: Array, n_cells: int) -> Indices:
         Natural logarithm of the power; all alike for cells of one size.
     n_cells : int
     """
-    nearness = np.exp((levels - levels.max()) / _TYPICAL_ETA)
-    # With the coordinates negated below them, one maximum gives both ends of a cell.
-    n_dims, signed = places.shape[1], np.vstack([places.T, -places.T])
-    cells: list[tuple[float, int, Indices, int, float]] = []
+    assert len(places) == len(levels)
+    return _halve_cells(places, np.exp((levels - levels.max()) / _TYPICAL_ETA), max(n_cells, 1))
 
-    def add(members: Indices) -> None:
-        size, axis, cut = 0.0, 0, np.inf
-        if len(members) > 1:
-            ends = signed.take(members, 1).max(axis=1)
-            sides = ends[:n_dims] + ends[n_dims:]
-            axis = int(sides.argmax())
-            size = float(sides[axis] * (nearness[members].sum() / len(members)))
-            cut = 0.499 * sides[axis] - ends[n_dims + axis]  # off a lattice's ties
-        heappush(cells, (-size, int(members[0]), members, axis, cut))
 
-    add(np.arange(len(places)))
-    while len(cells) < n_cells:
-        _, _, members, axis, cut = cells[0]
-        lower = signed[axis][members] <= cut
-        if not (upper := members[~lower]).size:
+@compiled
+def _halve_cells(places: Matrix, nearness: Vector, n_cells: int) -> Indices:
+    labels, members = np.empty(len(places), np.intp), np.empty(len(places), np.intp)
+    for i in range(len(places)):
+        labels[i], members[i] = 0, i
+    # Each cell is a run of `members`, with an axis to cut and its lowest member, which breaks ties.
+    starts, stops = np.empty(n_cells, np.intp), np.empty(n_cells, np.intp)
+    axes, firsts = np.empty(n_cells, np.intp), np.empty(n_cells, np.intp)
+    sizes, cuts = np.empty(n_cells), np.empty(n_cells)
+    starts[0], stops[0], largest = 0, len(places), 0
+    for new in range(1, n_cells):
+        for cell in (largest, new - 1):  # the two that have changed
+            widest, total, first = -1.0, 0.0, len(places)
+            for axis in range(places.shape[1]):
+                low, high = np.inf, -np.inf
+                for i in range(starts[cell], stops[cell]):
+                    low, high = (
+                        min(low, places[members[i], axis]),
+                        max(high, places[members[i], axis]),
+                    )
+                if high - low > widest:
+                    widest, axes[cell] = high - low, axis
+                    cuts[cell] = low + 0.499 * widest  # off a lattice's ties
+            for i in range(starts[cell], stops[cell]):
+                total, first = total + nearness[members[i]], min(first, members[i])
+            sizes[cell], firsts[cell] = widest * (total / (stops[cell] - starts[cell])), first
+        for cell in range(new):
+            tied = sizes[cell] == sizes[largest] and firsts[cell] < firsts[largest]
+            if tied or sizes[cell] > sizes[largest]:
+                largest = cell
+        middle = starts[largest]
+        for i in range(starts[largest], stops[largest]):
+            if places[members[i], axes[largest]] <= cuts[largest]:
+                members[middle], members[i] = members[i], members[middle]
+                middle += 1
+            else:
+                labels[members[i]] = new
+        if middle == stops[largest]:
             break
-        heappop(cells)
-        add(members[lower])
-        add(upper)
-    labels = np.empty(len(places), dtype=np.intp)
-    for label, (_, _, members, _, _) in enumerate(cells):
-        labels[members] = label
+        starts[new], stops[new], stops[largest] = middle, stops[largest], middle
     return labels
 
 

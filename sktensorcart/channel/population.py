@@ -13,10 +13,12 @@ from sktensorcart.channel.hypotheses import DIRECTIONAL
 from sktensorcart.channel.matching import LEAST_ETA, Exponent
 from sktensorcart.channel.posterior import Posterior
 from sktensorcart.channel.region import OUTSIDE, Region
+from sktensorcart.channel.vectorised import exp
 
 _SHARES = np.array([0.01, 0.95])  # of the sites that are of a kind: hardly any, or nearly all
 _ETA_STEP = 0.15  # also how far the sites' exponents differ
 _ETAS = np.arange(LEAST_ETA, 7.5, _ETA_STEP)
+_ETA_POWERS = np.vander(_ETAS, 3)
 
 
 def pool_sites(posteriors: Sequence[Posterior], region: Region, eta: Exponent) -> list[Posterior]:
@@ -66,13 +68,17 @@ def _eta_ratios(posterior: Posterior, prior: Exponent) -> Array:
         return np.ones((len(posterior.weights), 1))
     traits = posterior.traits
     variance = np.minimum(traits.eta_variance + _ETA_STEP**2, prior.variance)
-    ratios = _ETAS[:, None] - traits.eta
-    ratios *= ratios
-    ratios *= -0.5 / variance
-    ratios -= 0.5 * np.log(variance / prior.variance)
-    ratios -= np.log(_eta_density(prior))[:, None]
+    # The log of the ratio of two normal densities is a parabola.
+    own = _log_normal(traits.eta, variance)
+    ratios = _ETA_POWERS @ (own - _log_normal(np.array([prior.mean]), np.array([prior.variance])))
     # A site that no common eta suits keeps the posterior that it had.
-    return np.exp(np.maximum(ratios, np.log(_SHARES[0]), out=ratios), out=ratios).T
+    return exp(np.maximum(ratios, np.log(_SHARES[0]), out=ratios)).T
+
+
+def _log_normal(means: Array, variances: Array) -> Array:
+    """Return the factors of ``x**2``, ``x`` and 1 in normal log densities, ``(3, M)``."""
+    slopes = means / variances
+    return np.array([-0.5 / variances, slopes, -0.5 * (means * slopes + np.log(variances))])
 
 
 def _votes(evidence: Sequence[Array], chances: Array) -> list[Array]:

@@ -66,8 +66,14 @@ class Posterior(NamedTuple):
         return self._take(picks, counts[picks] / count)
 
     def _take(self, index: Indices, weights: Array) -> "Posterior":
-        taken = (each.take(index, 0) for each in self)
-        return Posterior._make(taken)._replace(weights=weights)
+        places, _, sides, points, columns = self
+        return Posterior(
+            places.take(index, 0),
+            weights,
+            sides.take(index, 0),
+            points[index],
+            columns.take(index, 0),
+        )
 
 
 # A posterior and its log evidence; then, if there is a grid of coordinates, those on the grid.
@@ -158,6 +164,15 @@ class Search:
         mixed = [_mix(on, off, share) for (off, on), _ in found]
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
+    def glance(self, scorer: Scorer) -> float:
+        """Return the best log likelihood among the places from which a far search starts.
+
+        A table has no coarse places to spare a search with, so there it is infinite.
+        """
+        if self.links.table is not None:
+            return np.inf
+        return float(scorer.score(self._starts[self.region])[:, 0].max())
+
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
         return _joint_scores(site, Candidates(places, self.links))
 
@@ -207,4 +222,6 @@ def _joint_scores(site: Sequence[Scorer], candidates: Candidates) -> Array:
 
 def _mix(pinned: Posterior, free: Posterior, share: float) -> Posterior:
     both = Posterior(*map(np.concatenate, zip(pinned, free, strict=True)))
-    return both._replace(weights=np.append(share * pinned.weights, (1 - share) * free.weights))
+    return both._replace(
+        weights=np.concatenate([share * pinned.weights, (1 - share) * free.weights])
+    )

@@ -5,8 +5,10 @@ powers, so the others hint which it is. How alike they are is learnt, and any on
 """
 
 from collections.abc import Sequence
+from statistics import median
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sktensorcart._typing import Array
 from sktensorcart.channel.shadowing import DB_PER_LN
@@ -14,7 +16,7 @@ from sktensorcart.channel.shadowing import DB_PER_LN
 _SPREADS = np.array([0.7, 2.0, 5.0, 15.0]) / DB_PER_LN  # equally likely beforehand
 _EXCEPTIONS = 0.1  # share of sources that follow the widest spread regardless
 _LEVELS = 64
-_STEPS_APART = np.abs(np.arange(_LEVELS)[:, None] - np.arange(_LEVELS))
+_OFFSETS = np.linspace(-5, 5, _LEVELS)  # of the levels from the median log power
 
 
 def power_factors(
@@ -30,20 +32,21 @@ def power_factors(
         For each source, the variance of the log power once the place is known.
     """
     means = [weight @ power for weight, power in zip(weights, log_powers, strict=True)]
-    levels = np.median(means) + np.linspace(-5, 5, _LEVELS)
-    gaps = np.square(levels - levels[0])
-    kernels, evidence = [], []
-    for power, weight, variance in zip(log_powers, weights, variances, strict=True):
-        total = _SPREADS[:, None] ** 2 + variance
-        by_gap = np.exp(-0.5 * gaps / total) / np.sqrt(total)
-        kernels.append(
-            ((1 - _EXCEPTIONS) * by_gap + _EXCEPTIONS * by_gap[-1]).take(_STEPS_APART, 1)
+    levels = median(means) + _OFFSETS
+    totals = _SPREADS[:, None] ** 2 + np.array(variances)[:, None, None]
+    by_gap = np.exp(-0.5 * np.square(_OFFSETS - _OFFSETS[0]) / totals) / np.sqrt(totals)
+    kernels = (1 - _EXCEPTIONS) * by_gap + _EXCEPTIONS * by_gap[:, -1:]  # (R, spreads, gaps)
+    # By source, spread and two levels; a view, since only the gap between the levels matters.
+    mirrored = np.concatenate([kernels[..., :0:-1], kernels], axis=-1)
+    kernels = sliding_window_view(mirrored, _LEVELS, axis=-1)[..., ::-1, :]
+    shares = [
+        np.bincount(
+            np.interp(power, levels, np.arange(_LEVELS)).round().astype(int), weight, _LEVELS
         )
-        nearest = np.interp(power, levels, np.arange(_LEVELS)).round().astype(int)
-        evidence.append(np.log(kernels[-1] @ np.bincount(nearest, weight, _LEVELS)))
-    pooled = np.sum(evidence, axis=0)
-    factors = []
-    for power, kernel, own in zip(log_powers, kernels, evidence, strict=True):
-        others = np.exp(pooled - own - (pooled - own).max())
-        factors.append(np.interp(power, levels, others.ravel() @ kernel.reshape(-1, _LEVELS)))
-    return factors
+        for power, weight in zip(log_powers, weights, strict=True)
+    ]
+    evidence = np.log(np.einsum("rsij,rj->rsi", kernels, shares))
+    others = evidence.sum(axis=0) - evidence
+    others = np.exp(others - others.max(axis=(1, 2), keepdims=True))
+    votes = np.einsum("rsij,rsj->ri", kernels, others)
+    return [np.interp(power, levels, vote) for power, vote in zip(log_powers, votes, strict=True)]

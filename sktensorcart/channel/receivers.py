@@ -6,6 +6,7 @@ few receivers may be far off in their gain, their floor or both.
 """
 
 from itertools import product
+from statistics import median
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.special import ndtri
 from sktensorcart._typing import Array
 from sktensorcart.channel.posterior import normalise
 from sktensorcart.channel.shadowing import DB_PER_LN
+from sktensorcart.channel.vectorised import exp, log
 
 # The share of the floors' variance that is gain, and the spread of gain that spares the floor,
 # such as an antenna's. The first pair is a calibrated network.
@@ -48,22 +50,23 @@ def relative_floors(levels: Array) -> Array:
     known = np.isfinite(levels) & (levels > 0)
     floors = np.full(len(levels), np.nan)
     if known.any():
-        floors[known] = np.log(levels[known]) - np.median(np.log(levels[known]))
+        logs = np.log(levels[known])
+        floors[known] = logs - median(logs.tolist())
     return floors
 
 
 def fit_receiver_prior(floors: Array, evidence: Array) -> ReceiverGains:
     """Return what floors and the population say of each gain, learnt from all the `evidence`."""
     known = ~np.isnan(floors)
-    spread = np.median(np.abs(floors[known])) / ndtri(0.75) if known.any() else 0.0
+    spread = median(np.abs(floors[known]).tolist()) / ndtri(0.75) if known.any() else 0.0
     means, variances, log_chances = _states(np.where(known, floors, 0.0), float(spread))
     precision, weighted = evidence
     measured = weighted / np.where(precision > 0, precision, np.inf)
     widening = 1 + variances * precision
-    scores = log_chances - 0.5 * (precision * (measured - means) ** 2 / widening + np.log(widening))
+    scores = log_chances - 0.5 * (precision * (measured - means) ** 2 / widening + log(widening))
     peaks = scores.max(axis=0)
-    weights = np.exp(scores - peaks)
-    by_sensor = peaks + np.log(weights.sum(axis=0))
+    weights = exp(scores - peaks)
+    by_sensor = peaks + log(weights.sum(axis=0))
     prior = np.full(len(_SLOPES), (1 - _CALIBRATED) / (len(_SLOPES) - 1))
     prior[0] = _CALIBRATED
     populations = normalise(by_sensor.sum(axis=1) + np.log(prior))[0]
@@ -83,10 +86,11 @@ def _states(floors: Array, spread: float) -> tuple[Array, Array, Array]:
     slope, antenna = _SLOPES[:, None], np.square(_ANTENNA_STDS[:, None])
     usual = max(spread, _LEAST_FLOOR_STD) ** 2
     sound = slope * (1 - slope) * spread**2 + antenna
-    means = np.broadcast_arrays(slope * floors, 0.0, slope * floors, floors)
+    means = np.zeros((len(_STATE_CHANCES), len(slope), len(floors)))
+    means[::2], means[3] = slope * floors, floors
     variances = [sound, slope * spread**2 + antenna, sound + FAULT_VARIANCE, usual + antenna]
     floor_variances = usual + FAULT_VARIANCE * np.array([0, 1, 0, 1])[:, None, None]
     log_chances = np.log(_STATE_CHANCES)[:, None, None] - 0.5 * (
         floors**2 / floor_variances + np.log(floor_variances)
     )
-    return np.array(means), np.array(variances), log_chances
+    return means, np.array(variances), log_chances

@@ -57,8 +57,7 @@ def _lattice(low: Array, high: Array, sizes: dict[int, int] = _SEARCH_CELLS) -> 
         shape = np.maximum(sides[wide] / sides.max(), 0.1)
         per_unit = (sizes[int(wide.sum())] / shape.prod()) ** (1 / wide.sum())
         counts[wide] = np.floor(shape * per_unit + 0.37)  # off any tie that round sides could hit
-    axes = [(np.arange(count) + 0.5) / count for count in counts]
-    unit = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(sides))
+    unit = ((np.indices(tuple(counts)).reshape(len(sides), -1) + 0.5) / counts[:, None]).T
     return low + unit * sides, wide * sides / counts
 
 
@@ -83,18 +82,20 @@ class Region:
         return _core_box(self.sensors)
 
     def _fringes(self, places: Array) -> Array:
-        """Return how far places lie beyond the sensors on each axis, ``(M, d)``, in fringes."""
+        """Return how far places lie beyond the sensors on each axis, ``(d, M)``, in fringes."""
         low, high = self._box
         # Random sensors fall short of the area's edge by about one part in N.
         fringe = (high - low) * min(1 / len(self.sensors), 0.15)
-        return (np.maximum(low - places, places - high) / fringe).clip(min=0.0)
+        axes = np.ascontiguousarray(places.T)  # NumPy is slow along a short last axis
+        beyond = np.maximum(np.maximum(low[:, None] - axes, axes - high[:, None]), 0.0)
+        return beyond / fringe[:, None]
 
     def is_outside(self, places: Array) -> Array:
         """Return 1 for places beyond the sensors and 0 for others; `OUTSIDE` if none is sought."""
         if self.grid is not None or not self.far:
             return np.full(len(places), OUTSIDE)
         fringes = self._fringes(places)
-        return 1.0 * (np.maximum(fringes[:, 0], fringes[:, 1]) > _FRINGES)
+        return 1.0 * (np.maximum(fringes[0], fringes[1]) > _FRINGES)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -109,7 +110,7 @@ class Region:
             sides = high - low
             sizes = _FAR_SEARCH_CELLS if self.far else _SEARCH_CELLS
             centres, cell = _lattice(low - _MARGIN * sides, high + _MARGIN * sides, sizes)
-            among = -0.35 * np.square(self._fringes(centres)).sum(axis=1)
+            among = -0.35 * np.square(self._fringes(centres)).sum(axis=0)
             log_prior = np.logaddexp(among, np.log(0.01))
             if self.far:
                 return self._with_outskirts(centres, cell, log_prior)
@@ -165,7 +166,7 @@ class Region:
             scores.append(log_likelihood(parts[:n_dims].T))
         whole = np.concatenate([*wholes, np.ones(len(scores[-1]), dtype=bool)])
         table = np.concatenate(tables, axis=1).compress(whole, 1)
-        cells = Cells(table[:n_dims].T, table[n_dims:-1].T, table[-1])
+        cells = Cells(table[:n_dims].T.copy(), table[n_dims:-1].T.copy(), table[-1])
         return cells, np.concatenate(scores).compress(whole, 0)
 
     @cached_property

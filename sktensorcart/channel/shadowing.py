@@ -1,12 +1,13 @@
 """Log-normal shadowing, correlated between near sensors."""
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.kriging import add_to_diagonal
+from sktensorcart.channel.vectorised import exp
 
 DB_PER_LN = 10 / np.log(10)  # of power: dB = DB_PER_LN * ln(power)
 
@@ -17,17 +18,28 @@ SHAPES = np.array(
 )
 SHAPE_CHANCES = np.append(np.outer([0.3, 0.4, 0.3], [0.4, 0.3, 0.15]), 0.15)
 _RANGES, _RANGE_OF_SHAPE = np.unique(SHAPES[:, 0], return_inverse=True)
+_DECAYS, _NUGGETS = -1 / _RANGES[:, None, None], SHAPES[:, 1]
+ALL_SHAPES = np.arange(len(SHAPES))
 
 
-def shape_correlations(distances: Array, shapes: Any = slice(None)) -> Array:
-    """Return correlations ``(K, n, n)`` for some of `SHAPES`, at distances in their unit."""
-    nuggets, which = SHAPES[shapes, 1, None], _RANGE_OF_SHAPE[shapes]
-    # Shapes share their ranges, and each range that is asked for is worked out once.
-    asked = np.bincount(which, minlength=len(_RANGES)) > 0
-    ranges, which = _RANGES[asked], asked.cumsum()[which] - 1
-    correlations = np.exp(distances / -ranges[:, None, None]).take(which, 0)
-    correlations *= 1 - nuggets[:, None]
-    return add_to_diagonal(correlations, nuggets)
+def shape_covariances(
+    distances: Array,
+    shapes: Indices | list[int],
+    variances: Array | float,
+    own: Array | float = 0.0,
+) -> Array:
+    """Return covariances ``(K, n, n)`` for some of `SHAPES`, at distances in their unit.
+
+    Each shape has one of the `variances`, and each place has its `own`, ``(n,)``, beside.
+    """
+    which = _RANGE_OF_SHAPE[shapes]
+    if len(which) > len(_RANGES):  # shapes share their ranges
+        covariances = exp(distances * _DECAYS).take(which, 0)
+    else:
+        covariances = exp(distances * _DECAYS[which])
+    nuggets = _NUGGETS[shapes] * variances
+    covariances *= (variances - nuggets)[:, None, None]
+    return add_to_diagonal(covariances, nuggets[:, None] + own)
 
 
 class Shapes(NamedTuple):
@@ -62,8 +74,7 @@ class Shadowing(NamedTuple):
 
     def shared(self, distances: Array) -> Array:
         """Return the covariance of log gains between distinct sensors at these distances."""
-        covariance = distances * (-1 / self.range)
-        np.exp(covariance, out=covariance)
+        covariance = exp(distances * (-1 / self.range))
         covariance *= self.variance * (1 - self.nugget)
         return covariance
 

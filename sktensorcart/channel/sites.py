@@ -6,6 +6,7 @@ tests compare the evidence for partitions of the sources, under one prior.
 """
 
 from collections.abc import Callable, Sequence
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ def alike_branches(carriers: Sequence[Carrier]) -> list[Branch]:
     if len(carriers) < 2:
         return branches
     strength = [(each.gains.heard.sum(), each.gains.scores.sum()) for each in carriers]
-    freedom = max(float(np.median([heard for heard, _ in strength])) - 1, 1.0)
+    freedom = max(float(median(heard for heard, _ in strength)) - 1, 1.0)
     kept = {source: source for source in range(len(carriers))}
     tree = linkage(_pair_misfits(carriers), "average")
     for node, (first, second, misfit, size) in enumerate(tree, len(carriers)):

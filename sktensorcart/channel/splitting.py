@@ -1,6 +1,7 @@
 """Decide how many sources stand behind each component's gains, and where."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from sktensorcart._parallel import LEAST_SOURCES, step_each
 from sktensorcart._typing import Array, Mask
 from sktensorcart.channel.candidates import Candidates
 from sktensorcart.channel.links import level_off
-from sktensorcart.channel.mixture import Mixture, SummedGains
+from sktensorcart.channel.mixture import Mixture, OneOfSeveral, SummedGains
 from sktensorcart.channel.placing import Placement
 from sktensorcart.channel.posterior import Posterior, Search
 from sktensorcart.channel.receivers import fit_receiver_prior
@@ -22,6 +23,9 @@ _STEADY_ODDS, _SWITCHING_ODDS = 0.1, 0.001
 _FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
+# How far a new source's log evidence may pass its score at the best of the coarse cells. Being a
+# mean over all places, it is usually 2 to 4 below that.
+_OVERLOOKED = 2.0
 _SENSORS_EACH = 3  # a source has a place and a power
 _MOST_PARTS = 8
 _MOST_SWEEPS = 4
@@ -98,9 +102,13 @@ def _explain(
     ladder: list[_Explanation] = []
     for count, odds in enumerate(log_odds, 1):
         yield search.cost(1)
-        grown, _, _, gain = _move(gains, mixture, count, search)
         # Every fit pays for trying a second source, so that one must be likely as it stands.
-        if gain + np.log(count + 1) + odds + _PROMISING * (count > 1) < 0:
+        needed = -np.log(count + 1) - odds - _PROMISING * (count > 1)
+        scorer = gains.given_others(mixture, count)
+        if count == 1 and search.glance(scorer) - scorer.without() + _OVERLOOKED < needed:
+            break
+        grown, _, _, gain = _move(scorer, count, search)
+        if gain < needed:
             break
         ladder = ladder or [(yield from _settle(gains, mixture, search))]
         ladder.append((yield from _settle(gains, grown, search)))
@@ -118,18 +126,17 @@ def _explain(
 
 
 def _move(
-    gains: SummedGains, mixture: Mixture, source: int, search: Search
+    scorer: OneOfSeveral, source: int, search: Search
 ) -> tuple[Mixture, Posterior, float, float]:
     """Put a source at its likeliest place, given the others.
 
     Also returns its posterior, the log of the share of the prior that this fills, and the log
     evidence for there being such a source at all.
     """
-    scorer = gains.given_others(mixture, source)
     (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
     place = posterior.places[[_mode(posterior)]]
     (score,), (log_power,) = scorer.match(Candidates(place, search.links))
-    moved = mixture.with_source(source, place, log_power)
+    moved = scorer.mixture.with_source(source, place, log_power)
     need = evidence - scorer.without() if len(moved.places) > 1 else np.inf
     return moved, posterior, evidence - score, need
 
@@ -142,7 +149,8 @@ def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> Steps[_Expl
         yield search.cost(count + 2)
         posteriors, needs, volume = [], [], gammaln(count + 1)  # the sources come in any order
         for source in range(count):
-            mixture, posterior, filled, need = _move(gains, mixture, source, search)
+            scorer = gains.given_others(mixture, source)
+            mixture, posterior, filled, need = _move(scorer, source, search)
             posteriors.append(posterior.reweighted(1.0))
             needs.append(need)
             volume += filled
@@ -155,9 +163,9 @@ def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> Steps[_Expl
 
 def _mode(posterior: Posterior) -> int:
     """Return the place of highest density; a grid point that matters has no extent."""
-    volumes = np.where(posterior.sides > 0, posterior.sides, 1.0).prod(axis=1)
     if (point := posterior.grid_index) is not None:
         return int(np.argmax(posterior.grid_points == point))
+    volumes = reduce(np.multiply, np.where(posterior.sides > 0, posterior.sides, 1.0).T)
     return int(np.argmax(posterior.weights / volumes * (posterior.grid_points < 0)))
 
 
