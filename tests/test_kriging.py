@@ -9,33 +9,36 @@ from scipy.spatial.distance import cdist
 
 from sktensorcart import from_db, to_db
 from sktensorcart.baselines import krige_slices
-from sktensorcart.channel.kriging import Kriging
+from sktensorcart.channel.kriging import Kriging, zero_mean_deviance
 
 
-@pytest.mark.parametrize("n_factors", [0, 1, 3])
+@pytest.mark.parametrize("n_factors", [0, 1])
 def test_the_core_solves_the_bordered_system(n_factors):
     rng = np.random.default_rng(0)
     places, values = rng.random((12, 2)), rng.normal(size=(9, 4))
     full = np.exp(-cdist(places, places) / 0.4) + 0.1 * np.eye(12)
-    trends = np.column_stack([np.ones(12), places])[:, :n_factors]
+    trends = np.ones((12, n_factors))
     covariance, trend = full[:9, :9], trends[:9]
     inverse = np.linalg.inv(np.block([[covariance, trend], [trend.T, np.zeros((n_factors,) * 2)]]))
     targets = np.hstack([full[9:, :9], trends[9:]])
     dual = inverse[:9, :9] @ values
     deviance = (9 - n_factors) * np.log((values * dual).sum(axis=0)) - np.linalg.slogdet(inverse)[1]
 
-    kriging = Kriging(covariance, trend)
+    kriging = Kriging(covariance, zero_mean=not n_factors)
     assert_allclose(kriging.deviance(values), deviance)
     assert_allclose(kriging.coefficients(values), dual)
-    assert_allclose(kriging.trend_weights, inverse[9:, :9])
+    assert_allclose(kriging.mean_weights, inverse[9:, :9].sum(axis=0))
+    assert_allclose(kriging.mean_variance, -inverse[9:, 9:].sum())
+    assert_allclose(kriging.plain_precision, np.linalg.inv(covariance))
     assert_allclose(kriging.held_out_misses(values), dual / inverse.diagonal()[:9, None])
-    weights, explained = kriging.predictor(full[9:, :9], trends[9:])
+    weights, explained = kriging.predictor(full[9:, :9])
     assert_allclose(weights, targets @ inverse[:, :9])
-    assert_allclose(explained[:, 0], (targets @ inverse * targets).sum(axis=1))
+    assert_allclose(explained, (targets @ inverse * targets).sum(axis=1))
     # The deviance is at the best scale, so a stack of scaled covariances gives it twice.
-    assert_allclose(
-        Kriging(np.array([covariance, 3 * covariance]), trend).deviance(values), [deviance] * 2
-    )
+    stacked = Kriging(np.array([covariance, 3 * covariance]), zero_mean=not n_factors)
+    assert_allclose(stacked.deviance(values), [deviance] * 2)
+    if not n_factors:
+        assert_allclose(zero_mean_deviance(covariance, values[:, 0]), deviance[0])
 
 
 def waves(places):

@@ -193,7 +193,7 @@ def with_faint_as_values(matcher: Matcher, basis: Array, eta: Array, weights: Ar
     means = matcher.faint_mean(basis, eta)
     faint = gains.faint
     mean = means @ weights
-    prior = matcher.faint_variance[:, 0] + np.square(means - mean[:, None]) @ weights + 1e-12
+    prior = matcher.faint_variance + np.square(means - mean[:, None]) @ weights + 1e-12
     shift, kept = _faint_moments(gains.take(faint), mean, np.sqrt(prior))
     kept = np.clip(kept, 0.05, 0.95)
     values, variances = gains.values.copy(), gains.variances.copy()

@@ -1,10 +1,9 @@
 """Generalised least squares and kriging: the one core of the map, the survey and the baseline."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg.lapack import dlauum, dpotrf, dtrtri, dtrtrs
 
+from sktensorcart._compiled import Cube, compiled
 from sktensorcart._typing import Array
 
 
@@ -16,117 +15,125 @@ def add_to_diagonal(matrices: Array, values: Array | float) -> Array:
     return matrices
 
 
-def _transposed(matrices: Array) -> Array:
-    """View a stack of matrices, ``(K, n, n)``, in the order that LAPACK overwrites."""
-    return matrices.reshape(-1, *matrices.shape[-2:]).swapaxes(1, 2)
-
-
 class Kriging:
-    """Gaussian values at n places, about a trend whose p factors are unknown.
+    """Gaussian values at n places, about a common mean that is unknown.
 
-    Methods take `values` as ``(n, M)``: M sets of them, each with factors of its own.
+    Methods take `values` as ``(n, M)``: M sets of them, each with a mean of its own.
 
     Parameters
     ----------
     covariance : ndarray of shape (..., n, n)
         Of the values, their errors included. Leading axes hold alternatives, solved together.
-    trend : ndarray of shape (n, p), optional
-        By default a constant, which is ordinary kriging. With no columns, the mean is zero.
+    zero_mean : bool, default=False
+        Whether the mean is known to be zero instead.
 
     Attributes
     ----------
-    trend_covariance : ndarray of shape (..., p, p)
-        Of the estimated factors.
+    contrast : ndarray of shape (..., n, n)
+        Takes the estimated mean out of values, and makes them independent, of unit variance.
+    mean_weights : ndarray of shape (..., n)
+        What estimates the mean from values.
+    mean_variance : ndarray of shape (..., 1)
+        Of that estimate.
     log_norm : ndarray of shape (..., 1)
         The restricted log likelihood is ``-chi_square / 2 - log_norm``, up to a constant.
     """
 
-    def __init__(self, covariance: Array, trend: Array | None = None) -> None:
-        self._root = np.array(covariance, float, order="C")
-        for root in _transposed(self._root):
-            if dpotrf(root, overwrite_a=1)[1]:
-                raise np.linalg.LinAlgError("A covariance is not positive definite.")
-        ones = np.ones((covariance.shape[-1], 1))
-        self.log_norm = np.log(self._root.diagonal(0, -2, -1)) @ ones
-        self._trend = self._whitener @ ones if trend is None else self.whiten(trend)
-        information = self._trend.swapaxes(-1, -2) @ self._trend
-        if information.shape[-1] == 1:  # the usual case, and LAPACK's overhead would show
-            self.trend_covariance = 1 / information
-            self.log_norm += 0.5 * np.log(information[..., 0])
-        else:
-            self.trend_covariance = np.linalg.inv(information)
-            self.log_norm += 0.5 * np.linalg.slogdet(information)[1][..., None]
-
-    @cached_property
-    def _whitener(self) -> Array:
-        whitener = self._root.copy()
-        for root in _transposed(whitener):
-            dtrtri(root, overwrite_c=1)
-        return whitener
-
-    def whiten(self, values: Array) -> Array:
-        """Turn values into independent ones of unit variance, ``(..., n, M)``."""
-        if self._root.ndim > 2 or "_whitener" in vars(self):
-            return self._whitener @ values
-        # One solve costs far less than the inverse, which a search for a covariance never needs.
-        return dtrtrs(self._root.T, values, trans=1)[0] if values.size else values
-
-    @cached_property
-    def trend_weights(self) -> Array:
-        """What estimates the trend's factors from values, ``(..., p, n)``."""
-        return self.trend_covariance @ self._trend.swapaxes(-1, -2) @ self._whitener
-
-    @cached_property
-    def contrast(self) -> Array:
-        """What takes the estimated trend out of values and whitens them, ``(..., n, n)``."""
-        # BLAS is slow at the outer product that one factor asks for.
-        product = np.multiply if self._trend.shape[-1] == 1 else np.matmul
-        trend = product(self._trend, self.trend_weights)
-        return np.subtract(self._whitener, trend, out=trend)
+    def __init__(self, covariance: Array, zero_mean: bool = False) -> None:
+        shape, size = covariance.shape, covariance.shape[-1]
+        self._whiteners = np.array(covariance, float, order="C").reshape(-1, size, size)
+        for index in range(len(self._whiteners)):
+            dtrtri(_factorise(self._whiteners[index]), overwrite_c=1)
+        contrast, rows = _estimate_mean(self._whiteners, zero_mean)
+        self.contrast, rows = contrast.reshape(shape), rows.reshape(*shape[:-2], -1)
+        self.mean_weights, self.mean_variance = rows[..., :size], rows[..., size:-1]
+        self.log_norm, self._freedom = rows[..., -1:], size - (not zero_mean)
 
     @property
     def precision(self) -> Array:
-        """The inverse covariance with the trend profiled out, ``(..., n, n)``."""
+        """The inverse covariance with the mean profiled out, ``(..., n, n)``."""
         return self.contrast.swapaxes(-1, -2) @ self.contrast
 
     @property
     def plain_precision(self) -> Array:
-        """The inverse covariance, as if the trend were known, ``(..., n, n)``."""
-        lower = self._whitener.copy()
-        for whitener in _transposed(lower):
-            dlauum(whitener, overwrite_c=1)  # a third of the work of a plain product
-        return add_to_diagonal(lower + lower.swapaxes(-1, -2), -lower.diagonal(0, -2, -1))
+        """The inverse covariance, as if the mean were known, ``(..., n, n)``."""
+        lower = self._whiteners.copy()
+        for index in range(len(lower)):
+            dlauum(lower[index].T, overwrite_c=1)  # a third of the work of a plain product
+        whole = add_to_diagonal(lower + lower.swapaxes(1, 2), -lower.diagonal(0, 1, 2))
+        return whole.reshape(self.contrast.shape)
 
     def chi_square(self, values: Array) -> Array:
-        """Return the misfit about the best trend, ``(..., M)``."""
-        white = self.whiten(values)
-        white = white - self._trend @ (
-            self.trend_covariance @ (self._trend.swapaxes(-1, -2) @ white)
-        )
+        """Return the misfit about the best mean, ``(..., M)``."""
+        white = self.contrast @ values
         return np.einsum("...nm,...nm->...m", white, white)
 
     def deviance(self, values: Array) -> Array:
         """Return -2 log restricted likelihood, ``(..., M)``, at the covariance's best scale."""
-        n_places, n_factors = self._trend.shape[-2:]
-        misfit = np.maximum(self.chi_square(values), np.finfo(float).tiny)
-        return (n_places - n_factors) * np.log(misfit) + 2 * self.log_norm
+        return _deviance(self.chi_square(values), self._freedom, self.log_norm)
 
     def coefficients(self, values: Array) -> Array:
-        """Return c, ``(..., n, M)``: a point's value is its trend plus its covariances times c."""
+        """Return c, ``(..., n, M)``: a point's value is the mean plus its covariances times c."""
         return self.contrast.swapaxes(-1, -2) @ (self.contrast @ values)
 
     def held_out_misses(self, values: Array) -> Array:
         """Return each value less its prediction from the others, ``(..., n, M)``."""
         return self.coefficients(values) / np.square(self.contrast).sum(axis=-2)[..., None]
 
-    def predictor(self, cross: Array, trend: Array | None = None) -> tuple[Array, Array]:
-        """Krige m points, given their covariances ``(..., m, n)`` and trend ``(m, p)``.
+    def predictor(self, cross: Array) -> tuple[Array, Array]:
+        """Krige m points, given their covariances with the places, ``(..., m, n)``.
 
         Returns the weights on the values, ``(..., m, n)``, and what these take off each point's
-        variance, ``(..., m, 1)``: less than nothing where the trend's own error outweighs them.
+        variance, ``(..., m)``: less than nothing where the mean's own error outweighs them.
         """
-        link = cross @ self._whitener.swapaxes(-1, -2)
-        unmet = (1.0 if trend is None else trend) - link @ self._trend
-        doubt = (unmet @ self.trend_covariance * unmet).sum(axis=-1, keepdims=True)
-        explained = np.square(link).sum(axis=-1, keepdims=True) - doubt
-        return link @ self._whitener + unmet @ self.trend_weights, explained
+        of_mean = self.mean_weights[..., None, :]
+        weights = cross @ self.contrast.swapaxes(-1, -2) @ self.contrast + of_mean
+        return weights, ((weights + of_mean) * cross).sum(axis=-1) - self.mean_variance
+
+
+def zero_mean_deviance(covariance: Array, values: Array) -> float:
+    """Return the `deviance` of one set of `values`, ``(n,)``, about zero, without an inverse."""
+    root = _factorise(np.array(covariance, float, order="C"))
+    white = dtrtrs(root, values, trans=1)[0]
+    return float(_deviance(white @ white, len(values), np.log(root.diagonal()).sum()))
+
+
+def _deviance(chi_square: Array, freedom: int, log_norm: Array) -> Array:
+    return freedom * np.log(np.maximum(chi_square, np.finfo(float).tiny)) + 2 * log_norm
+
+
+def _factorise(covariance: Array) -> Array:
+    """Overwrite a matrix in C order with its Cholesky factor; return that as LAPACK views it."""
+    root, failed = dpotrf(covariance.T, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError("A covariance is not positive definite.")
+    return root
+
+
+@compiled
+def _estimate_mean(whiteners: Cube, zero_mean: bool) -> tuple[Array, Array]:
+    """Return K contrasts, and rows of the mean's weights, its variance and the log norm."""
+    n_sets, size, _ = whiteners.shape
+    contrasts, rows = np.empty((n_sets, size, size)), np.zeros((n_sets, size + 2))
+    white_ones = np.empty(size)
+    for k in range(n_sets):
+        information = log_norm = 0.0
+        for i in range(size):
+            total = 0.0
+            for j in range(i + 1):
+                total += whiteners[k, i, j]
+            for j in range(i + 1):
+                rows[k, j] += total * whiteners[k, i, j]
+            white_ones[i] = total
+            information += total * total
+            log_norm -= np.log(whiteners[k, i, i])
+        variance = 0.0 if zero_mean else 1 / information
+        for j in range(size):
+            rows[k, j] *= variance
+        for i in range(size):
+            total = white_ones[i]
+            for j in range(size):
+                contrasts[k, i, j] = whiteners[k, i, j] - total * rows[k, j]
+        rows[k, size] = variance
+        rows[k, size + 1] = log_norm if zero_mean else log_norm + np.log(information) / 2
+    return contrasts, rows

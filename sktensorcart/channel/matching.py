@@ -77,29 +77,29 @@ class Matcher:
     def __init__(self, gains: LogGains, covariance: Array, exponent: Exponent) -> None:
         self.gains, self.covariance, self.exponent = gains, covariance, exponent
         self._heard, self._faint = gains.heard.nonzero()[0], gains.faint.nonzero()[0]
-        self.power_variance: Array = np.ones(1)
         if not self._heard.size:
+            self.power_variance = np.ones(1)
             return
         heard, faint = self._heard, self._faint
         self.kriging = kriging = Kriging(
             add_to_diagonal(_block(covariance, heard, heard), gains.variances[heard])
         )
-        self._power, self.power_variance = kriging.trend_weights, kriging.trend_covariance[..., 0]
-        self._values = gains.values[heard, None]
+        self.power_variance, self._values = kriging.mean_variance, gains.values[heard]
         self._contrast = kriging.contrast.reshape(-1, len(heard), len(heard))
+        self._statistics = (
+            self._values,
+            self._contrast @ self._values,
+            kriging.mean_weights.reshape(-1, len(heard)).copy(),
+            kriging.log_norm.flatten(),
+        )
         if faint.size:
-            self._faint_weights, explained = kriging.predictor(_block(covariance, faint, heard))
-            self.faint_variance = np.maximum(covariance[..., faint, faint, None] - explained, 0.0)
-            self._faint_levels = self._faint_weights @ self._values
+            weights, explained = kriging.predictor(_block(covariance, faint, heard))
+            own = covariance.diagonal(0, -2, -1).take(faint, -1)
+            self.faint_variance = np.maximum(own - explained, 0.0)
+            self._faint_weights, self._faint_levels = weights, (weights @ self._values)[..., None]
             variances = self.faint_variance.reshape(-1, len(faint))
             self._bounds = variances, gains.values[faint], gains.scores[faint]
-        sets = len(self._contrast)
-        self._statistics = (
-            self._contrast @ gains.values[heard],
-            self._power.reshape(sets, -1),
-            (self._power @ self._values).ravel(),
-            kriging.log_norm.ravel(),
-        )
+            self._full_shares = np.ones(len(faint))
 
     @property
     def precision(self) -> Array:
@@ -114,10 +114,10 @@ class Matcher:
             return Match(zero, zero, zero + _LOG_TINY, zero + prior, zero + spread)
         slope = self.at_heard(basis)
         table = _regress(slope, self._contrast @ slope, *self._statistics, prior, spread)
-        match = Match(*table.reshape(len(table), *self.covariance.shape[:-2], slope.shape[1]))
+        table = table.reshape(len(table), *self.covariance.shape[:-2], slope.shape[1])
         if self._faint.size:
-            match.log_likelihood[...] += self.faint_log_likelihood(basis, match.eta)
-        return match
+            table[0] += self.faint_log_likelihood(basis, table[3])
+        return Match(table[0], table[1], table[2], table[3], table[4])  # faster than unpacking
 
     def faint_log_likelihood(self, basis: Array, eta: Array, shares: Array | None = None) -> Array:
         """Return what the faint sensors add to each place's score, given the heard ones.
@@ -125,7 +125,7 @@ class Matcher:
         Each counts for its part of `shares`, ``(n_faint,)``, or else in full.
         """
         means = self.faint_mean(basis, eta)
-        shares = np.ones(len(self._faint)) if shares is None else shares
+        shares = self._full_shares if shares is None else shares
         stacked = means.reshape(len(self._contrast), len(self._faint), basis.shape[1])
         return log_faint_likelihood(stacked, *self._bounds, shares).reshape(eta.shape)
 
@@ -133,7 +133,7 @@ class Matcher:
         """Return the best log power for each column of `expected` log gains, ``(N, M)``."""
         if not self._heard.size:
             return np.full(expected.shape[1], _LOG_TINY)
-        return (self._power @ (self._values - self.at_heard(expected)))[..., 0, :]
+        return self.kriging.mean_weights @ (self._values[:, None] - self.at_heard(expected))
 
     def faint_mean(self, basis: Array, eta: Array) -> Array:
         """Predict the faint sensors' log gains, ``(..., n_faint, M)``, from the heard ones."""
@@ -165,9 +165,9 @@ def _block(matrices: Array, rows: Indices, columns: Indices) -> Array:
 def _regress(
     slopes: Matrix,
     white_slopes: Cube,
+    values: Vector,
     white_values: Matrix,
     power_weights: Matrix,
-    levels: Vector,
     log_norms: Vector,
     prior: float,
     spread: float,
@@ -176,9 +176,11 @@ def _regress(
     n_sets, n_sensors, n_places = white_slopes.shape
     match = np.zeros((5, n_sets, n_places))
     for k in range(n_sets):
+        level = 0.0
         # Rows 1 to 4 first gather the sums from which they follow.
         for i in range(n_sensors):
             value, weight = white_values[k, i], power_weights[k, i]
+            level += weight * values[i]
             for m in range(n_places):
                 slope = white_slopes[k, i, m]
                 miss = value - prior * slope
@@ -196,7 +198,7 @@ def _regress(
                 eta += shift
             match[0, k, m] = -0.5 * (chi_square + volume) - log_norms[k]
             match[1, k, m] = chi_square
-            match[2, k, m] = levels[k] - eta * match[2, k, m]
+            match[2, k, m] = level - eta * match[2, k, m]
             match[3, k, m] = eta
             match[4, k, m] = variance
     return match

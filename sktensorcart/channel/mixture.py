@@ -124,7 +124,7 @@ class SummedGains:
 
         best, height = np.unravel_index(scores.argmax(), scores.shape)
         steps = linear.variances * (pulls[best, :, height] @ linear.slopes) - linear.departures
-        level = kriging.trend_weights[best, 0] @ residuals[:, height]
+        level = kriging.mean_weights[best] @ residuals[:, height]
         # A change of eta pivots about the unit of length, and is large in every log power.
         pivot = np.average(linear.basis, axis=0, weights=linear.shares + 1e-9)
         eta = max(mixture.eta + steps[-1], LEAST_ETA)

@@ -1,7 +1,7 @@
 """The posterior over each source's position, for known statistics of the channel."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,7 +43,8 @@ class Posterior(NamedTuple):
     @property
     def traits(self) -> Traits:
         """What the source would be like at each place."""
-        return Traits(*self.columns.T)
+        rows = self.columns.T
+        return Traits(rows[0], rows[1], rows[2], rows[3], rows[4])  # faster than unpacking
 
     @property
     def grid_index(self) -> int | None:
@@ -60,8 +61,7 @@ class Posterior(NamedTuple):
 
     def thinned(self, count: int = _SAMPLES) -> "Posterior":
         """Return a few places, with weights, that stand for the whole."""
-        marks = (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
-        counts = np.bincount(self.weights.cumsum().searchsorted(marks))
+        counts = np.bincount(self.weights.cumsum().searchsorted(_marks(count)))
         picks = counts.nonzero()[0]
         return self._take(picks, counts[picks] / count)
 
@@ -74,6 +74,11 @@ class Posterior(NamedTuple):
             points[index],
             columns.take(index, 0),
         )
+
+
+@cache
+def _marks(count: int) -> Array:
+    return (np.arange(count) + 0.4871) / count  # off the ties of symmetric layouts
 
 
 # A posterior and its log evidence; then, if there is a grid of coordinates, those on the grid.
@@ -123,7 +128,8 @@ def normalise(log_weights: Array) -> tuple[Array, float]:
     peak = log_weights.max()
     weights = np.exp(log_weights - peak)
     total = weights.sum()
-    return weights / total, float(peak + np.log(total))
+    weights /= total
+    return weights, float(peak + np.log(total))
 
 
 class Search:

@@ -38,7 +38,9 @@ class ReceiverGains(NamedTuple):
 
     def given(self, evidence: Array) -> Self:
         """Add `evidence`, ``(2, N)``: a precision, and that times a measured log gain."""
-        precision, weighted = evidence
+        if not np.count_nonzero(self.variances):
+            return self
+        precision, weighted = evidence[0], evidence[1]
         shrink = 1 / (1 + self.variances * np.maximum(precision, 0.0))
         return type(self)(
             shrink * (self.means + self.variances * weighted), shrink * self.variances

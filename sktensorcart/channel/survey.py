@@ -12,7 +12,7 @@ from scipy.special import expit, log_ndtr
 
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.channel.hearing import Hearing, fit_hearing
-from sktensorcart.channel.kriging import Kriging
+from sktensorcart.channel.kriging import Kriging, zero_mean_deviance
 from sktensorcart.channel.links import log_closeness
 from sktensorcart.channel.shadowing import DB_PER_LN, Shadowing
 
@@ -131,13 +131,13 @@ class _Means(NamedTuple):
     values: Array
     counts: Array
 
-    def kriging(self, distances: Array, reach: float, nugget: float) -> Kriging:
+    def covariance(self, distances: Array, reach: float, nugget: float) -> Array:
         shared = Shadowing(DB_PER_LN, reach, nugget).shared(
             distances[np.ix_(self.visited, self.visited)]
         )
         # Slots at one anchor share part of their fading, so averaging removes only the rest.
         shared[np.diag_indices_from(shared)] += nugget * (1 + 1 / self.counts) / 2
-        return Kriging(shared, np.empty((len(shared), 0)))
+        return shared
 
 
 def _anchor_means(residuals: Array, labels: Indices) -> _Means:
@@ -153,10 +153,10 @@ def _tune(means: list[_Means], distances: Array) -> tuple[float, float]:
 
     def cost(point: Array) -> float:
         reach, nugget = extent * np.exp(point[0]), expit(point[1])
-        fits = (
-            mean.kriging(distances, reach, nugget).deviance(mean.values[:, None]) for mean in means
+        return 0.5 * sum(
+            zero_mean_deviance(mean.covariance(distances, reach, nugget), mean.values)
+            for mean in means
         )
-        return 0.5 * sum(fit.item() for fit in fits)
 
     start = np.array([[-2.5, -1.0], [-3.3, -1.0], [-2.5, 0.0]])
     options = {"initial_simplex": start, "xatol": 0.2, "fatol": 1.0, "maxfev": 40}
@@ -175,7 +175,8 @@ def fit_fields(residuals: Array, transmitters: Array, heard: Mask) -> ReceiverSh
     reach, nugget = _tune([means[n] for n in best], distances)
     weights, held_out = np.zeros((2, len(means), len(anchors)))
     for n, mean in enumerate(means):
-        kriging, values = mean.kriging(distances, reach, nugget), mean.values[:, None]
+        kriging = Kriging(mean.covariance(distances, reach, nugget), zero_mean=True)
+        values = mean.values[:, None]
         weights[n, mean.visited] = (1 - nugget) * kriging.coefficients(values)[:, 0]
         held_out[n] = np.exp(-distances / reach) @ weights[n]
         held_out[n, mean.visited] = (values - kriging.held_out_misses(values))[:, 0]
