@@ -11,7 +11,7 @@ from joblib import Parallel, delayed, parallel_config
 from sktensorcart import OnlineCartographer, StructuredCPCartographer, _parallel, load, save
 from sktensorcart._pacing import complete
 from sktensorcart._parallel import call_each, count_workers, step_each
-from sktensorcart.channel import posterior, splitting
+from sktensorcart.channel import environment, posterior, splitting
 from sktensorcart.cli.arguments import parse
 from sktensorcart.datasets import make_crowded_scene
 
@@ -40,7 +40,7 @@ def sent(monkeypatch):
         return results
 
     monkeypatch.setattr(_parallel, "Parallel", lambda *_, **__: run)
-    for module in (posterior, splitting):
+    for module in (environment, posterior, splitting):
         monkeypatch.setattr(module, "LEAST_SOURCES", 2)
     return names
 
@@ -49,7 +49,8 @@ def test_workers_give_the_same_fit_and_it_is_saved_with_n_jobs(scene, sent, tmp_
     one = StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)
     assert not sent
     two = StructuredCPCartographer(n_jobs=2, verbose=True).fit(scene.Y, sensors=scene.sensors)
-    assert set(sent) == {"_search", "_finish", "_anywhere", "_explain"}
+    locating = {"_seek_evidence", "_anywhere", "_explain"}
+    assert set(sent) - {"_fine_evidence"} == {"_search", "_finish", *locating}
     save(two, tmp_path / "model.npz")
     two = load(tmp_path / "model.npz")
     assert two.n_jobs == 2

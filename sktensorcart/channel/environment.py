@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sktensorcart._parallel import LEAST_SOURCES, call_each
 from sktensorcart._typing import Array, Indices
 from sktensorcart.channel.carriers import LOCATING_CELLS, Carrier
 from sktensorcart.channel.kriging import add_to_diagonal
@@ -123,18 +124,27 @@ class Sighting(NamedTuple):
     scatter: Array  # (n,)
     basis: Array  # (n, S)
     weights: Array  # (S,)
-    drawn_by: Array  # (S,), the log likelihood under which the places were drawn
+
+
+class _Evidence(NamedTuple):
+    """What one source says of the environment."""
+
+    eta: tuple[float, float]  # a row of `Environment.eta_evidence`
+    gains: Array  # (2, N), as in `ReceiverGains.given`
+    shapes: Array  # log evidence, by shape and rescaling
 
 
 def learn_environment(
     carriers: Sequence[Carrier], floors: Array, search: Search, beliefs: Beliefs
 ) -> Beliefs:
     """Alternate between the positions and the environment until the latter settles."""
+    sources = dict(enumerate(carriers))
+    batches = [sources] if search.is_joint else [{r: each} for r, each in sources.items()]
     for round_ in range(_MAX_ROUNDS if carriers else 0):
         old = beliefs.environment
-        likelihoods = [beliefs.likelihood(each, search.links, r) for r, each in enumerate(carriers)]
-        posteriors = search.posteriors([[each] for each in likelihoods])[0]
-        beliefs = update_beliefs(beliefs, likelihoods, posteriors, floors, search.links)
+        tasks = [(batch, beliefs, search) for batch in batches]
+        found = call_each(_seek_evidence, tasks, search.n_workers, LEAST_SOURCES)
+        beliefs = _pool(old, [each for batch in found for each in batch], floors, search.links)
         new = beliefs.environment
         change = abs(np.log(new.shadowing.std_db / old.shadowing.std_db))
         step = np.abs(np.sqrt(new.receivers.variances) - np.sqrt(old.receivers.variances))
@@ -147,34 +157,62 @@ def learn_environment(
 
 def update_beliefs(
     old: Beliefs,
-    likelihoods: Sequence[Likelihood],
+    carriers: Sequence[Carrier],
     posteriors: Sequence[Posterior],
     floors: Array,
-    links: Links,
+    search: Search,
 ) -> Beliefs:
-    """Re-estimate the environment from the sources' posteriors, and likelihoods made by `old`."""
-    samples = [each.thinned() for each in posteriors]
-    sightings = [
-        Sighting(*each, each.basis(sample, links), sample.weights, sample.traits.log_likelihood)
-        for each, sample in zip(likelihoods, samples, strict=True)
+    """Re-estimate the environment from the finest cells, for the sources' given posteriors."""
+    tasks = [
+        (carrier, posterior.thinned(), old, source, search.links)
+        for source, (carrier, posterior) in enumerate(zip(carriers, posteriors, strict=True))
     ]
-    shadowing, eta_prior, *_ = old.environment
-    eta_evidence = np.zeros((len(sightings), 2))
-    gain_evidence = np.zeros_like(old.gain_evidence)
-    shape_scores = np.zeros((len(sightings), len(SHAPES), len(_RESCALINGS)))
-    for source, sighting in enumerate(sightings):
-        heard = sighting.sensors[sighting.matcher.gains.heard]
-        if len(heard) < 2:
-            continue
-        match = sighting.matcher.match(sighting.basis)
-        eta_evidence[source] = _eta_evidence(sighting, match.eta, match.eta_variance)
-        proposal = np.log(sighting.weights) - sighting.drawn_by
-        shape_scores[source] = _score_shapes(shadowing, sighting, proposal, links)
-        assumed = ReceiverGains(*(part[heard] for part in old.receivers(source)))
-        gain_evidence[source][:, heard] = _gain_evidence(sighting, match.eta, assumed)
+    evidence = call_each(_fine_evidence, tasks, search.n_workers, LEAST_SOURCES)
+    return _pool(old.environment, evidence, floors, search.links)
+
+
+def _seek_evidence(carriers: dict[int, Carrier], old: Beliefs, search: Search) -> list[_Evidence]:
+    """Locate some sources, given by their numbers, and return what each then says."""
+    likelihoods = [old.likelihood(each, search.links, r) for r, each in carriers.items()]
+    posteriors = search.posteriors([[each] for each in likelihoods])[0]
+    return [
+        _evidence(likelihood, posterior.thinned(), old, source, search.links)
+        for source, likelihood, posterior in zip(carriers, likelihoods, posteriors, strict=True)
+    ]
+
+
+def _fine_evidence(
+    carrier: Carrier, sample: Posterior, old: Beliefs, source: int, links: Links
+) -> _Evidence:
+    likelihood = old.likelihood(carrier, links, source, coarse=False)
+    return _evidence(likelihood, sample, old, source, links)
+
+
+def _evidence(
+    likelihood: Likelihood, sample: Posterior, old: Beliefs, source: int, links: Links
+) -> _Evidence:
+    """Weigh a source at a `sample` of its places, with a likelihood that `old` made."""
+    heard = likelihood.sensors[likelihood.matcher.gains.heard]
+    gains = np.zeros(old.total_evidence.shape)
+    if len(heard) < 2:
+        return _Evidence((0.0, 0.0), gains, np.zeros((len(SHAPES), len(_RESCALINGS))))
+    sighting = Sighting(*likelihood, likelihood.basis(sample, links), sample.weights)
+    match = sighting.matcher.match_heard(sighting.basis)
+    means, variances = old.receivers(source)
+    assumed = ReceiverGains(means[heard], variances[heard])
+    gains[:, heard] = _gain_evidence(sighting, match.eta, assumed)
+    proposal = np.log(sample.weights) - sample.traits.log_likelihood
+    shapes = _score_shapes(old.environment.shadowing, sighting, proposal, links)
+    return _Evidence(_eta_evidence(sighting, match.eta, match.eta_variance), gains, shapes)
+
+
+def _pool(old: Environment, evidence: Sequence[_Evidence], floors: Array, links: Links) -> Beliefs:
+    """Sum what the sources say into new beliefs."""
+    eta_evidence, gain_evidence, shape_scores = map(np.array, zip(*evidence, strict=True))
     total = gain_evidence.sum(axis=0)
-    shadowing, shapes = _weigh_shapes(shadowing, shape_scores, links.extent)
-    environment = Environment(shadowing, eta_prior, eta_evidence, fit_receiver_prior(floors, total))
+    shadowing, shapes = _weigh_shapes(old.shadowing, shape_scores, links.extent)
+    receivers = fit_receiver_prior(floors, total)
+    environment = Environment(shadowing, old.eta_prior, eta_evidence, receivers)
     return Beliefs(environment, gain_evidence, total, shapes)
 
 

@@ -67,14 +67,17 @@ def _blur(places: np.ndarray, weights: Array) -> float:
 
 def krige_source(
     carrier: Carrier,
-    posterior: Posterior,
+    sample: Posterior,
     links: Links,
     beliefs: Beliefs,
     source: int,
     lambda_p: float,
 ) -> tuple[SourceField, Array]:
-    """Build a source's field, and estimate its local mean log gain at every sensor, ``(N,)``."""
-    places, weights = posterior.thinned(FIELD_PLACES)[:2]
+    """Build a source's field, and estimate its local mean log gain at every sensor, ``(N,)``.
+
+    The `sample` is its posterior, thinned to `FIELD_PLACES`.
+    """
+    places, weights = sample.places, sample.weights
     everywhere = links.basis(places)
     if blur := _blur(places, weights):
         everywhere = np.minimum(everywhere, -np.log(blur))
@@ -89,11 +92,11 @@ def krige_source(
     heights = _heights(matcher, everywhere[cells], links, blur * np.sqrt(FIELD_PLACES))
     everywhere = level_off(everywhere, heights)
     basis = everywhere[cells]
-    eta = matcher.match(basis).eta
+    eta = matcher.match_heard(basis).eta
     matcher = with_faint_as_values(matcher, basis, eta, weights)
     gains = matcher.gains
     log_power = matcher.log_power(eta * basis)
-    sensors = np.flatnonzero(gains.heard)
+    sensors = gains.heard.nonzero()[0]
     precision = matcher.kriging.plain_precision if sensors.size else np.zeros((0, 0))
     expected = log_power + eta * basis
     coefficients = precision @ (gains.values[:, None] - expected)[sensors]
@@ -112,7 +115,7 @@ def krige_source(
     )
     local_mean, pull = (log_power + eta * everywhere) @ weights, field.coefficients @ weights
     local_mean[cells] += shadowing @ np.bincount(sensors, pull, len(cells))
-    others = np.delete(np.arange(len(everywhere)), cells)
+    others = (np.bincount(cells, minlength=len(everywhere)) == 0).nonzero()[0]
     for first in range(0, len(others), _BLOCK):
         rows = others[first : first + _BLOCK]
         distances = cdist(links.sites[rows], links.sites[field.sensors])
@@ -142,8 +145,8 @@ def _heights(matcher: Matcher, basis: Array, links: Links, spread: float) -> Arr
     below = np.cumsum(weights, axis=0)
     # The height at which `below` reaches each level, interpolated: each step counts in part.
     wanted = np.array([0.5, _HIGH])[:, None, None] * below[-1]
-    passed = np.clip(wanted - below[:-1], 0.0, weights[1:]) / weights[1:]
-    middle, high = heights[0] + np.diff(heights) @ passed
+    passed = (wanted - below[:-1]).clip(0.0, weights[1:]) / weights[1:]
+    middle, high = heights[0] + (heights[1:] - heights[:-1]) @ passed
     return np.sqrt(np.maximum(high**2 - spread**2, middle**2))
 
 

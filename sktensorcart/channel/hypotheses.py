@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array
 from sktensorcart.channel.candidates import Candidates
-from sktensorcart.channel.kriging import Kriging, add_to_diagonal
+from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.links import Links, level_off
 from sktensorcart.channel.matching import LEAST_ETA, Exponent, weigh_perturbation
 from sktensorcart.channel.posterior import Likelihood
@@ -52,7 +52,7 @@ class Hypotheses:
             apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
             self._faint_shares = 1 / shape_covariances(apart, [shapes.best], 1.0)[0].sum(axis=1)
         gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
-        kriging = Kriging(add_to_diagonal(covariances, gains.variances))
+        kriging = Kriging(covariances, gains.variances)
         self._precisions, self._values = kriging.precision, gains.values - gains.values[0]
         self._pulls = self._precisions @ self._values
         heights, height_chances = height_choices(links)

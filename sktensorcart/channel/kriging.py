@@ -23,7 +23,9 @@ class Kriging:
     Parameters
     ----------
     covariance : ndarray of shape (..., n, n)
-        Of the values, their errors included. Leading axes hold alternatives, solved together.
+        Of the values. Leading axes hold alternatives, solved together.
+    errors : ndarray of shape (n,), optional
+        The variances of independent errors that `covariance` does not include.
     zero_mean : bool, default=False
         Whether the mean is known to be zero instead.
 
@@ -39,9 +41,13 @@ class Kriging:
         The restricted log likelihood is ``-chi_square / 2 - log_norm``, up to a constant.
     """
 
-    def __init__(self, covariance: Array, zero_mean: bool = False) -> None:
+    def __init__(
+        self, covariance: Array, errors: Array | None = None, zero_mean: bool = False
+    ) -> None:
         shape, size = covariance.shape, covariance.shape[-1]
         self._whiteners = np.array(covariance, float, order="C").reshape(-1, size, size)
+        if errors is not None:
+            self._whiteners.reshape(-1, size * size)[:, :: size + 1] += errors
         for index in range(len(self._whiteners)):
             dtrtri(_factorise(self._whiteners[index]), overwrite_c=1)
         contrast, rows = _estimate_mean(self._whiteners, zero_mean)

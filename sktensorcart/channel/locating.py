@@ -107,7 +107,7 @@ def locate_sources(
         for source in sources:
             part, index = carriers[source].without(-log_share, 0.0), bundle_of[source]
             likelihood = placed.beliefs.likelihood(part, search.links, index, lambda_p)
-            power = _power(likelihood, spot.posterior, search.links, placed.beliefs)
+            power = _power(likelihood, spot.pinned, search.links, placed.beliefs)
             reading = _Reading(source, gains[:, source] * np.exp(log_share), part, part, index)
             located.append(spot.locate(reading, power, placed.beliefs, search.links, lambda_p))
     return sorted(located, key=lambda each: each.component), placed.beliefs.environment
@@ -126,7 +126,8 @@ class _Reading(NamedTuple):
 class _Spot(NamedTuple):
     """Where the sources of one site stand."""
 
-    posterior: Posterior
+    sample: Posterior  # of `FIELD_PLACES`
+    pinned: Posterior  # the same, or only the grid point if they may well stand on one
     grid_index: int
     position: Array | None
     covariance: Array | None
@@ -139,18 +140,20 @@ class _Spot(NamedTuple):
             outside = search.region.is_outside(cautious.places)
             posterior = cautious.reweighted(_ALL_OUTSIDE**outside)
         position, covariance = _moments(posterior, cautious, links)
-        point = posterior.grid_index
-        if point is None:
+        sample = pinned = posterior.thinned(FIELD_PLACES)
+        if (point := posterior.grid_index) is None:
             assert position is not None and links.grid is not None
             point = int(cdist(position[None], links.grid).argmin())
-        return cls(posterior, point, position, covariance, site)
+        else:
+            pinned = posterior.reweighted(posterior.grid_points == point).thinned(FIELD_PLACES)
+        return cls(sample, pinned, point, position, covariance, site)
 
     def locate(
         self, reading: _Reading, power: float, beliefs: Beliefs, links: Links, lambda_p: float
     ) -> Location:
         component, gains, carrier, pooled, bundle = reading
-        posterior, point, position, covariance, site = self
-        field, local_mean = krige_source(pooled, posterior, links, beliefs, bundle, lambda_p)
+        sample, _, point, position, covariance, site = self
+        field, local_mean = krige_source(pooled, sample, links, beliefs, bundle, lambda_p)
         received = received_gains(gains, carrier, local_mean, beliefs, bundle, lambda_p)
         return Location(point, power, received, position, covariance, field, site, component)
 
@@ -164,7 +167,7 @@ def _whole(
         spot = _Spot.of(cautious, search, site, several=len(placed.sites) > 1)
         for index in indices:
             bundle = placed.bundles[index]
-            power = _power(placed.likelihoods[index], spot.posterior, links, beliefs)
+            power = _power(placed.likelihoods[index], spot.pinned, links, beliefs)
             for member, r in enumerate(placed.groups[index]):
                 reading = _Reading(r, gains[:, r], carriers[r], bundle.member(member), index)
                 own = float(power * np.exp(bundle.levels[member]))
@@ -172,11 +175,8 @@ def _whole(
     return [located[source] for source in range(len(carriers))]
 
 
-def _power(likelihood: Likelihood, posterior: Posterior, links: Links, beliefs: Beliefs) -> float:
+def _power(likelihood: Likelihood, sample: Posterior, links: Links, beliefs: Beliefs) -> float:
     """Return a power in the unit of the model gains, under the common exponent."""
-    if (point := posterior.grid_index) is not None:
-        posterior = posterior.reweighted(1.0 * (posterior.grid_points == point))
-    sample = posterior.thinned(FIELD_PLACES)
     basis = likelihood.basis(sample, links)
     eta = np.full(len(sample.weights), beliefs.environment.exponent().mean)
     matcher = with_faint_as_values(likelihood.matcher, basis, eta, sample.weights)

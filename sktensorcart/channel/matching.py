@@ -6,7 +6,7 @@ import numpy as np
 
 from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.channel.kriging import Kriging, add_to_diagonal
+from sktensorcart.channel.kriging import Kriging
 from sktensorcart.channel.vectorised import log_faint_likelihood
 
 _HEARD = 3.0  # standard errors
@@ -81,9 +81,7 @@ class Matcher:
             self.power_variance = np.ones(1)
             return
         heard, faint = self._heard, self._faint
-        self.kriging = kriging = Kriging(
-            add_to_diagonal(_block(covariance, heard, heard), gains.variances[heard])
-        )
+        self.kriging = kriging = Kriging(_block(covariance, heard, heard), gains.variances[heard])
         self.power_variance, self._values = kriging.mean_variance, gains.values[heard]
         self._contrast = kriging.contrast.reshape(-1, len(heard), len(heard))
         self._statistics = (
@@ -108,6 +106,13 @@ class Matcher:
 
     def match(self, basis: Array) -> Match:
         """Score places from which the log gains would be ``eta * basis``, ``(N, M)``."""
+        match = self.match_heard(basis)
+        if self._heard.size and self._faint.size:
+            match.log_likelihood[...] += self.faint_log_likelihood(basis, match.eta)
+        return match
+
+    def match_heard(self, basis: Array) -> Match:
+        """Like `match`, without the faint sensors, which only add to the log likelihood."""
         prior, spread = self.exponent
         if not self._heard.size:
             zero = np.zeros(basis.shape[1])
@@ -115,8 +120,6 @@ class Matcher:
         slope = self.at_heard(basis)
         table = _regress(slope, self._contrast @ slope, *self._statistics, prior, spread)
         table = table.reshape(len(table), *self.covariance.shape[:-2], slope.shape[1])
-        if self._faint.size:
-            table[0] += self.faint_log_likelihood(basis, table[3])
         return Match(table[0], table[1], table[2], table[3], table[4])  # faster than unpacking
 
     def faint_log_likelihood(self, basis: Array, eta: Array, shares: Array | None = None) -> Array:
@@ -155,9 +158,9 @@ def weigh_perturbation(gains: LogGains, covariance: Array, weight: float) -> tup
 
 
 def _block(matrices: Array, rows: Indices, columns: Indices) -> Array:
-    """Copy some rows and columns, each in ascending order, of square matrices."""
+    """Return some rows and columns, each in ascending order, of square matrices."""
     if len(rows) == matrices.shape[-1]:
-        return matrices.copy()
+        return matrices
     return matrices.take(rows, -2).take(columns, -1)
 
 

@@ -63,16 +63,9 @@ def place_carriers(
     if (learn or start is None) and _is_stale(beliefs, bundles, likelihoods, posteriors):
         # The map needs the environment that suits these positions and heights.
         site_of = {index: site for site, indices in enumerate(sites) for index in indices}
-        beliefs = update_beliefs(
-            beliefs,
-            [
-                beliefs.likelihood(each.member(0), links, r, coarse=False)
-                for r, each in enumerate(bundles)
-            ],
-            [posteriors[site_of[index]] for index in range(len(bundles))],
-            floors,
-            links,
-        )
+        by_bundle = [posteriors[site_of[index]] for index in range(len(bundles))]
+        leading = [bundle.member(0) for bundle in bundles]
+        beliefs = update_beliefs(beliefs, leading, by_bundle, floors, search)
     by_site = [[likelihoods[index] for index in site] for site in sites]
     posteriors = _with_like_powers(posteriors, by_site, links, beliefs.environment.exponent().mean)
     return Placement(groups, bundles, likelihoods, sites, posteriors, beliefs, floors)

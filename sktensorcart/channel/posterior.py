@@ -146,6 +146,11 @@ class Search:
             self.among = Region(links.sites, grid)
             self.region = Region(links.sites, None, far=True) if grid is None else self.among
 
+    @property
+    def is_joint(self) -> bool:
+        """Whether sites must be located together, to decide if they all stand on the grid."""
+        return self.links.table is None and self.links.grid_given
+
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""
         return cost(_CELLS_PER_SENSOR * min(len(self.links.sites), LOCATING_CELLS), n_searches)
@@ -161,7 +166,7 @@ class Search:
         else:
             found = [self._on_table(site) for site in sites]
         free, evidence = [each[0] for each, _ in found], np.array([each[0] for _, each in found])
-        if self.links.table is not None or not self.links.grid_given:
+        if not self.is_joint:
             return free, evidence
         on_grid = np.array([each[1] for _, each in found])
         # Either all sources stand on the grid or none does; the data say which.
