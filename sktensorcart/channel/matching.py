@@ -78,7 +78,7 @@ class Matcher:
         self.gains, self.covariance, self.exponent = gains, covariance, exponent
         self._heard, self._faint = gains.heard.nonzero()[0], gains.faint.nonzero()[0]
         if not self._heard.size:
-            self.power_variance = np.ones(1)
+            self.power_variance: Array = np.ones(1)
             return
         heard, faint = self._heard, self._faint
         self.kriging = kriging = Kriging(_block(covariance, heard, heard), gains.variances[heard])

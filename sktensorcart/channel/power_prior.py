@@ -31,7 +31,7 @@ def power_factors(
     variances : sequence of float
         For each source, the variance of the log power once the place is known.
     """
-    means = [weight @ power for weight, power in zip(weights, log_powers, strict=True)]
+    means = [float(weight @ power) for weight, power in zip(weights, log_powers, strict=True)]
     levels = median(means) + _OFFSETS
     totals = _SPREADS[:, None] ** 2 + np.array(variances)[:, None, None]
     by_gap = np.exp(-0.5 * np.square(_OFFSETS - _OFFSETS[0]) / totals) / np.sqrt(totals)

@@ -29,7 +29,7 @@ def _scaled_tail(ratio: Array) -> Array:
 _EXP_SERIES = tuple(1 / float(factorial(power)) for power in range(1, 13))  # of expm1(x) / x
 _LOG_SERIES = tuple(2 / (2 * power + 1) for power in range(12))  # of 2 artanh(x) / x, in x**2
 _TAIL_FIT = Chebyshev.interpolate(_scaled_tail, 11, [0.0, _TAIL_END / (_TAIL_END + _TAIL_MIDDLE)])
-_TAIL_SERIES = tuple(_TAIL_FIT.convert(kind=Polynomial).coef.tolist())  # good to nine digits
+_TAIL_SERIES = tuple(map(float, _TAIL_FIT.convert(kind=Polynomial).coef))  # good to nine digits
 
 
 def exp(values: Array) -> Array:
