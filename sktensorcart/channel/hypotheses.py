@@ -51,9 +51,12 @@ class Hypotheses:
             # These are scored one by one, so those that share their shadowing share one vote.
             apart = links.distances_among(plain.sensors[gains.faint]) / links.extent
             self._faint_shares = 1 / shape_covariances(apart, [shapes.best], 1.0)[0].sum(axis=1)
-        gains, covariances = weigh_perturbation(gains.take(gains.heard), covariances, weight)
-        kriging = Kriging(covariances, gains.variances)
-        self._precisions, self._values = kriging.precision, gains.values - gains.values[0]
+        gains, covariances = weigh_perturbation(gains, covariances, weight)
+        kriging, values = (
+            Kriging(covariances, gains.variances[gains.heard]),
+            gains.values[gains.heard],
+        )
+        self._precisions, self._values = kriging.precision, values - values[0]
         self._pulls = self._precisions @ self._values
         heights, height_chances = height_choices(links)
         self._ceilings = level_off(np.full(len(heights), np.inf), heights)

@@ -175,15 +175,6 @@ class Search:
         mixed = [_mix(on, off, share) for (off, on), _ in found]
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
 
-    def glance(self, scorer: Scorer) -> float:
-        """Return the best log likelihood among the places from which a far search starts.
-
-        A table has no coarse places to spare a search with, so there it is infinite.
-        """
-        if self.links.table is not None:
-            return np.inf
-        return float(scorer.score(self._starts[self.region])[:, 0].max())
-
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
         return _joint_scores(site, Candidates(places, self.links))
 

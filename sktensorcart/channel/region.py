@@ -21,6 +21,7 @@ _FRINGES = 2.5  # past so many, hardly a source that stands among the sensors is
 _FAR_CELLS = 12  # along each side of a box twice as wide as the margins
 _BEAM = 16
 _MAX_DEPTH = 16
+_NEGLIGIBLE = -40.0  # the log of a share of the posterior that rounding would lose
 _FINE_ENOUGH = 0.1  # largest share of the posterior in one cell
 
 
@@ -204,7 +205,7 @@ def _split_likeliest(
     for m in range(n_cells):
         # The slack lets cells that tie by symmetry be split together.
         whole[m] = not mass[m] >= best[-1] - 1e-7
-        weight = np.exp(mass[m] - peak)
+        weight = np.exp(mass[m] - peak) if mass[m] - peak > _NEGLIGIBLE else 0.0
         rest += weight if whole[m] else 0.0
         split += 0.0 if whole[m] else weight
         n_split += not whole[m]

@@ -42,12 +42,12 @@ class Branch(NamedTuple):
 def alike_branches(carriers: Sequence[Carrier]) -> list[Branch]:
     """Cluster the carriers for as long as their gains are proportional to within a few dB."""
     branches = [Branch([source], ()) for source in range(len(carriers))]
-    if len(carriers) < 2:
+    if len(carriers) < 2 or (misfits := _pair_misfits(carriers)).min() >= 1:
         return branches
     strength = [(each.gains.heard.sum(), each.gains.scores.sum()) for each in carriers]
     freedom = max(float(median(heard for heard, _ in strength)) - 1, 1.0)
     kept = {source: source for source in range(len(carriers))}
-    tree = linkage(_pair_misfits(carriers), "average")
+    tree = linkage(misfits, "average")
     for node, (first, second, misfit, size) in enumerate(tree, len(carriers)):
         # The worst of many carriers strays further than the one of a pair.
         limit = 1 + np.sqrt(2 * np.log(size / 2) * 2 / freedom)

@@ -23,9 +23,6 @@ _STEADY_ODDS, _SWITCHING_ODDS = 0.1, 0.001
 _FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
-# How far a new source's log evidence may pass its score at the best of the coarse cells. Being a
-# mean over all places, it is usually 2 to 4 below that.
-_OVERLOOKED = 2.0
 _SENSORS_EACH = 3  # a source has a place and a power
 _MOST_PARTS = 8
 _MOST_SWEEPS = 4
@@ -102,14 +99,12 @@ def _explain(
     ladder: list[_Explanation] = []
     for count, odds in enumerate(log_odds, 1):
         yield search.cost(1)
-        # Every fit pays for trying a second source, so that one must be likely as it stands.
-        needed = -np.log(count + 1) - odds - _PROMISING * (count > 1)
         scorer = gains.given_others(mixture, count)
-        if count == 1 and search.glance(scorer) - scorer.without() + _OVERLOOKED < needed:
+        (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
+        # Every fit pays for trying a second source, so that one must be likely as it stands.
+        if evidence - scorer.without() + np.log(count + 1) + odds + _PROMISING * (count > 1) < 0:
             break
-        grown, _, _, gain = _move(scorer, count, search)
-        if gain < needed:
-            break
+        grown = _move(scorer, count, posterior, search)[0]
         ladder = ladder or [(yield from _settle(gains, mixture, search))]
         ladder.append((yield from _settle(gains, grown, search)))
         mixture = ladder[-1].mixture
@@ -126,19 +121,12 @@ def _explain(
 
 
 def _move(
-    scorer: OneOfSeveral, source: int, search: Search
-) -> tuple[Mixture, Posterior, float, float]:
-    """Put a source at its likeliest place, given the others.
-
-    Also returns its posterior, the log of the share of the prior that this fills, and the log
-    evidence for there being such a source at all.
-    """
-    (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
+    scorer: OneOfSeveral, source: int, posterior: Posterior, search: Search
+) -> tuple[Mixture, float]:
+    """Put a source at its likeliest place, given the others; also return its score there."""
     place = posterior.places[[_mode(posterior)]]
     (score,), (log_power,) = scorer.match(Candidates(place, search.links))
-    moved = scorer.mixture.with_source(source, place, log_power)
-    need = evidence - scorer.without() if len(moved.places) > 1 else np.inf
-    return moved, posterior, evidence - score, need
+    return scorer.mixture.with_source(source, place, log_power), score
 
 
 def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> Steps[_Explanation]:
@@ -150,10 +138,11 @@ def _settle(gains: SummedGains, mixture: Mixture, search: Search) -> Steps[_Expl
         posteriors, needs, volume = [], [], gammaln(count + 1)  # the sources come in any order
         for source in range(count):
             scorer = gains.given_others(mixture, source)
-            mixture, posterior, filled, need = _move(scorer, source, search)
+            (posterior,), (anywhere,) = search.posteriors([[scorer]], far=True)
+            mixture, at_mode = _move(scorer, source, posterior, search)
             posteriors.append(posterior.reweighted(1.0))
-            needs.append(need)
-            volume += filled
+            needs.append(anywhere - scorer.without() if count > 1 else np.inf)
+            volume += anywhere - at_mode  # the share of the prior that the posterior fills
         mixture, evidence = gains.refit(mixture)
         if evidence + volume < last + _SETTLED:
             break
