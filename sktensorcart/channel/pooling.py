@@ -38,7 +38,8 @@ def _halve_cells(places: Matrix, nearness: Vector, n_cells: int) -> Indices:
     starts[0], stops[0], largest = 0, len(places), 0
     for new in range(1, n_cells):
         for cell in (largest, new - 1):  # the two that have changed
-            widest, total, first = -1.0, 0.0, len(places)
+            widest, total, first = 0.0, 0.0, len(places)
+            axes[cell], cuts[cell] = 0, np.inf
             for axis in range(places.shape[1]):
                 low, high = np.inf, -np.inf
                 for i in range(starts[cell], stops[cell]):
