@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sktensorcart._compiled import Matrix, Vector, compiled
 from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.channel.carriers import Carrier
@@ -185,28 +184,13 @@ def _power(likelihood: Likelihood, sample: Posterior, links: Links, beliefs: Bel
     return float(np.exp(sample.weights @ log_power)) / (links.scale if links.table is None else 1.0)
 
 
-@compiled
-def _spatial_median(places: Matrix, weights: Vector, mean: Vector) -> Array:
-    """Return a smoothed spatial median, which a long, faint tail drags less than the `mean`."""
-    n_places, n_dims = places.shape
-    centre, pulls, core = np.empty(n_dims), np.empty(n_places), 0.0
-    for axis in range(n_dims):
-        centre[axis] = mean[axis]
-        for m in range(n_places):
-            core += _CORE**2 * weights[m] * (places[m, axis] - mean[axis]) ** 2
+def _centre(places: Array, weights: Array) -> Array:
+    """Return a smoothed spatial median, which a long, faint tail drags less than a mean."""
+    centre, axes = weights @ places, np.ascontiguousarray(places.T)
+    core = _CORE**2 * weights @ np.square(axes - centre[:, None]).sum(axis=0)
     for _ in range(_MEDIAN_STEPS if core else 0):
-        total = 0.0
-        for m in range(n_places):
-            square = core
-            for axis in range(n_dims):
-                square += (places[m, axis] - centre[axis]) ** 2
-            pulls[m] = weights[m] / np.sqrt(square)
-            total += pulls[m]
-        for axis in range(n_dims):
-            moment = 0.0
-            for m in range(n_places):
-                moment += pulls[m] * places[m, axis]
-            centre[axis] = moment / total
+        pulls = weights / np.sqrt(core + np.square(axes - centre[:, None]).sum(axis=0))
+        centre = axes @ pulls / pulls.sum()
     return centre
 
 
@@ -221,7 +205,6 @@ def _moments(
     if links.table is not None:
         # A table says nothing of places between its columns.
         places, variances = links.grid[places], links.cell_sides**2 / 12
-    likely = places if posterior is cautious else posterior.places
-    centre = _spatial_median(likely, posterior.weights, posterior.weights @ likely)
+    centre = _centre(places if posterior is cautious else posterior.places, posterior.weights)
     centred = places - centre
     return centre, (centred.T * weights) @ centred + np.diag(variances)
