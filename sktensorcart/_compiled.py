@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from inspect import signature
+from pickle import UnpicklingError
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
 
 import numba
@@ -47,23 +48,27 @@ def compiled(loop: Function) -> Function:
     """
     hints = [each.annotation for each in signature(loop).parameters.values()]
     types = tuple(map(_numba_type, hints))
-    inputs = [get_origin(hint) is Annotated and not _is_written(hint) for hint in hints]
-    dtypes = [get_args(hint)[1] if read else None for hint, read in zip(hints, inputs, strict=True)]
+    inputs = [
+        (place, np.dtype(get_args(hint)[1]))
+        for place, hint in enumerate(hints)
+        if get_origin(hint) is Annotated and not _is_written(hint)
+    ]
     options = {"nogil": True, **_OPTIONS}
     try:
         machine_code = numba.njit([types], cache=True, **options)(loop)
-    except (RuntimeError, OSError):  # no folder can be written to, or the disk is full
+    except (RuntimeError, OSError, EOFError, UnpicklingError):  # no folder, no room, or damage
         _warn_of_no_cache()
         machine_code = numba.njit([types], **options)(loop)
-    if (
-        machine_code is not loop and machine_code.stats.cache_misses
-    ):  # it is under NUMBA_DISABLE_JIT
+    # With NUMBA_DISABLE_JIT set, the loop comes back as it is.
+    if machine_code is not loop and machine_code.stats.cache_misses:
         _explain_the_wait()
 
     @wraps(loop)
     def converting(*arguments: Any) -> Any:
-        pairs = zip(arguments, dtypes, strict=True)
-        return machine_code(*[np.ascontiguousarray(x, dtype) if dtype else x for x, dtype in pairs])
+        converted = list(arguments)
+        for place, dtype in inputs:
+            converted[place] = np.ascontiguousarray(converted[place], dtype)
+        return machine_code(*converted)
 
     return cast(Function, converting)
 
@@ -77,8 +82,8 @@ def helper(function: Function) -> Function:
 @cache
 def _warn_of_no_cache() -> None:
     warnings.warn(
-        "sktensorcart cannot store its compiled loops, so every import compiles them again. "
-        "Set the environment variable NUMBA_CACHE_DIR to a folder that can be written to.",
+        "sktensorcart cannot store or read its compiled loops, so every import compiles them "
+        "again. Set the environment variable NUMBA_CACHE_DIR to a new folder that can be written.",
         stacklevel=3,
     )
 
