@@ -59,18 +59,32 @@ def consecutive_groups(n_slots: int) -> Indices:
 
 def similar_groups(features: Array, n_groups: int) -> Indices:
     """Label slots, ``(T, features)``, by farthest-first clustering: rare states get a group."""
-    labels = np.zeros(len(features), dtype=np.intp)
-    nearest = np.square(features - features[0]).sum(axis=1)
-    for group in range(1, n_groups):
-        centre = nearest.argmax()
-        if nearest[centre] == 0:
-            break
-        distance = np.square(features - features[centre]).sum(axis=1)
-        labels[distance < nearest] = group
-        np.minimum(nearest, distance, out=nearest)
+    labels = _farthest_first(features.T, n_groups)
     # Number the groups in order of time, so that a burst covers neighbouring groups.
     mean_times = group_means(np.arange(len(labels))[:, None], labels)[:, 0]
     return np.argsort(np.argsort(mean_times, kind="stable"))[labels]
+
+
+@compiled
+def _farthest_first(features: Matrix, n_groups: int) -> Indices:
+    n_features, n_slots = features.shape
+    labels, nearest, distance = np.empty(n_slots, np.intp), np.empty(n_slots), np.empty(n_slots)
+    centre = 0
+    for group in range(n_groups):
+        for t in range(n_slots):
+            distance[t] = 0.0
+        for i in range(n_features):
+            middle = features[i, centre]
+            for t in range(n_slots):
+                distance[t] += (features[i, t] - middle) ** 2
+        centre = 0
+        for t in range(n_slots):
+            if group == 0 or distance[t] < nearest[t]:
+                labels[t], nearest[t] = group, distance[t]
+            centre = t if nearest[t] > nearest[centre] else centre
+        if not nearest[centre] > 0:
+            break
+    return labels
 
 
 def group_means(values: np.ndarray, labels: Indices) -> Array:
