@@ -33,6 +33,8 @@ MAX_SOURCES = 32  # in one piece of the band
 _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 _NOISE_FIT = 0.75  # prices: a start that promises less may be noise
 _WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
+_START_MISFIT = 0.01  # relative variance: no start is right to better than 10%
+_MAX_SETTLINGS = 10
 
 
 class Fit(NamedTuple):
@@ -70,8 +72,14 @@ class Counter:
         return Fit(step, noise)
 
     def settle(self, model: Components, noise: Noise) -> Fit:
-        """Refit a changed model, and then its noise."""
-        return self.refit(self.refit(model, noise).model)
+        """Refit a changed model, and then its noise for as long as that was mostly misfit."""
+        old = self._started(model, noise)
+        for _ in range(_MAX_SETTLINGS):
+            fit = self.refit(old.model)
+            if (fit.step.strength <= 2 * old.step.strength).all():
+                break
+            old = fit
+        return fit
 
     def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
         """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
@@ -105,12 +113,16 @@ class Counter:
                 best = propose_burst(fit.model, *self._unexplained(fit))
             if best.evidence < 0.5:  # not even noise is left to fit
                 best = best._replace(model=fit.model.add(*map(np.zeros, self.means.power.shape)))
-            fit = self._purer(self.refit(best.model, fit.noise))
+            fit = self._purer(self._started(best.model, fit.noise))
         # Slow fading rewards mixtures, which must therefore pay as a further source would.
         if (channels := one_per_channel(fit.model)) is not None:
             plain = self.settle(channels, fit.noise)
             return plain if self._evidence(plain.model, fit) < 1 else fit
         return fit
+
+    def _started(self, model: Components, noise: Noise) -> Fit:
+        """Refit a start. Held to a noise near 0, it would shrink to lie under every reading."""
+        return self.refit(model, noise._replace(fading=max(noise.fading, _START_MISFIT)))
 
     def _evidence(self, simpler: Components, fit: Fit, plain: bool = False) -> float:
         return evidence(self.means, simpler, fit.model, fit.noise, plain=plain)
@@ -134,9 +146,10 @@ class Counter:
             trial = self._without_weak(self.settle(parted, fit.noise))
             if trial.model.rank > fit.model.rank:
                 return trial
-        # Starts in noise promise under half the price. But what passes for fading now may be two
-        # sources in one, which hides their promise.
-        least = price(self.means) * max(0.45 - 5 * fit.noise.fading, 0.05)
+        # Starts in noise promise under half the price. But what passes for fading or misalignment
+        # now may be two sources in one, which hides their promise.
+        hidden = 5 * fit.noise.fading + 2 * fit.noise.tuning + fit.noise.timing
+        least = price(self.means) * max(0.45 - hidden, 0.05)
         for proposal in self._proposals(fit):
             if proposal.evidence < least:
                 break

@@ -11,6 +11,7 @@ from sktensorcart.solvers.separation.model import (
     Components,
     column_peaks,
     extent,
+    median,
     novelty,
     quantile,
     ratio,
@@ -31,6 +32,9 @@ def evidence(
 
     With `plain`, links are allowed only the fading that the `noise` shows.
     """
+    if noise.drift:  # it is relative to this model's floor; the simpler one's may hold a source
+        share = median(ratio(model.level, simpler.level)[simpler.level > 0])
+        noise = noise._replace(drift=noise.drift * min(share, 1.0) ** 2)
     signals = simpler.signal(), model.signal()
     excess = means.power - simpler.floor[:, :, None], means.power - model.floor[:, :, None]
     spilt = misalignment(means, model, noise.tuning, noise.timing)

@@ -17,6 +17,7 @@ from sktensorcart.solvers.separation.variance import (
 
 _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 _MOST_MISALIGNED = np.array([0.5, 4.0])  # tuning and timing; more would swallow sources next door
+_MOST_FADING = 4.0  # to start from; a larger relative misfit is a source not yet found
 _CLAMPED = 0.02  # of a signal's relative variance: the least that a floor has
 _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
@@ -62,6 +63,8 @@ def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
         factors[0] = min(factors[0] if heard else 1.0, most_relative(quiet))
         np.minimum(factors[3:], _MOST_MISALIGNED, out=factors[3:])
     relative, fading, flicker, tuning, timing = factors.tolist()
+    # The descent crawls if a source's middle outweighs its edges without bound.
+    fading = max(fading, min(tuning + timing, 0.1) / 100)
 
     drift = 0.0
     if n_bins > 1 and relative:
@@ -164,7 +167,7 @@ def _guess_links(
         return np.zeros(4)
     terms, squares = terms[1:5].reshape(4, -1).take(where, 1), squares.take(where)
     total, usual = (median(x / terms[0]) for x in (squares / _MEDIAN_OF_SQUARE, noise.take(where)))
-    links = max(total - usual, usual / 25)  # from 0 the iteration could not rise
+    links = max(min(total - usual, _MOST_FADING), usual / 25)  # from 0 it could not rise
     paired = paired & loud & (later.counts > 0) & (later.signal > cells.signal / 3)
     where = paired.ravel().nonzero()[0]
     now, then = (x.residual.take(where) / x.signal.take(where) for x in (cells, later))
