@@ -88,6 +88,11 @@ def test_a_is_one_sparse_and_the_reported_objective_never_rises(solver, scene, r
 @example(seed=6772, rank=2, dense=True, missing=0.2)
 @example(seed=4326, rank=2, dense=True, missing=0.2)
 @example(seed=5986, rank=2, dense=False, missing=0.2)
+@example(seed=165, rank=2, dense=False, missing=0.2)  # the first start overlaps silent cells
+@example(seed=20, rank=3, dense=False, missing=0.0)
+@example(seed=188, rank=2, dense=False, missing=0.2)  # one bin and one slot apart
+@example(seed=178, rank=2, dense=True, missing=0.0)  # a source passes for a drifting floor
+@example(seed=3008, rank=3, dense=True, missing=0.0)  # no source pays until all are fitted
 def test_noiseless_sources_come_back_exactly(solver, dense, missing, seed, rank):
     scene = plant(seed, rank=rank, dense=dense, missing=missing)
     # The paper's penalties bias the factors even without noise.

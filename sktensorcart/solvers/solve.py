@@ -129,10 +129,15 @@ def locate_found(
             floor_levels=np.median(reader.floor, axis=1),
             sharing=Sharing(found.steady, spare, reader.noise.fading),
         )
-        if rank is None or len(located) >= rank:
+        if rank is None:
             return found, located, environment
-        # Guesses change the gains a little, and may undo a split.
-        found = yield from found.with_guesses(count + rank - len(located))
+        # Sources that the search took for one have gains that split, but they differ in more.
+        if len(located) > count and (band := (yield from found.band.retried(rank))):
+            found = yield from Found.of(band, count, found.floor)
+        elif len(located) < rank:  # guesses change the gains a little, and may undo a split
+            found = yield from found.with_guesses(count + rank - len(located))
+        else:
+            return found, located, environment
 
 
 def solve_as_published(

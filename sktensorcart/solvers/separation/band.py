@@ -57,6 +57,14 @@ class Band:
             tasks.append((part, start, ceiling, True))
         return replace(self, searches=(yield from _search_each(tasks, self.settings)))
 
+    def retried(self, rank: int) -> Steps[Self | None]:
+        """Return the band with more proven sources, if a start from `rank` of them proves more."""
+        if len(self.searches) > 1:  # a rank says nothing of any one piece
+            return None
+        (old,) = self.searches
+        new = yield from old.retried(self.settings, rank)
+        return replace(self, searches=[new]) if new.fit.model.rank > old.fit.model.rank else None
+
     def finish(self, rank: int | None, least: int) -> Steps[tuple[Separation, Sources]]:
         """Return from `least` to `rank` sources."""
         limits = (least, rank) if len(self.pieces) == 1 else ()

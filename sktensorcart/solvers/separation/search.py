@@ -61,6 +61,18 @@ class Search:
         in_bands = replace(start, spectra=spectra, baseline=floor / read)
         return cls(means, start, counter, (yield from counter.search(in_bands, limit, last)))
 
+    def retried(self, settings: Settings, rank: int) -> Steps[Self]:
+        """Guess up to `rank` sources, fit them all to the end, and keep those that then pay.
+
+        One at a time, sources that are much alike pass for fading or for receivers out of tune.
+        """
+        n_proven = self.fit.model.rank
+        rank = min(rank, n_proven + _MAX_GUESSES)
+        yield cost(self.counter.means.power.size, 8 * (rank - n_proven))
+        guessed = self.counter.resized(self.fit, rank).model
+        fit = (yield from _polish(self.counter, guessed, settings))[0]
+        return replace(self, fit=(yield from self.counter.search(fit.model, rank, last=True)))
+
     def in_bins(self) -> tuple[Components, Noise]:
         """Return the fit, with each bin given its band's value unless its own is known."""
         model, noise, widths = self.fit.model, self.fit.noise, self.counter.means.widths.astype(int)
@@ -93,16 +105,8 @@ class Search:
         if len(model.spectra) > len(fit.model.spectra):
             # Bands blur a spectrum's edges, which must not bend the gains.
             model = counter.problem(model, noise).step(model, keep_gains=True).model
-        for _ in range(_MAX_POLISHINGS):
-            yield cost(means.power.size, 2)
-            step, noise = counter.refit(model, rounds=1)
-            step, history, converged = yield from counter.problem(step.model, noise).descend(
-                step, settings.max_iter, settings.tol, settings.on_iteration
-            )
-            model = step.model
-            # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
-            if not 1e-6 < history[-1] / means.seen.sum() < 0.2:
-                break
+        (step, noise), history, converged = yield from _polish(counter, model, settings)
+        model = step.model
         yield cost(means.power.size)
         noise = noise._replace(selectivity=selectivity(means, model, noise))
         errors = _gain_errors(step, noise)
@@ -114,6 +118,24 @@ class Search:
             origins, spectra = in_carriers(means, model, noise)
             sources = sources.select(origins)._replace(spectra=spectra).normalised()
         return Finished(sources, _reader(means, model, noise), history, converged)
+
+
+def _polish(
+    counter: Counter, model: Components, settings: Settings
+) -> Steps[tuple[Fit, list[float], bool]]:
+    """Descend to the end; return the fit, the last descent's history and whether it settled."""
+    means = counter.means
+    for _ in range(_MAX_POLISHINGS):
+        yield cost(means.power.size, 2)
+        step, noise = counter.refit(model, rounds=1)
+        step, history, converged = yield from counter.problem(step.model, noise).descend(
+            step, settings.max_iter, settings.tol, settings.on_iteration
+        )
+        model = step.model
+        # On clean data the "noise" was mostly misfit, and shrinks with each polishing.
+        if not 1e-6 < history[-1] / means.seen.sum() < 0.2:
+            break
+    return Fit(step, noise), history, converged
 
 
 def _gain_errors(step: Step, noise: Noise) -> Array:
