@@ -18,6 +18,7 @@ from sktensorcart.solvers.separation.rearranging import (
     one_per_channel,
     purified,
     stands_apart,
+    traded,
     without_source,
 )
 from sktensorcart.solvers.separation.residuals import estimate_noise
@@ -97,7 +98,8 @@ class Counter:
                 break
             rank, fit = fit.model.rank, self._without_weak(self._purer(larger))
             failures += fit.model.rank <= rank
-        return (yield from self._pruned(self._purer(fit))) if last else self._purer(fit)
+        fit = self._purer(fit)
+        return (yield from self._pruned(self._traded(fit))) if last else fit
 
     def resized(self, fit: Fit, rank: int) -> Fit:
         """Drop the least supported sources, or add the best guesses, to reach `rank`."""
@@ -113,7 +115,7 @@ class Counter:
                 best = propose_burst(fit.model, *self._unexplained(fit))
             if best.evidence < 0.5:  # not even noise is left to fit
                 best = best._replace(model=fit.model.add(*map(np.zeros, self.means.power.shape)))
-            fit = self._purer(self._started(best.model, fit.noise))
+            fit = self._traded(self._purer(self._started(best.model, fit.noise)))
         # Slow fading rewards mixtures, which must therefore pay as a further source would.
         if (channels := one_per_channel(fit.model)) is not None:
             plain = self.settle(channels, fit.noise)
@@ -164,6 +166,14 @@ class Counter:
             return fit
         trial = self.refit(model, fit.noise)
         return trial if self._evidence(trial.model, fit, plain=True) < 1 else fit
+
+    def _traded(self, fit: Fit) -> Fit:
+        """Undo a mixture whose misfit passed for receivers out of tune or out of step."""
+        if (model := traded(fit.model)) is None:
+            return fit
+        trial = self.settle(model, fit.noise)
+        # Refitting noise gains under half a price.
+        return trial if self._evidence(fit.model, trial, plain=True) > 0.5 else fit
 
     def _without_weak(self, fit: Fit) -> Fit:
         """Drop the sources that would not pay even if all misfit were white noise."""

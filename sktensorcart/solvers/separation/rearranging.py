@@ -17,6 +17,8 @@ from sktensorcart.solvers.separation.model import (
 _CHANNELS = 12  # fewer bins than this may be separate channels
 _APART = 0.3  # share of a factor that its neighbours' do not span
 _ALIKE = 0.9  # cosine, above which two sources may be mixtures of each other
+_TRADING = (0.7, 0.999)  # cosines: two sources may be mixed, and yet the data can tell
+_WORTH_TRADING = 0.3  # of the source that gains by it
 
 
 def without_source(model: Components, source: int) -> list[Components]:
@@ -86,11 +88,38 @@ def purified(model: Components) -> Components | None:
     ):
         alike = (likeness > _ALIKE) & np.outer(~model.locked, ~model.locked)
         for mixed, pure in 2 * [pair for pair in permutations(range(model.rank), 2) if alike[pair]]:
-            core = distinct[:, pure] > 0.3 * distinct[:, pure].max()
-            amount = min(distinct[core, mixed] / distinct[core, pure], default=0.0)
+            amount = _content(distinct[:, mixed], distinct[:, pure])
             rest = np.maximum(distinct[:, mixed] - amount * distinct[:, pure], 0.0)
             if amount and rest.any():
                 scale = shared[:, mixed].sum() / shared[:, pure].sum()
                 other[:, pure] += amount * scale * other[:, mixed]
                 distinct[:, mixed], changed = rest, True
     return replace(model, gains=gains, spectra=spectra, activity=activity) if changed else None
+
+
+def traded(model: Components) -> Components | None:
+    """Return the other end of the trade that `purified` makes; None if no pair could make it.
+
+    Of two sources in nearly the same slots, one may have taken over the other's share of their
+    common bins, and so a part of its gains. The same goes for nearly the same bins.
+    """
+    gains, best, most = model.gains, None, _WORTH_TRADING
+    for name, shared in (("spectra", model.activity), ("activity", model.spectra)):
+        factor, likeness = getattr(model, name), cosines(shared)
+        pairs = (likeness > _TRADING[0]) & (likeness < _TRADING[1])
+        pairs &= cosines(maximum_filter1d(factor, 3, axis=0)) > 0.01
+        for mixed, pure in np.argwhere(pairs & np.outer(~model.locked, ~model.locked)):
+            amount = _content(gains[:, mixed], gains[:, pure])
+            moved = amount * factor[:, mixed] * shared[:, mixed].sum() / shared[:, pure].sum()
+            if (share := moved.sum() / factor[:, pure].sum()) > most:
+                new_gains, new_factor = gains.copy(), factor.copy()
+                new_gains[:, mixed] = np.maximum(gains[:, mixed] - amount * gains[:, pure], 0.0)
+                new_factor[:, pure] += moved
+                best, most = replace(model, gains=new_gains, **{name: new_factor}), share
+    return best
+
+
+def _content(mixed: Array, pure: Array) -> float:
+    """Return the largest multiple of `pure` that `mixed` holds, where `pure` is strong."""
+    core = pure > 0.3 * pure.max()
+    return float(min(mixed[core] / pure[core], default=0.0))
