@@ -1,6 +1,5 @@
 """Separate with the help of geometry, which alone tells a floor from a source that is never off."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from sktensorcart.solvers.separation.band import Band
 from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
-from sktensorcart.solvers.separation.search import Search
 from sktensorcart.solvers.separation.separate import WarmStart, search_band
 
 # The odds against a source that fills the band, and against one that is all there is in one bin.
@@ -63,14 +61,9 @@ class Found(NamedTuple):
 
     def with_sparsity(self, lambda_b: float) -> Steps["Found"]:
         """Finish the same search under another weight on the spectra."""
-        searches = [
-            replace(each, counter=replace(each.counter, lambda_b=lambda_b))
-            for each in self.band.searches
-        ]
-        settings = self.band.settings._replace(lambda_b=lambda_b)
-        band = replace(self.band, searches=searches, settings=settings)
+        band = self.band.with_sparsity(lambda_b)
         count = len(self.strength)  # under a given rank, the guesses are needed again
-        return self.of(band, min(count, 1) if settings.rank is None else count, self.floor)
+        return self.of(band, min(count, 1) if band.settings.rank is None else count, self.floor)
 
 
 def separate_with_steady(
@@ -86,9 +79,7 @@ def separate_with_steady(
     levels = reader.floor.mean(axis=1)
     if settings.floor is not None:  # one slot of one bin has no other way to show a source
         levels = fit_gains(Y, *(np.ones((size, 1)) for size in Y.shape[1:]))[0][:, 0] - levels
-    means = band.searches[0].means
-    n_read = np.broadcast_to(means.counts, means.power.shape).sum(axis=(1, 2))
-    if (steady := _steady_source(levels, reader, sensors, n_read, Y.shape[2])) is None:
+    if (steady := _steady_source(levels, reader, sensors, band, Y.shape[2])) is None:
         return found, Y
     lifted = None
     if settings.floor is None:
@@ -97,20 +88,13 @@ def separate_with_steady(
         floor[clear] = np.minimum(floor[clear], under[:, None])
         lifted = LiftedFloor(clear, under, (levels - floor.mean(axis=1))[clear])
         band, Y = yield from search_band(Y, settings._replace(floor=floor), start)
-        if len(band.searches) == 1 and _all_vary(only := band.searches[0]):
-            # Their changes in time show the floor, which then need not be guessed.
-            free = replace(only.counter, ceiling=np.ones(len(floor)))
-            band, lifted = replace(band, searches=[replace(only, counter=free)]), None
+        if (freed := band.with_free_floor()) is not None:
+            band, lifted = freed, None
     return (yield from Found.of(band, 1, lifted)), Y
 
 
-def _all_vary(search: Search) -> bool:
-    activity = search.fit.model.activity
-    return bool(activity.size) and not is_steady(activity).any()
-
-
 def _steady_source(
-    levels: Array, reader: ActivityReader, sensors: Array, n_read: Array, n_slots: int
+    levels: Array, reader: ActivityReader, sensors: Array, band: Band, n_slots: int
 ) -> tuple[Mask, Array] | None:
     """If the steady `levels` hold a source, return where they are clear and the floor there."""
     alone, read = not reader.gains.size, reader.weights.any(axis=1)
@@ -120,7 +104,7 @@ def _steady_source(
     if clear.sum() < max(LEAST_SENSORS, read.sum() / 2):
         return None
     one_bin = alone and reader.floor.shape[1] == 1
-    if one_bin and _quiet_ones_hear_less(levels[clear], n_read[clear]):
+    if one_bin and _quiet_ones_hear_less(levels[clear], band.count_readings()[clear]):
         return clear, weigh_steady_source(sensors[clear], levels[clear])[1]
     # One loud receiver looks just like a source beside it, so the others must show it too.
     others = clear & (levels < levels[clear].max())

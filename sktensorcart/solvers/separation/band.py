@@ -10,6 +10,7 @@ from sktensorcart._pacing import Result, Steps, cost
 from sktensorcart._parallel import LEAST_PIECES, step_each
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.carriers import is_steady
 from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -64,6 +65,27 @@ class Band:
         (old,) = self.searches
         new = yield from old.retried(self.settings, rank)
         return replace(self, searches=[new]) if new.fit.model.rank > old.fit.model.rank else None
+
+    def with_sparsity(self, lambda_b: float) -> Self:
+        """Return the same searches, to be finished under another weight on the spectra."""
+        searches = [
+            replace(x, counter=replace(x.counter, lambda_b=lambda_b)) for x in self.searches
+        ]
+        return replace(self, searches=searches, settings=self.settings._replace(lambda_b=lambda_b))
+
+    def with_free_floor(self) -> Self | None:
+        """Let go of a guessed floor's level, if all sources change in time and so show it."""
+        search, *others = self.searches
+        model = search.fit.model
+        if others or not model.rank or is_steady(model.activity).any():
+            return None
+        free = replace(search.counter, ceiling=np.ones(len(model.level)))
+        return replace(self, searches=[replace(search, counter=free)])
+
+    def count_readings(self) -> Array:
+        """Return the number of each sensor's readings, ``(N,)``, in a band of one piece."""
+        means = self.searches[0].means
+        return np.broadcast_to(means.counts, means.power.shape).sum(axis=(1, 2))
 
     def finish(self, rank: int | None, least: int) -> Steps[tuple[Separation, Sources]]:
         """Return from `least` to `rank` sources."""
