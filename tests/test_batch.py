@@ -355,8 +355,9 @@ def test_each_weight_shrinks_what_it_penalises(solver, name, penalised):
 
 @solvers
 def test_only_reaching_max_iter_warns(solver):
-    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1") as caught:
         assert estimator(solver, max_iter=1, tol=0).fit(SCENE.Y, SCENE.gamma_m).n_iter_ == 1
+    assert caught[0].filename == __file__
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         estimator(solver).fit(SCENE.Y, SCENE.gamma_m)

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from sktensorcart._parallel import count_workers
 from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
-from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.estimators.inputs import caller_level, check_tensor
 from sktensorcart.estimators.parameters import check_jobs
 from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import Solution
@@ -166,8 +166,12 @@ class StructuredCPCartographer(BaseCartographer):
         -------
         self
         """
-        # A search leaves here what it has from fits of the same data under other weights.
-        path = self.__dict__.pop("_weight_path", None) or WeightPath()
+        return self._fit_along(WeightPath(), Y, gamma_m, sensors)
+
+    def _fit_along(
+        self, path: WeightPath, Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
+    ) -> Self:
+        """Fit, going on from what `path` holds of fits of the same data under other weights."""
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
         if path.geometry is None:
@@ -185,7 +189,7 @@ class StructuredCPCartographer(BaseCartographer):
                 f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "
                 "max_iter or tol, or lower the rank.",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=caller_level(),
             )
         self._keep_parameters()
         self._result, self._gamma_m = result, gains

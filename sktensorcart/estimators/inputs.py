@@ -1,5 +1,6 @@
 """Check the tensor and the geometry that users pass."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -17,6 +18,7 @@ from sktensorcart.solvers.separation.blocks import (
     without_mask,
 )
 
+_ESTIMATORS = "sktensorcart.estimators."
 _LARGEST = 1e60  # fourth powers must stay within double precision
 
 
@@ -174,6 +176,14 @@ def check_network(shape: tuple[int, ...], gamma_m: Array | None, sensors: Array 
     warn_of_degrees(sensors, "sensors")
 
 
+def caller_level() -> int:
+    """Return the `stacklevel` that points a warning at whoever called into the estimators."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_ESTIMATORS):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def warn_of_degrees(points: Array, name: str) -> None:
     """Warn of coordinates that look unprojected."""
     extent, centre = np.ptp(points[:, :2], axis=0).max(), np.abs(points[:, :2].mean(axis=0))
@@ -183,7 +193,7 @@ def warn_of_degrees(points: Array, name: str) -> None:
             f"The coordinates in {name} look like latitude and longitude in degrees, in which "
             "distances are distorted. Project them to metres first, with "
             "sktensorcart.io.Projection.",
-            stacklevel=5,
+            stacklevel=caller_level(),
         )
 
 

@@ -76,9 +76,10 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
         model = clone(estimator).set_params(verbose=False)
         if train_rows is not None and np.ndim(model.noise_floor):
             model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
-        if path is not None:
-            model._weight_path = path
-        model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+        if path is None:
+            model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+        else:
+            model._fit_along(path, train.Y, train.gamma_m, train.sensors)
         if train_rows is None:
             score = _score_readings(model, test.Y)
         else:
