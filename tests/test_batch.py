@@ -28,6 +28,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from sktensorcart import path_loss_gains
+from sktensorcart.datasets import make_paper_scene
 from sktensorcart.metrics import relative_error
 
 solvers = pytest.mark.parametrize("solver", SOLVERS)
@@ -121,6 +122,15 @@ def test_a_laid_grid_surrounds_the_sensors(solver):
     grid = fitted(solver, "sensors, no grid").grid_
     assert (grid.min(axis=0) < SCENE.sensors.min(axis=0)).all()
     assert (grid.max(axis=0) > SCENE.sensors.max(axis=0)).all()
+
+
+@pytest.mark.parametrize("seed", [244, 324])
+def test_sources_in_nearly_the_same_bins_and_slots_are_not_left_mixed(seed):
+    scene = make_paper_scene(random_state=seed)
+    model = estimator(rank=4, grid=scene.grid).fit(scene.Y, scene.gamma_m)
+    order, true_order = model.grid_indices_.argsort(), scene.grid_indices.argsort()
+    assert_array_equal(model.grid_indices_[order], scene.grid_indices[true_order])
+    assert_array_equal(model.factors_.spectral[:, order] > 0.5, scene.spectra[:, true_order] > 0)
 
 
 def test_three_dimensions():
