@@ -35,7 +35,6 @@ _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 _NOISE_FIT = 0.75  # prices: a start that promises less may be noise
 _WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
 _START_MISFIT = 0.01  # relative variance: no start is right to better than 10%
-_MAX_SETTLINGS = 10
 
 
 class Fit(NamedTuple):
@@ -73,14 +72,8 @@ class Counter:
         return Fit(step, noise)
 
     def settle(self, model: Components, noise: Noise) -> Fit:
-        """Refit a changed model, and then its noise for as long as that was mostly misfit."""
-        old = self._started(model, noise)
-        for _ in range(_MAX_SETTLINGS):
-            fit = self.refit(old.model)
-            if (fit.step.strength <= 2 * old.step.strength).all():
-                break
-            old = fit
-        return fit
+        """Refit a changed model, and then its noise."""
+        return self.refit(self._started(model, noise).model)
 
     def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
         """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
@@ -148,10 +141,9 @@ class Counter:
             trial = self._without_weak(self.settle(parted, fit.noise))
             if trial.model.rank > fit.model.rank:
                 return trial
-        # Starts in noise promise under half the price. But what passes for fading or misalignment
-        # now may be two sources in one, which hides their promise.
-        hidden = 5 * fit.noise.fading + 2 * fit.noise.tuning + fit.noise.timing
-        least = price(self.means) * max(0.45 - hidden, 0.05)
+        # Starts in noise promise under half the price. But what passes for fading now may be two
+        # sources in one, which hides their promise.
+        least = price(self.means) * max(0.45 - 5 * fit.noise.fading, 0.05)
         for proposal in self._proposals(fit):
             if proposal.evidence < least:
                 break
