@@ -35,6 +35,7 @@ _SPARSITY = 2.5  # standard errors, at lambda_b = 1
 _NOISE_FIT = 0.75  # prices: a start that promises less may be noise
 _WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
 _START_MISFIT = 0.01  # relative variance: no start is right to better than 10%
+_MAX_SETTLINGS = 10
 
 
 class Fit(NamedTuple):
@@ -57,6 +58,7 @@ class Counter:
     kind: str
     ceiling: Array | None  # (N,), of the floor's level; None holds the floor
     lambda_b: float
+    expected: int  # a given rank, or 0. It bounds the false sources, so more starts can be tried.
 
     def problem(self, model: Components, noise: Noise) -> WeightedProblem:
         """Weigh each cell by its inverse variance under `model`."""
@@ -72,8 +74,14 @@ class Counter:
         return Fit(step, noise)
 
     def settle(self, model: Components, noise: Noise) -> Fit:
-        """Refit a changed model, and then its noise."""
-        return self.refit(self._started(model, noise).model)
+        """Refit a changed model, and then its noise: given a rank, while that was mostly misfit."""
+        old = self._started(model, noise)
+        fit = self.refit(old.model)
+        for _ in range(_MAX_SETTLINGS - 1 if self.expected else 0):
+            if (fit.step.strength <= 2 * old.step.strength).all():
+                break
+            old, fit = fit, self.refit(fit.model)
+        return fit
 
     def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
         """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
@@ -142,8 +150,10 @@ class Counter:
             if trial.model.rank > fit.model.rank:
                 return trial
         # Starts in noise promise under half the price. But what passes for fading now may be two
-        # sources in one, which hides their promise.
-        least = price(self.means) * max(0.45 - 5 * fit.noise.fading, 0.05)
+        # sources in one, which hides their promise. So may misalignment, if sources are missing.
+        missing = fit.model.rank < self.expected
+        hidden = 5 * fit.noise.fading + missing * (2 * fit.noise.tuning + fit.noise.timing)
+        least = price(self.means) * max(0.45 - hidden, 0.05)
         for proposal in self._proposals(fit):
             if proposal.evidence < least:
                 break

@@ -55,7 +55,7 @@ class Search:
         banded = means.in_bands(starts) if len(starts) < len(means.widths) else means
         floor, read = (np.add.reduceat(x, starts, axis=1) for x in (start.baseline * read, read))
         spectra = np.add.reduceat(start.spectra, starts) / banded.widths[:, None]
-        counter = Counter(banded, settings.noise, ceiling, settings.lambda_b)
+        counter = Counter(banded, settings.noise, ceiling, settings.lambda_b, settings.rank or 0)
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_SOURCES if settings.rank is None else settings.rank + 1
         in_bands = replace(start, spectra=spectra, baseline=floor / read)
