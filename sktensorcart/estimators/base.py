@@ -163,7 +163,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
                 f"Y has shape {tensor.shape}, but the model was fitted on (n_sensors, n_bins) = "
                 f"{reader.floor.shape}. Pass new slots of the same sensors and bins, time last."
             )
-        readings = reader.read(tensor, misfit=False).select(components)
+        readings = reader.read(tensor).select(components)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
         return self._cast(smooth_activity(readings, self._lambda_c))

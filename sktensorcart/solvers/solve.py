@@ -95,7 +95,7 @@ class WeightPath:
         found, located, environment = yield from locate_found(
             found, search, lambda_p, rank, split=split
         )
-        readings = reconciled_reader(found.separation.reader, located).read(Y, misfit=False)
+        readings = reconciled_reader(found.separation.reader, located).read(Y)
         return _Located(lambda_p, found, located, environment, readings, Y, search)
 
 

@@ -108,11 +108,11 @@ class ActivityReader:
         levels = np.column_stack([activity, np.ones(len(activity))])
         return (levels @ self._terms.T).reshape(-1, *self.floor.shape)
 
-    def read(self, Y: Any, *, misfit: bool = True) -> SlotActivity:
-        """Fit every slot of `Y`, ``(N, F, T)``, on its own; without `misfit`, that is left 0."""
+    def read(self, Y: Any) -> SlotActivity:
+        """Fit every slot of `Y`, ``(N, F, T)``, on its own."""
         rank = self.gains.shape[1]
         if rank <= _TOGETHER:
-            return read_pieces(Y, [(slice(None), self)], misfit=misfit)[0]
+            return read_pieces(Y, [(slice(None), self)])[0]
         # Many sources are read a few at a time, each few with those that share their bins.
         order = np.argsort(self.spectra.argmax(axis=0), kind="stable")
         pieces, columns = [], []
@@ -122,7 +122,7 @@ class ActivityReader:
             others = np.setdiff1d(np.flatnonzero(self.spectra[bins].any(axis=0)), own)
             pieces.append((bins, self._in_bins(bins).select(np.append(own, others))))
             columns.append(len(own))
-        parts = read_pieces(Y, pieces, misfit=misfit)
+        parts = read_pieces(Y, pieces)
         activity, precision, growth = (
             np.hstack([part[field][:, :count] for part, count in zip(parts, columns, strict=True)])
             for field in range(3)
@@ -136,7 +136,7 @@ class ActivityReader:
             self.gains, self.spectra[bins], self.floor[:, bins], self.weights[:, bins], noise
         )
 
-    def read_chunk(self, chunk: Any, misfit: bool) -> SlotActivity:
+    def read_chunk(self, chunk: Any) -> SlotActivity:
         """Fit the slots of one block."""
         assert chunk.shape[:2] == self.weights.shape
         weights, n_slots, size = self.weights.ravel(), chunk.shape[2], len(self._gram)
@@ -161,17 +161,15 @@ class ActivityReader:
         shared = np.einsum("rri,ti->tr", forms[:, :-1], levels) * levels[:, :-1]
         spread = ((levels @ forms) * levels).sum(axis=2).T - 2 * shared + own * levels[:, :-1] ** 2
         precision = ratio(curvature, constant + np.maximum(spread, 0.0))
-        misfits = misfit * (energy - explained) / np.maximum(n_read, 1)
+        misfits = (energy - explained) / np.maximum(n_read, 1)
         return SlotActivity(activity, precision, np.sqrt(ratio(own, curvature)), misfits)
 
 
-def read_pieces(
-    Y: Any, pieces: list[tuple[slice, ActivityReader]], *, misfit: bool = True
-) -> list[SlotActivity]:
+def read_pieces(Y: Any, pieces: list[tuple[slice, ActivityReader]]) -> list[SlotActivity]:
     """Read `Y` once, for each pair of some bins and their reader."""
 
     def read(chunk: Any, _: slice) -> list[SlotActivity]:
-        return [reader.read_chunk(chunk[:, bins], misfit) for bins, reader in pieces]
+        return [reader.read_chunk(chunk[:, bins]) for bins, reader in pieces]
 
     return [SlotActivity.joined(chunks) for chunks in zip(*map_chunks(Y, read), strict=True)]
 
