@@ -30,6 +30,7 @@ FlagMatrix = Annotated[Mask, np.bool_, 2]
 OutMatrix = Annotated[Array, np.float64, 2, "written"]
 OutCube = Annotated[Array, np.float64, 3, "written"]
 OutSingles = Annotated[Array, np.float32, 3, "written"]
+OutFlags = Annotated[Mask, np.bool_, 3, "written"]
 
 _SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.

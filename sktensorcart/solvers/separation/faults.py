@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._compiled import Cube, OutFlags, Vector, compiled, helper
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.blocks import as_block, blank_slots, is_dask, sample_slots
 from sktensorcart.solvers.separation.means import Means
 
@@ -25,12 +26,10 @@ def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray,
     A spike towers over the slots on both sides of it, at one sensor only. A transmitter's short
     burst lifts other sensors too, and is kept.
     """
-    lowest = np.fmax(np.fmin.reduce(block, axis=2), levels[:, None])
-    sensors, bins = np.nonzero(np.fmax.reduce(block, axis=2) > height * lowest)
-    fibres = block[sensors, bins]
-    around = _beside(fibres)
-    rows, slots = np.nonzero(fibres > height * np.maximum(around, levels[sensors, None]))
-    sensors, bins = sensors[rows], bins[rows]
+    assert len(levels) == len(block)
+    towering = np.zeros(block.shape, bool)
+    _flag_towering(block, levels, height, towering)
+    sensors, bins, slots = np.unravel_index(np.flatnonzero(towering), block.shape)
     near = slots[:, None] + np.arange(-_REACH, _REACH + 1)
     inside = near.clip(0, block.shape[2] - 1)
     nearby = np.where(near == inside, block[:, bins[:, None], inside], -np.inf)
@@ -39,6 +38,29 @@ def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray,
     witnesses = (others > _STIR * usual).sum(axis=0) - 1
     alone = (present >= 4) & (witnesses < np.clip(present // 4, 1, np.maximum(present // 8, 2)))
     return sensors[alone], bins[alone], slots[alone]
+
+
+@helper
+def _lower(block: Cube, n: int, f: int, first: int) -> float:
+    """Return the lower of the readings in two slots, or NaN if there is none."""
+    if not 0 <= first < block.shape[2] - 1:
+        return np.nan
+    return np.fmin(block[n, f, first], block[n, f, first + 1])
+
+
+@compiled
+def _flag_towering(block: Cube, levels: Vector, height: float, flags: OutFlags) -> None:
+    """Flag the readings that are `height` times their sensor's level and what is `_beside` them."""
+    n_sensors, n_bins, n_slots = block.shape
+    for n in range(n_sensors):
+        for f in range(n_bins):
+            least, n_loud = height * levels[n], 0
+            for t in range(n_slots):
+                n_loud += block[n, f, t] > least
+            for t in range(n_slots if n_loud else 0):
+                if block[n, f, t] > least:
+                    beside = np.fmax(_lower(block, n, f, t - 2), _lower(block, n, f, t + 1))
+                    flags[n, f, t] = block[n, f, t] > height * beside
 
 
 def _beside(series: Array) -> Array:
@@ -52,7 +74,7 @@ def _beside(series: Array) -> Array:
 
 
 def _despiked(block: Any, levels: Array) -> Array:
-    cleaned = np.array(as_block(block))
+    cleaned = np.array(as_block(block), order="C")
     cleaned[find_spikes(cleaned, levels, _HEIGHT)] = np.nan
     return cleaned
 
@@ -75,8 +97,13 @@ class _Despiked:
         needed = np.unique(
             np.clip(wanted[:, None] + np.arange(-_REACH, _REACH + 1), 0, n_slots - 1)
         )
-        run = slice(needed[0], needed[-1] + 1) if np.ptp(needed) < len(needed) else needed
-        return _despiked(self.raw[:, :, run], self.levels)[:, :, np.searchsorted(needed, wanted)]
+        run, kept = _as_slice(needed), _as_slice(np.searchsorted(needed, wanted))
+        return _despiked(self.raw[:, :, run], self.levels)[:, :, kept]
+
+
+def _as_slice(slots: Indices) -> Indices | slice:
+    """Return a slice for rising `slots` that have no hole, as indexing with it copies nothing."""
+    return slice(slots[0], slots[-1] + 1) if np.ptp(slots) < len(slots) else slots
 
 
 def without_spikes(Y: Any, runs: Means) -> Any:
