@@ -3,11 +3,15 @@
 The first four parts run by default. Each of their rows has a target.
 """
 
+import os
+import subprocess
+import sys
 import tracemalloc
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
+from tempfile import TemporaryDirectory
 from time import perf_counter
 
 import numpy as np
@@ -73,10 +77,6 @@ def peak_share(work: Callable[[], object], Y: np.ndarray) -> float:
     return peak / Y.nbytes
 
 
-def seeds_of(name: str, options: Namespace) -> range:
-    return range(max(options.seeds // 3, 1) if name.startswith("large") else options.seeds)
-
-
 def compare(scene: Scene, seed: int) -> list[float]:
     Y, rank = scene.Y, len(scene.locations)
     ours = seconds(lambda: fit(scene, rank="auto"), 3)
@@ -96,7 +96,7 @@ def rivals(options: Namespace) -> None:
     def rows() -> Iterator[list[str]]:
         for name in options.scenes:
             make, target = SCENES[name]
-            runs = [compare(make(random_state=seed), seed) for seed in seeds_of(name, options)]
+            runs = [compare(make(random_state=seed), seed) for seed in range(options.seeds)]
             ours, *ratios, products, peak = np.nanmedian(runs, axis=0)
             cells = [f"{ours * 1000:.0f} ms", *(f"{ratio:.2f}×" for ratio in ratios)]
             yield [name, *cells, target, f"{products:,.0f}", f"{peak:.2f}"]
@@ -182,7 +182,7 @@ def variants(options: Namespace) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name in options.scenes:
-            runs = [ratios(SCENES[name][0](random_state=s), s) for s in seeds_of(name, options)]
+            runs = [ratios(SCENES[name][0](random_state=s), s) for s in range(3)]
             yield [name, *(f"{ratio:.1f}×" for ratio in np.median(runs, axis=0))]
 
     print_table(("Scene", "Rank given", "30% missing", "`non_negative_parafac_hals`"), rows())
@@ -237,11 +237,30 @@ def large_map(options: Namespace) -> None:
     print(f"500×500 map: {ours:.2f} s, {ours / theirs:.2f} of PyKrige's time, peak {peak:.0f} MB")
 
 
+def first_import(options: Namespace) -> None:
+    """Time a new process's import with no stored loops, and with them, and a fit after it."""
+    script = (
+        "from time import perf_counter as now; start = now(); import sktensorcart as s; "
+        "imported = now() - start; scene = s.datasets.make_field_scene(random_state=0)\n"
+        "def fit(): start = now(); s.StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)"
+        "; return now() - start\n"
+        "print(imported, fit(), fit())"
+    )
+    rows = []
+    with TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder, "OPENBLAS_NUM_THREADS": "1"}
+        for label in ("first", "later"):
+            output = subprocess.check_output([sys.executable, "-c", script], env=environment)
+            imported, first, second = map(float, output.split())
+            rows.append([label, f"{imported:.1f} s", f"{first / second:.1f}×"])
+    print_table(("Process", "Import", "First fit over the second"), rows)
+
+
 def main() -> None:
-    every = (rivals, crowded, sensors, cores, variants, memory, scaling, large_map)
+    every = (rivals, crowded, sensors, cores, variants, memory, scaling, large_map, first_import)
     parts = {part.__name__: part for part in every}
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=9, help="large inputs take a third as many")
+    parser.add_argument("--seeds", type=int, default=9, help="crowded bands take a third as many")
     parser.add_argument("--only", nargs="+", default=list(parts)[:4], choices=[*parts, "all"])
     parser.add_argument("--scenes", nargs="+", default=list(SCENES), choices=list(SCENES))
     options = parser.parse_args()
