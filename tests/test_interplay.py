@@ -142,6 +142,7 @@ def test_the_paper_solver_leaves_global_state_alone(monkeypatch):
     assert (backend, tensorly.get_backend()) == ("other", "numpy")
 
 
+@pytest.mark.processes
 def test_a_search_outlives_its_only_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
 

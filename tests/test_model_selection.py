@@ -167,12 +167,14 @@ def test_it_passes_the_best_model_through(serial):
             without_model.predict()
 
 
+@pytest.mark.processes
 def test_two_jobs_give_the_same_result_and_show_progress(serial, capsys):
     parallel = search(n_jobs=2, verbose=True).fit(Y, GAMMA)
     assert_allclose(fold_scores(parallel), fold_scores(serial), rtol=1e-9)
     assert "4/4" in capsys.readouterr().err
 
 
+@pytest.mark.processes
 def test_it_runs_on_a_dask_cluster(serial):
     distributed = pytest.importorskip("distributed")
     with (

@@ -78,6 +78,7 @@ def test_an_infinite_reading_deep_in_a_dask_array_is_named(da):
         fit(da.from_array(Y, chunks=(-1, -1, 300)))
 
 
+@pytest.mark.processes
 def test_on_a_cluster_that_loses_a_worker(tmp_path, expected, da):
     distributed = pytest.importorskip("distributed")
 

@@ -93,6 +93,7 @@ def site(tmp_path):
 
 
 @needs_signals
+@pytest.mark.processes
 def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, titles):
     whole = site.folder / "whole"
     assert main(["map", str(site.table), "--online", "--out", str(whole), *OPTIONS]) == 0
@@ -137,6 +138,7 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, titles):
 
 
 @needs_signals
+@pytest.mark.processes
 def test_a_receiver_stops_and_comes_back_and_ctrl_c_saves(site):
     site.empty()
     site.write(0, 4)
