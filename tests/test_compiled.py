@@ -26,6 +26,10 @@ def outer(gains, spectra, activity):
     return np.einsum("nr,fr,kr->nfk", gains, spectra, activity)
 
 
+def at(law, signal):
+    return law.constant + law.linear * signal + law.square * signal**2
+
+
 def draw(rng, missing):
     """Return means of any small shape, a sparse model of them, and a noise with every part."""
     n_sensors, n_bins, n_groups = shape = rng.integers(1, [6, 6, 40])
@@ -113,7 +117,7 @@ def test_each_cell_has_the_variance_that_the_noise_states(rng, missing):
     expected += noise.fading * signal**2 + noise.drift * floor**2
     expected += noise.tuning * outer(gains**2, spill**2, activity**2)
     expected += noise.timing * outer(gains**2, spectra**2, lag)
-    variance = noise.in_cells(means, model).at(signal)
+    variance = at(noise.in_cells(means, model), signal)
     assert_allclose(variance, np.where(means.seen, expected, np.inf))
 
 
@@ -130,8 +134,10 @@ def test_a_persistent_variance_grows_with_the_cells_that_a_link_spans(rng, missi
     offset = misalignment(means, model, allowance.tuning * spans, allowance.timing * widths)
     flicker = outer(widths * gains, spectra, activity) / np.maximum(means.counts, 1)
     fading = share * outer(spans * gains, spectra, activity) * signal**2
-    expected = law.at(signal) + offset + allowance.flicker * flicker + allowance.fading * fading
-    assert_allclose(persistent(means, model, signal, noise, change)(allowance).at(signal), expected)
+    expected = at(law, signal) + offset + allowance.flicker * flicker + allowance.fading * fading
+    assert_allclose(
+        at(persistent(means, model, signal, noise, change)(allowance), signal), expected
+    )
 
     residual, weights = unexplained(means, model, noise)
     assert_allclose(residual, means.power - model.floor[..., None] - signal, atol=1e-12)

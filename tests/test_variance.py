@@ -39,7 +39,8 @@ def deviance(law, excess, signal):
 @given(rng=generators)
 def test_the_saving_is_the_difference_of_two_integrals(rng):
     law, excess = draw_law(rng)
-    signals = np.maximum(excess + np.sqrt(law.at(excess)) * rng.uniform(-1, 1, (2, CELLS)), 0)
+    std = np.sqrt(law.constant + excess * (law.linear + excess * law.square))
+    signals = np.maximum(excess + std * rng.uniform(-1, 1, (2, CELLS)), 0)
     expected = deviance(law, excess, signals[0]) - deviance(law, excess, signals[1])
     assert_allclose(law.saving((excess, excess), signals), expected, atol=1e-3)
 

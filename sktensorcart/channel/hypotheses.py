@@ -103,7 +103,8 @@ class Hypotheses:
         products = _loss_products(basis, precisions @ basis, precisions, self._pulls, ceilings)
         sums[1:3, :-1] = products.reshape(sums[1:3, :-1].shape)
         sums[1:3, -1] = sums[1:3, best]
-        sums[:, -1] -= _beam_share(waves, precisions[best] @ waves, self._values, basis, ceilings)
+        pulled = precisions[best] @ waves
+        sums[:, -1] -= _beam_share(waves, pulled, self._values, basis, ceilings, PATTERN_STDS)
         return sums
 
 
@@ -146,7 +147,9 @@ def _loss_products(
 
 
 @compiled
-def _beam_share(waves: Cube, pulled: Cube, y: Vector, basis: Matrix, ceilings: Vector) -> Array:
+def _beam_share(
+    waves: Cube, pulled: Cube, y: Vector, basis: Matrix, ceilings: Vector, stds: Vector
+) -> Array:
     """Return what a beam takes off yy, yb, bb and the log weight, ``(4, H, M)``.
 
     `pulled` is the precision times the harmonics' `waves`, ``(4, n, M)``.
@@ -169,8 +172,8 @@ def _beam_share(waves: Cube, pulled: Cube, y: Vector, basis: Matrix, ceilings: V
     for m in range(n_places):
         volume = 1.0
         for i in range(count):  # Gauss's elimination
-            pivot = max(rows[i, i, m], 0.0) + 1 / PATTERN_STDS[i] ** 2
-            volume *= pivot * PATTERN_STDS[i] ** 2
+            pivot = max(rows[i, i, m], 0.0) + 1 / stds[i] ** 2
+            volume *= pivot * stds[i] ** 2
             inverse, with_y = 1 / pivot, rows[i, count, m]
             for later in range(i + 1, count):
                 factor = rows[i, later, m] * inverse

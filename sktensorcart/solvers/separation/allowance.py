@@ -78,7 +78,7 @@ def unexplained(means: Means, model: Components, noise: Noise) -> tuple[Array, A
     """Return the residual, with weights under which no one cell or fading link stands out."""
     signal, allowance = model.signal(), Allowance.of(noise)._replace(drift=0.0)
     law = persistent(means, model, signal, noise, np.ones(signal.shape[1:]))(allowance)
-    _residual(means.power, model.floor, law.linear, law.square, signal, law.constant)
+    _residual(means.power, model.floor, law.linear, law.square, HUBER, signal, law.constant)
     return signal, law.constant
 
 
@@ -153,7 +153,13 @@ def _widen(
 
 @compiled
 def _residual(
-    power: Cube, floor: Matrix, linear: Cube, square: Cube, signal: OutCube, constant: OutCube
+    power: Cube,
+    floor: Matrix,
+    linear: Cube,
+    square: Cube,
+    huber: float,
+    signal: OutCube,
+    constant: OutCube,
 ) -> None:
     """Turn the `signal` into the residual, and the variance's `constant` into its weights."""
     n_sensors, n_bins, n_groups = power.shape
@@ -164,5 +170,5 @@ def _residual(
                 s = signal[n, f, k]
                 left = power[n, f, k] - level - s
                 variance = constant[n, f, k] + s * (linear[n, f, k] + s * square[n, f, k])
-                constant[n, f, k] = 1 / (variance + (max(left, 0.0) * (1 / HUBER)) ** 2)
+                constant[n, f, k] = 1 / (variance + (max(left, 0.0) * (1 / huber)) ** 2)
                 signal[n, f, k] = left

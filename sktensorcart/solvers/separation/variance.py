@@ -99,14 +99,6 @@ class Variance(NamedTuple):
     linear: Array
     square: Array
 
-    def at(self, signal: Array) -> Array:
-        """Return the variance of cells with this signal."""
-        variance = self.square * signal
-        variance += self.linear
-        variance *= signal
-        variance += self.constant
-        return variance
-
     def saving(self, excess: tuple[Array, Array], signal: tuple[Array, Array]) -> Array:
         """Return the deviance that each cell saves from one fit to another.
 
