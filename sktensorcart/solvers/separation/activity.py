@@ -153,7 +153,7 @@ class ActivityReader:
             gram += self._weighted[~gappy].T @ self._terms[~gappy]
         else:
             gram = np.broadcast_to(self._gram, (n_slots, size, size))
-        n_read = partial[-1] + np.count_nonzero(weights[~gappy])
+        n_read = partial[-1] + np.count_nonzero((weights > 0) & ~gappy)
         activity, curvature, explained = _fit_slots(gram, rhs.T)
         levels = np.column_stack([np.maximum(activity, 0.0), np.ones(len(activity))])
         constant, forms = self._spread
@@ -186,7 +186,13 @@ def _match(
     size, n_slots = terms.shape[1], tile.shape[1]
     gappy, filled, read = np.empty(len(tile), np.bool_), np.empty(n_slots), np.empty(n_slots)
     for row in range(len(tile)):
-        weight, total = weights[row], 0.0
+        weight, total, first = weights[row], 0.0, tile[row, 0]
+        if n_slots == 1 and np.isfinite(first):  # a stream's slot, for which loops cost the most
+            for i in range(size):
+                sums[i, 0] += weight * terms[row, i] * first
+            sums[size, 0] += weight * first * first
+            gappy[row] = False
+            continue
         for t in range(n_slots):
             total += tile[row, t]
             filled[t] = 0.0 if np.isnan(tile[row, t]) else tile[row, t]
@@ -197,9 +203,11 @@ def _match(
             partial[size * size, t] += read[t]
         for i in range(size):
             own = weight * terms[row, i]
-            for t in range(n_slots if own else 0):
+            if not own:
+                continue
+            for t in range(n_slots):
                 sums[i, t] += own * filled[t]
-            for j in range(i + 1 if own and gappy[row] else 0):
+            for j in range(i + 1 if gappy[row] else 0):
                 both = own * terms[row, j]
                 for t in range(n_slots if both else 0):
                     partial[i * size + j, t] += both * read[t]
