@@ -134,6 +134,18 @@ def test_many_sources_read_piecewise_equal_a_dense_nnls(rank, layout, missing):
     assert_allclose(np.maximum(readings.activity, 0), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("missing", [0.0, 0.3])
+@given(rng=generators)
+def test_a_slot_read_alone_equals_it_read_with_others(missing, rng):
+    gains, spectra = rng.lognormal(size=(5, 3)), rng.random((7, 3)) * (rng.random((7, 3)) < 0.7)
+    floor, weights = rng.uniform(0.5, 2, (2, 5, 7))
+    reader = ActivityReader(gains, spectra, floor, weights, Noise(1 / weights, 0.1, "gamma"))
+    Y = np.where(rng.random((5, 7, 4)) < missing, np.nan, rng.exponential(3, (5, 7, 4)))
+    alone = SlotActivity.joined(reader.read(Y[:, :, [slot]]) for slot in range(4))
+    for part, expected in zip(alone, reader.read(Y), strict=True):
+        assert_allclose(part, expected, rtol=1e-7, atol=1e-9)
+
+
 def matching_problem(rng, n_sensors=9):
     """Return log gains, of which the first is unread, their covariance, and candidates' bases."""
     basis = rng.normal(size=(n_sensors, 5))
