@@ -60,7 +60,7 @@ def test_heights_and_beams_give_the_products_of_dense_algebra(rng):
     assert_allclose(products[:2], np.einsum("i,kij,hjm->khm", y, precisions, clipped))
     assert_allclose(products[2:], np.einsum("him,kij,hjm->khm", clipped, precisions, clipped))
 
-    share = _beam_share(waves, precisions[0] @ waves, y, basis, ceilings)
+    share = _beam_share(waves, precisions[0] @ waves, y, basis, ceilings, PATTERN_STDS)
     for m in range(len(places)):
         patterns, b = waves[:, :, m].T * PATTERN_STDS, clipped[:, :, m]
         pulled = precisions[0] @ patterns
