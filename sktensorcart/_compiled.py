@@ -33,7 +33,8 @@ OutSingles = Annotated[Array, np.float32, 3, "written"]
 OutFlags = Annotated[Mask, np.bool_, 3, "written"]
 
 _SCALARS = {float: numba.float64, int: numba.intp, bool: numba.boolean}
-# Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules.
+# Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their rules,
+# but test `abs(x) < np.inf`: Numba's `isfinite` looks at `x - x`, which reordering can make 0.
 _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",

@@ -187,7 +187,7 @@ def _match(
     gappy, filled, read = np.empty(len(tile), np.bool_), np.empty(n_slots), np.empty(n_slots)
     for row in range(len(tile)):
         weight, total, first = weights[row], 0.0, tile[row, 0]
-        if n_slots == 1 and np.isfinite(first):  # a stream's slot, for which loops cost the most
+        if n_slots == 1 and abs(first) < np.inf:  # a stream's slot, for which loops cost the most
             for i in range(size):
                 sums[i, 0] += weight * terms[row, i] * first
             sums[size, 0] += weight * first * first
@@ -197,7 +197,7 @@ def _match(
             total += tile[row, t]
             filled[t] = 0.0 if np.isnan(tile[row, t]) else tile[row, t]
             sums[size, t] += weight * filled[t] * filled[t]
-        gappy[row] = not np.isfinite(total)
+        gappy[row] = not abs(total) < np.inf
         for t in range(n_slots if gappy[row] and weight else 0):
             read[t] = 0.0 if np.isnan(tile[row, t]) else 1.0
             partial[size * size, t] += read[t]

@@ -158,7 +158,7 @@ def _add_runs(
                 gap = np.isnan(tile[row, t])
                 total += 0.0 if gap else tile[row, t]
                 gaps += 1.0 if gap else 0.0
-            finite &= np.isfinite(total)
+            finite &= abs(total) < np.inf
             if group >= 0:
                 totals[row, group] += total
                 if gaps:
