@@ -7,3 +7,11 @@ class OutOfRangeError(IndexError, ValueError):
 
 class TooLargeError(MemoryError, ValueError):
     """A result that would not fit in memory, refused before it is allocated."""
+
+
+class MisfitWarning(UserWarning):
+    """The fit leaves signal that several sensors share unexplained.
+
+    The message says in which bins and slots, and what to try. The model's ``misfit_`` has all such
+    cells.
+    """

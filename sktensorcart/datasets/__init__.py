@@ -10,12 +10,14 @@ from sktensorcart.datasets._field import make_field_scene, make_large_scene
 from sktensorcart.datasets._lattice import make_lattice_scene
 from sktensorcart.datasets._one_channel import make_one_channel_scene
 from sktensorcart.datasets._paper import make_moving_scene, make_paper_scene
+from sktensorcart.datasets._random import RandomScene, make_random_scene
 from sktensorcart.datasets._rough import make_rough_scene
 from sktensorcart.datasets._route import make_route_scene
 from sktensorcart.datasets._scenes import MovingScene, Scene
 
 __all__ = [
     "MovingScene",
+    "RandomScene",
     "Scene",
     "make_crowded_scene",
     "make_field_scene",
@@ -26,6 +28,7 @@ __all__ = [
     "make_one_channel_scene",
     "make_outside_scene",
     "make_paper_scene",
+    "make_random_scene",
     "make_rough_scene",
     "make_route_scene",
     "make_sector_scene",
