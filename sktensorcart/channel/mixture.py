@@ -28,6 +28,7 @@ from sktensorcart.channel.vectorised import exp, log
 
 _POWER_VARIANCE = (4.0 / DB_PER_LN) ** 2  # of a source about the others on its channel
 _CUSHION = 2.0  # errors, added to a faint gain and to its model so that both have a logarithm
+_LEAST_NOISE = 1e-6  # variance of a log gain; exact gains would leave a covariance singular
 _FAINT_SLOPE = 0.5  # so much of the shadowing then shows in it
 _FAULTY = 0.002  # the chance that a receiver's gain is far off, with nothing else to show it
 _LONGEST_STEP = 1.5  # of a log power, where the linear model may not hold
@@ -88,7 +89,7 @@ class SummedGains:
         self.values = values + np.log(np.where(gains.faint, gains.scores + _CUSHION, 1.0))
         self._shown = np.where(gains.faint, _FAINT_SLOPE, 1.0)
         errors = np.where(gains.faint, (gains.scores + _CUSHION) ** -2.0, gains.variances)
-        self._noise = np.diag(errors + carrier.scatter * self._shown**2)
+        self._noise = np.diag(errors + carrier.scatter * self._shown**2 + _LEAST_NOISE)
         self._distances = links.distances_among(sensors) / links.extent
         self.freedom = STRENGTH_FREEDOM + len(sensors) - 1
 
