@@ -25,6 +25,9 @@ from sktensorcart.channel.splitting import Sharing, split_components
 # Several sources that all seem outside are far more often indoors, under a low eta. So positions
 # and maps discount the outside by this factor, and only the regions do not.
 _ALL_OUTSIDE = 0.15
+# With so few sensors, the wide ground beyond them fits as well as that among them, and would draw
+# every position outwards. So positions discount it by this factor.
+_FEW, _BEYOND_FEW = 8, 0.15
 _CORE = 0.5  # of the posterior's spread; within it the centre is a mean, and so is stable
 _MEDIAN_STEPS = 6  # of Weiszfeld's iteration
 
@@ -139,7 +142,11 @@ class _Spot(NamedTuple):
         if several and links.table is None:
             outside = search.region.is_outside(cautious.places)
             posterior = cautious.reweighted(_ALL_OUTSIDE**outside)
-        position, covariance = _moments(posterior, cautious, links)
+        central = posterior
+        if links.table is None and not links.grid_given and len(links.sites) <= _FEW:
+            surrounded = search.region.is_surrounded(posterior.places)
+            central = posterior.reweighted(np.where(surrounded, 1.0, _BEYOND_FEW))
+        position, covariance = _moments(central, cautious, links)
         sample = pinned = posterior.thinned(FIELD_PLACES)
         if (point := posterior.grid_index) is None:
             assert position is not None and links.grid is not None

@@ -6,7 +6,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from sktensorcart._compiled import Matrix, Vector, compiled
 from sktensorcart._typing import Array, Mask
@@ -97,6 +97,14 @@ class Region:
             return np.full(len(places), OUTSIDE)
         fringes = self._fringes(places)
         return 1.0 * (np.maximum(fringes[0], fringes[1]) > _FRINGES)
+
+    def is_surrounded(self, places: Array) -> Mask:
+        """Tell which places lie within the sensors' outline; all, if that has no area."""
+        try:
+            sides = ConvexHull(self.sensors[:, :2]).equations
+        except (QhullError, ValueError):
+            return np.ones(len(places), bool)
+        return (places[:, :2] @ sides[:, :2].T + sides[:, 2]).max(axis=1) <= 0
 
     @cached_property
     def tree(self) -> KDTree:
