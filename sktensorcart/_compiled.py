@@ -25,6 +25,7 @@ Cube = Annotated[Array, np.float64, 3]
 Positions = Annotated[Indices, np.intp, 1]
 Flags = Annotated[Mask, np.bool_, 1]
 FlagMatrix = Annotated[Mask, np.bool_, 2]
+IndexMatrix = Annotated[Indices, np.intp, 2]
 # A loop writes to these, so they must be of this type and in C order already. Large results are
 # passed in, as NumPy's memory comes in larger pages than Numba's.
 OutMatrix = Annotated[Array, np.float64, 2, "written"]

@@ -1,4 +1,4 @@
-"""Errors that belong to two built-in kinds at once."""
+"""The package's own errors and warnings."""
 
 
 class OutOfRangeError(IndexError, ValueError):
@@ -12,6 +12,6 @@ class TooLargeError(MemoryError, ValueError):
 class MisfitWarning(UserWarning):
     """The fit leaves signal that several sensors share unexplained.
 
-    The message says in which bins and slots, and what to try. The model's ``misfit_`` has all such
-    cells.
+    The message says in which bins and slots, and what to try. The model's ``misfit_`` lists all
+    such stretches.
     """

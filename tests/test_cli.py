@@ -15,6 +15,7 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from pyproj import Geod
+from reports import SENSORS, read_report, two_sources
 
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
 from sktensorcart.cli import commands, main, tables, values
@@ -410,3 +411,13 @@ def test_help_and_version(run, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_module("sktensorcart", run_name="__main__")
     assert capsys.readouterr().out == f"sktensorcart {__version__}\n"
+
+
+def test_what_is_left_unexplained_is_printed_and_marked(run, tmp_path, out):
+    table = write_logs(tmp_path, two_sources(), SENSORS)
+    code, _, said = run("map", table, "--out", out, "--rank", 1)
+    assert code == 0 and said.count("unexplained") == 1
+    assert "101 to 101.2 MHz, 2025-03-01T08:01:40 to 2025-03-01T08:02:35" in said
+    assert "Raise --rank" in said
+    page, data = read_report(out / "report.html")
+    assert data["unexplained"] == [[[10, 13], [20, 32]]] and "101 to 101.2 MHz" in page

@@ -14,6 +14,7 @@ from sktensorcart.datasets import (
     make_masts_scene,
     make_moving_scene,
     make_paper_scene,
+    make_random_scene,
     make_rough_scene,
 )
 
@@ -403,3 +404,27 @@ def test_an_unknown_option_is_named(make):
 def test_bad_parameters_are_named(make, name, value):
     with pytest.raises(ValueError, match=f"^{name} should be"):
         make(**{name: value})
+
+
+def test_a_random_world_is_its_truth_times_noise():
+    kinds = set()
+    for seed in range(30):
+        scene = make_random_scene(n_sensors=6, n_slots=40, random_state=seed)
+        kinds |= set(scene.kinds)
+        assert len(set(scene.site_labels)) == len(scene.kinds) <= 20
+        assert scene.Y.shape[::2] == (6, 40) and np.nanmin(scene.Y) > 0
+        assert np.isnan(scene.Y).mean() == pytest.approx(scene.conditions["gaps"], abs=1 / 40)
+        if not any(scene.conditions[name] for name in ("mistuning", "scatter", "missed")):
+            mean = np.einsum("nr,fr,tr->nft", scene.gains, scene.spectra, scene.activity)
+            errors = np.log(scene.Y / (mean + scene.noise_floor[:, :, None]))
+            assert np.sqrt(np.nanmean(errors**2)) < 1.2
+    assert kinds == {"steady", "spells", "bursts", "traffic", "hopper", "sweep", "wide"}
+
+
+def test_a_random_world_follows_from_its_seed():
+    first, again, other = (make_random_scene(n_slots=5, random_state=seed) for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first.Y, again.Y)
+    assert first.Y.shape != other.Y.shape
+    assert make_random_scene(n_devices=0, n_slots=1, random_state=0).spectra.shape[1] == 0
+    with pytest.raises(ValueError, match="n_sensors"):
+        make_random_scene(n_sensors=0)

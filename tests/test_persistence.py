@@ -18,11 +18,13 @@ import pytest
 from batch_scenes import GEOMETRIES, GRID, SCENE, SOLVERS, F, N, compose, estimator, fitted
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from living_scenes import SENSORS, hoppers
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
 from sktensorcart.datasets import make_moving_scene, make_rough_scene
+from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.persistence.files import MIGRATIONS
 from sktensorcart.persistence.members import (
     CHANNEL,
@@ -52,7 +54,7 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("versions")
     for kind, model in zip(MODELS, (fitted("paper"), busy_stream(), channel()[0]), strict=True):
         save(model, folder / kind)
-    return {(kind, 1): OLD[kind] for kind in MODELS} | {(kind, 2): folder / kind for kind in MODELS}
+    return {(kind, 1): OLD[kind] for kind in MODELS} | {(kind, 3): folder / kind for kind in MODELS}
 
 
 @cache
@@ -70,6 +72,12 @@ def channel():
     Y = path_loss_gains(sensors, route, eta=3.0)[:, None, :]
     Y = Y * np.random.default_rng(1).lognormal(0, 0.3, Y.shape)
     return calibrate(Y, sensors, route), Y
+
+
+def short_of_hoppers():
+    """Return a fit that reads its slots sparsely, and leaves some cells unexplained."""
+    with pytest.warns(MisfitWarning):
+        return estimator(rank=18, grid=None).fit(hoppers(0, 2, 60).Y, sensors=SENSORS)
 
 
 def reloaded(model, path):
@@ -268,6 +276,7 @@ def test_the_file_holds_all_state(path):
         paper,
         free_eta,
         rough,
+        short_of_hoppers(),
         channel()[0],
     ):
         loaded = reloaded(model, path)
@@ -350,6 +359,18 @@ def test_version_2_files_predict_as_they_did():
         assert_allclose(survey.gain_matrix(old["points"]), old["channel"], rtol=1e-7)
     seen = stream.n_slots_seen_
     assert stream.partial_fit(SCENE.Y[:, :, 10]).n_slots_seen_ == seen + 1
+
+
+def test_a_version_2_fit_has_no_misfit_and_is_saved_again(path):
+    assert reloaded(load(DATA / "v2-batch.npz"), path).misfit_ is None
+
+
+def test_a_version_3_file_predicts_and_reads_as_it_did():
+    model = load(DATA / "v3-batch.npz")
+    with np.load(DATA / "v3-expected.npz") as old:
+        assert_allclose(model.predict_map(old["points"]), old["map"], rtol=1e-7)
+        assert_allclose(model.transform(old["slots"]), old["activity"], rtol=1e-5, atol=1e-9)
+        assert_array_equal(model.misfit_.regions, old["regions"])
 
 
 def test_version_1_stream_goes_on():
@@ -468,14 +489,14 @@ def test_inconsistent_files_are_refused(name, change, reason, files, path):
         manifest["members"] = sorted(arrays)
 
     with pytest.raises(ValueError, match=f"{BAD}: .*{reason}"):
-        load(edited(files["stream", 2], path, edit))
+        load(edited(files["stream", 3], path, edit))
 
 
 def test_a_lost_member_or_parameter_is_refused(files, path):
     with pytest.raises(ValueError, match="not those that it lists"):
-        load(edited(files["batch", 2], path, lambda manifest, arrays: arrays.pop("eta")))
+        load(edited(files["batch", 3], path, lambda manifest, arrays: arrays.pop("eta")))
     with pytest.raises(ValueError, match=r"missing or unknown parameters: \['tol'\]"):
-        load(edited(files["batch", 2], path, lambda manifest, _: manifest["parameters"].pop("tol")))
+        load(edited(files["batch", 3], path, lambda manifest, _: manifest["parameters"].pop("tol")))
 
 
 def test_a_version_1_file_cannot_outgrow_itself(path):
@@ -494,7 +515,7 @@ def test_version_1_indices_out_of_range_are_refused(path):
         load(edited(OLD["batch"], path, edit))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @given(st.sampled_from(MODELS), st.floats(0, 0.9999))
 def test_cut_files_are_refused(files, path, version, kind, share):
     content = files[kind, version].read_bytes()
@@ -503,7 +524,7 @@ def test_cut_files_are_refused(files, path, version, kind, share):
         load(path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @settings(max_examples=50)
 @given(st.data(), st.integers(1, 255))
 def test_a_changed_byte_is_refused_or_harmless(files, path, version, data, flip):
@@ -530,11 +551,11 @@ def entries(node):
 def test_every_wrong_shape_and_type_of_array_is_refused(kind, files, path):
     def refuses(name, array, reason):
         with pytest.raises(ValueError, match=f"{BAD}: .*{reason}"):
-            load(edited(files[kind, 2], path, lambda _, arrays: arrays.update({name: array})))
+            load(edited(files[kind, 3], path, lambda _, arrays: arrays.update({name: array})))
 
     members = MEMBERS[kind] | POSTERIOR
     free = "IJCEUV" + "T" * (kind == "batch")  # no other array fixes these lengths
-    with np.load(files[kind, 2]) as file:
+    with np.load(files[kind, 3]) as file:
         arrays = {name: file[name] for name in file if name in members}
     for name, array in arrays.items():
         refuses(name, np.zeros(array.shape, int if array.dtype.kind == "f" else float), "type")
@@ -563,7 +584,7 @@ def test_version_1_wrong_shapes_are_refused(path, kind, data):
         load(edited(OLD[kind], path, edit))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @given(st.sampled_from(MODELS), st.data(), st.sampled_from([-1.5, [[]], {"os": "system"}]))
 def test_wrong_types_are_refused(files, path, version, kind, data, junk):
     def edit(manifest, arrays):

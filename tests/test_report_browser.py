@@ -14,6 +14,7 @@ from test_cli import write_logs
 from sktensorcart import to_db
 from sktensorcart.cli import main
 from sktensorcart.datasets import make_crowded_scene, make_moving_scene
+from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.export import write_report
 from sktensorcart.export.report.contents import of_network
 from sktensorcart.export.report.page import write_page
@@ -126,6 +127,15 @@ def test_a_click_on_a_signal_shows_where_it_is(read, path, model, width):
     assert list(reader.marked()) == [0, 1]
     reader.click("activity", "2025-03-01 08:04:15", 1)
     assert list(reader.marked()) == [1]
+
+
+def test_unexplained_cells_are_outlined(read, path):
+    with pytest.warns(MisfitWarning):
+        write_report(fitted(CAMPAIGN, rank=1), CAMPAIGN, path)
+    reader = read()
+    left, right = reader.traces("waterfall")[-1]["x"][:2]
+    assert 100.9 < left < 101 and 101.2 < right < 101.3
+    assert reader.page.is_visible("#unexplained")
 
 
 def test_the_map_of_a_band_and_time_is_the_models(read, path, model):

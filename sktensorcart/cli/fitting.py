@@ -14,6 +14,8 @@ from sktensorcart.cli.numbering import number_fit, number_newcomers
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.export.result import Result, Stream, Track, describe_fit
 from sktensorcart.export.sources import (
     Source,
@@ -23,6 +25,7 @@ from sktensorcart.export.sources import (
     with_lasting_sites,
 )
 from sktensorcart.io import Campaign
+from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import to_db
 
@@ -76,9 +79,30 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
     model = StructuredCPCartographer(
         **_parameters(options), verbose=options.progress, n_jobs=options.jobs
     )
-    model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False, n_jobs=None)
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+        model.fit(campaign.tensor, sensors=campaign.sensors).set_params(verbose=False, n_jobs=None)
+    if model.misfit_ is not None and model.misfit_.regions.size:
+        message = _misfit_in_words(model.misfit_, campaign, not is_keyword(model.rank))
+        warnings.warn(message, MisfitWarning, stacklevel=2)
     number_fit(model, slots_with_readings(campaign.tensor))
     return describe_fit(model, campaign)
+
+
+def _misfit_in_words(misfit: Misfit, campaign: Campaign, rank_given: bool) -> str:
+    """Name the band and period in the campaign's own units, and the remedies as options."""
+    bins, slots = misfit.worst
+    band, period = "bins {} to {}".format(*bins), "slots {} to {}".format(*slots)
+    if np.isfinite(megahertz := campaign.frequencies[bins] / 1e6).all():
+        band = "{:.9g} to {:.9g} MHz".format(*megahertz)
+    if not np.isnat(times := campaign.times[slots]).any():
+        period = "{} to {}".format(*times.astype("M8[s]")) + " UTC" * campaign.utc
+    remedy = "Raise --rank or leave it out, or map" if rank_given else "Map"
+    return misfit.sentence(
+        band,
+        period,
+        f"{remedy} that stretch alone with --band and --period, or try --online if a source "
+        "moves. The report marks what is left.",
+    )
 
 
 def start_stream(options: Namespace) -> OnlineCartographer:

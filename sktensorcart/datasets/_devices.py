@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.datasets._layout import random_runs
 
 Parts = tuple[Array, Array]  # spectra (F, K) and activity (T, K)
@@ -41,7 +41,7 @@ def _traffic(rng: np.random.Generator, channel: Array, n_slots: int) -> Parts:
     return channel, (beacons + busy * rng.uniform(0.3, 1.0, n_slots))[:, None]
 
 
-def _in_turn(n_bins: int, width: int, visits: Array, on: Array) -> Parts:
+def _in_turn(n_bins: int, width: int, visits: Indices, on: Mask) -> Parts:
     """Return a part for each channel of this `width` that is visited while the device is on."""
     used = np.unique(visits[on])
     spectra = np.arange(n_bins)[:, None] // width == used

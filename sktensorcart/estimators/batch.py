@@ -14,6 +14,8 @@ from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import caller_level, check_tensor
 from sktensorcart.estimators.parameters import check_jobs
+from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import WeightPath, solve_as_published
@@ -91,6 +93,9 @@ class StructuredCPCartographer(BaseCartographer):
     shadowing_ : Shadowing
     noise_ : str
     noise_floor_ : ndarray of shape (N, F)
+    misfit_ : Misfit
+        What the fit leaves unexplained that neighbouring sensors share, and in which bins and
+        slots. None for a model that was saved before format version 3.
     objective_history_ : ndarray of shape (n_iter_,)
     n_iter_ : int
 
@@ -165,6 +170,11 @@ class StructuredCPCartographer(BaseCartographer):
         Returns
         -------
         self
+
+        Warns
+        -----
+        MisfitWarning
+            If signal that several sensors share is left unexplained.
         """
         return self._fit_along(WeightPath(), Y, gamma_m, sensors)
 
@@ -191,10 +201,18 @@ class StructuredCPCartographer(BaseCartographer):
                 ConvergenceWarning,
                 stacklevel=caller_level(),
             )
+        if result.misfit is not None and result.misfit.regions.size:
+            message = result.misfit.in_words(rank_given=settings.rank is not None)
+            warnings.warn(message, MisfitWarning, stacklevel=caller_level())
         self._keep_parameters()
         self._result, self._gamma_m = result, gains
         self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
         return self
+
+    @property
+    def misfit_(self) -> Misfit | None:
+        """What the fit leaves unexplained that neighbouring sensors share."""
+        return self._fitted.misfit
 
     def _solution(self) -> Solution:
         return self._result

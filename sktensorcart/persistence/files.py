@@ -21,7 +21,8 @@ Model = StructuredCPCartographer | OnlineCartographer | Channel
 
 FORMAT = "sktensorcart"
 # Entry i edits the manifest and arrays of a version i + 1 file, in place, into the next version's.
-MIGRATIONS = [version1.migrate]
+# Version 3 only adds arrays that may be absent.
+MIGRATIONS = [version1.migrate, lambda manifest, arrays: None]
 _PARAMETER_SETS = {"batch": ["parameters"], "stream": ["parameters", "started_with"], "channel": []}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
+from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import stack_positions
 from sktensorcart.solvers.stream.refit import Refit
 
@@ -60,7 +61,10 @@ def _fit(model: Any) -> dict[str, Any]:
         "single_precision": model._dtype == np.float32,
         "objective_history": fit.objective_history,
         "converged": fit.converged,
+        "sparse_reading": isinstance(reader, SparseReader),
     }
+    if fit.misfit is not None:
+        values |= zip(("misfit_db", "misfit_regions", "misfit_regions_db"), fit.misfit, strict=True)
     if fit.posterior_map is not fit.gain_map:
         values |= join_fields("posterior_", fit.posterior_map.fields, values)
     return values | join_fields("", fit.gain_map.fields, values)

@@ -53,6 +53,16 @@ FIT = {
     "single_precision": Member("", "bool", "Whether results are float32"),
     "objective_history": Member("I", "float", "The objective after each iteration"),
     "converged": Member("", "bool", "Whether the descent converged"),
+    "sparse_reading": Member(
+        "", "bool?", "Whether each slot is read under weights of its own; if absent, no"
+    ),
+    "misfit_db": Member(
+        "", "float?", "The error that neighbouring sensors share; absent for a stream"
+    ),
+    "misfit_regions": Member(
+        "O4", "count?", "First and last bin, first and last slot of what is unexplained"
+    ),
+    "misfit_regions_db": Member("O", "float?", "The worst error in each of those"),
 }
 MAP = {
     "map_counts": Member("R", "positive", "Places of each source; they sum to K"),

@@ -22,9 +22,11 @@ from sktensorcart.estimators.online import _FREE, _HISTORY, OnlineCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.persistence.maps import split_fields
 from sktensorcart.persistence.members import require
+from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
 from sktensorcart.solvers.separation.result import Separation
 from sktensorcart.solvers.separation.variance import Noise
+from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import Solution, number_sites
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.monitor import Alarm
@@ -99,12 +101,22 @@ def _solution(file: SimpleNamespace) -> Solution:
         locations=file.locations,
         covariances=file.location_covariances,
         eta=file.eta,
-        reader=reader,
+        reader=SparseReader.like(reader) if file.sparse_reading else reader,
         gain_map=gain_map,
         posterior_map=posterior_map,
         objective_history=file.objective_history,
         converged=file.converged,
+        misfit=_misfit(file),
     )
+
+
+def _misfit(file: SimpleNamespace) -> Misfit | None:
+    if file.misfit_db is None:
+        return None
+    _require_members(file, ["misfit_regions", "misfit_regions_db"])
+    regions, sizes = file.misfit_regions, np.repeat([len(file.spectra), len(file.activity)], 2)
+    require((regions < sizes).all(), "misfit_regions is out of range")
+    return Misfit(file.misfit_db, regions, file.misfit_regions_db)
 
 
 def _fields(file: SimpleNamespace, prefix: str = "") -> tuple[SourceField, ...]:

@@ -10,6 +10,7 @@ from sktensorcart.channel.environment import Environment
 from sktensorcart.channel.links import Links
 from sktensorcart.channel.locating import Location
 from sktensorcart.channel.mapping import GainMap
+from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.model import column_peaks
 from sktensorcart.solvers.separation.separate import Separation
@@ -35,6 +36,7 @@ class Solution:
     posterior_map: GainMap  # the source of the map's uncertainty; `gain_map` for the default solver
     objective_history: Array
     converged: bool
+    misfit: Misfit | None = None  # a stream does not look for one
 
 
 def common_eta(gain_map: GainMap, environment: Environment) -> float | None:

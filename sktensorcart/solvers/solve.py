@@ -1,7 +1,7 @@
 """Run either solver from a validated tensor to a `Solution`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -15,12 +15,18 @@ from sktensorcart.channel.locating import Location, locate_sources
 from sktensorcart.channel.mapping import GainMap
 from sktensorcart.channel.posterior import Search
 from sktensorcart.channel.splitting import Sharing
+from sktensorcart.solvers.checking import Leftover, Sample, can_be_checked, sensor_places
+from sktensorcart.solvers.choosing import Doubt, reconsider
+from sktensorcart.solvers.misfit import Misfit, find_misfit
 from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block
+from sktensorcart.solvers.separation.faults import without_spikes
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import cosines
 from sktensorcart.solvers.separation.result import Settings
+from sktensorcart.solvers.sites.finishing import Sites, finish
+from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import (
     Solution,
     assemble,
@@ -30,21 +36,31 @@ from sktensorcart.solvers.solution import (
 )
 from sktensorcart.solvers.steady import Found, separate_with_steady
 
+_USUAL_SMOOTHING = 1.0
+_CHECKED, _CHECKED_SLOTS = 2**17, 8  # readings, and the fewest slots
+
+
+class _Given(NamedTuple):
+    """What is the same under all weights."""
+
+    Y: Any
+    spiky: bool
+    search: Search
+    split: bool
+
 
 class _Located(NamedTuple):
     """All of a solution that `lambda_c` leaves alone."""
 
-    lambda_p: float
-    found: Found
+    weights: tuple[float, float]  # lambda_b and lambda_p
+    given: _Given
+    found: Found | Sites
     located: list[Location]
     environment: Environment
     readings: SlotActivity
+    activity: Array  # (T, R), with the usual smoothing, under which a fit is checked
     Y: Any  # without its spikes
-    search: Search
-
-    @property
-    def lambda_b(self) -> float:
-        return self.found.band.settings.lambda_b
+    check: tuple[Sample, Leftover] | None = None
 
 
 def solve_with_shadowing(
@@ -65,6 +81,7 @@ class WeightPath:
     def __init__(self) -> None:
         self.geometry: tuple[Array | None, Links] | None = None  # the caller's, to derive it once
         self._last: _Located | None = None
+        self._misfit = Misfit.slight()  # of the last
         # The first under the last lambda_b: an extreme lambda_p may have needed further guesses.
         self._start: _Located | None = None
 
@@ -73,30 +90,110 @@ class WeightPath:
     ) -> Solution:
         """Return the solution under the weights of `settings` and `lambda_p`."""
         last = self._last
-        if last is None or (last.lambda_b, last.lambda_p) != (settings.lambda_b, lambda_p):
-            last = self._last = complete(self._locate(Y, links, settings, lambda_p, split))
-            if self._start is None or self._start.lambda_b != last.lambda_b:
+        if last is None or last.weights != (settings.lambda_b, lambda_p):
+            last = self._last = (
+                _first_fit(Y, links, settings, lambda_p, split)
+                if self._start is None
+                else _refit(self._start, settings, lambda_p)
+            )
+            self._misfit = _misfit(last)
+            if self._start is None or self._start.weights[0] != settings.lambda_b:
                 self._start = last
-        activity = smooth_activity(last.readings, settings.lambda_c)
+        activity = last.activity
+        if settings.lambda_c != _USUAL_SMOOTHING:
+            activity = smooth_activity(last.readings, settings.lambda_c)
         separation, ids = last.found.separation, np.arange(len(last.located))
-        return assemble(separation, last.located, activity, last.environment, links, ids)
+        solution = assemble(separation, last.located, activity, last.environment, links, ids)
+        return replace(solution, misfit=self._misfit)
 
-    def _locate(
-        self, Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool
-    ) -> Steps[_Located]:
-        rank = settings.rank
-        if (start := self._start) is None:
-            least, search = int(rank is not None), Search(links, settings.n_workers)
-            found, Y = yield from separate_with_steady(Y, settings, links.sensors, least)
+
+def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool) -> _Located:
+    """Search in means. If single readings then cast doubt on the result, search in those too."""
+    found, cleaned = complete(
+        separate_with_steady(Y, settings, links.sensors, int(settings.rank is not None))
+    )
+    given = _Given(Y, cleaned is not Y, Search(links, settings.n_workers), split)
+    fit = _locate(found, False, given, settings, lambda_p)
+    if not split or fit.check is None:
+        return fit
+    n_sites = len({each.site for each in fit.located})
+    doubt = Doubt(cast(Found, fit.found), n_sites, fit.readings.misfit, *fit.check)
+    if not doubt.is_serious(settings):
+        return fit
+    better, sparse = reconsider(cleaned, doubt, settings)
+    return _locate(better, sparse, given, settings, lambda_p) if sparse else fit
+
+
+def _refit(start: _Located, settings: Settings, lambda_p: float) -> _Located:
+    found, sparse = start.found, isinstance(start.found.separation.reader, SparseReader)
+    if start.weights[0] != settings.lambda_b:
+        if isinstance(found, Sites):
+            found = finish(found.draft, settings)
         else:
-            found, Y, search = start.found, start.Y, start.search
-            if start.lambda_b != settings.lambda_b:
-                found = yield from found.with_sparsity(settings.lambda_b)
-        found, located, environment = yield from locate_found(
-            found, search, lambda_p, rank, split=split
+            found = complete(found.with_sparsity(settings.lambda_b))
+    return _locate(found, sparse, start.given, settings, lambda_p)
+
+
+def _locate(
+    found: Found | Sites, sparse: bool, given: _Given, settings: Settings, lambda_p: float
+) -> _Located:
+    """Locate the sources, read them in every slot, and check some of the slots."""
+    Y, spiky, search, split = given
+    if isinstance(found, Sites):
+        located, environment = _locate_sites(found, search, lambda_p, settings.rank is None)
+    else:
+        found, located, environment = complete(
+            locate_found(found, search, lambda_p, settings.rank, split=split)
         )
-        readings = reconciled_reader(found.separation.reader, located).read(Y)
-        return _Located(lambda_p, found, located, environment, readings, Y, search)
+        if sparse:
+            separation = found.separation._replace(
+                reader=SparseReader.like(found.separation.reader)
+            )
+            found = found._replace(separation=separation)
+    reader = reconciled_reader(found.separation.reader, located)
+    if spiky:
+        Y = without_spikes(Y, SparseReader.like(reader).expected_in if located else None)
+    readings = reader.read(Y)
+    weights = settings.lambda_b, lambda_p
+    activity = smooth_activity(readings, _USUAL_SMOOTHING)
+    fit = _Located(weights, given, found, located, environment, readings, activity, Y)
+    if not can_be_checked(Y.shape):
+        return fit
+    count = max(_CHECKED // reader.floor.size, _CHECKED_SLOTS)
+    sample = Sample.of(Y, reader, readings.misfit, count, sensor_places(search.links))
+    return fit._replace(check=(sample, sample.left_by(reader, activity[sample.slots])))
+
+
+def _misfit(fit: _Located) -> Misfit:
+    if fit.check is None:
+        return Misfit.slight()
+    reader = reconciled_reader(fit.found.separation.reader, fit.located)
+    return find_misfit(fit.Y, reader, fit.activity, *fit.check)
+
+
+def _locate_sites(
+    found: Sites, search: Search, lambda_p: float, split: bool
+) -> tuple[list[Location], Environment]:
+    """Locate each site once, and put all of its sources there."""
+    reader, firsts = found.separation.reader, np.unique(found.sites, return_index=True)[1]
+    placed, environment = complete(
+        locate_sources(
+            reader.gains[:, firsts],
+            found.separation.gain_errors[:, firsts],
+            search,
+            lambda_p,
+            fading=np.tile(found.fading, (len(reader.gains), 1)),
+            floor_levels=np.median(reader.floor, axis=1),
+            sharing=Sharing(found.steady, None if split else 0, reader.noise.fading),
+        )
+    )
+    located = [
+        each._replace(component=source)
+        for source, site in enumerate(found.sites)
+        for each in placed
+        if each.component == site
+    ]
+    return located, environment
 
 
 def locate_found(
@@ -204,6 +301,7 @@ def solve_as_published(
         posterior_map=posterior_map,
         objective_history=fit.objective_history,
         converged=fit.converged,
+        misfit=pilot.misfit,
     )
 
 

@@ -1,11 +1,12 @@
 """What a report shows, in one form for fixed sensors, streams, labels and routes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.export.report.axes import Axis
 from sktensorcart.export.report.misfit import misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
@@ -43,6 +44,7 @@ class Contents:
     is_route: bool = False
     tracks: list[Track] = field(default_factory=list)
     map_note: str = ""
+    unexplained: Sequence[Indices] = ()  # each a first and last bin, and a first and last slot
 
     def offsets(self) -> Array:
         """Return each place's level above path loss, ``(N,)`` in dB."""
@@ -92,6 +94,7 @@ def of_network(
         projection=campaign.projection,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
         map_note=window if result.stream or first_slot else "",
+        unexplained=() if (left := model._fitted.misfit) is None else list(left.regions),
     )
 
 

@@ -46,6 +46,13 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
         "bins": _axis(bins),
         "slots": _axis(slots),
         "waterfall": _listed(waterfall.T, 1),
+        "unexplained": [
+            [
+                (axis.cells[ends] + [0, 1]).tolist()
+                for axis, ends in ((bins, at[:2]), (slots, at[2:]))
+            ]
+            for at in contents.unexplained
+        ],
         "levelRange": _level_range(waterfall),
         "covered": _sums(slots, covered.astype(float)),
         "extent": extent.tolist(),

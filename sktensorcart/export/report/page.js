@@ -192,6 +192,13 @@ function drawWaterfall() {
     const [left, right] = around(bins, source.band, choice.bins), times = spans(source).filter(([from, to]) => to > choice.slots[0] && from < choice.slots[1]).map((span) => around(slots, span, choice.slots));
     return [times.flatMap(() => [left, right, right, left, left, null]), times.flatMap(([a, b]) => [a, a, b, b, a, null])];
   };
+  const marks = data.unexplained.filter(([band, period]) => band[1] > choice.bins[0] && band[0] < choice.bins[1] && period[1] > choice.slots[0] && period[0] < choice.slots[1])
+    .map(([band, period]) => [around(bins, band, choice.bins), around(slots, period, choice.slots)]);
+  const unexplained = {
+    name: "unexplained", mode: "lines", hoverinfo: "skip", line: { color: "#ff2fd0", width: 2, dash: "dot" },
+    x: marks.flatMap(([[a, b]]) => [a, b, b, a, a, null]), y: marks.flatMap(([, [a, b]]) => [a, a, b, b, a, null]),
+  };
+  $("unexplained").hidden = !data.unexplained.length;
   const centre = ({ band }) => middle(bins, Math.max(band[0], choice.bins[0]), Math.min(band[1], choice.bins[1]));
   const yaxis = plotAxis(slots, choice.slots.toReversed());
   // The heading has the date, which would take a quarter of a phone's width here.
@@ -200,6 +207,7 @@ function drawWaterfall() {
   return plot("waterfall", [
     { type: "heatmap", x: across.edges, y: down.edges, z, zmin, zmax, colorscale: [[0, "#0b1026"], [0.35, "#27477f"], [0.7, "#8fb4d6"], [1, "#fffbe6"]], colorbar: colourBar(), hoverongaps: false, hovertemplate: "%{x}<br>%{y}<br>%{z:.1f} dB<extra></extra>" },
     ...(crowded ? [] : lines(active, boxes)),
+    ...(marks.length ? [unexplained] : []),
   ], {
     xaxis: { ...plotAxis(bins, choice.bins), showgrid: false }, yaxis: { ...yaxis, showgrid: false }, plot_bgcolor: "#8a8a8a", margin: withBar(24),
     annotations: active.map((source) => tag(source, {

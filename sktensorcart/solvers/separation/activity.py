@@ -268,7 +268,8 @@ def _smooth(readings: SlotActivity, lambda_c: float) -> Array:
 def _solve_chain(values: Array, precision: Array, stiffness: Array) -> Array:
     """Solve the tridiagonal smoothing problems of all sources, ``(R, T)``, as one."""
     links = np.zeros(values.shape)
-    links[:, :-1] = np.minimum(np.maximum(stiffness, 1e-12 * precision[:, 1:]), 1e10)
+    least = 1e-12 * np.minimum(precision[:, 1:], precision[:, :-1])
+    links[:, :-1] = np.minimum(np.maximum(stiffness, least), 1e10)
     between = -links.ravel()[:-1]
     diagonal = (precision + links).ravel()
     diagonal[1:] -= between

@@ -38,7 +38,9 @@ class Band:
             start = replace(known, level=start.level, baseline=start.baseline)
         whole = slice(0, len(means.widths))
         few = settings.rank is not None and settings.rank <= UNCROWDED
-        pieces = [Piece(whole, whole)] if few else cut_band(means)
+        # A floor's ripple is no crowd.
+        level = means.power if ceiling is None else means.power / start.baseline[:, :, None]
+        pieces = [Piece(whole, whole)] if few else cut_band(means._replace(power=level))
         # Only the whole band is sure to have quiet bins that show the floor.
         ceiling = ceiling if len(pieces) == 1 else None
         tasks = []
@@ -81,6 +83,12 @@ class Band:
             return None
         free = replace(search.counter, ceiling=np.ones(len(model.level)))
         return replace(self, searches=[replace(search, counter=free)])
+
+    @property
+    def out_of_step(self) -> bool:
+        """Whether several slots were searched as one, since the sensors caught different ones."""
+        labels = self.searches[0].means.labels
+        return len(labels) > 1 and not labels.any()
 
     def count_readings(self) -> Array:
         """Return the number of each sensor's readings, ``(N,)``, in a band of one piece."""

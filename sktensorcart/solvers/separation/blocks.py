@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 
 Result = TypeVar("Result")
 
@@ -175,3 +175,14 @@ def find_gaps(block: Array) -> np.ndarray:
     """Return where a block has no reading; refuse infinite readings."""
     refuse_infinite(block)
     return np.isnan(block)
+
+
+def take_slots(Y: Any, slots: Indices) -> Array:
+    """Return some rising `slots` of `Y` as a float64 block."""
+    if isinstance(Y, np.ndarray):
+        return as_block(Y[:, :, slots])
+
+    def take(chunk: Any, run: slice) -> Array:
+        return as_block(chunk[:, :, slots[(run.start <= slots) & (slots < run.stop)] - run.start])
+
+    return np.concatenate(list(map_chunks(Y, take)), axis=2)

@@ -31,7 +31,7 @@ from sktensorcart.solvers.separation.starts import (
 from sktensorcart.solvers.separation.variance import Noise
 
 MAX_SOURCES = 32  # in one piece of the band
-_SPARSITY = 2.5  # standard errors, at lambda_b = 1
+SPARSITY = 2.5  # standard errors, at lambda_b = 1
 _NOISE_FIT = 0.75  # prices: a start that promises less may be noise
 _WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
 _START_MISFIT = 0.01  # relative variance: no start is right to better than 10%
@@ -62,7 +62,7 @@ class Counter:
 
     def problem(self, model: Components, noise: Noise) -> WeightedProblem:
         """Weigh each cell by its inverse variance under `model`."""
-        weights, sparsity = noise.weights(self.means, model), _SPARSITY * self.lambda_b**0.5
+        weights, sparsity = noise.weights(self.means, model), SPARSITY * self.lambda_b**0.5
         return WeightedProblem(self.means.power, weights, self.ceiling, sparsity)
 
     def refit(self, model: Components, noise: Noise | None = None, rounds: int = 2) -> Fit:

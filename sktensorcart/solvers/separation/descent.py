@@ -8,7 +8,7 @@ import numpy as np
 
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.model import Components, ratio
 from sktensorcart.solvers.separation.nonnegative import marginal_precision, solve_rows
 from sktensorcart.solvers.separation.normal_equations import Fibres, of_activity, with_ones
 
@@ -125,6 +125,19 @@ class WeightedProblem:
                 return step, history, True
             momentum = 0.4 + 0.58 * momentum
         return step, history, False
+
+
+def gain_errors(gram: Array, gains: Array, level: Array, fading: float, drift: float) -> Array:
+    """Return the standard errors of `gains`, ``(N, R)``; infinite where nothing was read.
+
+    What another link or the floor does in cells that a source shares with it passes for its gain.
+    """
+    rank, size = gains.shape[1], gram.shape[1]
+    overlap = ratio(gram, np.einsum("nii->ni", gram)[:, :, None]) * (1 - np.eye(size))
+    wander = np.column_stack([fading * gains**2, drift * level**2])
+    leak = (np.square(overlap) @ wander[:, :size, None])[:, :rank, 0]
+    with np.errstate(divide="ignore"):
+        return np.sqrt(1 / marginal_precision(gram)[:, :rank] + leak)
 
 
 def _extrapolate(previous: Components, current: Components, momentum: float) -> Components:

@@ -20,6 +20,7 @@ from sktensorcart.solvers.separation.variance import OUTLIER, Noise, misalignmen
 
 _LEAST_FADING = 0.1  # no link is known to stay within 1.4 dB over time
 _LEAST_RIPPLE = 0.01  # nor a floor or a receiver's response within 0.4 dB
+_WARMING = 0.6  # but all of a floor may rise or step by 3 dB
 _NEW_IN_TIME = (0.1, 0.6)  # novelty of activity: fading in time begins, and in frequency ends
 PLAIN = 3  # prices: support this strong needs no closer look
 _ONE_SENSOR = 0.4  # of the price: the most that one link's fading counts for
@@ -50,7 +51,12 @@ def evidence(
 
     if plain or locked:
         return float(saved(Allowance.of(noise)).sum())
-    worst = Allowance.of(noise, _LEAST_RIPPLE)._replace(fading=RAYLEIGH)
+    allowance = Allowance.of(noise, _LEAST_RIPPLE)
+    if noise.relative and means.widths.sum() >= CHANNELS:
+        in_bins = np.repeat(change.sum(axis=1), means.widths.astype(int))
+        warming = _WARMING * float(extent(in_bins) / len(in_bins)) ** 4
+        allowance = allowance._replace(drift=allowance.drift + warming)
+    worst = allowance._replace(fading=RAYLEIGH)
     if (total := np.minimum(saved(worst), _ONE_SENSOR).sum()) > PLAIN:
         return float(total)
     # A new spectrum in the old slots could be fading over the band; a new activity, over time.
@@ -65,7 +71,6 @@ def evidence(
     if means.widths.sum() < CHANNELS:  # separate channels are one source only if its gains agree
         over_band = np.minimum(over_band, _LEAST_FADING)
     fading = temporal * over_time + (1 - spectral) * min(over_band + 2 * _LEAST_RIPPLE, RAYLEIGH)
-    allowance = Allowance.of(noise, _LEAST_RIPPLE)
     allowance = allowance._replace(
         fading=min(fading, RAYLEIGH), flicker=np.sqrt(temporal) * allowance.flicker
     )

@@ -1,6 +1,6 @@
 """Treat a receiver's faults as missing readings: spikes, dropouts, stuck output and notches."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from sktensorcart._compiled import Cube, OutFlags, Vector, compiled, helper
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.blocks import as_block, blank_slots, is_dask, sample_slots
 from sktensorcart.solvers.separation.means import Means
+from sktensorcart.solvers.separation.model import quantile
 
 _HEIGHT = 30.0  # over the neighbours and the sensor's usual level
 _HEIGHT_IN_MEANS = 5.0
@@ -18,6 +19,9 @@ _REACH = 2  # slots on each side that a spike is compared with
 _NOTCH = 0.35  # of the floor's shape at the other sensors
 _SPECTRUM = 4  # bins; in fewer, power in all of them may be a source
 _STIR = 2.5  # at another sensor, this corroborates a burst
+_CATCH = 4.0  # over a fibre's median
+
+Expectation = Callable[[Array], Array]  # from some slots, (N, F, T), to the fit's power in them
 
 
 def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray, ...]:
@@ -73,9 +77,14 @@ def _beside(series: Array) -> Array:
     return beside
 
 
-def _despiked(block: Any, levels: Array) -> Array:
+def _despiked(block: Any, levels: Array, expected: Expectation | None) -> Array:
     cleaned = np.array(as_block(block), order="C")
-    cleaned[find_spikes(cleaned, levels, _HEIGHT)] = np.nan
+    sensors, bins, slots = spikes = find_spikes(cleaned, levels, _HEIGHT)
+    if expected is not None and slots.size:
+        some, places = np.unique(slots, return_inverse=True)
+        left = cleaned[spikes] > _STIR * expected(cleaned[:, :, some])[sensors, bins, places]
+        spikes = sensors[left], bins[left], slots[left]
+    cleaned[spikes] = np.nan
     return cleaned
 
 
@@ -85,6 +94,7 @@ class _Despiked:
 
     raw: Any
     levels: Array
+    expected: Expectation | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,7 +108,7 @@ class _Despiked:
             np.clip(wanted[:, None] + np.arange(-_REACH, _REACH + 1), 0, n_slots - 1)
         )
         run, kept = _as_slice(needed), _as_slice(np.searchsorted(needed, wanted))
-        return _despiked(self.raw[:, :, run], self.levels)[:, :, kept]
+        return _despiked(self.raw[:, :, run], self.levels, self.expected)[:, :, kept]
 
 
 def _as_slice(slots: Indices) -> Indices | slice:
@@ -106,26 +116,48 @@ def _as_slice(slots: Indices) -> Indices | slice:
     return slice(slots[0], slots[-1] + 1) if np.ptp(slots) < len(slots) else slots
 
 
-def without_spikes(Y: Any, runs: Means) -> Any:
-    """Return `Y` itself if the means of its `runs` show no spike, else a cleaned view of it."""
+def _usual_levels(Y: Any) -> Array:
     sample = np.abs(sample_slots(Y, 2**14)[0]).reshape(Y.shape[0], -1)
-    ranked, counts = np.sort(sample, axis=1), (~np.isnan(sample)).sum(axis=1)
-    levels = np.nan_to_num(ranked[np.arange(len(ranked)), counts // 2])
+    levels = quantile(sample, ~np.isnan(sample), 0.5)
     # Where most readings are exactly zero there is no noise, and so no glitch.
-    levels = np.where(levels > 0, levels, np.inf)
+    return np.where(levels > 0, levels, np.inf)
+
+
+def has_spikes(Y: Any, runs: Means) -> bool:
+    """Tell whether the means of the `runs` of `Y` show a spike."""
     height = max(_HEIGHT / max(runs.sizes.max(), 1e-9), _HEIGHT_IN_MEANS)
     means = runs.power if runs.counts.all() else np.where(runs.seen, runs.power, np.nan)
-    if not find_spikes(means, levels, height)[0].size:
-        return Y
+    return bool(find_spikes(means, _usual_levels(Y), height)[0].size)
+
+
+def without_spikes(Y: Any, expected: Expectation | None = None) -> Any:
+    """Return a view of `Y` with gaps for its spikes, but for those that a fit `expected`."""
+    levels = _usual_levels(Y)
     if is_dask(Y):
         return Y.rechunk({0: -1, 1: -1}).map_overlap(
-            partial(_despiked, levels=levels),
+            partial(_despiked, levels=levels, expected=expected),
             depth={2: _REACH},
             boundary="none",
             meta=np.empty((0, 0, 0)),
         )
-    cleaned = _Despiked(Y, levels)
+    cleaned = _Despiked(Y, levels, expected)
     return cleaned[:, :, :] if np.prod(Y.shape) <= 2**20 else cleaned
+
+
+def are_out_of_step(Y: Any) -> bool:
+    """Tell whether what look like spikes are bursts, which sweeping receivers catch one at a time.
+
+    Such catches recur in the same few bins at several sensors, and are all that the band holds.
+    """
+    block = sample_slots(Y, 2**20)[0]
+    n_sensors, n_bins, n_slots = block.shape
+    fibres = block.reshape(-1, n_slots)
+    usual = quantile(fibres, ~np.isnan(fibres), 0.5).reshape(n_sensors, n_bins, 1)
+    raised = (block > _CATCH * usual) & (usual > 0)
+    catches, together = raised.sum(axis=2), raised.sum(axis=0)
+    recurring = (catches > 1 + 10 * np.median(catches)).sum(axis=0) >= max(3, n_sensors / 3)
+    shared = together[together > max(2, n_sensors / 4)].sum()
+    return bool(recurring.any() and shared < 0.2 * catches[:, recurring].sum())
 
 
 def zeros_are_dropouts(Y: Any) -> bool:

@@ -120,6 +120,14 @@ def average(Y: Any, groupings: Sequence[tuple[slice, Indices]], skip_blank: bool
     ]
 
 
+def single_slots(readings: Array) -> Means:
+    """Return `readings`, ``(N, F, T)`` with NaN for gaps, as groups of one slot each."""
+    gaps, labels = np.isnan(readings), np.arange(readings.shape[2])
+    counts = 1.0 * ~gaps if gaps.any() else np.ones((1, 1, len(labels)))
+    power = np.ascontiguousarray(np.where(gaps, 0.0, readings))
+    return Means(power, counts, np.ones(readings.shape[1]), labels, np.zeros((len(labels),) * 2))
+
+
 def _neighbours(labels: Indices) -> Array:
     pairs = np.zeros((labels.max() + 1,) * 2)
     for lag in range(1, _NEAR + 1):

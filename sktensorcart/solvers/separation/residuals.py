@@ -23,10 +23,15 @@ _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
 
 
-def estimate_noise(means: Means, model: Components, kind: str) -> Noise:
-    """Fit the variance to a sample of the residuals. `kind` is "auto", "gaussian" or "gamma"."""
+def estimate_noise(
+    means: Means, model: Components, kind: str, sample: tuple[Indices, Indices] | None = None
+) -> Noise:
+    """Fit the variance to the residuals in a `sample` of bins and groups, by default an even one.
+
+    `kind` is "auto", "gaussian" or "gamma".
+    """
     _, n_bins, n_groups = means.power.shape
-    bins, groups = sample_cells(n_bins, n_groups)
+    bins, groups = sample or sample_cells(n_bins, n_groups)
     floor, signal, counts, residual = cells = Cells.take(means, model, bins, groups)
     seen, mean = counts > 0, floor + signal
     power = mean + residual

@@ -10,7 +10,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.carriers import in_carriers
 from sktensorcart.solvers.separation.counting import MAX_SOURCES, Counter, Fit
-from sktensorcart.solvers.separation.descent import Step
+from sktensorcart.solvers.separation.descent import gain_errors
 from sktensorcart.solvers.separation.evidence import selectivity
 from sktensorcart.solvers.separation.faults import without_notches
 from sktensorcart.solvers.separation.loudness import loudness
@@ -109,7 +109,7 @@ class Search:
         model = step.model
         yield cost(means.power.size)
         noise = noise._replace(selectivity=selectivity(means, model, noise))
-        errors = _gain_errors(step, noise)
+        errors = gain_errors(step.grams[0], model.gains, model.level, noise.fading, noise.drift)
         errors *= column_peaks(model.spectra) * column_peaks(model.activity)
         model, strength = model.normalised(), step.strength * (np.arange(model.rank) < n_proven)
         sample = model.activity[means.labels[:: len(means.labels) // _SAMPLED_SLOTS | 1]]
@@ -136,19 +136,6 @@ def _polish(
         if not 1e-6 < history[-1] / means.seen.sum() < 0.2:
             break
     return Fit(step, noise), history, converged
-
-
-def _gain_errors(step: Step, noise: Noise) -> Array:
-    """Return the gains' standard errors, ``(N, R)``; infinite where nothing was read.
-
-    What another link or the floor does in cells that a source shares with it passes for its gain.
-    """
-    model, gram = step.model, step.grams[0]
-    overlap = ratio(gram, np.einsum("nii->ni", gram)[:, :, None]) * (1 - np.eye(gram.shape[1]))
-    wander = np.column_stack([noise.fading * model.gains**2, noise.drift * model.level**2])
-    leak = (np.square(overlap) @ wander[:, : gram.shape[1], None])[:, : model.rank, 0]
-    with np.errstate(divide="ignore"):
-        return np.sqrt(1 / step.precisions[0] + leak)
 
 
 def _band_starts(means: Means) -> Indices:

@@ -8,7 +8,13 @@ from sktensorcart._pacing import Steps, complete, cost
 from sktensorcart._typing import Indices, Mask
 from sktensorcart.solvers.separation.activity import SlotActivity, read_pieces, smooth_activity
 from sktensorcart.solvers.separation.band import Band
-from sktensorcart.solvers.separation.faults import without_spikes, without_stuck, zeros_are_dropouts
+from sktensorcart.solvers.separation.faults import (
+    are_out_of_step,
+    has_spikes,
+    without_spikes,
+    without_stuck,
+    zeros_are_dropouts,
+)
 from sktensorcart.solvers.separation.means import (
     N_GROUPS,
     Means,
@@ -46,9 +52,9 @@ def search_band(
     sharpens the contrast and brings out short bursts. A warm `start` has its groups already.
     """
     labels, known = start or (consecutive_groups(Y.shape[2]), None)
-    regroup = start is None and Y.shape[2] > N_GROUPS
     skip_blank = zeros_are_dropouts(Y)
-    Y, runs = yield from _read_means(Y, labels, skip_blank)
+    Y, runs = yield from _read_means(Y, labels, skip_blank, cold=start is None)
+    regroup = start is None and Y.shape[2] > N_GROUPS and runs.labels.any()
     if not runs.counts.any():
         raise ValueError("Y has no readings: every entry is NaN or masked.")
     band = yield from Band.first_search(runs, settings, known, last=not regroup)
@@ -80,17 +86,24 @@ def _without_false_precision(means: Means, working: Mask) -> Means:
     return means._replace(counts=counts / excess)
 
 
-def _read_means(Y: Any, labels: Indices, skip_blank: bool) -> Steps[tuple[Any, Means]]:
-    """Return `Y` without its spikes, and the means of its groups of slots without faults."""
+def _read_means(Y: Any, labels: Indices, skip_blank: bool, cold: bool) -> Steps[tuple[Any, Means]]:
+    """Return `Y` without its spikes, and the means of its groups of slots without faults.
+
+    Where sweeps are out of step, time tells no source from another, and all slots are one group.
+    """
     grouping = [(slice(None), labels)]
     one_pass = cost(np.prod(Y.shape[:2]) * (Y.shape[2] / 8 + labels.max() / 2 + 1))
     yield one_pass / 3
     (means,) = average(Y, grouping, skip_blank)
     yield one_pass
-    if (cleaned := without_spikes(Y, means)) is not Y:
+    if has_spikes(Y, means):
         yield 3 * one_pass
-        (means,) = average(cleaned, grouping, skip_blank)
-    return cleaned, without_stuck(means)
+        if cold and are_out_of_step(Y):
+            grouping = [(slice(None), np.zeros_like(labels))]
+        else:
+            Y = without_spikes(Y)
+        (means,) = average(Y, grouping, skip_blank)
+    return Y, without_stuck(means)
 
 
 def group_slots(readings: SlotActivity, activity: np.ndarray, n_groups: int) -> Indices:
