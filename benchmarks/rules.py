@@ -22,10 +22,6 @@ ONLY_MEANS = {"choosing.Doubt.is_serious": lambda *_: False}
 IN_MEANS = {
     "Purer mixtures": {"separation.counting.purified": lambda _: None},
     "Traded mixtures": {"separation.counting.traded": lambda _: None},
-    "One source to a channel": {"separation.counting.one_per_channel": lambda _: None},
-    "A step with all sources on": {
-        "separation.counting.Counter._unstuck": lambda _, model, __: model
-    },
     "Starts that cut a source in two": {"separation.counting.propose_splits": lambda *_: []},
     "Carriers cut at valleys": {"separation.carriers._STEADY": 2.0},
     "Cap on one sensor": {"separation.evidence._ONE_SENSOR": np.inf},
@@ -40,9 +36,7 @@ IN_READINGS = {
     "Flanks left out": {"sites.patches._FLANK": (1.3, 2.0)},
     "Sweeps that miss": {"sites.search._MISSING": 1.0},
     "Capped scatter while adding": {"sites.search._WHILE_GROWING": (np.inf, 0.3)},
-    "Fades stand in for a site": {"sites.search._PLAIN": 1.0},
     "Odds of timing": {"sites.merging._TIMING": (0.0, 0.0)},
-    "Gaps where bands meet": {"sites.merging._AT_EDGES": 1e9},
     "Sites taken out of the floor": {"sites.draft.without_sites": lambda *_: None},
 }
 

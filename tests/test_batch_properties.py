@@ -92,6 +92,8 @@ def test_a_is_one_sparse_and_the_reported_objective_never_rises(solver, scene, r
 @example(seed=20, rank=3, dense=False, missing=0.0)
 @example(seed=188, rank=2, dense=False, missing=0.2)  # one bin and one slot apart
 @example(seed=178, rank=2, dense=True, missing=0.0)  # a source passes for a drifting floor
+@example(seed=305, rank=3, dense=True, missing=0.0)  # two sites would explain nearly as much
+@example(seed=263, rank=3, dense=True, missing=0.2)  # a mixture passes for mistuning
 @example(seed=3008, rank=3, dense=True, missing=0.0)  # no source pays until all are fitted
 def test_noiseless_sources_come_back_exactly(solver, dense, missing, seed, rank):
     scene = plant(seed, rank=rank, dense=dense, missing=missing)

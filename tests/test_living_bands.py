@@ -181,6 +181,22 @@ def test_sweeps_that_each_catch_other_bursts_hear_one_source():
     assert np.linalg.norm(model.locations_[0] - [420, 300]) < 150
 
 
+def test_remotes_that_few_of_many_sensors_hear_are_not_out_of_step():
+    scene, rng = remotes(0), np.random.default_rng(0)
+    Y = 1 + np.einsum("nr,rft->nft", scene.gains / 60, scene.sent)
+    assert n_sites(fit(Y * rng.gamma(16, 1 / 16, Y.shape))) == 5
+
+
+@pytest.mark.parametrize("bins", [[12], [12, 13]])
+def test_a_glitch_that_recurs_in_the_same_bins_is_still_a_spike(bins):
+    rng, sent = np.random.default_rng(0), np.zeros((2, 24, 400))
+    sent[0, 3:7, :260] = sent[1, 3:7, 140:] = 1
+    scene = heard(sent, rng)
+    scene.Y[:, bins] += 300 * (rng.random((20, 1, 400)) < 0.002)
+    model = fit(scene.Y)
+    assert model.rank_ == 2 and site_misses(model, scene.places).max() < 150
+
+
 def test_a_lone_burst_that_fits_a_source_is_no_spike():
     """One sensor hears the source 200 times as well as any other."""
     rng, on = np.random.default_rng(0), (np.arange(96) < 30) | (np.arange(96) == 70)
@@ -216,6 +232,11 @@ def test_a_source_that_is_left_out_gives_a_warning_with_its_band_and_period(tmp_
 def test_a_right_fit_gives_no_warning():
     for misfit in (fit(two_spells()).misfit_, hopping().misfit_):
         assert misfit.regions.shape == (0, 4) and misfit.shared_db < 1
+
+
+def test_a_fit_that_is_not_checked_does_not_claim_to_be_right():
+    assert np.isnan(fit(two_spells()[:3], SENSORS[:3], rank=1).misfit_.shared_db)
+    assert fit(two_spells(), rank=1, solver="paper").misfit_ is None
 
 
 def test_a_warning_that_is_an_error_leaves_the_model_as_it_was():

@@ -93,9 +93,9 @@ class StructuredCPCartographer(BaseCartographer):
     shadowing_ : Shadowing
     noise_ : str
     noise_floor_ : ndarray of shape (N, F)
-    misfit_ : Misfit
+    misfit_ : Misfit or None
         What the fit leaves unexplained that neighbouring sensors share, and in which bins and
-        slots. None for a model that was saved before format version 3.
+        slots. None with ``solver="paper"``, and for a model saved before format version 3.
     objective_history_ : ndarray of shape (n_iter_,)
     n_iter_ : int
 

@@ -1,5 +1,6 @@
 """Split a recording into what a fit sees and what it is scored on."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from sklearn.base import clone
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.scoring import compressed_error_db
+from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.solvers.solve import WeightPath
 
 
@@ -76,10 +78,12 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
         model = clone(estimator).set_params(verbose=False)
         if train_rows is not None and np.ndim(model.noise_floor):
             model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
-        if path is None:
-            model.fit(train.Y, train.gamma_m, sensors=train.sensors)
-        else:
-            model._fit_along(path, train.Y, train.gamma_m, train.sensors)
+        # A candidate's misfit shows in its score, and the final fit gives its own warning.
+        with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+            if path is None:
+                model.fit(train.Y, train.gamma_m, sensors=train.sensors)
+            else:
+                model._fit_along(path, train.Y, train.gamma_m, train.sensors)
         if train_rows is None:
             score = _score_readings(model, test.Y)
         else:

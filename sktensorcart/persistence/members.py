@@ -57,7 +57,7 @@ FIT = {
         "", "bool?", "Whether each slot is read under weights of its own; if absent, no"
     ),
     "misfit_db": Member(
-        "", "float?", "The error that neighbouring sensors share; absent for a stream"
+        "", "float?", "The error that neighbouring sensors share; absent if not sought"
     ),
     "misfit_regions": Member(
         "O4", "count?", "First and last bin, first and last slot of what is unexplained"

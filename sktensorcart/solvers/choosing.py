@@ -9,6 +9,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.checking import Leftover, Sample
+from sktensorcart.solvers.misfit import is_too_much
 from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.sites.draft import draft_sources
 from sktensorcart.solvers.sites.finishing import Sites, finish
@@ -23,6 +24,7 @@ _IN_PIECES = 1.5  # sources to a site
 _SHARED = 3.0  # weight of the shared error on top of the deviance, as it goes into the map
 _PRICE = 0.45  # deviance, for e times as many gain vectors
 _MARGIN = 0.1, 0.15  # deviance that sites must save, and the share of what fading leaves
+_EXACT = 0.002  # deviance: 0.2 dB
 _BETTER_READ = 0.1  # deviance that reading each slot under its own weights must save
 
 
@@ -48,7 +50,7 @@ class Doubt(NamedTuple):
             return False
         if left.mean(left.shared) > _DOUBTFUL or left.unexplained.any():
             return True
-        if self.n_gains > _IN_PIECES * self.n_sites:
+        if is_too_much(self.sample, left) or self.n_gains > _IN_PIECES * self.n_sites:
             return True
         return settings.floor is None and (
             self.found.band.settings.floor is not None
@@ -72,6 +74,8 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Found | Sites,
         sites = finish(draft, settings)
         reader = sites.separation.reader
         growth = len(np.unique(sites.sites[reader.gains.any(axis=0)])) / max(doubt.n_gains, 1)
+        if growth and settings.rank is not None:  # fewer than were asked for is no merit
+            growth = max(growth, 1.0)
         if growth and _is_better(compared.left_by(reader), kept, growth, compared):
             return sites, True
     return found, kept.mean(fixed.loss - kept.loss, compared.fair) > _BETTER_READ
@@ -84,6 +88,8 @@ def _is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> b
     saved, shared = losses[0] - losses[1], both.mean(old.shared - new.shared, sample.fair)
     if saved < 0 and growth < 1 / _IN_PIECES:  # pieces with gains of their own fit fading too
         saved /= 2
+    if saved < 0:  # on clean data, a small loss is a large one
+        saved = min(saved, _PRICE / 3 * np.log((losses[0] + _EXACT) / (losses[1] + _EXACT)))
     saved += _SHARED * min(shared, max(saved, 0.0))
     margin = _MARGIN[0] + _MARGIN[1] * min(losses)
     # A rare burst hardly shows in a mean.

@@ -19,11 +19,14 @@ _TOO_MANY = 0.01  # share of the sample's loud cells that are unexplained
 class Misfit(NamedTuple):
     """What a fit leaves unexplained that several sensors share.
 
+    It judges the sources, so their activity is smoothed as by ``lambda_c=1``, whatever is given.
+
     Attributes
     ----------
     shared_db : float
         The part of the error that neighbouring sensors have in common, as a root mean square over
-        the cells that hold signal. Noise and fading add nothing to it.
+        the cells that hold signal. On average, noise and fading add nothing to it. NaN with
+        fewer than 4 sensors or 16 cells, which are not checked.
     regions : ndarray of shape (K, 4)
         The first bin, last bin, first slot and last slot of each stretch of cells that is left
         unexplained, the worst first and at most 500. There are none unless the fit warned.
@@ -36,7 +39,7 @@ class Misfit(NamedTuple):
     regions_db: Array
 
     @classmethod
-    def slight(cls, shared_db: float = 0.0) -> "Misfit":
+    def slight(cls, shared_db: float) -> "Misfit":
         """Return a misfit that calls for no warning."""
         return cls(shared_db, np.zeros((0, 4), np.intp), np.zeros(0))
 
@@ -67,15 +70,26 @@ class Misfit(NamedTuple):
         )
 
 
+def _shared(sample: Sample, left: Leftover) -> tuple[float, float]:
+    """Return the mean shared error in the slots that were drawn at random, and its limit."""
+    shared, loss, heard = (left.mean(x, sample.fair) for x in (left.shared, left.loss, left.heard))
+    # A link's fading over the band is the same in every slot, so only the sensors average it.
+    return shared, _TOO_SHARED[0] + _TOO_SHARED[1] * min(loss, 1.0) / (heard + 2) ** 0.5
+
+
+def is_too_much(sample: Sample, left: Leftover) -> bool:
+    """Tell whether what is `left` of a `sample` calls for a warning."""
+    shared, limit = _shared(sample, left)
+    return shared > limit or left.mean(left.unexplained) > _TOO_MANY
+
+
 def find_misfit(
     Y: Any, reader: ActivityReader, activity: Array, sample: Sample, left: Leftover
 ) -> Misfit:
     """Judge what is `left` of a `sample`. If it is too much, find all such cells of `Y`."""
-    shared, loss, heard = (left.mean(x, sample.fair) for x in (left.shared, left.loss, left.heard))
+    shared, limit = _shared(sample, left)
     shared_db = DB_PER_LN * max(shared, 0.0) ** 0.5
-    # A link's fading over the band is the same in every slot, so only the sensors average it.
-    limit = _TOO_SHARED[0] + _TOO_SHARED[1] * min(loss, 1.0) / np.sqrt(heard + 2)
-    if shared <= limit and left.mean(left.unexplained) <= _TOO_MANY:
+    if not is_too_much(sample, left):
         return Misfit.slight(shared_db)
 
     def regions(block: Array, slots: slice) -> Array:

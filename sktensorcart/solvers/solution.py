@@ -36,7 +36,7 @@ class Solution:
     posterior_map: GainMap  # the source of the map's uncertainty; `gain_map` for the default solver
     objective_history: Array
     converged: bool
-    misfit: Misfit | None = None  # a stream does not look for one
+    misfit: Misfit | None = None  # neither a stream nor the paper's solver looks for one
 
 
 def common_eta(gain_map: GainMap, environment: Environment) -> float | None:

@@ -81,7 +81,7 @@ class WeightPath:
     def __init__(self) -> None:
         self.geometry: tuple[Array | None, Links] | None = None  # the caller's, to derive it once
         self._last: _Located | None = None
-        self._misfit = Misfit.slight()  # of the last
+        self._misfit: Misfit | None = None  # of the last
         # The first under the last lambda_b: an extreme lambda_p may have needed further guesses.
         self._start: _Located | None = None
 
@@ -96,7 +96,7 @@ class WeightPath:
                 if self._start is None
                 else _refit(self._start, settings, lambda_p)
             )
-            self._misfit = _misfit(last)
+            self._misfit = _misfit(last) if split else None
             if self._start is None or self._start.weights[0] != settings.lambda_b:
                 self._start = last
         activity = last.activity
@@ -166,7 +166,7 @@ def _locate(
 
 def _misfit(fit: _Located) -> Misfit:
     if fit.check is None:
-        return Misfit.slight()
+        return Misfit.slight(np.nan)
     reader = reconciled_reader(fit.found.separation.reader, fit.located)
     return find_misfit(fit.Y, reader, fit.activity, *fit.check)
 
@@ -301,7 +301,6 @@ def solve_as_published(
         posterior_map=posterior_map,
         objective_history=fit.objective_history,
         converged=fit.converged,
-        misfit=pilot.misfit,
     )
 
 

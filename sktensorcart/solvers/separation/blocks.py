@@ -67,10 +67,14 @@ def map_chunks(Y: Any, work: Callable[[Any, slice], Result]) -> Iterator[Result]
     """
     if is_dask(Y):
         return _map_dask(Y, work)
+    return (work(Y[:, :, slots], slots) for slots in _chunk_runs(Y))
+
+
+def _chunk_runs(Y: Any) -> Iterator[slice]:
     width = max(_block_width(Y), _VIEW_SLOTS if isinstance(Y, np.ndarray) else 0)
     if hasattr(Y, "chunks") and Y.chunks:  # Zarr and HDF5 decode a stored chunk whole
         width = max(width // Y.chunks[2], 1) * Y.chunks[2]
-    return (work(Y[:, :, slots], slots) for slots in _runs(0, Y.shape[2], width))
+    return _runs(0, Y.shape[2], width)
 
 
 def _whole_slots(Y: Any) -> Any:
@@ -178,11 +182,10 @@ def find_gaps(block: Array) -> np.ndarray:
 
 
 def take_slots(Y: Any, slots: Indices) -> Array:
-    """Return some rising `slots` of `Y` as a float64 block."""
-    if isinstance(Y, np.ndarray):
+    """Return some rising `slots` of `Y` as a float64 block. Only their chunks are read."""
+    if isinstance(Y, np.ndarray) or is_dask(Y):
         return as_block(Y[:, :, slots])
-
-    def take(chunk: Any, run: slice) -> Array:
-        return as_block(chunk[:, :, slots[(run.start <= slots) & (slots < run.stop)] - run.start])
-
-    return np.concatenate(list(map_chunks(Y, take)), axis=2)
+    runs = (slots[(run.start <= slots) & (slots < run.stop)] for run in _chunk_runs(Y))
+    return np.dstack(
+        [as_block(Y[:, :, run[0] : run[-1] + 1])[:, :, run - run[0]] for run in runs if run.size]
+    )

@@ -19,7 +19,7 @@ _REACH = 2  # slots on each side that a spike is compared with
 _NOTCH = 0.35  # of the floor's shape at the other sensors
 _SPECTRUM = 4  # bins; in fewer, power in all of them may be a source
 _STIR = 2.5  # at another sensor, this corroborates a burst
-_CATCH = 4.0  # over a fibre's median
+_CATCH = 5.0  # over a sensor's lower quartile
 
 Expectation = Callable[[Array], Array]  # from some slots, (N, F, T), to the fit's power in them
 
@@ -147,17 +147,21 @@ def without_spikes(Y: Any, expected: Expectation | None = None) -> Any:
 def are_out_of_step(Y: Any) -> bool:
     """Tell whether what look like spikes are bursts, which sweeping receivers catch one at a time.
 
-    Such catches recur in the same few bins at several sensors, and are all that the band holds.
+    Such catches recur in the same few bins at several sensors, coincide no more than by chance, and
+    are all that the band holds.
     """
     block = sample_slots(Y, 2**20)[0]
-    n_sensors, n_bins, n_slots = block.shape
-    fibres = block.reshape(-1, n_slots)
-    usual = quantile(fibres, ~np.isnan(fibres), 0.5).reshape(n_sensors, n_bins, 1)
-    raised = (block > _CATCH * usual) & (usual > 0)
+    n_sensors, _, n_slots = block.shape
+    rows = block.reshape(n_sensors, -1)
+    low = quantile(rows, ~np.isnan(rows), 0.25)[:, None, None]
+    raised = (block > _CATCH * low) & (low > 0)
     catches, together = raised.sum(axis=2), raised.sum(axis=0)
     recurring = (catches > 1 + 10 * np.median(catches)).sum(axis=0) >= max(3, n_sensors / 3)
-    shared = together[together > max(2, n_sensors / 4)].sum()
-    return bool(recurring.any() and shared < 0.2 * catches[:, recurring].sum())
+    if recurring.sum() < 2 or catches.max() > n_slots / 4:  # one bin's glitch; or a lasting source
+        return False
+    pairs = (together * (together - 1)).sum(axis=1) / 2
+    by_chance = (np.square(catches.sum(axis=0)) - np.square(catches).sum(axis=0)) / (2 * n_slots)
+    return bool((pairs <= 2 * by_chance + 5).all())
 
 
 def zeros_are_dropouts(Y: Any) -> bool:

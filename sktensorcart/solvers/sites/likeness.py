@@ -4,16 +4,15 @@ Fading differs from each sensor to the next. Two places differ in path loss and 
 neighbouring sensors share. And the parts of one device switch together, or take turns.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.model import ratio
 from sktensorcart.solvers.sites.mixing import Mixing
-from sktensorcart.solvers.sites.patches import N_BANDS
 
 _FADINGS = np.geomspace(0.05, 4.0, 10)  # variances of the log ratio of one device's gains
 _PLACES = np.array([1.0, 2.5, 6.0])  # and of two devices', which is 4 to 11 dB
@@ -31,18 +30,6 @@ class Gaps(NamedTuple):
     heard: Array  # (S, S, N), the share of the louder one in what is read
     shifts: Array  # (S, S), the log of the first over the second
 
-    @classmethod
-    def between(cls, first: Array, second: Array, offsets: Array, read: Mask) -> Self:
-        """Compare gains in units of what each is heard over, whose logs differ by `offsets`."""
-        both = np.square(first / (1 + first) * second / (1 + second)) * read
-        first, second = np.log(first + 0.1), np.log(second + 0.1) + offsets
-        shifts = ratio((both * (first - second)).sum(axis=2), both.sum(axis=2))[:, :, None]
-        lowest = np.maximum(offsets + shifts, 0.0) - np.log(2)
-        first, second = np.logaddexp(first, lowest), np.logaddexp(second + shifts, lowest)
-        heard = (1 - np.exp(lowest - np.maximum(first, second))) * read
-        heard *= (both.sum(axis=2) > 0.05)[:, :, None]
-        return cls((first - second) * read, heard, shifts[:, :, 0])
-
     @property
     def spreads(self) -> Array:
         """The mean square at a sensor that hears well, ``(S, S)``; infinite with too few."""
@@ -50,26 +37,22 @@ class Gaps(NamedTuple):
         return np.where(count > 1.5, ratio(np.square(self.values).sum(axis=2), count - 1), np.inf)
 
 
-def compare_sites(fit: Mixing) -> tuple[Gaps, Gaps]:
-    """Return the gaps of the sites' mean gains, and those of their links where their bands meet."""
+def compare_sites(fit: Mixing) -> Gaps:
+    """Compare each two sites as they are usually heard, down to what the floor hides of either."""
     votes, seen = np.square(fit.reach), fit.patches.seen
     logs = np.log(fit.amounts + (fit.amounts == 0))
     usual = ratio((votes * logs).sum(axis=0), votes.sum(axis=0))
     under = ratio(votes.T @ (np.log(fit.base) * seen), votes.T @ seen)
-    read = votes.T @ seen > 0
-    units, rest = np.exp(usual[:, None] - under), (under - under[:, None], read * read[:, None])
-    whole = Gaps.between((fit.gains * units)[:, None], fit.gains * units, *rest)
-
-    presence = np.array([np.bincount(fit.patches.bands, each, N_BANDS) for each in votes.T])
-    presence = ratio(presence, presence.max(axis=1, keepdims=True))
-    first, second = np.nonzero(np.abs(np.arange(N_BANDS) - np.arange(N_BANDS)[:, None]) <= 2)
-    meeting = np.minimum(presence[:, None, first], presence[:, second]) / (1 + abs(first - second))
-    best, links, sites = meeting.argmax(axis=2), fit.links * units, np.arange(fit.n_sites)
-    edges = Gaps.between(links[first[best], sites[:, None]], links[second[best], sites], *rest)
-    return (
-        whole._replace(shifts=whole.shifts + usual - usual[:, None]),
-        edges._replace(heard=edges.heard * (meeting.max(axis=2) > 0.1)[:, :, None]),
-    )
+    levels, read = fit.gains * np.exp(usual[:, None] - under), votes.T @ seen > 0
+    shares, offsets, read = levels / (1 + levels), under - under[:, None], read & read[:, None]
+    both = np.square(shares[:, None] * shares) * read
+    first, second = np.log(levels + 0.1)[:, None], np.log(levels + 0.1) + offsets
+    shifts = ratio((both * (first - second)).sum(axis=2), both.sum(axis=2))[:, :, None]
+    lowest = np.maximum(offsets + shifts, 0.0) - np.log(2)
+    first, second = np.logaddexp(first, lowest), np.logaddexp(second + shifts, lowest)
+    heard = (1 - np.exp(lowest - np.maximum(first, second))) * read
+    heard *= (both.sum(axis=2) > 0.05)[:, :, None]
+    return Gaps((first - second) * read, heard, shifts[:, :, 0] + usual - usual[:, None])
 
 
 def odds_of_fading(values: Array, heard: Array, places: Array, fading: float) -> float:

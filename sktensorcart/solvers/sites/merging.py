@@ -13,7 +13,6 @@ from sktensorcart.solvers.sites.support import Case, allowance, contrast, saving
 
 _MOST_SELECTIVE = 1.5  # variance of a log fade: about Rayleigh's
 _FARTHEST = 6.0  # mean squared gap of two log gains, beyond which no fading explains it
-_AT_EDGES = 1.5  # a gap in one band is the noisier, and counts for so much more
 _TIMING = -2.0, 1.5  # bounds of its log odds, as slots in a row are not independent
 _PRIOR = 1.8  # log odds that two sites this alike are one: the search errs towards too many
 _WITHIN_BAND = 0.1  # share of the selectivity that is left within one band
@@ -47,25 +46,20 @@ def _likely_pairs(fit: Mixing, places: Array, refused: Mask) -> Iterator[tuple[i
 
     Each pair that is looked at is marked as `refused`.
     """
-    whole, edges = compare_sites(fit)
-    spreads = np.minimum(whole.spreads, _AT_EDGES * edges.spreads)
-    at_edges, sizes = spreads < whole.spreads, np.square(fit.reach).sum(axis=0)
+    gaps, sizes = compare_sites(fit), np.square(fit.reach).sum(axis=0)
+    spreads = gaps.spreads
     spreads[refused | (sizes[:, None] >= sizes)] = np.inf
     selectivity = min(fit.selectivity, _MOST_SELECTIVE)
     for pair in np.argsort(spreads, axis=None)[: np.count_nonzero(spreads < _FARTHEST)]:
         site, host = divmod(int(pair), fit.n_sites)
         refused[site, host] = refused[host, site] = True
-        own, other, gaps = (
-            fit.reach[:, site],
-            fit.reach[:, host],
-            (whole, edges)[int(at_edges[site, host])],
-        )
+        own, other = fit.reach[:, site], fit.reach[:, host]
         over_band = variance_of_sum(contrast(own, other), fit.patches.bands, N_BANDS / 8)
         # Sites that are in parts hide about half of the selectivity.
         fading = 0.05 + 2 * selectivity * max(over_band, 0.6)
         odds = odds_of_fading(gaps.values[site, host], gaps.heard[site, host], places, fading)
         if _PRIOR + odds + np.clip(odds_of_timing(fit.patches.slots, own, other), *_TIMING) > 0:
-            yield site, host, float(np.exp(whole.shifts[site, host]))
+            yield site, host, float(np.exp(gaps.shifts[site, host]))
 
 
 def _suffices(smaller: Mixing, fit: Mixing, site: int, host: int) -> bool:

@@ -19,7 +19,7 @@ _MISSING = 0.03  # share of loud readings that are missed, beyond what fading gi
 _WHILE_GROWING = 0.4, 0.15  # the most scatter, and the share of it that a site must beat
 _FIRST_PRICE = 2.1  # of a site in a patch, before any scatter is known
 _SELECTIVITY = 0.1, 1.0  # bounds of the fades' variance beforehand
-_DOUBTFUL, _PLAIN = 1.2, 6.0  # support: under which it is tested again, and with the fades free
+_DOUBTFUL = 1.2  # support under which a site is tested again, once others have gone
 
 
 def find_sites(patches: Patches, hold_floor: bool, places: Array) -> Mixing:
@@ -74,24 +74,17 @@ def _propose(fit: Mixing, raised: Mask, tried: Mask) -> tuple[Array, Mask]:
 
 
 def _pruned(fit: Mixing, variance: float, places: Array) -> Mixing:
-    fit = _needed(fit.settled(3, variance), variance, _DOUBTFUL, refit=False)
-    return _needed(merged(fit, variance, places), variance, _PLAIN, refit=True)
+    fit = _needed(fit.settled(3, variance), variance)
+    return _needed(merged(fit, variance, places), variance)
 
 
-def _needed(fit: Mixing, variance: float, limit: float, refit: bool) -> Mixing:
-    """Drop the sites that the others make needless, of those with support under a `limit`.
-
-    With `refit`, so is one that only goes along with others, if their fades can stand in for it.
-    """
+def _needed(fit: Mixing, variance: float) -> Mixing:
+    """Drop the sites that the others make needless, the least supported first."""
     supports = np.array([Case.of(fit, site).support(fit.scatter) for site in range(fit.n_sites)])
     names = list(range(fit.n_sites))
-    for name in np.argsort(supports)[: np.count_nonzero(supports < limit)]:
+    for name in np.argsort(supports)[: np.count_nonzero(supports < _DOUBTFUL)]:
         case = Case.of(fit, names.index(name))
-        supported = case.support(fit.scatter) > 1
-        if supported and (case.leads or not refit):
-            continue
-        smaller = case.without().settled(2, variance)
-        if not supported or case.support(fit.scatter, rest=smaller.take(case.own)) < 1:
-            fit = smaller
+        if case.support(fit.scatter) <= 1:
+            fit = case.without().settled(2, variance)
             names.remove(name)
     return fit

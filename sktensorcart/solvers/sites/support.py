@@ -66,25 +66,17 @@ class Case(NamedTuple):
         votes = inside.reach[:, site] * (inside.amounts[:, site] * second > _AUDIBLE)
         return cls(fit, site, own, inside, rest, votes)
 
-    @property
-    def leads(self) -> bool:
-        """Whether the site is the strongest in most of its patches."""
-        leading = self.votes >= self.inside.reach.max(axis=1, initial=0.0)
-        return bool(self.votes @ leading > self.votes.sum() / 2)
-
     def without(self) -> Mixing:
         """Return the fit of all patches without the site."""
         smaller = self.fit.select(np.arange(self.fit.n_sites) != self.site)
         smaller.amounts[self.own] = self.rest.amounts
         return smaller
 
-    def support(
-        self, scatter: float, share: float = _OF_SCATTER, rest: Mixing | None = None
-    ) -> float:
-        """Return the saving over the allowance; against another `rest` if one is given."""
+    def support(self, scatter: float, share: float = _OF_SCATTER) -> float:
+        """Return the site's saving over its allowance."""
         fit, others = self.fit, np.delete(np.arange(self.fit.n_sites), self.site)
         taken = self.votes @ (self.rest.reach - self.inside.reach[:, others])
         reach = fit.reach[:, self.site]
         host = fit.reach[:, others[taken.argmax()]] if (taken > 0).any() else 0 * reach
-        saved = saving(self.inside, rest or self.rest, self.votes, self.votes, fit.price)
+        saved = saving(self.inside, self.rest, self.votes, self.votes, fit.price)
         return saved / allowance(fit.patches.slots, contrast(reach, host), scatter, share)
