@@ -22,6 +22,8 @@ ONLY_MEANS = {"choosing.Doubt.is_serious": lambda *_: False}
 IN_MEANS = {
     "Purer mixtures": {"separation.counting.purified": lambda _: None},
     "Traded mixtures": {"separation.counting.traded": lambda _: None},
+    "One source to a channel": {"separation.counting.one_per_channel": lambda _: None},
+    "A step with all sources on": {"separation.counting.Counter._unstuck": lambda _, fit, __: fit},
     "Starts that cut a source in two": {"separation.counting.propose_splits": lambda *_: []},
     "Carriers cut at valleys": {"separation.carriers._STEADY": 2.0},
     "Cap on one sensor": {"separation.evidence._ONE_SENSOR": np.inf},

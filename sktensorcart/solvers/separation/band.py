@@ -38,9 +38,10 @@ class Band:
             start = replace(known, level=start.level, baseline=start.baseline)
         whole = slice(0, len(means.widths))
         few = settings.rank is not None and settings.rank <= UNCROWDED
-        # A floor's ripple is no crowd.
-        level = means.power if ceiling is None else means.power / start.baseline[:, :, None]
-        pieces = [Piece(whole, whole)] if few else cut_band(means._replace(power=level))
+        pieces = [Piece(whole, whole)] if few else cut_band(means)
+        if len(pieces) > 1 and ceiling is not None:  # a floor's ripple is no crowd
+            levelled = cut_band(means._replace(power=means.power / start.baseline[:, :, None]))
+            pieces = levelled if len(levelled) == 1 else pieces
         # Only the whole band is sure to have quiet bins that show the floor.
         ceiling = ceiling if len(pieces) == 1 else None
         tasks = []

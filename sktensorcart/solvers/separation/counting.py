@@ -15,6 +15,7 @@ from sktensorcart.solvers.separation.evidence import PLAIN, evidence
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
 from sktensorcart.solvers.separation.rearranging import (
+    one_per_channel,
     purified,
     stands_apart,
     traded,
@@ -116,6 +117,10 @@ class Counter:
             if best.evidence < 0.5:  # not even noise is left to fit
                 best = best._replace(model=fit.model.add(*map(np.zeros, self.means.power.shape)))
             fit = self._traded(self._purer(self._started(best.model, fit.noise)))
+        # Slow fading rewards mixtures, which must therefore pay as a further source would.
+        if (channels := one_per_channel(fit.model)) is not None:
+            plain = self.settle(channels, fit.noise)
+            return plain if self._evidence(plain.model, fit) < 1 else fit
         return fit
 
     def _started(self, model: Components, noise: Noise) -> Fit:
@@ -185,7 +190,15 @@ class Counter:
     def _smaller(self, fit: Fit, source: int) -> Iterator[Fit]:
         """Yield fits without a source: with it merged into its nearest kin, and dropped."""
         for start in without_source(fit.model, source):
-            yield self.refit(start, fit.noise)
+            yield self.refit(self._unstuck(start, fit.noise), fit.noise)
+
+    def _unstuck(self, model: Components, noise: Noise) -> Components:
+        """Take a step weighed as if every source were on.
+
+        Where a model has one off, the sensors at which it fades weigh most, and hold it off.
+        """
+        on = np.maximum(model.activity, model.activity.max(axis=0, initial=0.0) / 2)
+        return self.problem(replace(model, activity=on), noise).step(model).model
 
     def _pruned(self, fit: Fit) -> Steps[Fit]:
         """Drop the sources that the others, refitted, make needless."""

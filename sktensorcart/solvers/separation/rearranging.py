@@ -14,6 +14,7 @@ from sktensorcart.solvers.separation.model import (
     ratio,
 )
 
+_CHANNELS = 12  # fewer bins than this may be separate channels
 _APART = 0.3  # share of a factor that its neighbours' do not span
 _ALIKE = 0.9  # cosine, above which two sources may be mixtures of each other
 _TRADING = (0.7, 0.999)  # cosines: two sources may be mixed, and yet the data can tell
@@ -56,6 +57,19 @@ def _merged(model: Components, first: int, second: int) -> Components:
         for factor in (pair.spectra, pair.activity)
     )
     return model.without(first, second).add(totals.sum(axis=1), spectrum, activity)
+
+
+def one_per_channel(model: Components) -> Components | None:
+    """Return a channel for each source, if there are few bins and sources enough to fill them."""
+    n_bins = len(model.spectra)
+    if not 1 < model.rank <= n_bins < _CHANNELS or model.locked.any():
+        return None
+    signal = model.signal()
+    bins = np.argsort(-signal.sum(axis=(0, 2)), kind="stable")[: model.rank]
+    gains = signal[:, bins].mean(axis=2)
+    activity = ratio(signal[:, bins], gains[:, :, None]).mean(axis=0).T
+    spectra, known = np.eye(n_bins)[:, bins], np.ones(model.rank)
+    return replace(model, gains=gains, spectra=spectra, activity=activity, known=known)
 
 
 def purified(model: Components) -> Components | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sktensorcart._pacing import complete
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.solvers.separation.carriers import is_steady
+from sktensorcart.solvers.separation.carriers import in_carriers, is_steady
 from sktensorcart.solvers.separation.counting import SPARSITY
 from sktensorcart.solvers.separation.descent import Step, gain_errors
 from sktensorcart.solvers.separation.evidence import selectivity
@@ -55,8 +55,12 @@ def finish(draft: Draft, settings: Settings) -> Sites:
     order = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength)]
     kept = np.sort(order[: settings.rank])
     errors = ratio(errors[:, draft.sites[kept]], model.gains[:, kept].max(axis=0))
-    sites = np.unique(draft.sites[kept], return_inverse=True)[1]
-    model = _normalised(model.select(kept), sites)
+    sites, model = np.unique(draft.sites[kept], return_inverse=True)[1], model.select(kept)
+    if settings.rank is None:
+        origins, spectra = in_carriers(draft.means, model, noise)
+        model = replace(model.select(origins), spectra=spectra)
+        sites, errors = sites[origins], errors[:, origins]
+    model = _normalised(model, sites)
     errors *= model.gains.max(axis=0)
     for _ in range(model.rank, settings.rank or 0):
         model = model.add(*map(np.zeros, draft.means.power.shape))
