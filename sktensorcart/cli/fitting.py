@@ -25,7 +25,7 @@ from sktensorcart.export.sources import (
     with_lasting_sites,
 )
 from sktensorcart.io import Campaign
-from sktensorcart.solvers.misfit import Misfit
+from sktensorcart.solvers.misfit import Misfit, span
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import to_db
 
@@ -91,11 +91,11 @@ def fit_at_once(campaign: Campaign, options: Namespace) -> Result:
 def _misfit_in_words(misfit: Misfit, campaign: Campaign, rank_given: bool) -> str:
     """Name the band and period in the campaign's own units, and the remedies as options."""
     bins, slots = misfit.worst
-    band, period = "bins {} to {}".format(*bins), "slots {} to {}".format(*slots)
+    band, period = span("bin", *bins), span("slot", *slots)
     if np.isfinite(megahertz := campaign.frequencies[bins] / 1e6).all():
-        band = "{:.9g} to {:.9g} MHz".format(*megahertz)
+        band = " to ".join(f"{each:.9g}" for each in np.unique(megahertz)) + " MHz"
     if not np.isnat(times := campaign.times[slots]).any():
-        period = "{} to {}".format(*times.astype("M8[s]")) + " UTC" * campaign.utc
+        period = " to ".join(map(str, np.unique(times.astype("M8[s]")))) + " UTC" * campaign.utc
     remedy = "Raise --rank or leave it out, or map" if rank_given else "Map"
     return misfit.sentence(
         band,

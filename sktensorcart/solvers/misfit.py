@@ -16,6 +16,11 @@ _TOO_SHARED = 0.02, 0.5  # mean shared error, 0.6 dB; and what fading adds by ch
 _TOO_MANY = 0.01  # share of the sample's loud cells that are unexplained
 
 
+def span(noun: str, first: int, last: int) -> str:
+    """Return, for example, "bin 3" or "bins 3 to 5"."""
+    return f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
+
+
 class Misfit(NamedTuple):
     """What a fit leaves unexplained that several sensors share.
 
@@ -63,8 +68,8 @@ class Misfit(NamedTuple):
         bins, slots = self.worst
         remedy = "Raise rank or leave it 'auto', or fit" if rank_given else "Fit"
         return self.sentence(
-            "bins {} to {}".format(*bins),
-            "slots {} to {}".format(*slots),
+            span("bin", *bins),
+            span("slot", *slots),
             f"{remedy} those bins and slots alone, or try OnlineCartographer if a source moves. "
             "misfit_ lists all that is left.",
         )

@@ -195,7 +195,7 @@ function drawWaterfall() {
   const marks = data.unexplained.filter(([band, period]) => band[1] > choice.bins[0] && band[0] < choice.bins[1] && period[1] > choice.slots[0] && period[0] < choice.slots[1])
     .map(([band, period]) => [around(bins, band, choice.bins), around(slots, period, choice.slots)]);
   const unexplained = {
-    name: "unexplained", mode: "lines", hoverinfo: "skip", line: { color: "#ff2fd0", width: 2, dash: "dot" },
+    name: "unexplained", mode: "lines", hoverinfo: "skip", fill: "toself", fillcolor: "rgba(255, 0, 0, 0.6)", line: { color: "#fff", width: 2, dash: "dot" },
     x: marks.flatMap(([[a, b]]) => [a, b, b, a, a, null]), y: marks.flatMap(([, [a, b]]) => [a, a, b, b, a, null]),
   };
   $("unexplained").hidden = !data.unexplained.length;
