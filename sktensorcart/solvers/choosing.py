@@ -38,10 +38,14 @@ class Doubt(NamedTuple):
     left: Leftover  # of the sample
 
     @property
+    def has_carriers(self) -> bool:
+        """Whether most of the sources are steady."""
+        return bool(self.found.steady.sum() > 0.6 * len(self.found.steady))
+
+    @property
     def n_gains(self) -> int:
-        """The number of gain vectors. The carriers of a mast, which are steady, count as one."""
-        steady = self.found.steady
-        return self.n_sites if steady.sum() > 0.6 * len(steady) else len(steady)
+        """The number of gain vectors. The carriers of a mast count as one."""
+        return self.n_sites if self.has_carriers else len(self.found.steady)
 
     def is_serious(self, settings: Settings) -> bool:
         """Tell whether the fit leaves signal, has devices in pieces, or has no floor in sight."""
@@ -74,6 +78,9 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Found | Sites,
         sites = finish(draft, settings)
         reader = sites.separation.reader
         growth = len(np.unique(sites.sites[reader.gains.any(axis=0)])) / max(doubt.n_gains, 1)
+        if growth and doubt.has_carriers and len(found.band.pieces) > 1:
+            # A station's modulation must not pass for many sources.
+            growth = max(growth, len(sites.sites) / (_IN_PIECES * len(found.steady)))
         if growth and settings.rank is not None:  # fewer than were asked for is no merit
             growth = max(growth, 1.0)
         if growth and _is_better(compared.left_by(reader), kept, growth, compared):
