@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from sktensorcart import calibrate, from_db, path_loss_gains
-from sktensorcart.channel.region import lay_grid
+from sktensorcart.propagation.region import lay_grid
 
 
 def load(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.DataFrame]:

@@ -14,8 +14,8 @@ from scipy.stats import chi2
 from sklearn.linear_model import orthogonal_mp
 
 from sktensorcart import StructuredCPCartographer, calibrate, from_db
-from sktensorcart.channel.region import lay_grid
 from sktensorcart.metrics import position_errors
+from sktensorcart.propagation.region import lay_grid
 
 APART = 400.0  # metres, a fifth of the campus
 

@@ -4,12 +4,12 @@ from importlib.metadata import PackageNotFoundError, version
 
 from sktensorcart import baselines, datasets, export, io, metrics
 from sktensorcart.calibration import Channel, calibrate
-from sktensorcart.channel.path_loss import path_loss_gains
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.model_selection import LambdaSearchCV
 from sktensorcart.persistence import load, save
 from sktensorcart.pipeline import SlotTransformer
+from sktensorcart.propagation.path_loss import path_loss_gains
 from sktensorcart.units import from_db, to_db
 
 try:

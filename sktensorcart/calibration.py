@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.channel import drift, survey
-from sktensorcart.channel.habits import usual_habits
-from sktensorcart.channel.hearing import Hearing
-from sktensorcart.channel.links import log_closeness
-from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.channel.together import JointTracker
-from sktensorcart.channel.tracking import Conditions, Receivers, SurveyedGains, Tracker
 from sktensorcart.estimators.inputs import check_network, check_sensors, check_tensor, real_array
 from sktensorcart.estimators.parameters import check_integer
+from sktensorcart.locating.survey import drift
+from sktensorcart.locating.survey import fit as survey
+from sktensorcart.locating.survey.detection import Detection
+from sktensorcart.locating.survey.prior import default_prior
+from sktensorcart.locating.survey.together import JointTracker
+from sktensorcart.locating.survey.tracking import Conditions, Receivers, SurveyedGains, Tracker
+from sktensorcart.propagation.links import log_closeness
+from sktensorcart.propagation.path_loss import check_coordinates
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks
 
 _MIN_RECEIVERS = 3
@@ -200,8 +201,8 @@ class Channel:
         )
         sensitivities, widths, losses = self.detection[used].T
         with np.errstate(divide="ignore"):
-            hearing = Hearing(np.log(sensitivities), widths, losses)
-        return Conditions(receivers, hearing, usual_habits())
+            hearing = Detection(np.log(sensitivities), widths, losses)
+        return Conditions(receivers, hearing, default_prior())
 
     def _gain_map(self, used: Mask) -> SurveyedGains:
         return SurveyedGains(

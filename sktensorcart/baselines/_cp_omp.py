@@ -10,7 +10,7 @@ from sktensorcart.baselines._checks import whole_tensor
 from sktensorcart.estimators.inputs import check_gains
 from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.solvers.paper.start import canonical_sensor_order, conventional_cp
-from sktensorcart.solvers.paper.steps import Readings, one_atom_omp
+from sktensorcart.solvers.paper.steps import MaskedTensor, one_atom_omp
 
 
 class CPOMPFactors(NamedTuple):
@@ -68,7 +68,7 @@ def cp_omp(
     order = canonical_sensor_order(tensor, gains)
     order = order[~np.isnan(tensor).all(axis=(1, 2))[order]]
     unit = np.nanmax(np.abs(tensor)) or 1.0
-    readings = Readings.from_tensor(tensor[order] / unit)
+    readings = MaskedTensor.from_tensor(tensor[order] / unit)
     received, spectra, activity = conventional_cp(readings, rank, check_random_state(random_state))
     indices, powers = one_atom_omp(received, gains[order])
     powers = powers * unit * spectra.max(axis=0) * activity.max(axis=0)

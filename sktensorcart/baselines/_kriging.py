@@ -6,9 +6,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from sktensorcart.baselines._checks import whole_tensor
-from sktensorcart.channel.kriging import Kriging
-from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.estimators.parameters import check_number
+from sktensorcart.propagation.kriging import Kriging
+from sktensorcart.propagation.path_loss import check_coordinates
 
 # The variograms that a slice chooses from. Lengths are shares of the sensors' widest spacing.
 _LENGTHS = np.geomspace(0.05, 3.2, 7)

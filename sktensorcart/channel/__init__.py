@@ -1,1 +1,1 @@
-"""Path loss, shadowing, locating and mapping."""
+"""Released import paths. The code is in `propagation` and `locating`."""

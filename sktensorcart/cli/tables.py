@@ -46,15 +46,15 @@ def position_columns(campaign: Campaign) -> list[str]:
 def source_columns(campaign: Campaign) -> list[str]:
     """Name the columns of sources.csv."""
     label = ["label"] * bool(campaign.labels)
-    return [*_sighting_columns(campaign), "duty_cycle", "site", *label, *_HEARD]
+    return [*_presence_columns(campaign), "duty_cycle", "site", *label, *_HEARD]
 
 
 def track_columns(campaign: Campaign) -> list[str]:
     """Name the columns of tracks.csv."""
-    return ["time", "slot", *_sighting_columns(campaign)]
+    return ["time", "slot", *_presence_columns(campaign)]
 
 
-def _sighting_columns(campaign: Campaign) -> list[str]:
+def _presence_columns(campaign: Campaign) -> list[str]:
     return ["source", *position_columns(campaign), *_MEASURES, "loudest_sensor"]
 
 
@@ -71,10 +71,10 @@ def source_row(source: Source, campaign: Campaign) -> Row:
     """Return the row of one source."""
     ends = np.array([source.first_heard, source.last_heard], dtype="datetime64[us]")
     heard = dict(zip(_HEARD, time_stamps(campaign, ends), strict=True))
-    return _sighting_row(source, campaign) | heard
+    return _presence_row(source, campaign) | heard
 
 
-def _sighting_row(source: Source, campaign: Campaign) -> Row:
+def _presence_row(source: Source, campaign: Campaign) -> Row:
     megahertz = np.divide(source.band, 1e6)
     measures = (source.error_radius, *megahertz, source.power_db, source.received_db)
     return {
@@ -95,7 +95,7 @@ def track_rows(track: Track, campaign: Campaign) -> list[Row]:
 
 def track_row(stamp: str | None, slot: int, source: Source, campaign: Campaign) -> Row:
     """Return the row of one source in one slot."""
-    return {"time": stamp, "slot": slot} | _sighting_row(source, campaign)
+    return {"time": stamp, "slot": slot} | _presence_row(source, campaign)
 
 
 def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:

@@ -17,7 +17,7 @@ _FLOOR_DISTANCE = 500.0
 _N_AVERAGES = 16
 
 
-class Sources(NamedTuple):
+class Transmitters(NamedTuple):
     """What is sent, and from where. The fields are those of `Scene`."""
 
     locations: Array
@@ -60,7 +60,7 @@ class Area:
     def observe(
         self,
         rng: np.random.Generator,
-        sources: Sources,
+        sources: Transmitters,
         sensors: Array,
         probes: Array,
         shadowing: Array,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.datasets._area import Area, Sources
+from sktensorcart.datasets._area import Area, Transmitters
 from sktensorcart.datasets._arguments import Seed, check_count, check_counts, generator
 from sktensorcart.datasets._layout import N_PROBES, sector_db
 from sktensorcart.datasets._scenes import Scene
@@ -78,7 +78,7 @@ def make_outside_scene(
 
 def _draw(
     rng: np.random.Generator, area: Area, n_sensors: int, n_bins: int, n_slots: int, n_sources: int
-) -> tuple[Sources, Array, Array, Array]:
+) -> tuple[Transmitters, Array, Array, Array]:
     """Return sources that take turns, the sensors, the probes and the shadowing in dB."""
     check_counts(n_sensors=n_sensors, n_bins=n_bins, n_slots=n_slots)
     check_count("n_sources", n_sources, 1, min(n_bins, n_slots))
@@ -90,4 +90,4 @@ def _draw(
         np.eye(n_sources)[np.arange(n) * n_sources // n] for n in (n_bins, n_slots)
     )
     shadowing = area.shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
-    return Sources(locations, powers, spectra, activity), sensors, probes, shadowing
+    return Transmitters(locations, powers, spectra, activity), sensors, probes, shadowing

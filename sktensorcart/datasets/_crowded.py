@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sktensorcart._typing import Array
-from sktensorcart.datasets._area import Area, Sources
+from sktensorcart.datasets._area import Area, Transmitters
 from sktensorcart.datasets._arguments import (
     Seed,
     check_count,
@@ -66,7 +66,7 @@ def make_crowded_scene(
         area.draw_points(rng, count) for count in (n_sensors, n_sources, N_PROBES)
     )
     powers, spectra = _station_powers(rng, n_sources), _station_spectra(rng, n_sources)
-    sources = Sources(locations, powers, spectra, np.ones((n_slots, n_sources)))
+    sources = Transmitters(locations, powers, spectra, np.ones((n_slots, n_sources)))
     shadowing = area.shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
     return roughness.apply(rng, area.observe(rng, sources, sensors, probes, shadowing))
 
@@ -142,7 +142,7 @@ def make_masts_scene(
     )
     labels = rng.permutation(n_sources) % n_sites
     powers = _station_powers(rng, n_sources)
-    sources = Sources(masts[labels], powers, shapes, _interrupt(rng, levels, switching))
+    sources = Transmitters(masts[labels], powers, shapes, _interrupt(rng, levels, switching))
     shadowing = area.shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sites)[:, labels]
     shadowing += carrier_shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
     scene = roughness.apply(rng, area.observe(rng, sources, sensors, probes, shadowing))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sktensorcart.datasets._area import Area, Sources
+from sktensorcart.datasets._area import Area, Transmitters
 from sktensorcart.datasets._arguments import Seed, check_count, check_counts, generator
 from sktensorcart.datasets._layout import N_PROBES, random_runs, two_bursts
 from sktensorcart.datasets._scenes import Scene
@@ -71,7 +71,7 @@ def make_field_scene(
     activity = two_bursts(rng, n_slots, n_sources)
     activity[:, :always_on] = 1.0
     shadowing = shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
-    sources = Sources(locations, powers, spectra, activity)
+    sources = Transmitters(locations, powers, spectra, activity)
     return area.observe(rng, sources, sensors, probes, shadowing)
 
 

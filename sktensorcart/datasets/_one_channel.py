@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from sktensorcart.datasets._area import Area, Sources
+from sktensorcart.datasets._area import Area, Transmitters
 from sktensorcart.datasets._arguments import Seed, check_count, check_counts, generator
 from sktensorcart.datasets._layout import N_PROBES
 from sktensorcart.datasets._scenes import Scene
@@ -58,5 +58,5 @@ def make_one_channel_scene(
     powers = 10 ** rng.uniform(-0.3, 0.3, n_sources)
     spectra, activity = (np.ones((size, n_sources)) for size in (n_bins, n_slots))
     shadowing = area.shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)
-    sources = Sources(locations, powers, spectra, activity)
+    sources = Transmitters(locations, powers, spectra, activity)
     return area.observe(rng, sources, sensors, probes, shadowing)

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.shadowing import Shadowing
+from sktensorcart.propagation.shadowing import Shadowing
 from sktensorcart.solvers.solution import Solution
 
 

@@ -10,9 +10,6 @@ from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.metadata_routing import UNUSED
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.links import Links, describe_links
-from sktensorcart.channel.path_loss import check_coordinates
-from sktensorcart.channel.shadowing import DB_PER_LN
 from sktensorcart.estimators.attributes import FittedAttributes
 from sktensorcart.estimators.dataset import model_dataset
 from sktensorcart.estimators.inputs import (
@@ -26,6 +23,9 @@ from sktensorcart.estimators.inputs import (
 from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
 from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
+from sktensorcart.propagation.links import Links, describe_links
+from sktensorcart.propagation.path_loss import check_coordinates
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import khatri_rao

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import issparse
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.estimators.axes import in_named_order, is_labelled
+from sktensorcart.propagation.path_loss import check_coordinates
 from sktensorcart.solvers.separation.blocks import (
     as_block,
     find_gaps,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.shadowing import DB_PER_LN
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.blocks import find_gaps, map_blocks, sample_slots
 from sktensorcart.solvers.separation.model import asinh, khatri_rao
 

@@ -30,7 +30,7 @@ _MOST_SERIES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ReadingRoles:
     """A table of levels only, and its columns' roles. A wide one has `per_sensor` columns."""
 
     table: Table
@@ -38,7 +38,7 @@ class Layout:
     per_sensor: dict[int, Column]
     unused: list[Column]
 
-    def take(self, rows: Indices) -> "Layout":
+    def take(self, rows: Indices) -> "ReadingRoles":
         """Return the layout of some rows."""
         by_role = {role: column.take(rows) for role, column in self.roles.items()}
         per_sensor = {n: column.take(rows) for n, column in self.per_sensor.items()}
@@ -73,7 +73,9 @@ def load_readings_table(
     return load_table(path, by_width, _EXPECTED, encoding, logged=logged)
 
 
-def tell_layout(table: Table, names: Names, given: dict[str, str], label: str | None) -> Layout:
+def tell_layout(
+    table: Table, names: Names, given: dict[str, str], label: str | None
+) -> ReadingRoles:
     """Give the columns their roles. `label` is one that is known to be in the table."""
     table = _without_bookkeeping(table)
     found = roles.given_columns(table, given)
@@ -101,7 +103,7 @@ def tell_layout(table: Table, names: Names, given: dict[str, str], label: str | 
             labels.refuse_doubtful(table, series)
     if "label" in found:
         found["label"] = labels.in_one_case(found["label"])
-    return Layout(table, found, per_sensor, _free(table, found, per_sensor))
+    return ReadingRoles(table, found, per_sensor, _free(table, found, per_sensor))
 
 
 def _is_reading(cell: str) -> bool:
@@ -297,7 +299,7 @@ def _find_label(
     series = labels.combined(sensors, *([bins] if chosen is None else [bins, chosen.kinds()]))
     free = [column for column in free if column not in sure and _varies(column, series)]
     if free:
-        links = labels.Links(_levels(found, per_sensor), series, moments)
+        links = labels.RowFacts(_levels(found, per_sensor), series, moments)
         for column in free:
             recurs = labels.count_kinds(series, column.kinds()) <= len(series) / 3
             is_named = chosen is None and column.word in labels.MAYBE_LABELS

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io.joining.recording import Band, Recording
 from sktensorcart.io.messages import NoRowsError, listed, warn
-from sktensorcart.io.reading_roles import SPELLINGS, Layout, load_readings_table, tell_layout
+from sktensorcart.io.reading_roles import SPELLINGS, ReadingRoles, load_readings_table, tell_layout
 from sktensorcart.io.reading_rows import Rows, group_by, read_frequencies, rows_in_band
 from sktensorcart.io.sensor_names import Names, fold
 from sktensorcart.io.sensors import Sensors
@@ -82,7 +82,7 @@ def count_lines_above_rows(
     return int(table.columns[0].lines[0]) - 1
 
 
-def _names_the_survey(layout: Layout) -> bool:
+def _names_the_survey(layout: ReadingRoles) -> bool:
     """Tell whether one label covers a whole spectrum, which may hold any number of sources."""
     n_labels, n_bins = (
         len(set(layout.roles[role].texts)) if role in layout.roles else 0
@@ -92,12 +92,12 @@ def _names_the_survey(layout: Layout) -> bool:
 
 
 def _wanted_rows(
-    layout: Layout, names: Names, label: str | None, band: Band | None, after_line: int
-) -> Layout:
+    layout: ReadingRoles, names: Names, label: str | None, band: Band | None, after_line: int
+) -> ReadingRoles:
     """Leave out rows before their cells are read, since those of strangers may hold anything."""
     source = layout.table.source
 
-    def keep(layout: Layout, wanted: Mask) -> Layout:
+    def keep(layout: ReadingRoles, wanted: Mask) -> ReadingRoles:
         return layout if wanted.all() else layout.take(np.flatnonzero(wanted))
 
     is_new = layout.table.columns[0].lines > after_line

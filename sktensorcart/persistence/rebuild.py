@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.calibration import Channel
-from sktensorcart.channel.environment import Environment
-from sktensorcart.channel.field import SourceField
-from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location
-from sktensorcart.channel.mapping import GainMap
-from sktensorcart.channel.matching import Exponent
-from sktensorcart.channel.receivers import ReceiverGains
-from sktensorcart.channel.shadowing import Shadowing
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import _FREE, _HISTORY, OnlineCartographer
 from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.locating.environment import Environment
+from sktensorcart.locating.locate import Location
+from sktensorcart.locating.matching import Exponent
+from sktensorcart.locating.receivers import ReceiverGains
 from sktensorcart.persistence.maps import split_fields
 from sktensorcart.persistence.members import require
+from sktensorcart.propagation.field import SourceField
+from sktensorcart.propagation.links import Links
+from sktensorcart.propagation.mapping import GainMap
+from sktensorcart.propagation.shadowing import Shadowing
 from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
 from sktensorcart.solvers.separation.result import Separation

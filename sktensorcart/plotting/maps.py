@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.path_loss import check_coordinates
 from sktensorcart.estimators.base import Index
 from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.plotting import raster
@@ -22,6 +21,7 @@ from sktensorcart.plotting.common import (
 )
 from sktensorcart.plotting.ellipses import LEVEL, error_ellipse
 from sktensorcart.plotting.labels import spread
+from sktensorcart.propagation.path_loss import check_coordinates
 from sktensorcart.units import to_db
 
 SOURCE_COLOUR = "#e4321b"

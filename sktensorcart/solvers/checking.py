@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.channel.links import Links
+from sktensorcart.propagation.links import Links
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.blocks import take_slots
 from sktensorcart.solvers.separation.means import CHANNELS
@@ -24,7 +24,7 @@ _SIGNATURE_COLUMNS = 16
 _LEAST_CELLS, _LEAST_SENSORS = 16, 4  # fewer are fitted exactly, or cannot agree
 _FARTHEST = 6.0  # factor of an error, beyond which it counts no more
 _UNEXPLAINED = 2.0  # deviance: as if every sensor read 6 dB over the fit
-_SPILL = 0.5  # of the rise to the next bin: what a receiver that is out of tune may read
+_LEAKAGE = 0.5  # of the rise to the next bin: what a receiver that is out of tune may read
 
 
 def sensor_places(links: Links) -> Array:
@@ -120,12 +120,12 @@ class Sample:
         power = np.where(gaps, mean, np.maximum(readings + cushion, cushion / 2))
         shares = np.maximum(1 - 2 * cushion / np.maximum(power, mean), 0.0) * ~gaps
         heard = np.einsum("tfn,tfn->tf", shares, shares)
-        spill = np.zeros(mean.shape)
+        leakage = np.zeros(mean.shape)
         if mean.shape[1] >= CHANNELS:
-            rises = _SPILL * np.diff(signal, axis=1)
-            spill[:, :-1] = np.maximum(rises, 0.0)
-            np.maximum(spill[:, 1:], -rises, out=spill[:, 1:])
-        ratios = (power + spill) / (mean + spill)
+            rises = _LEAKAGE * np.diff(signal, axis=1)
+            leakage[:, :-1] = np.maximum(rises, 0.0)
+            np.maximum(leakage[:, 1:], -rises, out=leakage[:, 1:])
+        ratios = (power + leakage) / (mean + leakage)
         losses = deviance(ratios)
         above = losses * (ratios > 1)
         # Deep fades are alike wherever the signal is, and would pull all logs down together.

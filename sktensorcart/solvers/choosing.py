@@ -15,14 +15,14 @@ from sktensorcart.solvers.sites.draft import draft_sources
 from sktensorcart.solvers.sites.finishing import Sites, finish
 from sktensorcart.solvers.sites.floor import without_sites
 from sktensorcart.solvers.sites.reading import SparseReader
-from sktensorcart.solvers.steady import Found
+from sktensorcart.solvers.steady import Detected
 
 _SEARCHED, _COMPARED = 2**21, 2**19  # readings, at most
 _MOST_SLOTS = 1024
 _DOUBTFUL = 0.04  # mean shared error: 0.9 dB
 _IN_PIECES = 1.5  # sources to a site
 _SHARED = 3.0  # weight of the shared error on top of the deviance, as it goes into the map
-_PRICE = 0.45  # deviance, for e times as many gain vectors
+_PENALTY = 0.45  # deviance, for e times as many gain vectors
 _MARGIN = 0.1, 0.15  # deviance that sites must save, and the share of what fading leaves
 _EXACT = 0.002  # deviance: 0.2 dB
 _BETTER_READ = 0.1  # deviance that reading each slot under its own weights must save
@@ -31,7 +31,7 @@ _BETTER_READ = 0.1  # deviance that reading each slot under its own weights must
 class Doubt(NamedTuple):
     """A fit to means, and what its check has shown."""
 
-    found: Found
+    found: Detected
     n_sites: int
     misfits: Array  # (T,), of every slot
     sample: Sample
@@ -62,7 +62,7 @@ class Doubt(NamedTuple):
         )
 
 
-def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Found | Sites, bool]:
+def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sites, bool]:
     """Search single readings; return the better sources, and whether to read them sparsely."""
     found, places = doubt.found, doubt.sample.places
     old = found.separation.reader
@@ -96,10 +96,10 @@ def _is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> b
     if saved < 0 and growth < 1 / _IN_PIECES:  # pieces with gains of their own fit fading too
         saved /= 2
     if saved < 0:  # on clean data, a small loss is a large one
-        saved = min(saved, _PRICE / 3 * np.log((losses[0] + _EXACT) / (losses[1] + _EXACT)))
+        saved = min(saved, _PENALTY / 3 * np.log((losses[0] + _EXACT) / (losses[1] + _EXACT)))
     saved += _SHARED * min(shared, max(saved, 0.0))
     margin = _MARGIN[0] + _MARGIN[1] * min(losses)
     # A rare burst hardly shows in a mean.
     if 3 * new.unexplained.sum() + 1 < old.unexplained.sum() and growth < 1.6:
         return saved > -margin / 2
-    return bool(saved - _PRICE * np.log(max(growth, 0.3)) > margin)
+    return bool(saved - _PENALTY * np.log(max(growth, 0.3)) > margin)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import find_objects, label, maximum
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.shadowing import DB_PER_LN
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.checking import Leftover, Sample, without_faults
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.blocks import map_blocks

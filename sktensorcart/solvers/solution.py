@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.environment import Environment
-from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location
-from sktensorcart.channel.mapping import GainMap
+from sktensorcart.locating.environment import Environment
+from sktensorcart.locating.locate import Location
+from sktensorcart.propagation.links import Links
+from sktensorcart.propagation.mapping import GainMap
 from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.model import column_peaks

@@ -8,13 +8,13 @@ from scipy.optimize import linear_sum_assignment
 
 from sktensorcart._pacing import Steps, complete
 from sktensorcart._typing import Array
-from sktensorcart.channel.environment import Environment
-from sktensorcart.channel.field import SourceField
-from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location, locate_sources
-from sktensorcart.channel.mapping import GainMap
-from sktensorcart.channel.posterior import Search
-from sktensorcart.channel.splitting import Sharing
+from sktensorcart.locating.environment import Environment
+from sktensorcart.locating.locate import Location, locate_sources
+from sktensorcart.locating.posterior import PositionSearch
+from sktensorcart.locating.splitting import Sharing
+from sktensorcart.propagation.field import SourceField
+from sktensorcart.propagation.links import Links
+from sktensorcart.propagation.mapping import GainMap
 from sktensorcart.solvers.checking import Leftover, Sample, can_be_checked, sensor_places
 from sktensorcart.solvers.choosing import Doubt, reconsider
 from sktensorcart.solvers.misfit import Misfit, find_misfit
@@ -34,7 +34,7 @@ from sktensorcart.solvers.solution import (
     reconciled_reader,
     stack_positions,
 )
-from sktensorcart.solvers.steady import Found, separate_with_steady
+from sktensorcart.solvers.steady import Detected, separate_with_steady
 
 _USUAL_SMOOTHING = 1.0
 _CHECKED, _CHECKED_SLOTS = 2**17, 8  # readings, and the fewest slots
@@ -45,7 +45,7 @@ class _Given(NamedTuple):
 
     Y: Any
     spiky: bool
-    search: Search
+    search: PositionSearch
     split: bool
 
 
@@ -54,7 +54,7 @@ class _Located(NamedTuple):
 
     weights: tuple[float, float]  # lambda_b and lambda_p
     given: _Given
-    found: Found | Sites
+    found: Detected | Sites
     located: list[Location]
     environment: Environment
     readings: SlotActivity
@@ -112,12 +112,12 @@ def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split:
     found, cleaned = complete(
         separate_with_steady(Y, settings, links.sensors, int(settings.rank is not None))
     )
-    given = _Given(Y, cleaned is not Y, Search(links, settings.n_workers), split)
+    given = _Given(Y, cleaned is not Y, PositionSearch(links, settings.n_workers), split)
     fit = _locate(found, False, given, settings, lambda_p)
     if not split or fit.check is None:
         return fit
     n_sites = len({each.site for each in fit.located})
-    doubt = Doubt(cast(Found, fit.found), n_sites, fit.readings.misfit, *fit.check)
+    doubt = Doubt(cast(Detected, fit.found), n_sites, fit.readings.misfit, *fit.check)
     if not doubt.is_serious(settings):
         return fit
     better, sparse = reconsider(cleaned, doubt, settings)
@@ -135,7 +135,7 @@ def _refit(start: _Located, settings: Settings, lambda_p: float) -> _Located:
 
 
 def _locate(
-    found: Found | Sites, sparse: bool, given: _Given, settings: Settings, lambda_p: float
+    found: Detected | Sites, sparse: bool, given: _Given, settings: Settings, lambda_p: float
 ) -> _Located:
     """Locate the sources, read them in every slot, and check some of the slots."""
     Y, spiky, search, split = given
@@ -172,7 +172,7 @@ def _misfit(fit: _Located) -> Misfit:
 
 
 def _locate_sites(
-    found: Sites, search: Search, lambda_p: float, split: bool
+    found: Sites, search: PositionSearch, lambda_p: float, split: bool
 ) -> tuple[list[Location], Environment]:
     """Locate each site once, and put all of its sources there."""
     reader, firsts = found.separation.reader, np.unique(found.sites, return_index=True)[1]
@@ -197,15 +197,15 @@ def _locate_sites(
 
 
 def locate_found(
-    found: Found,
-    search: Search,
+    found: Detected,
+    search: PositionSearch,
     lambda_p: float,
     rank: int | None,
     *,
     split: bool,
     start: Environment | None = None,
     learn: bool = True,
-) -> Steps[tuple[Found, list[Location], Environment]]:
+) -> Steps[tuple[Detected, list[Location], Environment]]:
     """Locate the components. With `split`, one may become several sources.
 
     What a `rank` asks beyond the proven components goes first to such sources, and then to guesses.
@@ -230,7 +230,7 @@ def locate_found(
             return found, located, environment
         # Sources that the search took for one have gains that split, but they differ in more.
         if len(located) > count and (band := (yield from found.band.retried(rank))):
-            found = yield from Found.of(band, count, found.floor)
+            found = yield from Detected.of(band, count, found.floor)
         elif len(located) < rank:  # guesses change the gains a little, and may undo a split
             found = yield from found.with_guesses(count + rank - len(located))
         else:
@@ -271,7 +271,7 @@ def solve_as_published(
     )
     gains = (gamma_m[:, fit.grid_indices] + fit.perturbation) * fit.powers
     measured = fit_gains(signal, fit.spectra, fit.activity)
-    located, environment = complete(locate_sources(*measured, Search(links), 1.0))
+    located, environment = complete(locate_sources(*measured, PositionSearch(links), 1.0))
     locations, covariances = stack_positions(located, links.grid)
     sites = number_sites(fit.grid_indices.tolist())
     if links.grid is not None and locations is not None:

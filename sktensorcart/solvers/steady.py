@@ -7,8 +7,8 @@ from scipy.stats import kendalltau
 
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Mask
-from sktensorcart.channel.shadowing import DB_PER_LN
-from sktensorcart.channel.steady import LEAST_SENSORS, weigh_steady_source
+from sktensorcart.locating.steady import LEAST_SENSORS, weigh_steady_source
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.band import Band
 from sktensorcart.solvers.separation.carriers import is_steady
@@ -32,7 +32,7 @@ class LiftedFloor(NamedTuple):
     lifted: Array  # (n,)
 
 
-class Found(NamedTuple):
+class Detected(NamedTuple):
     """The components that the data prove, and the search from which more can be guessed."""
 
     separation: Separation
@@ -42,7 +42,7 @@ class Found(NamedTuple):
     floor: LiftedFloor | None
 
     @classmethod
-    def of(cls, band: Band, least: int, floor: LiftedFloor | None = None) -> Steps["Found"]:
+    def of(cls, band: Band, least: int, floor: LiftedFloor | None = None) -> Steps["Detected"]:
         """Finish the search with at least so many components."""
         separation, sources = yield from band.finish(band.settings.rank, least)
         if floor is not None:
@@ -55,11 +55,11 @@ class Found(NamedTuple):
             separation = separation._replace(gain_errors=errors)
         return cls(separation, sources.strength, is_steady(sources.activity), band, floor)
 
-    def with_guesses(self, count: int) -> Steps["Found"]:
+    def with_guesses(self, count: int) -> Steps["Detected"]:
         """Return `count` components: those that are proven, and the best guesses at the rest."""
         return self.of(self.band, count, self.floor)
 
-    def with_sparsity(self, lambda_b: float) -> Steps["Found"]:
+    def with_sparsity(self, lambda_b: float) -> Steps["Detected"]:
         """Finish the same search under another weight on the spectra."""
         band = self.band.with_sparsity(lambda_b)
         count = len(self.strength)  # under a given rank, the guesses are needed again
@@ -68,10 +68,10 @@ class Found(NamedTuple):
 
 def separate_with_steady(
     Y: Any, settings: Settings, sensors: Array | None, least: int, start: WarmStart | None = None
-) -> Steps[tuple[Found, Any]]:
+) -> Steps[tuple[Detected, Any]]:
     """Like `separate`, but steady levels that follow distance from some place are a source too."""
     band, Y = yield from search_band(Y, settings, start)
-    found = yield from Found.of(band, least)
+    found = yield from Detected.of(band, least)
     reader = found.separation.reader
     if sensors is None or (settings.floor is not None and reader.gains.size):
         return found, Y
@@ -90,7 +90,7 @@ def separate_with_steady(
         band, Y = yield from search_band(Y, settings._replace(floor=floor), start)
         if (freed := band.with_free_floor()) is not None:
             band, lifted = freed, None
-    return (yield from Found.of(band, 1, lifted)), Y
+    return (yield from Detected.of(band, 1, lifted)), Y
 
 
 def _steady_source(

@@ -11,11 +11,11 @@ from sktensorcart.export.sources import Source
 _APART = float(chi2.ppf(0.9, 2))  # the level of the error ellipses
 _CONFIRMING = 3  # slots
 _FIRST_PATIENCE = 10  # slots
-_HABIT = 10  # A pause of more than this many times the patience is an absence, and no habit.
+_LONGEST_PAUSE = 10  # times the patience; a longer pause is an absence
 
 
 @dataclass
-class Sighting:
+class Presence:
     """What is remembered of one source. Slots are counted only if they have readings."""
 
     last: Source
@@ -28,12 +28,12 @@ class Sighting:
     gone: bool = False
 
 
-def note(known: list[Sighting], heard: list[Source], slot: int) -> Iterator[tuple[str, Source]]:
+def note(known: list[Presence], heard: list[Source], slot: int) -> Iterator[tuple[str, Source]]:
     """Bring `known` up to date with one slot, and yield what happened to which source."""
     by_id = {each.last.id: each for each in known}
     for source in heard:
         if source.id not in by_id:
-            known.append(Sighting(source, source, slot))
+            known.append(Presence(source, source, slot))
             yield "appeared at", source
         elif event := _hear_again(by_id[source.id], source, slot):
             yield event, source
@@ -43,9 +43,9 @@ def note(known: list[Sighting], heard: list[Source], slot: int) -> Iterator[tupl
             yield "gone from", each.last
 
 
-def _hear_again(known: Sighting, source: Source, slot: int) -> str | None:
+def _hear_again(known: Presence, source: Source, slot: int) -> str | None:
     # A source that comes and goes earns a longer patience, so it is not reported each time.
-    if (pause := slot - known.last_slot - 1) <= _HABIT * known.patience:
+    if (pause := slot - known.last_slot - 1) <= _LONGEST_PAUSE * known.patience:
         known.patience = max(known.patience, 2 * pause)
     known.n_in_a_row = 1 if pause else known.n_in_a_row + 1
     if known.n_in_a_row >= _FIRST_PATIENCE:  # It is steady now, so a silence is news again.

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart.cli.watching.events import Sighting
+from sktensorcart.cli.watching.events import Presence
 from sktensorcart.export.activity import Spell, Timeline
 from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress
 from sktensorcart.io.following.network import Position
 from sktensorcart.io.following.queues import Queue, Reading
-from sktensorcart.io.following.slots import Backlog, Layout
+from sktensorcart.io.following.slots import Backlog, SlotGrid
 from sktensorcart.io.following.tail import Bookmark
 from sktensorcart.persistence import load, save
 
@@ -49,14 +49,29 @@ class State:
     track_bytes: int = 0
     fractional_time: int = 0  # a time with a part of a second, if there was one
     silent: list[int] = field(default_factory=list)  # receivers that were reported so
-    sightings: list[Sighting] = field(default_factory=list)
+    sightings: list[Presence] = field(default_factory=list)
     recent: list[Moment] = field(default_factory=list)
     timeline: Timeline = field(default_factory=Timeline)
     activity_bytes: int = 0
 
 
-_PARTS = State, Moment, Sighting, Source, Position, Progress, Bookmark, Backlog, Layout, Queue
-_CLASSES = {part.__name__: part for part in (*_PARTS, Reading, Spell, Timeline)}
+# These names, and the classes' fields, are the stored format.
+_CLASSES: dict[str, Any] = {
+    "State": State,
+    "Moment": Moment,
+    "Sighting": Presence,
+    "Source": Source,
+    "Position": Position,
+    "Progress": Progress,
+    "Bookmark": Bookmark,
+    "Backlog": Backlog,
+    "Layout": SlotGrid,
+    "Queue": Queue,
+    "Reading": Reading,
+    "Spell": Spell,
+    "Timeline": Timeline,
+}
+_STORED_NAMES = {part: name for name, part in _CLASSES.items()}
 
 
 class Store:
@@ -170,7 +185,7 @@ def _lock(descriptor: int) -> None:
 
 def _encode(value: Any) -> Any:
     if is_dataclass(value):
-        return {"is": type(value).__name__, **vars(value)}
+        return {"is": _STORED_NAMES[type(value)], **vars(value)}
     if isinstance(value, bytes):
         return {"is": "bytes", "data": b64encode(value).decode()}
     if isinstance(value, np.ndarray):

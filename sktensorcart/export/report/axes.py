@@ -12,7 +12,7 @@ _GAP = 2.5  # usual steps; a shorter one is taken for jitter
 
 
 @dataclass(frozen=True)
-class Axis:
+class ReportAxis:
     """Bins or slots, in cells of one or more. A gap between them is a cell that holds none."""
 
     title: str

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.export.report.axes import Axis
+from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
 from sktensorcart.export.sources import ON, Source
@@ -31,8 +31,8 @@ class Contents:
     columns: list[int | None]  # of each source in the model
     model_spectra: Array  # (F, M)
     model_activity: Array  # (T, M), NaN in slots that the model does not cover
-    bins: Axis
-    slots: Axis
+    bins: ReportAxis
+    slots: ReportAxis
     waterfall: Array  # (bins.n_cells, slots.n_cells), the strongest reading
     spectra: Array  # (F, R), from 0 to 1
     on: Mask  # (T, R)
@@ -56,8 +56,8 @@ def of_network(
 ) -> Contents:
     """Describe one fit or stream. `peaks`, ``(F, T)``, stand in for readings that were not kept."""
     model, sources = result.model, result.sources[:_MOST_SOURCES]
-    bins = Axis.of_bins(campaign.frequencies, campaign.labels)
-    slots = Axis.of_slots(campaign.times, campaign.utc, first_slot)
+    bins = ReportAxis.of_bins(campaign.frequencies, campaign.labels)
+    slots = ReportAxis.of_slots(campaign.times, campaign.utc, first_slot)
     peaks = _strongest(campaign.tensor) if peaks is None else peaks
     _, spectra, activity = model.factors_
     read, n_slots = ~np.isnan(result.activity).any(axis=1), len(campaign.times)
@@ -100,8 +100,8 @@ def of_network(
 
 def of_labels(result: Result, campaign: Campaign, parts: list[Campaign]) -> Contents:
     """Describe the labels that fixed sensors heard, each fitted to one of `parts`."""
-    bins = Axis.of_bins(campaign.frequencies, campaign.labels)
-    slots, peaks = Axis.of_slots(campaign.times, campaign.utc), _strongest(campaign.tensor)
+    bins = ReportAxis.of_bins(campaign.frequencies, campaign.labels)
+    slots, peaks = ReportAxis.of_slots(campaign.times, campaign.utc), _strongest(campaign.tensor)
     rows = [(campaign.labels or []).index(s.label or "") for s in result.sources[:_MOST_SOURCES]]
     return _of_parts(
         result,
@@ -123,7 +123,10 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     times, slot_of = route.times, np.arange(len(route.times))
     if not np.isnat(times).any():
         times, slot_of = np.unique(times, return_inverse=True)
-    bins, slots = Axis.of_bins(frequencies, labels or None), Axis.of_slots(times, route.utc)
+    bins, slots = (
+        ReportAxis.of_bins(frequencies, labels or None),
+        ReportAxis.of_slots(times, route.utc),
+    )
     if len(parts[0].frequencies) == len(route.bins):
         spectra = result.spectra[:, :_MOST_SOURCES]
     else:
@@ -195,5 +198,5 @@ def _strongest(tensor: Any) -> Array:
     return peaks
 
 
-def _pooled(peaks: Array, bins: Axis, slots: Axis) -> Array:
+def _pooled(peaks: Array, bins: ReportAxis, slots: ReportAxis) -> Array:
     return slots.pool(bins.pool(peaks).T).T

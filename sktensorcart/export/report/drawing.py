@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.export.report.axes import Axis
+from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.tiles import street_tiles
 from sktensorcart.export.sources import ON, Source
@@ -134,7 +134,7 @@ def _dots(places: Array, levels: Array, most: int) -> dict[str, Any]:
     return {"x": x, "y": y, "levels": _listed(levels[kept], 1)}
 
 
-def _axis(axis: Axis) -> dict[str, Any]:
+def _axis(axis: ReportAxis) -> dict[str, Any]:
     names = axis.names and [_literal(name[:24]) for name in axis.names]
     return {"title": axis.title, "kind": axis.kind, "edges": axis.edges.tolist(), "names": names}
 
@@ -145,7 +145,7 @@ def _level_range(levels: Array) -> list[float]:
     return [float(min(low, high - 3)), float(high)]
 
 
-def _sums(axis: Axis, values: Array) -> list[float]:
+def _sums(axis: ReportAxis, values: Array) -> list[float]:
     sums = np.nan_to_num(axis.pool(np.nan_to_num(values), np.add))
     return [float(f"{value:.4g}") for value in sums.tolist()]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.channel.shadowing import DB_PER_LN
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.blocks import as_block
 
 _MOST_SLOTS = 500

@@ -22,7 +22,7 @@ _LEAP = 3  # slots
 
 
 @dataclass
-class Layout:
+class SlotGrid:
     """The bins and slots that the first readings settled."""
 
     axes: list[Array]
@@ -38,7 +38,7 @@ class Backlog:
     """All that is needed to go on making slots."""
 
     queues: list[Queue]
-    layout: Layout | None = None
+    layout: SlotGrid | None = None
     utc: list[bool | None] = field(default_factory=list)
 
 
@@ -110,7 +110,7 @@ class Slots:
         grid = time_grid(times, self._slot, strict=self._from_logs)
         axes, widths = [r.frequencies for r in recordings], [r.bin_width for r in recordings]
         shared = grid.shared or count == _SHORT_OPENING
-        layout = self.backlog.layout = Layout(axes, widths, grid.origin, grid.length, shared)
+        layout = self.backlog.layout = SlotGrid(axes, widths, grid.origin, grid.length, shared)
         self.bins = Bins(axes, widths, self._bin_width)
         for queue in found.values():
             self._learn(queue, count, layout)
@@ -134,17 +134,17 @@ class Slots:
         firsts = {tuple(q.times(_SHORT_OPENING)) for q in self._queues if q.readings}
         return _SHORT_OPENING if len(firsts) == 1 else OPENING
 
-    def _by_readings(self, layout: Layout) -> bool:
+    def _by_readings(self, layout: SlotGrid) -> bool:
         return layout.shared and self._slot is None
 
-    def _learn(self, queue: Queue, count: int, layout: Layout) -> None:
+    def _learn(self, queue: Queue, count: int, layout: SlotGrid) -> None:
         times = queue.times(count)
         queue.step, queue.n_bins = int(usual_step(times)), len(_frequencies(queue, count))
         queue.lag = _grid(layout).lag_of(times) if layout.length else None
         least = int(_LEAST_GAP * queue.step)
         queue.lead = least if (np.diff(times) >= least).all() else 0
 
-    def _nearest_readings(self, layout: Layout) -> tuple[int, list[list[Reading]]]:
+    def _nearest_readings(self, layout: SlotGrid) -> tuple[int, list[list[Reading]]]:
         """Take one reading from each receiver, up to half a step after the earliest."""
         end = min(q.readings[0].time for q in self._queues if q.readings) + layout.length // 2
         taken = [[each for each in q.readings[:1] if each.time <= end] for q in self._queues]
@@ -154,7 +154,7 @@ class Slots:
             queue.floor = (readings[0].time if readings else end) + 1
         return time, taken
 
-    def _next_on_grid(self, layout: Layout) -> tuple[int, list[list[Reading]]]:
+    def _next_on_grid(self, layout: SlotGrid) -> tuple[int, list[list[Reading]]]:
         grid, key = _grid(layout), self._next_key(layout)
         assert key is not None
         layout.last, taken = key, []
@@ -164,19 +164,19 @@ class Slots:
             queue.floor = grid.origin + (key + 1) * grid.length + int(shift * grid.length)
         return grid.origin + key * grid.length, taken
 
-    def _next_key(self, layout: Layout) -> int | None:
+    def _next_key(self, layout: SlotGrid) -> int | None:
         grid = _grid(layout)
         keys = [int(grid.slots_of(q.readings[0].time, q.lag)) for q in self._queues if q.readings]
         return max(min(keys), layout.last + 1) if keys else None
 
-    def _is_past(self, queue: Queue, key: int, layout: Layout) -> bool:
+    def _is_past(self, queue: Queue, key: int, layout: SlotGrid) -> bool:
         if not queue.readings:
             return False
         soonest = queue.readings[-1].time + queue.lead * queue.is_finished(-1)
         return bool(_grid(layout).slots_of(soonest, queue.lag) > key)
 
 
-def _grid(layout: Layout) -> TimeGrid:
+def _grid(layout: SlotGrid) -> TimeGrid:
     return TimeGrid(layout.origin, layout.length, layout.shared)
 
 

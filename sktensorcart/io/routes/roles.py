@@ -133,7 +133,7 @@ def _check_other_labels(table: Table, found: Roles, free: list[Column]) -> None:
     series = np.zeros(len(free[0].codes), np.intp) if parting is None else parting.kinds()
     axes = [found[role] for role in ("latitude", "longitude", "x", "y") if role in found]
     moments = labels.combined(*(c.kinds() for c in (*axes, found.get("time", axes[0]))))
-    links = labels.Links(contents.numbers_in(found["level"])[:, None], series, moments)
+    links = labels.RowFacts(contents.numbers_in(found["level"])[:, None], series, moments)
     places = np.column_stack([contents.numbers_in(axis) for axis in axes])
     for column in free:
         is_named = column.word in {*labels.MAYBE_LABELS, "channel"}

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.sweeps.damage import MESSAGE, NUMBER_TAIL
-from sktensorcart.io.sweeps.fftw_mending import START_LINE_BYTES, Piece, is_even, mend
+from sktensorcart.io.sweeps.fftw_mending import START_LINE_BYTES, LineRun, is_even, mend
 from sktensorcart.io.sweeps.fields import Fields, quote
 from sktensorcart.io.sweeps.log import SPLIT, Hop, Log, Row
 
@@ -75,12 +75,12 @@ class _HopReader:
 
     log: Log
     time: np.datetime64 | None = None
-    pieces: list[Piece] = field(default_factory=list)
+    pieces: list[LineRun] = field(default_factory=list)
     size: int = 0
     blank_lines: int = 0
     zeros: int | None = None  # in the damaged lines since the last pair
     last_is_open: bool = False  # Only messages follow the last pair, whose value may go on.
-    damaged_hops: list[tuple[np.datetime64, list[Piece]]] = field(default_factory=list)
+    damaged_hops: list[tuple[np.datetime64, list[LineRun]]] = field(default_factory=list)
 
     def take_pairs(self, pairs: NDArray[np.float64], place: int) -> None:
         if not pairs.size:
@@ -95,7 +95,7 @@ class _HopReader:
             return
         if not self.pieces and self.blank_lines > 1:
             self.log.stated_starts.append(place)
-        self.pieces.append(Piece(place, pairs, self.zeros))
+        self.pieces.append(LineRun(place, pairs, self.zeros))
         self.blank_lines, self.zeros, self.last_is_open = 0, None, True
         self.size += pairs.size
         if len(self.pieces) > 1:

@@ -12,7 +12,7 @@ _PAIR_BYTES = 30  # the most in a line of a frequency and a value
 _LEAP = 100  # steps; a frequency that lost or gained a digit lies further off
 
 
-class Piece(NamedTuple):
+class LineRun(NamedTuple):
     """Lines that follow each other, as an array (2, n), and the zero bytes just before them."""
 
     place: int
@@ -29,7 +29,7 @@ def is_even(centres: NDArray[np.float64]) -> bool:
 
 
 def mend(
-    pieces: list[Piece], whole_hops: list[NDArray[np.float64]], log: Log
+    pieces: list[LineRun], whole_hops: list[NDArray[np.float64]], log: Log
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]] | None:
     """Return the hop's centres and values, NaN where lines are lost; None if nothing is left.
 

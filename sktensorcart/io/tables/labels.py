@@ -32,7 +32,7 @@ _PASSES_DB = 6.0  # Two passes along one road differ by less.
 _NEIGHBOURS, _MOST_COMPARED = 8, 2000
 
 
-class Links(NamedTuple):
+class RowFacts(NamedTuple):
     """What is known of M rows before their labels."""
 
     levels: Array  # (M, k), dB or NaN: a wide table has k sensors in a row
@@ -114,7 +114,7 @@ def count_kinds(*keys: Indices) -> int:
     return int(combined(*keys).max()) + 1
 
 
-def tells_apart(column: Column, links: Links) -> bool:
+def tells_apart(column: Column, links: RowFacts) -> bool:
     """Tell from its content whether a column divides the rows as transmitters would.
 
     Its values come again and again within a series, unlike a counter's. And they either name rows
@@ -139,7 +139,7 @@ def tells_apart(column: Column, links: Links) -> bool:
     return _level_jumps(column, links, parts_repeats)
 
 
-def differs_in_place(column: Column, links: Links, places: Array) -> bool:
+def differs_in_place(column: Column, links: RowFacts, places: Array) -> bool:
     """Tell whether a column's values come at the same `places`, ``(M, 2)``, with unlike levels."""
     levels, kinds = links.levels[:, 0], column.kinds()
     rows = np.flatnonzero(np.isfinite(places).all(axis=1) & (np.abs(levels) < 1e3))
@@ -186,7 +186,7 @@ def _is_measured(column: Column) -> bool:
     return any(contents.holds(column, form) for form in (contents.STAMP, contents.TIME_OF_DAY))
 
 
-def _level_jumps(column: Column, links: Links, at_once: bool) -> bool:
+def _level_jumps(column: Column, links: RowFacts, at_once: bool) -> bool:
     """Compare the step in level from one value to another with that between rows of one value."""
     kinds, order = column.kinds(), np.argsort(links.series, kind="stable")
     turns = (np.diff(links.series[order]) == 0) & (np.diff(kinds[order]) != 0)

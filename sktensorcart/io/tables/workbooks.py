@@ -17,7 +17,7 @@ _MAX_CELLS = 50_000_000  # with the empty ones before a row's last, which openpy
 _MAX_RATIO, _ALWAYS_ALLOWED, _MAX_BYTES = 100, 5_000_000, 1_000_000_000
 
 
-class _Allowance:
+class _Budget:
     """What is left of the cells and the text that one workbook may hold."""
 
     def __init__(self, path: Path, size: int) -> None:
@@ -45,7 +45,7 @@ class _Allowance:
 def read_workbook(content: bytes, path: Path) -> dict[str, list[str]]:
     """Return each sheet's lines by its title, with tabs between the cells."""
     openpyxl = require("openpyxl", "io")
-    allowance = _Allowance(path, len(content))
+    allowance = _Budget(path, len(content))
 
     def load(data_only: bool) -> Any:
         file = io.BytesIO(content)
@@ -68,7 +68,7 @@ def read_workbook(content: bytes, path: Path) -> dict[str, list[str]]:
         ) from error
 
 
-def _lines(values: Any, formulas: Any, allowance: _Allowance) -> list[str]:
+def _lines(values: Any, formulas: Any, allowance: _Budget) -> list[str]:
     # Some writers declare a wrong size, which would cut the sheet or pad it without end.
     values.reset_dimensions()
     formulas.reset_dimensions()

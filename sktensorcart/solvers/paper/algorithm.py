@@ -8,8 +8,8 @@ import numpy as np
 
 from sktensorcart.solvers.paper.start import EXACT_FIT, canonical_sensor_order, nonnegative_start
 from sktensorcart.solvers.paper.steps import (
+    MaskedTensor,
     NormalEquations,
-    Readings,
     closed_form_perturbation,
     column_norms,
     nonnegative_lasso,
@@ -106,7 +106,7 @@ def solve_paper(
     -------
     PaperSolution
     """
-    frame = _Frame.around(Y, gamma_m)
+    frame = _Scaling.around(Y, gamma_m)
     if rank == 0 or frame.power_unit == 0 or not frame.gain_units.any():
         return _no_sources(Y.shape, rank)
     problem = frame.problem(Y, gamma_m, lambda_p, lambda_b, lambda_c)
@@ -142,7 +142,7 @@ class _Model:
         return replace(self, powers=powers, spectra=spectra, activity=activity)
 
 
-class _Fit(NamedTuple):
+class _Attempt(NamedTuple):
     model: _Model
     noise: float
     objective: float
@@ -152,7 +152,7 @@ class _Fit(NamedTuple):
 class _Problem:
     """The data in the solver's scale, and the weight of each penalty at unit noise."""
 
-    readings: Readings
+    readings: MaskedTensor
     gamma_m: np.ndarray
     n_readings: int
     weight_p: float
@@ -166,7 +166,7 @@ class _Problem:
     def equations(self, model: _Model, mode: int) -> NormalEquations:
         return self.readings.normal_equations(self.factors(model), mode)
 
-    def evaluate(self, model: _Model) -> _Fit:
+    def evaluate(self, model: _Model) -> _Attempt:
         model = model.normalised()
         alive = model.powers > 0
         noise = self.readings.mean_square_error(self.factors(model)) + EXACT_FIT
@@ -175,9 +175,9 @@ class _Problem:
             + self.weight_b * np.sum(model.spectra[:, alive])
             + self.weight_c * np.sum(_roughness(model.activity[:, alive]))
         )
-        return _Fit(model, noise, float(np.log(noise) + penalty / self.n_readings))
+        return _Attempt(model, noise, float(np.log(noise) + penalty / self.n_readings))
 
-    def keep_better(self, fit: _Fit, proposal: _Model) -> _Fit:
+    def keep_better(self, fit: _Attempt, proposal: _Model) -> _Attempt:
         trial = self.evaluate(proposal)
         return trial if trial.objective <= fit.objective else fit
 
@@ -186,7 +186,7 @@ def _roughness(activity: np.ndarray) -> np.ndarray:
     return np.sum(np.diff(activity, axis=0) ** 2, axis=0)
 
 
-def _start(problem: _Problem, rank: int, random_state: np.random.RandomState) -> _Fit:
+def _start(problem: _Problem, rank: int, random_state: np.random.RandomState) -> _Attempt:
     """Place the CP components by OMP, and let Γ_p take up what Γ_M leaves of their gains."""
     gains, spectra, activity = factors = nonnegative_start(problem.readings, rank, random_state)
     indices, powers = one_atom_omp(gains, problem.gamma_m)
@@ -197,7 +197,7 @@ def _start(problem: _Problem, rank: int, random_state: np.random.RandomState) ->
     return problem.keep_better(fit, _perturbed(problem, fit.model, noise))
 
 
-def _update_spatial(problem: _Problem, fit: _Fit) -> _Fit:
+def _update_spatial(problem: _Problem, fit: _Attempt) -> _Attempt:
     model = fit.model
     targets = regularised_least_squares(problem.equations(model, 0), 0.0, problem.factors(model)[0])
     indices, powers = one_atom_omp(targets, problem.gamma_m + model.gamma_p)
@@ -219,7 +219,7 @@ def _moved(model: _Model, movers: np.ndarray, indices: np.ndarray, powers: np.nd
     return replace(model, grid_indices=indices, powers=powers, gamma_p=model.gamma_p * occupied)
 
 
-def _update_spectra(problem: _Problem, fit: _Fit) -> _Fit:
+def _update_spectra(problem: _Problem, fit: _Attempt) -> _Attempt:
     spectra = fit.model.spectra
     weight = problem.weight_b * fit.noise
     grams, moments = problem.equations(fit.model, 1)
@@ -230,7 +230,7 @@ def _update_spectra(problem: _Problem, fit: _Fit) -> _Fit:
     return _step_towards(problem, fit, "spectra", proposal)
 
 
-def _update_activity(problem: _Problem, fit: _Fit) -> _Fit:
+def _update_activity(problem: _Problem, fit: _Attempt) -> _Attempt:
     activity = fit.model.activity
     weight = problem.weight_c * fit.noise
     grams, moments = problem.equations(fit.model, 2)
@@ -239,7 +239,7 @@ def _update_activity(problem: _Problem, fit: _Fit) -> _Fit:
     return _step_towards(problem, fit, "activity", proposal)
 
 
-def _step_towards(problem: _Problem, fit: _Fit, factor: str, proposal: np.ndarray) -> _Fit:
+def _step_towards(problem: _Problem, fit: _Attempt, factor: str, proposal: np.ndarray) -> _Attempt:
     """Take the longest step in one factor that does not raise the objective."""
     current = getattr(fit.model, factor)
     # The data say nothing about a dead component.
@@ -252,7 +252,7 @@ def _step_towards(problem: _Problem, fit: _Fit, factor: str, proposal: np.ndarra
     return fit
 
 
-def _update_perturbation(problem: _Problem, fit: _Fit) -> _Fit:
+def _update_perturbation(problem: _Problem, fit: _Attempt) -> _Attempt:
     return problem.keep_better(fit, _perturbed(problem, fit.model, fit.noise))
 
 
@@ -281,7 +281,7 @@ def _rebalanced(model: _Model, gamma_m: np.ndarray) -> _Model:
 
 
 @dataclass(frozen=True)
-class _Frame:
+class _Scaling:
     """The way from the caller's axes and units to the solver's, and back."""
 
     shape: tuple[int, ...]
@@ -292,7 +292,7 @@ class _Frame:
     gain_units: np.ndarray  # (P,)
 
     @classmethod
-    def around(cls, Y: np.ndarray, gamma_m: np.ndarray) -> "_Frame":
+    def around(cls, Y: np.ndarray, gamma_m: np.ndarray) -> "_Scaling":
         observed = ~np.isnan(Y)
         order = canonical_sensor_order(Y, gamma_m)
         sensors = order[observed.any(axis=(1, 2))[order]]
@@ -306,7 +306,7 @@ class _Frame:
     ) -> _Problem:
         Y = np.divide(Y[np.ix_(self.sensors, self.bins, self.slots)], self.power_unit, dtype=float)
         return _Problem(
-            Readings.from_tensor(Y),
+            MaskedTensor.from_tensor(Y),
             gamma_m[self.sensors] / np.where(self.gain_units > 0, self.gain_units, 1.0),
             n_readings=int(np.count_nonzero(~np.isnan(Y))),
             weight_p=lambda_p * _PRIOR_PRECISION * len(self.sensors),

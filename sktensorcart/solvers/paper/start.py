@@ -7,8 +7,8 @@ import tensorly
 from tensorly.decomposition import parafac
 
 from sktensorcart.solvers.paper.steps import (
+    MaskedTensor,
     NormalEquations,
-    Readings,
     nonnegative_lasso,
     unit_columns,
 )
@@ -27,7 +27,7 @@ def canonical_sensor_order(Y: np.ndarray, gamma_m: np.ndarray) -> np.ndarray:
 
 
 def conventional_cp(
-    readings: Readings, rank: int, random_state: np.random.RandomState
+    readings: MaskedTensor, rank: int, random_state: np.random.RandomState
 ) -> list[np.ndarray]:
     """Return TensorLy's CP of readings of about unit size, started from singular vectors.
 
@@ -38,7 +38,7 @@ def conventional_cp(
 
 
 def nonnegative_start(
-    readings: Readings, rank: int, random_state: np.random.RandomState
+    readings: MaskedTensor, rank: int, random_state: np.random.RandomState
 ) -> list[np.ndarray]:
     """Return the best of a few runs of TensorLy's CP, each refined to non-negative factors.
 
@@ -48,7 +48,7 @@ def nonnegative_start(
     for _ in range(1 if readings.observed is None else _RESTARTS_WITH_GAPS):
         filled = _filled(readings, best)
         start = _pencil_start(filled, _singular_start(filled, rank, random_state), random_state)
-        rival = _refine(readings, _parafac(Readings(filled, readings.observed), start))
+        rival = _refine(readings, _parafac(MaskedTensor(filled, readings.observed), start))
         # The margin keeps rounding from choosing between equal fits.
         to_beat = (1 - _SWEEP_TOL) * readings.mean_square_error(best) - EXACT_FIT
         if readings.mean_square_error(rival) < to_beat:
@@ -56,7 +56,7 @@ def nonnegative_start(
     return best
 
 
-def _filled(readings: Readings, factors: list[np.ndarray]) -> np.ndarray:
+def _filled(readings: MaskedTensor, factors: list[np.ndarray]) -> np.ndarray:
     if readings.observed is None:
         return readings.values
     gains, spectra, activity = factors
@@ -101,7 +101,7 @@ def _pencil_start(
     return [gains, unit_columns(spectra @ vectors)[0], unit_columns(activity @ mixing.T)[0]]
 
 
-def _parafac(readings: Readings, start: list[np.ndarray]) -> list[np.ndarray]:
+def _parafac(readings: MaskedTensor, start: list[np.ndarray]) -> list[np.ndarray]:
     if tensorly.get_backend() != "numpy":
         # TensorLy's own context restores a backend for all threads. This one ends with its own.
         with ThreadPoolExecutor(
@@ -141,7 +141,7 @@ def _normalise(factors: list[np.ndarray]) -> list[np.ndarray]:
     return [gains, *normalised]
 
 
-def _refine(readings: Readings, factors: list[np.ndarray]) -> list[np.ndarray]:
+def _refine(readings: MaskedTensor, factors: list[np.ndarray]) -> list[np.ndarray]:
     """Alternate non-negative least squares, extrapolating while that helps."""
     factors = [np.abs(factor) for factor in factors]
     factors = _sweep(readings, factors, noise=0.0)
@@ -159,7 +159,7 @@ def _refine(readings: Readings, factors: list[np.ndarray]) -> list[np.ndarray]:
     return factors
 
 
-def _sweep(readings: Readings, factors: list[np.ndarray], noise: float) -> list[np.ndarray]:
+def _sweep(readings: MaskedTensor, factors: list[np.ndarray], noise: float) -> list[np.ndarray]:
     factors = list(factors)
     identity = np.eye(factors[0].shape[1])
     for mode in range(3):

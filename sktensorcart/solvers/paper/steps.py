@@ -20,14 +20,14 @@ class NormalEquations(NamedTuple):
     moments: np.ndarray  # (I, R)
 
 
-class Readings(NamedTuple):
+class MaskedTensor(NamedTuple):
     """A sensed tensor with its gaps set to zero."""
 
     values: np.ndarray  # (N, F, T)
     observed: np.ndarray | None  # (N, F, T) of ones and zeros; None if nothing is missing
 
     @classmethod
-    def from_tensor(cls, Y: np.ndarray) -> "Readings":
+    def from_tensor(cls, Y: np.ndarray) -> "MaskedTensor":
         """Wrap ``Y``, (N, F, T), in which NaN is a missing reading."""
         missing = np.isnan(Y)
         if not missing.any():

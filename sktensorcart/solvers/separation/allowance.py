@@ -14,7 +14,7 @@ from sktensorcart.solvers.separation.variance import HUBER, Noise, Variance, mis
 # A fit hides part of the variance that it is judged by. These multiples of what it leaves restore
 # that; a tuning or a clock has few degrees of freedom, so one more source hides most of it.
 HIDDEN, _HIDDEN_OFFSET = 2.0, 6.0
-_FLICKER_SHARE = 0.7  # of a source's price: what a fit to flicker gains, per unit of its variance
+_FLICKER_SHARE = 0.7  # of a source's penalty: what a fit to flicker gains, per unit of its variance
 RAYLEIGH = 0.7  # the deviance a cell that one more source can take out of Rayleigh fading
 
 
@@ -39,7 +39,7 @@ class Allowance(NamedTuple):
         )
 
 
-def price(means: Means, locked: bool = False) -> float:
+def penalty(means: Means, locked: bool = False) -> float:
     """Return a chi-square that the best source fitted to pure noise does not reach."""
     n_sensors, n_bins, n_groups = (size**0.5 for size in means.power.shape)
     return float((n_sensors + n_groups + (not locked) * n_bins) ** 2 + 10)
@@ -53,7 +53,7 @@ def persistent(
     The change is ``(F, K)``, and `signal` is the model's. A link may be off in all of its cells at
     once, so its variance grows with their number.
     """
-    law, cost = noise.in_cells(means, model), price(means)
+    law, cost = noise.in_cells(means, model), penalty(means)
     gains, spectra, activity = map(np.square, (model.gains, model.spectra, model.activity))
     squares, apart = (gains, spectra, activity.T.copy()), compose(gains, spectra, activity)
     # Links fade alike only in the bins that change and a few beside them.

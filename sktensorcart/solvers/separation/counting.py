@@ -8,9 +8,9 @@ import numpy as np
 
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.allowance import price, unexplained
+from sktensorcart.solvers.separation.allowance import penalty, unexplained
 from sktensorcart.solvers.separation.carriers import in_carriers
-from sktensorcart.solvers.separation.descent import Step, WeightedProblem
+from sktensorcart.solvers.separation.descent import Iterate, WeightedProblem
 from sktensorcart.solvers.separation.evidence import PLAIN, evidence
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -32,8 +32,8 @@ from sktensorcart.solvers.separation.variance import Noise
 
 MAX_SOURCES = 32  # in one piece of the band
 SPARSITY = 2.5  # standard errors, at lambda_b = 1
-_NOISE_FIT = 0.75  # prices: a start that promises less may be noise
-_WELL_KNOWN = 20  # prices: more evidence would not sharpen a spectrum
+_NOISE_FIT = 0.75  # penalties: a start that promises less may be noise
+_WELL_KNOWN = 20  # penalties: more evidence would not sharpen a spectrum
 _START_MISFIT = 0.01  # relative variance: no start is right to better than 10%
 _MAX_SETTLINGS = 10
 
@@ -41,7 +41,7 @@ _MAX_SETTLINGS = 10
 class Fit(NamedTuple):
     """A model, with the noise under which it was fitted."""
 
-    step: Step
+    step: Iterate
     noise: Noise
 
     @property
@@ -84,12 +84,14 @@ class Counter:
         return fit
 
     def search(self, start: Components, limit: int, last: bool) -> Steps[Fit]:
-        """Add the sources that pay their price, up to `limit`; the `last` search retests each."""
+        """Add the sources that pay their penalty, up to `limit`; the `last` search retests each."""
         size = self.means.power.size
         yield cost(size, 12)
         fit, failures = self.refit(start, rounds=2 if start.rank else 1), 0
         # A held spectrum is let go once these means show it as well.
-        outgrown = fit.step.strength > np.minimum(fit.model.known, _WELL_KNOWN * price(self.means))
+        outgrown = fit.step.strength > np.minimum(
+            fit.model.known, _WELL_KNOWN * penalty(self.means)
+        )
         if (outgrown & fit.model.locked).any():
             fit = self.refit(replace(fit.model, known=fit.model.known * ~outgrown))
         fit = self._without_weak(fit)
@@ -112,7 +114,7 @@ class Counter:
             fit = self.refit(parted, fit.noise, 1)
         while fit.model.rank < rank:
             best = self._proposals(fit)[0]
-            if best.evidence < _NOISE_FIT * price(self.means):
+            if best.evidence < _NOISE_FIT * penalty(self.means):
                 best = propose_burst(fit.model, *self._unexplained(fit))
             if best.evidence < 0.5:  # not even noise is left to fit
                 best = best._replace(model=fit.model.add(*map(np.zeros, self.means.power.shape)))
@@ -149,11 +151,11 @@ class Counter:
             trial = self._without_weak(self.settle(parted, fit.noise))
             if trial.model.rank > fit.model.rank:
                 return trial
-        # Starts in noise promise under half the price. But what passes for fading now may be two
+        # Starts in noise promise under half the penalty. But what passes for fading now may be two
         # sources in one, which hides their promise. So may misalignment, if sources are missing.
         missing = fit.model.rank < self.expected
         hidden = 5 * fit.noise.fading + missing * (2 * fit.noise.tuning + fit.noise.timing)
-        least = price(self.means) * max(0.45 - hidden, 0.05)
+        least = penalty(self.means) * max(0.45 - hidden, 0.05)
         for proposal in self._proposals(fit):
             if proposal.evidence < least:
                 break
@@ -174,14 +176,14 @@ class Counter:
         if (model := traded(fit.model)) is None:
             return fit
         trial = self.settle(model, fit.noise)
-        # Refitting noise gains under half a price.
+        # Refitting noise gains under half a penalty.
         return trial if self._evidence(fit.model, trial, plain=True) > 0.5 else fit
 
     def _without_weak(self, fit: Fit) -> Fit:
         """Drop the sources that would not pay even if all misfit were white noise."""
         while fit.model.rank:
-            prices = np.where(fit.model.locked, price(self.means, True), price(self.means))
-            margins = fit.step.strength / prices
+            penalties = np.where(fit.model.locked, penalty(self.means, True), penalty(self.means))
+            margins = fit.step.strength / penalties
             if margins.min() >= 0.5:
                 break
             fit = self.refit(fit.model.without(int(margins.argmin())))
@@ -206,11 +208,11 @@ class Counter:
         n_carriers = self._in_carriers(model, fit.noise).rank
 
         def simpler(other: Components) -> bool:
-            """The price is paid by the carrier, so merging two saves none."""
+            """The penalty is paid by the carrier, so merging two saves none."""
             return self._in_carriers(other, fit.noise).rank < n_carriers
 
         for source in np.argsort(strength):
-            if strength[source] > PLAIN * price(self.means) and (
+            if strength[source] > PLAIN * penalty(self.means) and (
                 stands_apart(model, source) or not simpler(without_source(model, source)[0])
             ):
                 continue

@@ -14,7 +14,7 @@ from sktensorcart.solvers.separation.normal_equations import Fibres, of_activity
 
 
 @dataclass(frozen=True)
-class Step:
+class Iterate:
     """A model after one round of updates, with the Gram matrices of each factor's rows."""
 
     model: Components
@@ -62,7 +62,7 @@ class WeightedProblem:
 
     def step(
         self, model: Components, cutoff: Array | None = None, *, keep_gains: bool = False
-    ) -> Step:
+    ) -> Iterate:
         """Update the gains with the floor, then the spectra, then the activity."""
         rank, fibres = model.rank, Fibres.of(self.power, self.weights, model)
         spectra = with_ones(model.spectra)
@@ -85,7 +85,7 @@ class WeightedProblem:
         model = Components(*factors, model.activity, gains[:, rank], model.baseline, model.known)
         temporal_gram, rhs = of_activity(self.power, self.weights, model)
         activity = solve_rows(temporal_gram, rhs, model.activity)
-        return Step(replace(model, activity=activity), (gain_gram, spectral_gram, temporal_gram))
+        return Iterate(replace(model, activity=activity), (gain_gram, spectral_gram, temporal_gram))
 
     def _solve_gains(self, gram: Array, rhs: Array, start: Array) -> Array:
         """Return the best gains and, last, the floor's level, ``(N, R + 1)``."""
@@ -100,8 +100,8 @@ class WeightedProblem:
         return gains
 
     def descend(
-        self, start: Step, max_iter: int, tol: float, on_iteration: Callable[[], object]
-    ) -> Steps[tuple[Step, list[float], bool]]:
+        self, start: Iterate, max_iter: int, tol: float, on_iteration: Callable[[], object]
+    ) -> Steps[tuple[Iterate, list[float], bool]]:
         """Step until the objective settles; return the fit, its history and whether it did."""
         cutoff = self.cutoff(start.model.spectra, start.grams[1])
         step, history = start, [self.objective(start.model, cutoff)]

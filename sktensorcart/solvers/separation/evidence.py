@@ -5,7 +5,13 @@ from scipy.ndimage import maximum_filter1d
 
 from sktensorcart._compiled import Cube, Matrix, compiled
 from sktensorcart._typing import Array
-from sktensorcart.solvers.separation.allowance import HIDDEN, RAYLEIGH, Allowance, persistent, price
+from sktensorcart.solvers.separation.allowance import (
+    HIDDEN,
+    RAYLEIGH,
+    Allowance,
+    penalty,
+    persistent,
+)
 from sktensorcart.solvers.separation.means import CHANNELS, Means
 from sktensorcart.solvers.separation.model import (
     Components,
@@ -22,14 +28,14 @@ _LEAST_FADING = 0.1  # no link is known to stay within 1.4 dB over time
 _LEAST_RIPPLE = 0.01  # nor a floor or a receiver's response within 0.4 dB
 _WARMING = 0.6  # but all of a floor may rise or step by 3 dB
 _NEW_IN_TIME = (0.1, 0.6)  # novelty of activity: fading in time begins, and in frequency ends
-PLAIN = 3  # prices: support this strong needs no closer look
-_ONE_SENSOR = 0.4  # of the price: the most that one link's fading counts for
+PLAIN = 3  # penalties: support this strong needs no closer look
+_ONE_SENSOR = 0.4  # of the penalty: the most that one link's fading counts for
 
 
 def evidence(
     means: Means, simpler: Components, model: Components, noise: Noise, *, plain: bool = False
 ) -> float:
-    """Return the deviance that `model` saves over a `simpler` one, in prices of a source.
+    """Return the deviance that `model` saves over a `simpler` one, in penalties of a source.
 
     With `plain`, links are allowed only the fading that the `noise` shows.
     """
@@ -38,15 +44,15 @@ def evidence(
         noise = noise._replace(drift=noise.drift * min(share, 1.0) ** 2)
     signals = simpler.signal(), model.signal()
     excess = means.power - simpler.floor[:, :, None], means.power - model.floor[:, :, None]
-    spilt = misalignment(means, model, noise.tuning, noise.timing)
+    leaked = misalignment(means, model, noise.tuning, noise.timing)
     drift = noise.drift * np.square(model.floor)
-    change = _change(*signals, spilt, means.counts, noise.quiet, drift, OUTLIER)
+    change = _change(*signals, leaked, means.counts, noise.quiet, drift, OUTLIER)
     locked = model.locked.sum() > simpler.locked.sum()
-    cost, allowing = price(means, locked), persistent(means, simpler, signals[0], noise, change)
+    cost, allowing = penalty(means, locked), persistent(means, simpler, signals[0], noise, change)
 
     def saved(allowance: Allowance) -> Array:
         law = allowing(allowance)
-        np.add(law.constant, spilt, out=law.constant)
+        np.add(law.constant, leaked, out=law.constant)
         return law.saving(excess, signals).sum(axis=(1, 2)) / cost
 
     if plain or locked:
@@ -83,7 +89,7 @@ def evidence(
 
 @compiled
 def _change(
-    old: Cube, new: Cube, spilt: Cube, counts: Cube, quiet: Matrix, drift: Matrix, faint: float
+    old: Cube, new: Cube, leaked: Cube, counts: Cube, quiet: Matrix, drift: Matrix, faint: float
 ) -> Array:
     """Count the sensors at which each cell changes, by more than `faint` errors, ``(F, K)``."""
     n_sensors, n_bins, n_groups = old.shape
@@ -93,7 +99,7 @@ def _change(
             row, column = n % counts.shape[0], f if counts.shape[1] > 1 else 0
             for k in range(n_groups):
                 count, before, after = counts[row, column, k], old[n, f, k], new[n, f, k]
-                noise = spilt[n, f, k] + quiet[n, f] / (count if count > 1 else 1.0) + drift[n, f]
+                noise = leaked[n, f, k] + quiet[n, f] / (count if count > 1 else 1.0) + drift[n, f]
                 change[f, k] += (after - before) ** 2 / ((after + before) ** 2 + faint**2 * noise)
     return change
 

@@ -6,12 +6,12 @@ from sktensorcart._compiled import Cube, Matrix, OutMatrix, Vector, compiled
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, median, quantile, ratio
-from sktensorcart.solvers.separation.sample import Cells, sample_cells
+from sktensorcart.solvers.separation.sample import CellSample, sample_cells
 from sktensorcart.solvers.separation.variance import (
     HUBER,
     OUTLIER,
     Noise,
-    spectral_spill,
+    spectral_leakage,
     temporal_lag,
 )
 
@@ -32,7 +32,7 @@ def estimate_noise(
     """
     _, n_bins, n_groups = means.power.shape
     bins, groups = sample or sample_cells(n_bins, n_groups)
-    floor, signal, counts, residual = cells = Cells.take(means, model, bins, groups)
+    floor, signal, counts, residual = cells = CellSample.take(means, model, bins, groups)
     seen, mean = counts > 0, floor + signal
     power = mean + residual
     typical = ratio(np.square(np.maximum(np.abs(power), mean)).sum(axis=1), seen.sum(axis=1))
@@ -58,7 +58,7 @@ def estimate_noise(
     factors: Array = np.zeros(5)
     factors[0] = most_relative(quiet)
     if heard := signal.any():
-        later = Cells.take(means, model, bins, np.minimum(groups + 1, n_groups - 1))
+        later = CellSample.take(means, model, bins, np.minimum(groups + 1, n_groups - 1))
         noise = quiet[:, None] * terms[-1] + factors[0] * terms[0]
         factors[1:] = _guess_links(cells, later, groups < n_groups - 1, squares, noise, terms)
     kept = np.empty(squares.shape)
@@ -74,7 +74,7 @@ def estimate_noise(
     drift = 0.0
     if n_bins > 1 and relative:
         # Noise is white across bins; a floor that wanders moves them together.
-        beside = Cells.take(means, model, (bins + 1) % n_bins, groups)
+        beside = CellSample.take(means, model, (bins + 1) % n_bins, groups)
         calm = (kept > 0) & (beside.counts > 0) & (signal + beside.signal < floor)
         where = calm.ravel().nonzero()[0]
         first, second = (
@@ -101,7 +101,7 @@ def estimate_noise(
 
 
 def _terms(
-    means: Means, model: Components, cells: Cells, shape: Array, bins: Indices, groups: Indices
+    means: Means, model: Components, cells: CellSample, shape: Array, bins: Indices, groups: Indices
 ) -> Array:
     """Return what multiplies each variance, ``(6, N, M)``.
 
@@ -109,12 +109,12 @@ def _terms(
     """
     floor, signal, counts, _ = cells
     terms, share = np.empty((6, *signal.shape)), 1 / np.maximum(counts, 1)
-    spill = spectral_spill(model.spectra, means.widths).take(bins, 0)
+    leakage = spectral_leakage(model.spectra, means.widths).take(bins, 0)
     lag, gains = temporal_lag(model.activity, means.neighbours).take(groups, 0), model.gains**2
     np.multiply(signal * (signal + 2 * floor), share, out=terms[0])
     np.square(signal, out=terms[1])
     np.multiply(terms[1] * means.widths[bins], share, out=terms[2])
-    np.matmul(gains, (spill * np.square(model.activity).take(groups, 0)).T, out=terms[3])
+    np.matmul(gains, (leakage * np.square(model.activity).take(groups, 0)).T, out=terms[3])
     np.matmul(gains, (np.square(model.spectra).take(bins, 0) * lag).T, out=terms[4])
     np.multiply(shape.take(bins, 1), share, out=terms[5])
     return terms
@@ -161,7 +161,7 @@ def _refit(
 
 
 def _guess_links(
-    cells: Cells, later: Cells, paired: Mask, squares: Array, noise: Array, terms: Array
+    cells: CellSample, later: CellSample, paired: Mask, squares: Array, noise: Array, terms: Array
 ) -> Array:
     """Return a start for the links' four variances, from cells whose signal beats the noise.
 

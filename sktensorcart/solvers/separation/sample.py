@@ -14,7 +14,7 @@ from sktensorcart.solvers.separation.model import Components
 _CELLS_PER_SENSOR = 300
 
 
-class Cells(NamedTuple):
+class CellSample(NamedTuple):
     """The same M cells of each sensor, ``(N, M)``."""
 
     floor: Array

@@ -17,7 +17,7 @@ from sktensorcart.solvers.separation.loudness import loudness
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, column_peaks, ratio
 from sktensorcart.solvers.separation.result import Settings, Sources
-from sktensorcart.solvers.separation.variance import Noise, spectral_spill
+from sktensorcart.solvers.separation.variance import Noise, spectral_leakage
 
 _BANDS = 32
 _MAX_POLISHINGS = 8
@@ -164,8 +164,8 @@ def _reader(means: Means, model: Components, noise: Noise) -> ActivityReader:
     square = ((terms @ (activity.T @ activity / len(activity))) * terms).sum(axis=2)
     variance = noise.quiet + noise.drift * np.square(floor) + 2 * noise.relative * floor * mean
     variance += (noise.relative + noise.fading + noise.flicker) * square
-    spill = spectral_spill(model.spectra, means.widths) * np.square(activity).mean(axis=0)
-    variance += noise.tuning * model.gains**2 @ spill.T
+    leakage = spectral_leakage(model.spectra, means.widths) * np.square(activity).mean(axis=0)
+    variance += noise.tuning * model.gains**2 @ leakage.T
     return ActivityReader(
         model.gains, model.spectra, floor, means.seen.any(axis=2) / variance, noise
     )

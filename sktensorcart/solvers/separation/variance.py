@@ -23,10 +23,10 @@ class Noise(NamedTuple):
     """The variance of the mean of m readings in j slots, with signal s over a floor b::
 
     (quiet + relative * ((b + s)**2 - b**2)) / m + (fading + flicker / j) * s**2
-        + tuning * spill**2 + timing * lag**2 + drift * b**2
+        + tuning * leakage**2 + timing * lag**2 + drift * b**2
 
     The first term is the receiver's noise, which averages out. The rest belongs to a link or a
-    receiver, and does not. `spill` is what the neighbouring bins could add to s, and `lag` how s
+    receiver, and does not. `leakage` is what the neighbouring bins could add to s, and `lag` how s
     differs in the slots nearby. `selectivity` is the part of `fading` that varies over the band.
     """
 
@@ -58,11 +58,11 @@ class Noise(NamedTuple):
 
     def in_cells(self, means: Means, model: Components) -> "Variance":
         """Return each cell's variance as a function of its signal; infinite with no reading."""
-        terms, spilt = (
+        terms, leaked = (
             self._terms(means, model),
             misalignment(means, model, self.tuning, self.timing),
         )
-        law = Variance(spilt, np.empty(spilt.shape), np.empty(spilt.shape))
+        law = Variance(leaked, np.empty(leaked.shape), np.empty(leaked.shape))
         _in_cells(*terms, *law)
         return law
 
@@ -237,11 +237,11 @@ def misalignment(
     means: Means, model: Components, tuning: Array | float, timing: Array | float
 ) -> Array:
     """Return the variance, ``(N, F, K)``, from receivers that are out of tune or out of step."""
-    gains, spill = np.square(model.gains), spectral_spill(model.spectra, means.widths)
+    gains, leakage = np.square(model.gains), spectral_leakage(model.spectra, means.widths)
     lag = temporal_lag(model.activity, means.neighbours)
     return compose(
         np.concatenate([tuning * gains, timing * gains], axis=1),
-        np.concatenate([spill, np.square(model.spectra)], axis=1),
+        np.concatenate([leakage, np.square(model.spectra)], axis=1),
         np.concatenate([np.square(model.activity), lag], axis=1),
     )
 
@@ -259,11 +259,11 @@ def temporal_lag(activity: Matrix, neighbours: Matrix) -> Array:
 
 
 @compiled
-def spectral_spill(spectra: Matrix, widths: Vector) -> Array:
+def spectral_leakage(spectra: Matrix, widths: Vector) -> Array:
     """Return the square of each spectrum's rise to a neighbouring band, ``(F, R)``, for one bin."""
-    spill, last = np.empty(spectra.shape), len(spectra) - 1
+    leakage, last = np.empty(spectra.shape), len(spectra) - 1
     for f in range(len(spectra)):
         for r in range(spectra.shape[1]):
             highest = max(spectra[max(f - 1, 0), r], spectra[f, r], spectra[min(f + 1, last), r])
-            spill[f, r] = ((highest - spectra[f, r]) / widths[f]) ** 2
-    return spill
+            leakage[f, r] = ((highest - spectra[f, r]) / widths[f]) ** 2
+    return leakage

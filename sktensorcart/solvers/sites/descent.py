@@ -7,7 +7,7 @@ import numpy as np
 
 from sktensorcart._compiled import Cube, Matrix, compiled
 from sktensorcart._typing import Array, Indices
-from sktensorcart.solvers.separation.descent import Step, WeightedProblem
+from sktensorcart.solvers.separation.descent import Iterate, WeightedProblem
 from sktensorcart.solvers.separation.model import Components, compose
 from sktensorcart.solvers.separation.nonnegative import solve_rows
 from sktensorcart.solvers.sites.equations import gathered, of_rows, scattered
@@ -40,7 +40,7 @@ class TiedProblem(WeightedProblem):
 
     def step(
         self, model: Components, cutoff: Array | None = None, *, keep_gains: bool = False
-    ) -> Step:
+    ) -> Iterate:
         """Update the gains with the floor, then the spectra, then the activity."""
         gain_gram, gains = self._gains(model)
         model = replace(model, gains=gains[:, self.sites], level=gains[:, -1])
@@ -56,7 +56,7 @@ class TiedProblem(WeightedProblem):
         activity = scattered(
             solve_rows(gram, rhs, gathered(model.activity, self.on)), self.on, rank
         )
-        return Step(
+        return Iterate(
             replace(model, spectra=spectra, activity=activity), (gain_gram, spectral_gram, gram)
         )
 

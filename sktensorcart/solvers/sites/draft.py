@@ -11,7 +11,7 @@ from sktensorcart.solvers.separation.model import Components, quantile, ratio
 from sktensorcart.solvers.sites.equations import scattered
 from sktensorcart.solvers.sites.floor import without_sites
 from sktensorcart.solvers.sites.parts import cut_into_parts, sent_by
-from sktensorcart.solvers.sites.patches import Cells
+from sktensorcart.solvers.sites.patches import CellPatches
 from sktensorcart.solvers.sites.search import find_sites
 
 _CUSHION = 0.5  # of the floor, which is known no better
@@ -60,7 +60,7 @@ def draft_sources(
         floor, quietest = _hidden(np.clip(lower, floor.min(axis=1)[:, None] / 100, floor), quietest)
     for last in (held, True):
         cushion = _CUSHION * floor.T + least
-        cells = Cells.of(readings.T[order], slots[order], floor.T, cushion)
+        cells = CellPatches.of(readings.T[order], slots[order], floor.T, cushion)
         fit = find_sites(cells.joined(), held, places)
         if not fit.n_sites:
             return None

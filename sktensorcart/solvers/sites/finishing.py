@@ -9,7 +9,7 @@ from sktensorcart._pacing import complete
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.carriers import in_carriers, is_steady
 from sktensorcart.solvers.separation.counting import SPARSITY
-from sktensorcart.solvers.separation.descent import Step, gain_errors
+from sktensorcart.solvers.separation.descent import Iterate, gain_errors
 from sktensorcart.solvers.separation.evidence import selectivity
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components, column_peaks, extent, ratio
@@ -78,7 +78,7 @@ def finish(draft: Draft, settings: Settings) -> Sites:
 
 def _polish(
     draft: Draft, settings: Settings
-) -> tuple[Step, Indices, SparseReader, list[float], bool]:
+) -> tuple[Iterate, Indices, SparseReader, list[float], bool]:
     """Learn the noise, read who is on, and descend under fixed weights, until the noise settles.
 
     Also returns who is on in each slot, the reader, the last history and whether that converged.

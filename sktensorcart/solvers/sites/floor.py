@@ -6,7 +6,7 @@ from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.model import quantile, ratio
 from sktensorcart.solvers.sites.stepwise import solve_sparse
 
-_PRICE = 2.0  # deviance that a site must save in the floor of one bin
+_PENALTY = 2.0  # deviance that a site must save in the floor of one bin
 _HIDING = 0.3  # of a fibre's floor: with more in it, the fibre says nothing of the floor
 _UNLIKE = 0.8  # spread of the log of the lowest levels, 3.5 dB: like receivers differ by less
 
@@ -21,7 +21,7 @@ def _share_of_sites(floors: Array, receivers: Array, gains: Array) -> tuple[Arra
     for _ in range(4):
         weighted = terms * ratio(1, mean * floors)[:, None]
         amounts = solve_sparse(
-            weighted @ terms.T, (weighted * floors[:, None]).sum(axis=2), amounts, _PRICE
+            weighted @ terms.T, (weighted * floors[:, None]).sum(axis=2), amounts, _PENALTY
         ).kept
         mean = np.maximum(amounts @ terms, floors / 10)
     return ratio(amounts[:, 1:] @ gains, mean), np.log(ratio(floors, mean) + (floors == 0))

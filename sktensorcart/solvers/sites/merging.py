@@ -68,4 +68,4 @@ def _suffices(smaller: Mixing, fit: Mixing, site: int, host: int) -> bool:
     votes = np.maximum(own, np.minimum(other, ratio(own @ own, own.sum())))
     allowed = allowance(fit.patches.slots, contrast(own, other), fit.scatter)
     allowed += _WITHIN_BAND * min(fit.selectivity, _MOST_SELECTIVE)
-    return saving(fit, smaller, own, votes, fit.price) < allowed
+    return saving(fit, smaller, own, votes, fit.penalty) < allowed

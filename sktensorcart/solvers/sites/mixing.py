@@ -105,7 +105,7 @@ class Mixing:
         return min(self.scatter, _RAYLEIGH)
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """The deviance that a site must save to be on in a patch."""
         return _PRESENCE * self.fading
 
@@ -153,15 +153,15 @@ class Mixing:
         fit = replace(self, gains=gains, fades=fades, amounts=amounts)
         return fit.select(np.arange(self.n_sites) != site)
 
-    def terms(self, price: float, mean: Array) -> Terms:
+    def terms(self, penalty: float, mean: Array) -> Terms:
         """Solve each patch under the weights that go with this `mean`."""
         shape, excess = self.amounts.shape, self.patches.power - self.base
         gram, rhs = np.empty((*shape, self.n_sites)), np.empty(shape)
         weights = self._weights(mean)
         patch_sums.of_amounts(self.links, self.patches.bands, weights, excess, gram, rhs)
-        return solve_sparse(gram, rhs, self.amounts, price)
+        return solve_sparse(gram, rhs, self.amounts, penalty)
 
-    def with_amounts(self, price: float, rounds: int = 1, afresh: bool = False) -> Self:
+    def with_amounts(self, penalty: float, rounds: int = 1, afresh: bool = False) -> Self:
         """Refit the amounts; `afresh`, from the readings alone."""
         fit = self
         if afresh:
@@ -169,9 +169,9 @@ class Mixing:
             mean = np.maximum(fit.patches.power, fit.base)
             if self.misses:  # a sensor that shows nothing may have missed it
                 mean = np.where(mean < 1.5 * fit.base, np.inf, mean)
-            fit = replace(fit, amounts=fit.terms(price / 4, mean).kept)
+            fit = replace(fit, amounts=fit.terms(penalty / 4, mean).kept)
         for _ in range(rounds):
-            fit = replace(fit, amounts=fit.terms(price, fit.mean).kept)
+            fit = replace(fit, amounts=fit.terms(penalty, fit.mean).kept)
         return fit
 
     def with_gains(self) -> Self:
@@ -213,10 +213,10 @@ class Mixing:
 
     def settled(self, rounds: int, variance: float = 0.0) -> Self:
         """Refit everything in turn; the fades too, if they are given a `variance`."""
-        fit, priced = self, self
+        fit, penalised = self, self
         for _ in range(rounds if fit.n_sites else 0):
             fit = fit.with_gains()
             if variance:
-                fit = priced = fit.with_fades(variance, priced.fading)
-            fit = fit.with_amounts(priced.price)
+                fit = penalised = fit.with_fades(variance, penalised.fading)
+            fit = fit.with_amounts(penalised.penalty)
         return fit

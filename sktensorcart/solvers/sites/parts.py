@@ -9,7 +9,7 @@ from scipy.ndimage import binary_propagation, maximum_filter1d
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.model import column_peaks, ratio
 from sktensorcart.solvers.sites.mixing import Mixing
-from sktensorcart.solvers.sites.patches import Cells
+from sktensorcart.solvers.sites.patches import CellPatches
 
 _CELLS_AT_ONCE = 4096
 _CLEAR, _ALONE = 0.35, 0.8  # of a site's usual reach, and of all the sites' reach in a cell
@@ -37,16 +37,16 @@ class Parts(NamedTuple):
     activity: Array  # (T, K)
 
 
-def sent_by(fit: Mixing, cells: Cells) -> list[Sent]:
+def sent_by(fit: Mixing, cells: CellPatches) -> list[Sent]:
     """Return what each site sends in each of the `cells`."""
-    patches, price = cells.patches, fit.price
+    patches, penalty = cells.patches, fit.penalty
     kept, free, reach = np.zeros((3, len(patches.power), fit.n_sites))
     precision = (patches.seen / np.square(patches.floor + patches.cushion)) @ np.square(fit.gains.T)
     raised = np.flatnonzero(patches.raised)
     for some in np.array_split(raised, len(raised) // _CELLS_AT_ONCE + 1):
         part = replace(fit, patches=patches.take(some), amounts=kept[some])
-        part = part.with_amounts(price, 1, afresh=True)
-        kept[some], free[some], precision[some] = part.terms(price, part.mean)
+        part = part.with_amounts(penalty, 1, afresh=True)
+        kept[some], free[some], precision[some] = part.terms(penalty, part.mean)
         reach[some] = replace(part, amounts=kept[some]).reach
     usual = ratio(np.square(fit.reach).sum(axis=0), fit.reach.sum(axis=0))
     clear = (reach > _CLEAR * usual) & ~cells.flanks[:, None]

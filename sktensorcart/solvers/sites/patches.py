@@ -12,7 +12,7 @@ N_BANDS = 32  # within each, a link is taken to fade alike
 _MOST = 2000  # raised patches; more would add only time
 _QUIET = 150  # further patches, which hold the floor in place
 _CHANGE = 0.3  # mean squared step of the sensors' log power, within which bins are one patch
-_SPILL = 0.5  # of the rise to the next bin: what a receiver that is out of tune may read
+_LEAKAGE = 0.5  # of the rise to the next bin: what a receiver that is out of tune may read
 _FLANK = 1.3, 0.6  # the rise to the next bin, and the share of the sensors that must show it
 _RAISED = 2.0  # over the floor and its cushion
 _LEAST = 0.05  # of the floor: a reading at or under 0 has no logarithm
@@ -38,7 +38,7 @@ class Patches(NamedTuple):
         return (self.power > _RAISED * (self.floor + self.cushion)).sum(axis=1) >= 2
 
 
-class Cells(NamedTuple):
+class CellPatches(NamedTuple):
     """A patch for each bin of each slot, slot by slot."""
 
     patches: Patches
@@ -46,18 +46,18 @@ class Cells(NamedTuple):
     n_bins: int
 
     @classmethod
-    def of(cls, readings: Array, slots: Indices, floor: Array, cushion: Array) -> "Cells":
+    def of(cls, readings: Array, slots: Indices, floor: Array, cushion: Array) -> "CellPatches":
         """Take `readings`, ``(T, F, N)``, in these `slots`. The rest are ``(F, N)``."""
         n_slots, n_bins, n_sensors = readings.shape
         seen, base = ~np.isnan(readings), floor + cushion
         power = np.where(seen, np.maximum(readings + cushion, _LEAST * base), base)
-        spill, flanks = np.zeros(power.shape), np.zeros((n_slots, n_bins), bool)
+        leakage, flanks = np.zeros(power.shape), np.zeros((n_slots, n_bins), bool)
         if n_bins >= CHANNELS:
-            rises = _SPILL * np.diff(power - base, axis=1) * (seen[:, 1:] & seen[:, :-1])
-            spill[:, :-1] = np.maximum(rises, 0.0)
-            np.maximum(spill[:, 1:], -rises, out=spill[:, 1:])
+            rises = _LEAKAGE * np.diff(power - base, axis=1) * (seen[:, 1:] & seen[:, :-1])
+            leakage[:, :-1] = np.maximum(rises, 0.0)
+            np.maximum(leakage[:, 1:], -rises, out=leakage[:, 1:])
             flanks = _on_flanks((power - cushion) / np.maximum(floor, base / 2))
-        fields = power + spill, np.broadcast_to(floor, power.shape), cushion + spill, 1.0 * seen
+        fields = power + leakage, np.broadcast_to(floor, power.shape), cushion + leakage, 1.0 * seen
         power, floor, cushion, read = (each.reshape(-1, n_sensors) for each in fields)
         bands = np.tile(np.arange(n_bins) * min(N_BANDS, n_bins) // n_bins, n_slots)
         patches = Patches(power, floor, cushion, read, bands, slots.repeat(n_bins))

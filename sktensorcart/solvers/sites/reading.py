@@ -11,7 +11,7 @@ from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
 from sktensorcart.solvers.separation.blocks import map_blocks, refuse_infinite
 from sktensorcart.solvers.separation.model import compose, extent, ratio
-from sktensorcart.solvers.separation.variance import HUBER, spectral_spill
+from sktensorcart.solvers.separation.variance import HUBER, spectral_leakage
 from sktensorcart.solvers.sites.equations import gathered, matched, of_rows, packed, scattered
 from sktensorcart.solvers.sites.stepwise import solve_sparse
 
@@ -22,7 +22,7 @@ _START = 100.0  # times the noise: the first round takes every source to be hear
 _PRESENCE = 6.0  # chi-square that a source must save in a slot
 _SENSORS = 1.5  # but one that makes up the readings of so many is on, however links fade
 _MOST_FADING, _MOST_TUNING = 1.0, 0.15  # more is misfit, and would leave the sources no weight
-_SURE = 0.5  # of a burst's error: it has paid its price, and smoothing must not charge it again
+_SURE = 0.5  # of a burst's error: it has paid its penalty, and smoothing must not charge it again
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class SparseReader(ActivityReader):
         """
         spectra, noise = self.spectra, self.noise
         own = min(noise.fading + noise.flicker, _MOST_FADING) * spans * np.square(spectra)
-        spill = spectral_spill(spectra, np.ones(len(spectra)))
-        return own + min(noise.tuning, _MOST_TUNING) * spill
+        leakage = spectral_leakage(spectra, np.ones(len(spectra)))
+        return own + min(noise.tuning, _MOST_TUNING) * leakage
 
     @cached_property
     def _quiet(self) -> Array:
@@ -88,7 +88,7 @@ class SparseReader(ActivityReader):
 
     def _read_slots(self, excess: Array) -> SlotActivity:
         filled, rank = np.nan_to_num(excess), self.gains.shape[1]
-        price = min(_PRESENCE, _SENSORS / max(self.scatter, 1e-9))
+        penalty = min(_PRESENCE, _SENSORS / max(self.scatter, 1e-9))
         # From too low a start, the sensors that missed a source would hold it off.
         usual = np.square(np.sqrt(self.gains.T / np.sqrt(self._quiet.min(axis=0))).mean(axis=1))
         activity, spans = np.tile(ratio(_START, usual), (len(excess), 1)), extent(self.spectra)
@@ -97,7 +97,7 @@ class SparseReader(ActivityReader):
             if not round_:
                 activity, left = np.zeros(activity.shape), filled
             slope, curvature = matched(weights, left, self.gains, self.spectra)
-            due = price if round_ else 0.0
+            due = penalty if round_ else 0.0
             tried = packed((activity > 0) | (slope > np.sqrt((due / 4 + 1e-2) * curvature)))
             gram, rhs = of_rows(weights, filled, self.gains, self.spectra, tried)
             terms = solve_sparse(gram, rhs, gathered(activity, tried), due + 1e-2)

@@ -17,7 +17,7 @@ _PATIENCE = 4  # starts that fail, less those that succeed
 _MISSING = 0.03  # share of loud readings that are missed, beyond what fading gives
 # While sites are added, much of the scatter is those not yet found. So only this counts as fading.
 _WHILE_GROWING = 0.4, 0.15  # the most scatter, and the share of it that a site must beat
-_FIRST_PRICE = 2.1  # of a site in a patch, before any scatter is known
+_FIRST_PENALTY = 2.1  # of a site in a patch, before any scatter is known
 _SELECTIVITY = 0.1, 1.0  # bounds of the fades' variance beforehand
 _DOUBTFUL = 1.2  # support under which a site is tested again, once others have gone
 
@@ -42,9 +42,9 @@ def _grown(fit: Mixing) -> Mixing:
         gains, like = _propose(fit, raised, tried)
         if not like.any():
             break
-        price, trial = fit.price if fit.n_sites else _FIRST_PRICE, fit.add(gains)
-        trial.amounts[like] = trial.take(like).with_amounts(price, 2, afresh=True).amounts
-        trial = trial.with_amounts(price, 2).settled(3)
+        penalty, trial = fit.penalty if fit.n_sites else _FIRST_PENALTY, fit.add(gains)
+        trial.amounts[like] = trial.take(like).with_amounts(penalty, 2, afresh=True).amounts
+        trial = trial.with_amounts(penalty, 2).settled(3)
         most, share = _WHILE_GROWING
         if Case.of(trial, fit.n_sites).support(min(trial.scatter, most), share) > 1:
             fit, failures = trial, max(failures - 1, 0)

@@ -1,4 +1,4 @@
-"""Many small non-negative least-squares problems in which each term must pay a price."""
+"""Many small non-negative least-squares problems in which each term must pay a penalty."""
 
 from typing import Any, NamedTuple
 
@@ -18,15 +18,15 @@ class Terms(NamedTuple):
     precision: Array  # (M, K), of `free`
 
 
-def solve_sparse(gram: Array, rhs: Array, start: Array, price: float) -> Terms:
-    """Lower ``x'Gx - 2 x'b + price * count(x > 0)`` over ``x >= 0``, for each row.
+def solve_sparse(gram: Array, rhs: Array, start: Array, penalty: float) -> Terms:
+    """Lower ``x'Gx - 2 x'b + penalty * count(x > 0)`` over ``x >= 0``, for each row.
 
     Terms enter and leave one at a time, from those of `start`. Unlike in `solve_rows`, a term
     pays only by what the others, refitted, could not explain. Shapes are as there.
     """
     assert gram.shape[:2] == rhs.shape == start.shape
     terms = np.zeros((3, *rhs.shape))
-    _solve_sparse(gram, rhs, start, float(price), terms)
+    _solve_sparse(gram, rhs, start, float(penalty), terms)
     return Terms(*terms)
 
 
@@ -47,9 +47,9 @@ def _sweep(table: Matrix, inside: Flags, size: int, pivot: int) -> None:
 
 
 @helper
-def _next_move(table: Matrix, inside: Flags, size: int, price: float, growing: bool) -> int:
+def _next_move(table: Matrix, inside: Flags, size: int, penalty: float, growing: bool) -> int:
     """Return the term that pays least if it does not pay, else the best to add; -1 for none."""
-    worst, best, least, most = -1, -1, price, price
+    worst, best, least, most = -1, -1, penalty, penalty
     for i in range(size):
         worth = table[i, size] * abs(table[i, size]) / table[i, i]
         if inside[i] and worth < least:
@@ -60,7 +60,7 @@ def _next_move(table: Matrix, inside: Flags, size: int, price: float, growing: b
 
 
 @compiled
-def _solve_sparse(grams: Cube, rhs: Matrix, start: Matrix, price: float, out: OutCube) -> None:
+def _solve_sparse(grams: Cube, rhs: Matrix, start: Matrix, penalty: float, out: OutCube) -> None:
     n_rows, n_terms = rhs.shape
     table, scales = np.empty((n_terms, n_terms + 1)), np.empty(n_terms)
     terms, inside = np.empty(n_terms, np.intp), np.empty(n_terms, np.bool_)
@@ -78,7 +78,7 @@ def _solve_sparse(grams: Cube, rhs: Matrix, start: Matrix, price: float, out: Ou
             if start[row, terms[i]] > 0 and table[i, i] > _NEW:
                 _sweep(table, inside, size, i)
         for move in range(4 * size):
-            pivot = _next_move(table, inside, size, price, move < 3 * size)
+            pivot = _next_move(table, inside, size, penalty, move < 3 * size)
             if pivot < 0:
                 break
             _sweep(table, inside, size, pivot)

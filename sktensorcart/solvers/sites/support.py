@@ -33,7 +33,7 @@ def allowance(slots: Indices, weights: Array, scatter: float, share: float = _OF
     return _LEAST_SAVING + scatter * (share + _OF_CHANCE * variance_of_sum(weights, slots, _MEMORY))
 
 
-def saving(fit: Mixing, rest: Mixing, reach: Array, votes: Array, price: float) -> float:
+def saving(fit: Mixing, rest: Mixing, reach: Array, votes: Array, penalty: float) -> float:
     """Return the deviance that a site of this `reach` saves at each sensor that hears it.
 
     `rest` is the fit of the same patches without it, and each patch counts by its `votes`.
@@ -41,7 +41,7 @@ def saving(fit: Mixing, rest: Mixing, reach: Array, votes: Array, price: float) 
     # The sensor that gains most is left out: a site is shared, and a spur or a deep fade is not.
     total = np.sort(votes @ (rest.losses - fit.losses))[:-1].sum()
     terms = np.count_nonzero(rest.amounts, axis=1) - np.count_nonzero(fit.amounts, axis=1)
-    total += price * reach @ (terms - np.clip(terms, 0, 1))
+    total += penalty * reach @ (terms - np.clip(terms, 0, 1))
     sensors = reach + (fit.heard.sum(axis=1) - reach) / 4 + 2
     return float(ratio(total, reach @ sensors))
 
@@ -61,7 +61,7 @@ class Case(NamedTuple):
         """Refit a site's patches by the others."""
         own = fit.amounts[:, site] > 0
         inside, others = fit.take(own), np.arange(fit.n_sites) != site
-        rest = inside.select(others).with_amounts(fit.price, 4, afresh=True)
+        rest = inside.select(others).with_amounts(fit.penalty, 4, afresh=True)
         second = np.sort(fit.gains[site] / fit.base.mean(axis=0))[-2]
         votes = inside.reach[:, site] * (inside.amounts[:, site] * second > _AUDIBLE)
         return cls(fit, site, own, inside, rest, votes)
@@ -78,5 +78,5 @@ class Case(NamedTuple):
         taken = self.votes @ (self.rest.reach - self.inside.reach[:, others])
         reach = fit.reach[:, self.site]
         host = fit.reach[:, others[taken.argmax()]] if (taken > 0).any() else 0 * reach
-        saved = saving(self.inside, self.rest, self.votes, self.votes, fit.price)
+        saved = saving(self.inside, self.rest, self.votes, self.votes, fit.penalty)
         return saved / allowance(fit.patches.slots, contrast(reach, host), scatter, share)

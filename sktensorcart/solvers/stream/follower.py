@@ -10,17 +10,17 @@ import numpy as np
 
 from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array, Indices
-from sktensorcart.channel.environment import Environment
-from sktensorcart.channel.links import Links
-from sktensorcart.channel.locating import Location
-from sktensorcart.channel.posterior import Search
+from sktensorcart.locating.environment import Environment
+from sktensorcart.locating.locate import Location
+from sktensorcart.locating.posterior import PositionSearch
+from sktensorcart.propagation.links import Links
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.counting import MAX_SOURCES
 from sktensorcart.solvers.separation.result import Separation, Settings
 from sktensorcart.solvers.separation.separate import WarmStart
 from sktensorcart.solvers.solution import Solution, assemble
 from sktensorcart.solvers.solve import locate_found
-from sktensorcart.solvers.steady import Found, separate_with_steady
+from sktensorcart.solvers.steady import Detected, separate_with_steady
 from sktensorcart.solvers.stream.tracks import Track, lasting_ids, match_tracks, warm_start
 
 _NARROW = 4  # with fewer bins, no quiet band shows the floor beside a source
@@ -41,7 +41,7 @@ class Follower:
     """
 
     def __init__(self, links: Links, settings: Settings, lambda_p: float, split: bool) -> None:
-        self.search, self.settings = Search(links), settings
+        self.search, self.settings = PositionSearch(links), settings
         self.lambda_p, self.split = lambda_p, split
         self.estimates_floor = settings.floor is None
         self.tracks: list[Track] = []
@@ -102,7 +102,7 @@ class Follower:
             np.array([name for name, _ in sources], dtype=np.intp),
         )
 
-    def _update_tracks(self, found: Found, located: list[Location]) -> None:
+    def _update_tracks(self, found: Detected, located: list[Location]) -> None:
         separation, reader = found.separation, found.separation.reader
         before = match_tracks(self.tracks, reader.gains, reader.spectra)
         continued = {track.ids for track in before.values()}

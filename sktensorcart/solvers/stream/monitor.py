@@ -18,7 +18,7 @@ from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.evidence import Allowance
 from sktensorcart.solvers.separation.model import asinh, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
-from sktensorcart.solvers.separation.variance import spectral_spill
+from sktensorcart.solvers.separation.variance import spectral_leakage
 
 SPANS = np.array([1, 2, 4, 8, 16])  # slots over which evidence of a change is gathered
 _FALSE_ALARMS = 1e-6  # for each test, were the noise Gaussian
@@ -65,10 +65,10 @@ class Monitor:
         allowed = Allowance.of(reader.noise)
         self.fading = _LEAST_FADING + _FIRST_FADING / support + allowed.fading + allowed.flicker
         # Mistuning and a wandering floor last too, and count as so much more power that fades.
-        spill = allowed.tuning * spectral_spill(reader.spectra, np.ones(len(reader.spectra)))
+        leakage = allowed.tuning * spectral_leakage(reader.spectra, np.ones(len(reader.spectra)))
         self.exposure = replace(
             reader,
-            spectra=reader.spectra + np.sqrt(spill / self.fading),
+            spectra=reader.spectra + np.sqrt(leakage / self.fading),
             floor=reader.floor * np.sqrt(allowed.drift / self.fading),
         )
 
@@ -147,7 +147,7 @@ class Monitor:
         sides = [np.square(side.clip(0, _CLIP)).sum(axis=0) for side in (scores, -scores)]
         return bool((np.minimum(*sides) > chdtri(len(scores) / 2, _ONE_SIDED)).any())
 
-    def habituate(self, alarm: Alarm) -> None:
+    def tolerate(self, alarm: Alarm) -> None:
         """Raise the level of an alarm that was answered: those that keep coming are noise."""
         test = np.searchsorted(SPANS, alarm.span), int(not alarm.in_known_band)
         self.usual[test] = 1.25 * max(self.usual[test], 1 / _HEADROOM)

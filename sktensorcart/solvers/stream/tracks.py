@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array
-from sktensorcart.channel.locating import Location
+from sktensorcart.locating.locate import Location
 from sktensorcart.solvers.separation.model import Components, cosines
 
 

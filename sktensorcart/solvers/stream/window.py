@@ -25,7 +25,7 @@ _YOUNG = 4  # slots
 _ON = 5.0  # standard errors of activity
 
 
-class Step(NamedTuple):
+class SlotOutcome(NamedTuple):
     """What one slot did: the residual norm before any cut, and whether it cut the window."""
 
     residual: float
@@ -62,7 +62,7 @@ class Window:
         """Return the window as ``(N, F, W)``."""
         return np.array(self.slots, dtype=np.float64).transpose(1, 2, 0)
 
-    def push(self, slot: Array, residual: Callable[["Window"], float] | None = None) -> Step:
+    def push(self, slot: Array, residual: Callable[["Window"], float] | None = None) -> SlotOutcome:
         """Take one slot, ``(N, F)``. `residual` replaces the norm that is compared with J."""
         before = len(self.slots)
         if self.follower.blank and has_started(slot):
@@ -86,7 +86,7 @@ class Window:
             self._keep(1 + before // 2)
             if self.threshold is not None:
                 self._work(budget, True, idle=False)
-        return Step(norm, cut)
+        return SlotOutcome(norm, cut)
 
     def solution(self) -> Solution:
         """Describe the window by the sources that are on in it, or by as many as the rank asks."""
@@ -158,7 +158,7 @@ class Window:
         if self.threshold is None and self.slots[-1].shape[1] > 1:  # one bin has no such shape
             self._start(urgent=True, doubt=alarm)
         else:
-            self.monitor.habituate(alarm)
+            self.monitor.tolerate(alarm)
             self._change(alarm, self.n_seen)
 
     def _change(self, alarm: Alarm, stop: int) -> None:
@@ -209,7 +209,7 @@ class Window:
             no_cause = steady and not newcomers(old, new)
             unexplained = (in_known_band or no_cause) and refit.doubt.two_sided
             if not (unexplained and steady):  # a sure move must not dull the test for the next
-                self.monitor.habituate(refit.doubt)
+                self.monitor.tolerate(refit.doubt)
             if unexplained or (refit.doubt.in_known_band and any_moved(old, new)):
                 changed = True
                 self._change(refit.doubt, refit.stop)

@@ -11,7 +11,7 @@ from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import warn
 from sktensorcart.io.sweeps.analysers.cells import levels, number, split
 from sktensorcart.io.sweeps.analysers.dates import Stamp, read_stamp, settle_dates
-from sktensorcart.io.sweeps.analysers.layouts import Table, Trace, find_layout, read_header
+from sktensorcart.io.sweeps.analysers.layouts import SweepTable, Trace, find_layout, read_header
 from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log, Row
 from sktensorcart.io.sweeps.stream import text_blocks
 from sktensorcart.io.tables.headings import HERTZ
@@ -28,19 +28,19 @@ _NO_TIME = np.datetime64("NaT", "us")
 Rows = Iterator[tuple[int, list[str]]]
 
 
-def export_layout(head: bytes, name: str) -> Table | Trace | None:
+def export_layout(head: bytes, name: str) -> SweepTable | Trace | None:
     """Return the layout of the export that starts with these bytes, or None if it is none."""
     text = "".join(text for _, text in text_blocks(iter([head[:_HEAD_BYTES]]), name))
     return find_layout(text.split("\n", 1000)[:1000])
 
 
 def read_export(
-    blocks: Iterator[tuple[int, str]], layout: Table | Trace, log: Log, dayfirst: bool | None
+    blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, log: Log, dayfirst: bool | None
 ) -> None:
     """Add the sweeps of the export to `log`."""
     damaged: list[int] = []
     rows = _rows(blocks, layout, damaged)
-    if isinstance(layout, Table):
+    if isinstance(layout, SweepTable):
         log.format, log.unit = "analyser_table", "db"
         n_sound = _read_table(rows, layout, log, dayfirst, damaged)
     else:
@@ -58,10 +58,12 @@ def read_export(
         warn(f"{log.at(damaged[0])}: left out {count}, of which this is the first.")
 
 
-def _rows(blocks: Iterator[tuple[int, str]], layout: Table | Trace, damaged: list[int]) -> Rows:
+def _rows(
+    blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, damaged: list[int]
+) -> Rows:
     """Yield the number and the cells of each line under the header."""
     previous: list[str] = []
-    width = len(layout.columns) + len(layout.labels) if isinstance(layout, Table) else 0
+    width = len(layout.columns) + len(layout.labels) if isinstance(layout, SweepTable) else 0
     for first, text in blocks:
         for place, line in enumerate(text.split("\n"), first):
             cells = split(line.rstrip("\0"), width)
@@ -89,7 +91,7 @@ def _is_text(cells: list[str]) -> bool:
 
 
 def _read_table(
-    rows: Rows, table: Table, log: Log, dayfirst: bool | None, damaged: list[int]
+    rows: Rows, table: SweepTable, log: Log, dayfirst: bool | None, damaged: list[int]
 ) -> int:
     sweeps: list[tuple[int, NDArray[np.float64], NDArray[np.float64]]] = []
     stamps: list[Stamp] = []

@@ -20,7 +20,7 @@ _AMERICAN = re.compile(r"RF Explorer CSV(?!.*v00[1-4])", re.IGNORECASE)
 _HOP_HEADING = re.compile(r"step|samples|\d", re.IGNORECASE)
 
 
-class Table(NamedTuple):
+class SweepTable(NamedTuple):
     """A row for each sweep, with a level for each of `frequencies` in its `columns`."""
 
     start: int  # the index of the first line under the header
@@ -49,7 +49,7 @@ class Trace(NamedTuple):
     n_traces: int
 
 
-def find_layout(lines: list[str]) -> Table | Trace | None:
+def find_layout(lines: list[str]) -> SweepTable | Trace | None:
     """Return the layout of the export that starts with these lines, or None if it is none."""
     filled = (index for index, line in enumerate(lines) if line.strip(' \t,;|"'))
     indices = [index for index, _ in zip(filled, range(_MAX_TITLE_LINES), strict=False)]
@@ -69,7 +69,7 @@ def find_layout(lines: list[str]) -> Table | Trace | None:
     return None
 
 
-def _is_sweep(table: Table, row: list[str]) -> bool:
+def _is_sweep(table: SweepTable, row: list[str]) -> bool:
     """Tell a row of levels. Under a bare header, only their sign tells them from coordinates."""
     values = table.levels(row)
     if values is None or table.unit or any(map(_TIME.search, table.labels.values())):
@@ -77,7 +77,7 @@ def _is_sweep(table: Table, row: list[str]) -> bool:
     return len(values) > 2 and bool(np.mean(values < 0) > 0.5)
 
 
-def read_header(cells: list[str], start: int) -> Table | None:
+def read_header(cells: list[str], start: int) -> SweepTable | None:
     """Return the table that a row of labels and frequencies heads, or None."""
     labels, points = {}, {}
     for column, cell in enumerate(cells):
@@ -96,10 +96,12 @@ def read_header(cells: list[str], start: int) -> Table | None:
     if numbered or not (usual or any(map(_TIME.search, labels.values()))):
         return None
     unit = _unit_in(" ".join([cells[columns[0]], *labels.values()]))
-    return Table(start, labels, columns, np.array([points[column] for column in columns]), unit)
+    return SweepTable(
+        start, labels, columns, np.array([points[column] for column in columns]), unit
+    )
 
 
-def _table_from_title(title: list[str], cells: list[str]) -> Table | None:
+def _table_from_title(title: list[str], cells: list[str]) -> SweepTable | None:
     """Early versions of RF Explorer's program write no header, and no times."""
     text = " ".join(title)
     start, step = (
@@ -109,7 +111,7 @@ def _table_from_title(title: list[str], cells: list[str]) -> Table | None:
     if start is None or not step or len(cells) < 3 or not cells[0].isdigit():
         return None
     frequencies = start + step / 1e3 * np.arange(len(cells) - 1)
-    return Table(len(title), {0: "Sweep"}, list(range(1, len(cells))), frequencies, "mhz")
+    return SweepTable(len(title), {0: "Sweep"}, list(range(1, len(cells))), frequencies, "mhz")
 
 
 def _find_trace(above: list[str], rows: list[list[str]], start: int) -> Trace | None:

@@ -1,0 +1,1 @@
+"""From gains to sites and positions: likelihoods, priors and the search."""

@@ -1,0 +1,1 @@
+"""Learn a network from a transmitter at known places, and locate others with it."""

@@ -1,0 +1,1 @@
+"""How power travels: path loss, shadowing, kriging, and the map that they give."""

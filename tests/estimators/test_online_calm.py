@@ -1,0 +1,69 @@
+"""A stream on fading links, what it hears in each slot, and refits that span several slots."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sktensorcart import OnlineCartographer, load, path_loss_gains, save
+from sktensorcart.solvers.stream import refit
+from tests.estimators.test_online import GAMMA, OFF, assert_same, make, points, results, stream
+
+
+def test_fading_links_and_switching_sources_keep_the_window():
+    acts = [(10, 0, 8), (8, 0, OFF), (8, OFF, 8), (8, 0, 8), (6, OFF, OFF), (10, 0, 8)]
+    Y = stream(*acts)
+    fades = np.random.default_rng(1).normal(0, 2.0, (len(Y), 2, Y.shape[2]))  # dB
+    Y[:, 2:6] *= 10 ** (fades[:, :1] / 10)
+    Y[:, 9:13] *= 10 ** (fades[:, 1:] / 10)
+    model = make("auto").fit(Y, GAMMA)
+    assert len(model.change_points_) == 0
+    assert sorted(model.source_ids_) == [0, 1]
+    assert points(model) == [0, 8]
+
+
+def test_a_move_is_seen_through_fading():
+    Y = stream((30, 0, 8), (10, 6, 8))
+    Y[:, 2:6] *= 10 ** np.random.default_rng(1).normal(0, 0.2, (len(Y), 1, Y.shape[2]))
+    model = make("auto").fit(Y, GAMMA)
+    assert model.change_points_[0] == 30
+    assert points(model) == [6, 8]
+
+
+@pytest.mark.parametrize("rank", ["auto", 2])
+def test_a_source_is_heard_only_in_the_slots_where_it_is_on(rank):
+    acts = [(6, 0, 8), (4, 0, OFF), (4, OFF, OFF), (4, OFF, 8)]
+    planted = [{p for p in on if p is not OFF} for n_slots, *on in acts for _ in range(n_slots)]
+    model, heard = make(rank), []
+    for slot in stream(*acts).transpose(2, 0, 1):
+        model.partial_fit(slot, GAMMA)
+        heard.append(set(model.grid_indices_[model.heard_]))
+    assert heard[4:] == planted[4:]
+    assert model.rank_ == 2
+
+
+def test_sources_that_share_a_channel_get_an_id_each():
+    sensors = np.random.default_rng(0).uniform(0, 1000, (80, 2))
+    planted = np.array([[200.0, 250.0], [800.0, 700.0]])
+    gains = path_loss_gains(sensors, planted, 3.0).sum(axis=1)
+    Y = gains[:, None, None] * np.random.default_rng(1).gamma(64, 1 / 64, (80, 1, 3))
+    model = OnlineCartographer(2, noise_floor=0.0).fit(Y, sensors=sensors)
+    assert sorted(model.source_ids_) == [0, 1]
+    assert model.heard_.all()
+    found = model.locations_[np.argsort(model.locations_[:, 0])]
+    assert np.linalg.norm(found - planted, axis=1).max() < 60
+
+
+def test_a_spread_refit_depends_on_neither_chunks_nor_storing(monkeypatch, tmp_path):
+    monkeypatch.setattr(refit, "_WHOLE_REFIT", 4e5)
+    Y, path = stream((8, 0, 8), (14, 6, 8)), tmp_path / "stream.npz"
+    whole, stored, n_unfinished = make("auto").fit(Y, GAMMA), make("auto"), 0
+    for t, slot in enumerate(Y.transpose(2, 0, 1)):
+        save(stored.partial_fit(slot, GAMMA), path)
+        with np.load(path) as file:
+            n_unfinished += "unfinished_steps" in file
+        stored = load(path) if t % 2 else pickle.loads(pickle.dumps(stored))
+    assert n_unfinished >= 4
+    assert_same(results(stored), results(whole))
+    assert_array_equal(points(whole), [6, 8])
