@@ -44,8 +44,9 @@ class Doubt(NamedTuple):
 
     @property
     def n_gains(self) -> int:
-        """The number of gain vectors. The carriers of a mast count as one."""
-        return self.n_sites if self.has_carriers else len(self.found.steady)
+        """The number of gain vectors. A mast's carriers have one, as do the parts of a channel."""
+        count = len(self.found.steady)
+        return min(self.n_sites, count) if self.has_carriers else count
 
     def is_serious(self, settings: Settings) -> bool:
         """Tell whether the fit leaves signal, has devices in pieces, or has no floor in sight."""

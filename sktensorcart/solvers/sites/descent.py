@@ -68,7 +68,9 @@ class TiedProblem(WeightedProblem):
         start = np.zeros((n_sensors, n_sites + 1))
         start[:, self.sites], start[:, -1] = model.gains, model.level
         gram, rhs = gram.transpose(2, 0, 1).copy(), rhs.T
-        return gram, self._solve_gains(gram, rhs, start)
+        gains = self._solve_gains(gram, rhs, start)
+        # A floor that is held adds nothing to the gains' errors.
+        return gram[:, :-1, :-1] if self.ceiling is None else gram, gains
 
 
 @compiled
