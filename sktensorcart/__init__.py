@@ -2,22 +2,19 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from sktensorcart import baselines, datasets, export, io, metrics
-from sktensorcart.calibration import Channel, calibrate
-from sktensorcart.estimators.batch import StructuredCPCartographer
-from sktensorcart.estimators.online import OnlineCartographer
-from sktensorcart.model_selection import LambdaSearchCV
-from sktensorcart.persistence import load, save
-from sktensorcart.pipeline import SlotTransformer
-from sktensorcart.propagation.path_loss import path_loss_gains
-from sktensorcart.units import from_db, to_db
+import lazy_loader
+
+# Each name in __init__.pyi is imported at its first use.
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 
 try:
     __version__ = version("sktensorcart")
 except PackageNotFoundError:  # imported from a checkout that is not installed
     __version__ = "0+unknown"
 
+# Without modules such as `channel`, which a star import would put over its user's variables.
 __all__ = [
+    "CampaignMap",
     "Channel",
     "LambdaSearchCV",
     "OnlineCartographer",
@@ -25,11 +22,13 @@ __all__ = [
     "StructuredCPCartographer",
     "baselines",
     "calibrate",
+    "compile_loops",
     "datasets",
     "export",
     "from_db",
     "io",
     "load",
+    "map_campaign",
     "metrics",
     "path_loss_gains",
     "save",

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.axes import BIN, SENSOR, SLOT, in_named_order, is_labelled
-from sktensorcart.estimators.base import BaseCartographer
+from sktensorcart.estimators.base import BaseCartographer, settings_of
 from sktensorcart.estimators.inputs import check_tensor, real_array
 from sktensorcart.solvers.separation.activity import ActivityReader, smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block, is_dask
@@ -240,7 +240,7 @@ def _separate(model: BaseCartographer, tensor: Array) -> ActivityReader:
             "solver='paper' cannot separate sources without geometry. Give SlotTransformer gamma_m "
             "or sensors, or use the default solver."
         )
-    separation, tensor = separate(tensor, model._settings(tensor.shape))
+    separation, tensor = separate(tensor, settings_of(model, tensor.shape))
     if not separation.converged:
         warnings.warn(
             f"The separation had not converged after max_iter={model.max_iter} iterations. Raise "

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -30,6 +29,14 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_loops():
+    """Keep the line about compiling, and its memory, out of whichever test would come first."""
+    from sktensorcart import compile_loops
+
+    compile_loops()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of measured data: $SKTENSORCART_DATA, or ../shared/data beside the checkout."""
@@ -43,13 +50,13 @@ def data_dir():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Have the command write only its tables and model: the rest is most of a small run's time."""
-    from sktensorcart.cli import commands
+    from sktensorcart.export import files
 
-    blank = SimpleNamespace(savefig=Path.touch)
     for name in ("draw_map", "draw_factors", "draw_route", "draw_labels", "draw_levels"):
-        monkeypatch.setattr(commands, name, lambda *_: blank)
-    monkeypatch.setattr("sktensorcart.cli.exports.write_geotiff", lambda *_, **__: None)
-    monkeypatch.setattr("sktensorcart.cli.report.write_page", lambda _, path, *__: path.touch())
+        monkeypatch.setattr(files, name, lambda *_: None)
+    monkeypatch.setattr(files, "save_figure", lambda _, path: path.touch())
+    monkeypatch.setattr(files, "write_geotiff", lambda *_, **__: None)
+    monkeypatch.setattr(files, "write_page", lambda _, path, *__: path.touch())
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The documented import path of `Shadowing`."""
+"""Where earlier releases' reference shows `Shadowing`."""
 
 from sktensorcart.propagation.shadowing import Shadowing
 

@@ -4,7 +4,7 @@ import os
 import sys
 from typing import TextIO
 
-from sktensorcart.plotting.common import printable
+from sktensorcart._words import printable
 
 
 def say(line: str = "") -> None:
@@ -19,11 +19,6 @@ def complain(kind: str, message: object) -> None:
     """Print an error or a warning as one line on standard error."""
     text = " ".join(line.strip() for line in str(message).split("\n") if line.strip())
     _write(f"sktensorcart: {kind}: {text}", sys.stderr)
-
-
-def counted(number: int, noun: str) -> str:
-    """Return, for example, "1 slot" or "5,509 slots"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def columns_taken(columns: dict[str, str] | None) -> list[str]:

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.tables import Row, write_csv
 from sktensorcart.datasets import Scene
+from sktensorcart.export.tables import Row, write_csv
 from sktensorcart.io import Projection
 from sktensorcart.metrics import match_sources
 from sktensorcart.units import to_db

@@ -1,13 +1,76 @@
 """Rows of sources on the terminal. What a user can check against the logs comes first."""
 
-from sktensorcart.cli.tables import Row
-from sktensorcart.plotting.common import printable
+from collections.abc import Iterator
+
+from sktensorcart._words import counted, printable
+from sktensorcart.campaigns.mapped import CampaignMap
+from sktensorcart.cli.console import say
+from sktensorcart.export.tables import Row
 
 _DEGREES = ("latitude", "longitude")
 _COORDINATES = (*_DEGREES, "x (m)", "y (m)", "z (m)")
 _NAMES = ("label", "loudest at")
 _LONGEST_NAME = 20  # characters; sources.csv has the whole
 _UNKNOWN = "-"
+_NOT_OF_ROUTES = ("duty",)  # one receiver that moves cannot tell off from out of range
+_LEGEND = "dB is its level in one bin where it is loudest. Error is the reach of the 90% region."
+_MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
+
+
+def rows_of(mapped: CampaignMap) -> list[Row]:
+    """Return the table of sources, with None for what is not known."""
+    table = mapped.sources
+    rows: list[Row] = table.astype(object).where(table.notna(), None).to_dict("records")
+    return rows
+
+
+def print_sources(
+    mapped: CampaignMap, on_route: bool = False, shown: list[Row] | None = None
+) -> None:
+    """Print what was found, or what to try. `shown` are rows to print in place of its own."""
+    rows, without = rows_of(mapped), _NOT_OF_ROUTES if on_route else ()
+    if not rows:
+        lines = _none_found(mapped, on_route)
+    elif mapped.n_fits > 1:
+        lines = _found_one_by_one(rows, without)
+    else:
+        lines = _found_together(mapped, rows, printed_table(shown or rows, without))
+    for line in lines:
+        say(line)
+
+
+def _none_found(mapped: CampaignMap, on_route: bool) -> Iterator[str]:
+    if on_route:
+        yield "No sources found. If one is known to be there, give --rank 1."
+        return
+    yield "No sources found."
+    if mapped.tracks is None:
+        yield "A source that keeps moving fits no one place: try --online, with --rank."
+    if mapped.model.n_features_in_ == 1 and mapped.model.noise_floor == "auto":
+        yield "In one bin, a source that is always on can pass for floor: see --noise-floor."
+
+
+def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> Iterator[str]:
+    model, found = mapped.model, f"Found {counted(len(rows), 'source')}"
+    if (n_sites := len({row["site"] for row in rows})) < len(rows):
+        found += f" at {counted(n_sites, 'site')}"
+    if mapped.tracks is None:
+        yield f"{found}, with a path-loss exponent of {model.eta_:.1f}."
+    else:
+        yield f"{found}, shown as last heard."
+    yield from (*table, _LEGEND)
+    if model.n_features_in_ == 1 and len(rows) > 1 and model.rank == "auto":
+        yield "In one bin, a source that moves or fades counts as several: give --rank if you can."
+
+
+def _found_one_by_one(rows: list[Row], without: tuple[str, ...]) -> Iterator[str]:
+    yield f"Found {counted(len(rows), 'source')}, each from its own readings, the most heard first."
+    yield from (*printed_table(rows[:_MOST_PRINTED], without), _LEGEND)
+    if len(rows) > _MOST_PRINTED:
+        yield f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv."
+    if "label" not in rows[0]:
+        yield "If one transmitter hops between these frequencies, give --column frequency="
+    yield "model.npz is the model of source 0. For another's, give its --label or --band."
 
 
 def printed_table(rows: list[Row], without: tuple[str, ...] = ()) -> list[str]:

@@ -5,14 +5,14 @@ import warnings
 from argparse import Namespace
 from collections import deque
 from collections.abc import Sequence
+from importlib import import_module
 
 from sktensorcart._extras import require
+from sktensorcart._spelling import command_line_spelling
 from sktensorcart.cli.arguments import parse
-from sktensorcart.cli.commands import run_demo, run_map
 from sktensorcart.cli.console import complain
-from sktensorcart.cli.watching import run_watch
 
-_COMMANDS = {"map": run_map, "watch": run_watch, "demo": run_demo}
+_COMMANDS = {"map": "commands", "watch": "watching", "demo": "commands"}  # the module of each
 _INTERRUPTED = 130
 _MOST_REPORTED = 100  # warnings; a watcher may run for months
 # The library's messages name its keywords; here the remedy is an option.
@@ -69,16 +69,16 @@ def _run(options: Namespace) -> None:
 
     def show_once(message: object, *_: object, **__: object) -> None:
         text = str(message)
-        if text.startswith("Glyph "):  # matplotlib warns of each character
-            text = "The font lacks some characters of the sensors' names; map.png shows boxes."
         if text not in shown:
             shown.add(text)
             options.warnings.append(_with_options(text))
             complain("warning", options.warnings[-1])
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), command_line_spelling():
         warnings.showwarning = show_once
-        _COMMANDS[options.command](options)
+        # Only now, so that help and wrong usage wait for no solver.
+        command = import_module(f"sktensorcart.cli.{_COMMANDS[options.command]}")
+        getattr(command, f"run_{options.command}")(options)
 
 
 def _explain(error: Exception) -> str:

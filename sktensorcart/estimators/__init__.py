@@ -1,1 +1,5 @@
 """Validate, call a solver, store the result."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["attributes"])

@@ -30,18 +30,28 @@ class Factors(NamedTuple):
     temporal: Array
 
 
+class FitTerms(NamedTuple):
+    """What a fit was given and still needs, kept so that `set_params` cannot change it."""
+
+    gamma_m: Array | None
+    lambda_c: float
+    shared_floor: float | str  # that of any sensor, or "auto"
+    dtype: type[np.floating]
+
+
 class FittedAttributes:
     """Read-only views of a `Solution`. Those of the grid's size are built only when asked for."""
 
-    _gamma_m: Array | None
-    _dtype: type[np.floating]
+    _terms: FitTerms
+    _result: Solution | None  # a stream's is made when it is asked for
 
     def __sklearn_is_fitted__(self) -> bool:
         """Tell whether there is a result."""
-        return hasattr(self, "_dtype")
+        return hasattr(self, "_terms")
 
     def _solution(self) -> Solution:
-        raise NotImplementedError
+        assert self._result is not None
+        return self._result
 
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
@@ -56,7 +66,7 @@ class FittedAttributes:
         return self._solution()
 
     def _cast(self, values: Array) -> Array:
-        return values.astype(self._dtype)
+        return values.astype(self._terms.dtype)
 
     @property
     def _n_points(self) -> int:
@@ -67,8 +77,8 @@ class FittedAttributes:
     def factors_(self) -> Factors:
         """A ``(P, R)``, B ``(F, R)`` and C ``(T, R)``."""
         fit = self._fitted
-        spatial = np.zeros((self._n_points, self.rank_), dtype=self._dtype)
-        powers = np.maximum(fit.powers, np.finfo(self._dtype).tiny)
+        spatial = np.zeros((self._n_points, self.rank_), dtype=self._terms.dtype)
+        powers = np.maximum(fit.powers, np.finfo(self._terms.dtype).tiny)
         spatial[fit.grid_indices, np.arange(self.rank_)] = powers
         return Factors(spatial, self._cast(fit.spectra), self._cast(fit.activity))
 
@@ -76,8 +86,8 @@ class FittedAttributes:
     def gamma_m_(self) -> Array:
         """The model gains, ``(N, P)``: as given, or path loss with `eta_`."""
         fit = self._fitted
-        if self._gamma_m is not None:
-            return self._gamma_m
+        if self._terms.gamma_m is not None:
+            return self._terms.gamma_m
         assert fit.eta is not None
         return fit.gain_map.links.gain_matrix(fit.gain_map.links.sites, fit.eta)
 
@@ -171,3 +181,18 @@ class FittedAttributes:
     def n_features_in_(self) -> int:
         """The number of frequency bins, F."""
         return len(self._fitted.spectra)
+
+
+def solution_of(model: FittedAttributes) -> Solution:
+    """Return the solver's result, of which the fitted attributes are views."""
+    return model._fitted
+
+
+def terms_of(model: FittedAttributes) -> FitTerms:
+    """Return what a fitted model keeps beside its solution."""
+    return model._terms
+
+
+def set_fit(model: FittedAttributes, solution: Solution | None, terms: FitTerms) -> None:
+    """Make `model` a fitted one. With no `solution`, a stream derives it from its window."""
+    model._result, model._terms = solution, terms

@@ -10,7 +10,7 @@ from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.metadata_routing import UNUSED
 
 from sktensorcart._typing import Array
-from sktensorcart.estimators.attributes import FittedAttributes
+from sktensorcart.estimators.attributes import FittedAttributes, FitTerms
 from sktensorcart.estimators.dataset import model_dataset
 from sktensorcart.estimators.inputs import (
     check_gains,
@@ -109,12 +109,12 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             tol=float(self.tol),
         )
 
-    def _keep_parameters(self) -> None:
-        """Keep what `transform` and `score` need, so that `set_params` cannot change a fit."""
-        self._lambda_c = float(self.lambda_c)
+    def _fit_terms(self, tensor: Any, gamma_m: Array | None) -> FitTerms:
         # A floor given sensor by sensor says nothing of other sensors.
         floor = np.asarray(self.noise_floor)
-        self._shared_floor = "auto" if floor.ndim else floor.item()
+        shared = "auto" if floor.ndim else floor.item()
+        dtype = np.float32 if tensor.dtype == np.float32 else np.float64
+        return FitTerms(gamma_m, float(self.lambda_c), shared, dtype)
 
     def _geometry(
         self, shape: tuple[int, ...], gamma_m: ArrayLike | None, sensors: ArrayLike | None
@@ -166,7 +166,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         readings = reader.read(tensor).select(components)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
-        return self._cast(smooth_activity(readings, self._lambda_c))
+        return self._cast(smooth_activity(readings, self._terms.lambda_c))
 
     def inverse_transform(self, C: ArrayLike) -> Array:
         """Return what the sensors receive from the given activity, without noise or floor.
@@ -242,7 +242,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             Only with `return_std`.
         """
         fit = self._fitted
-        points = check_points(g, self._map_dimensions())
+        points = check_points(g, map_dimensions(self))
         bins = select(f, "f", len(fit.spectra))
         slots = select(t, "t", len(fit.activity), self._first_slot)
         spectra, activity = fit.spectra[bins.ravel()], fit.activity[slots.ravel()]
@@ -285,7 +285,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         """
         fit = self._fitted
         tensor = self._scored_slots(check_tensor(Y))
-        floor = check_floor(self._shared_floor, *tensor.shape[:2])
+        floor = check_floor(self._terms.shared_floor, *tensor.shape[:2])
         if gamma_m is None and sensors is None:
             warnings.warn(
                 "score got no geometry, so it fitted these sensors' gains and scored only spectra "
@@ -344,29 +344,41 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
     ) -> Array:
         gain_map = self._fitted.gain_map
         if gamma_m is None:
-            return gain_map.at_points(check_sensors(sensors, shape, self._map_dimensions()))[0]
+            return gain_map.at_points(check_sensors(sensors, shape, map_dimensions(self)))[0]
         rows = check_gains(gamma_m, shape, self._n_points)
         n_dims = None if self.sensors_ is None else self.sensors_.shape[1]
         positions = None if sensors is None else check_sensors(sensors, (len(rows),), n_dims)
         return gain_map.at_rows(rows, positions, self.eta_)
 
-    def _map_dimensions(self) -> int:
-        if self.grid_ is None:
-            raise ValueError(
-                "This model has no coordinates: it was fitted on gamma_m without a grid. Use "
-                "predict(gamma_m) with the gains of the places you want, or refit with grid=."
-            )
-        if self.eta_ is None:
-            raise ValueError(
-                "gamma_m does not follow distance from the grid, so the model cannot turn "
-                "coordinates into gains. Use predict(gamma_m) with the gains of the places you "
-                "want, or refit with eta= to map by path loss."
-            )
-        return self.grid_.shape[1]
-
     def _expand(self, gains: Array, spectra: Array, activity: Array) -> Array:
         check_fits_in_memory((len(gains), len(spectra), len(activity)), "The result", _SMALLER_MAP)
         return _outer(*map(self._cast, (gains, spectra, activity)))
+
+
+def settings_of(model: BaseCartographer, shape: tuple[int, ...]) -> Settings:
+    """Check the parameters of `model` against a tensor's shape, and return them for a solver."""
+    return model._settings(shape)
+
+
+def first_slot(model: BaseCartographer) -> int:
+    """Return the number of the first slot that a fitted model covers."""
+    return model._first_slot
+
+
+def map_dimensions(model: BaseCartographer) -> int:
+    """Return the number of coordinates of a model's map, if it can make one."""
+    if model.grid_ is None:
+        raise ValueError(
+            "This model has no coordinates: it was fitted on gamma_m without a grid. Use "
+            "predict(gamma_m) with the gains of the places you want, or refit with grid=."
+        )
+    if model.eta_ is None:
+        raise ValueError(
+            "gamma_m does not follow distance from the grid, so the model cannot turn "
+            "coordinates into gains. Use predict(gamma_m) with the gains of the places you "
+            "want, or refit with eta= to map by path loss."
+        )
+    return model.grid_.shape[1]
 
 
 _SMALLER_MAP = "Ask predict_map for fewer places, bins (f, aggregate=True) or slots (t)."

@@ -17,7 +17,6 @@ from sktensorcart.estimators.parameters import check_jobs
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.result import Settings
-from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import WeightPath, solve_as_published
 
 
@@ -181,7 +180,6 @@ class StructuredCPCartographer(BaseCartographer):
     def _fit_along(
         self, path: WeightPath, Y: ArrayLike, gamma_m: ArrayLike | None, sensors: ArrayLike | None
     ) -> Self:
-        """Fit, going on from what `path` holds of fits of the same data under other weights."""
         tensor = check_tensor(Y)
         settings = self._settings(tensor.shape)
         if path.geometry is None:
@@ -204,9 +202,7 @@ class StructuredCPCartographer(BaseCartographer):
         if result.misfit is not None and result.misfit.regions.size:
             message = result.misfit.in_words(rank_given=settings.rank is not None)
             warnings.warn(message, MisfitWarning, stacklevel=caller_level())
-        self._keep_parameters()
-        self._result, self._gamma_m = result, gains
-        self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
+        self._result, self._terms = result, self._fit_terms(tensor, gains)
         return self
 
     @property
@@ -214,5 +210,18 @@ class StructuredCPCartographer(BaseCartographer):
         """What the fit leaves unexplained that neighbouring sensors share."""
         return self._fitted.misfit
 
-    def _solution(self) -> Solution:
-        return self._result
+
+def can_share_work(model: object) -> bool:
+    """Tell whether `fit_along` stands for the model's fit. A subclass may fit in its own way."""
+    return type(model) is StructuredCPCartographer and np.array_equal(model.solver, "shadowing")
+
+
+def fit_along(
+    model: StructuredCPCartographer,
+    path: WeightPath,
+    Y: ArrayLike,
+    gamma_m: ArrayLike | None,
+    sensors: ArrayLike | None,
+) -> None:
+    """Fit, going on from what `path` holds of fits of the same data under other weights."""
+    model._fit_along(path, Y, gamma_m, sensors)

@@ -1,6 +1,5 @@
 """The streaming estimator."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -11,18 +10,18 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import UNUSED
 from tqdm.auto import tqdm
 
+from sktensorcart._compiled import warm_up
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import as_tensor, check_linear_power, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
+from sktensorcart.estimators.stream_state import FREE, StreamState
 from sktensorcart.solvers.separation.blocks import read_blocks
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.solve import solve_as_published
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.window import Window
-
-_HISTORY = 10_000
 
 
 class OnlineCartographer(BaseCartographer):
@@ -148,16 +147,17 @@ class OnlineCartographer(BaseCartographer):
         if not self.__sklearn_is_fitted__():
             return self.fit(Y, gamma_m, sensors=sensors)
         tensor = _check_slots(Y)
-        expected = self._window.slots[-1].shape
+        expected = self._state.window.slots[-1].shape
         if tensor.shape[:2] != expected:
             raise ValueError(
                 f"Y has shape {np.shape(Y)}, but this stream's slots are (n_sensors, n_bins) = "
                 f"{expected}, with time last. Mark an absent sensor's readings with NaN, or call "
                 "fit to start a new stream."
             )
-        if self._gamma_m is None:
+        if self._terms.gamma_m is None:
             sensors = own_sensors(Y, gamma_m, sensors)
         self._check_unchanged(gamma_m, sensors)
+        warm_up_stream()  # for one that was loaded
         return self._stream(tensor)
 
     def _start(self, tensor: Any, gamma_m: ArrayLike | None, sensors: ArrayLike | None) -> None:
@@ -171,34 +171,26 @@ class OnlineCartographer(BaseCartographer):
             )
         gains, links = self._geometry(tensor.shape, gamma_m, sensors)
         follower = Follower(links, settings, float(self.lambda_p), split=self.solver != "paper")
-        self._window = Window(
-            follower, None if auto else float(self.threshold), int(self.max_window)
-        )
-        self._gamma_m = gains
-        self._sensors = None if sensors is None else links.sensors
-        self._paper_seed = None
+        warm_up_stream()
+        window = Window(follower, None if auto else float(self.threshold), int(self.max_window))
+        seed = None
         if self.solver == "paper":
-            self._paper_seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        self._started_with = {
-            name: np.array(value) for name, value in self.get_params().items() if name not in _FREE
-        }
-        self._sizes: deque[int] = deque(maxlen=_HISTORY)
-        self._residuals: deque[float] = deque(maxlen=_HISTORY)
-        self._cuts: deque[int] = deque(maxlen=_HISTORY)
-        self._keep_parameters()
-        self._dtype = np.float32 if tensor.dtype == np.float32 else np.float64
+            seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        given = {k: np.array(value) for k, value in self.get_params().items() if k not in FREE}
+        self._state = StreamState(window, None if sensors is None else links.sensors, seed, given)
+        self._terms = self._fit_terms(tensor, gains)
 
     def _check_unchanged(self, gamma_m: ArrayLike | None, sensors: ArrayLike | None) -> None:
         for name, new, old in (
-            ("gamma_m", gamma_m, self._gamma_m),
-            ("sensors", sensors, self._sensors),
+            ("gamma_m", gamma_m, self._terms.gamma_m),
+            ("sensors", sensors, self._state.sensors),
         ):
             if new is not None and not _same(real_array(new, name), old):
                 raise ValueError(
                     f"{name} differs from the geometry that this stream started with. Leave it "
                     "out, or call fit to start a new stream with the changed geometry."
                 )
-        for name, old in self._started_with.items():
+        for name, old in self._state.started_with.items():
             if not np.array_equal(getattr(self, name), old):
                 raise ValueError(
                     f"{name} was changed in mid-stream. Set it back, or call fit to start a new "
@@ -206,33 +198,38 @@ class OnlineCartographer(BaseCartographer):
                 )
 
     def _stream(self, tensor: Any) -> Self:
-        window = self._window
-        residual = None if self._paper_seed is None else self._paper_residual
+        window = self._state.window
+        residual = None if self._state.paper_seed is None else self._paper_residual
         slots: Iterable[Array] = _each_slot(tensor)
         if self.verbose and tensor.shape[2] > 1:
             slots = tqdm(slots, "Streaming", tensor.shape[2], unit=" slots")
         for slot in slots:
-            self._result: Solution | None = None
-            step = window.push(slot.astype(self._dtype, copy=False), residual)
-            self._sizes.append(len(window.slots))
-            self._residuals.append(step.residual)
+            self._result = None
+            step = window.push(slot.astype(self._terms.dtype, copy=False), residual)
+            self._state.sizes.append(len(window.slots))
+            self._state.residuals.append(step.residual)
             if step.cut:
                 self._result = None
-                self._cuts.append(window.n_seen - 1)
+                self._state.cuts.append(window.n_seen - 1)
         return self
 
     def _solution(self) -> Solution:
         if self._result is None:
-            self._result = self._solve(self._window)
+            self._result = self._solve(self._state.window)
         return self._result
 
     def _solve(self, window: Window) -> Solution:
         solution, follower = window.solution(), window.follower
-        if self._paper_seed is None or not np.nan_to_num(window.tensor()).any():
+        if self._state.paper_seed is None or not np.nan_to_num(window.tensor()).any():
             return solution
-        seed = np.random.RandomState(self._paper_seed)
+        seed = np.random.RandomState(self._state.paper_seed)
         return solve_as_published(
-            window.tensor(), self._gamma_m, solution, follower.settings, follower.lambda_p, seed
+            window.tensor(),
+            self._terms.gamma_m,
+            solution,
+            follower.settings,
+            follower.lambda_p,
+            seed,
         )
 
     def _paper_residual(self, window: Window) -> float:
@@ -242,7 +239,7 @@ class OnlineCartographer(BaseCartographer):
 
     @property
     def _first_slot(self) -> int:
-        return self._window.first
+        return self._state.window.first
 
     def _scored_slots(self, tensor: Any) -> Any:
         """Take the window's part of a recording of the whole stream."""
@@ -254,37 +251,37 @@ class OnlineCartographer(BaseCartographer):
     def window_(self) -> int:
         """Slots in the window, W."""
         self._check_fitted()
-        return len(self._window.slots)
+        return len(self._state.window.slots)
 
     @property
     def n_slots_seen_(self) -> int:
         """Slots taken since the stream started."""
         self._check_fitted()
-        return self._window.n_seen
+        return self._state.window.n_seen
 
     @property
     def changed_(self) -> bool:
         """Whether the newest slot cut the window."""
         newest = self.n_slots_seen_ - 1
-        return bool(self._cuts) and self._cuts[-1] == newest
+        return bool(self._state.cuts) and self._state.cuts[-1] == newest
 
     @property
     def window_history_(self) -> Indices:
         """W after each of the last 10,000 slots."""
         self._check_fitted()
-        return np.array(self._sizes, dtype=np.intp)
+        return np.array(self._state.sizes, dtype=np.intp)
 
     @property
     def residual_history_(self) -> Array:
         """The norm of the window's residual, before any cut, at each of the last 10,000 slots."""
         self._check_fitted()
-        return np.array(self._residuals)
+        return np.array(self._state.residuals)
 
     @property
     def change_points_(self) -> Indices:
         """The slot numbers of the last 10,000 cuts."""
         self._check_fitted()
-        return np.array(self._cuts, dtype=np.intp)
+        return np.array(self._state.cuts, dtype=np.intp)
 
     @property
     def source_ids_(self) -> Indices:
@@ -294,10 +291,22 @@ class OnlineCartographer(BaseCartographer):
     @property
     def heard_(self) -> Mask:
         """Whether each source is heard in the newest slot, ``(R,)``."""
-        return np.isin(self.source_ids_, list(self._window.heard()))
+        return np.isin(self.source_ids_, list(self._state.window.heard()))
 
 
-_FREE = ("verbose", "random_state")  # may change in mid-stream
+def warm_up_stream() -> None:
+    """Get ready all the loops that a stream may come to use, so that no slot waits for one."""
+    warm_up("sktensorcart.propagation", "sktensorcart.locating", "sktensorcart.solvers.separation")
+
+
+def state_of(model: OnlineCartographer) -> StreamState:
+    """Return all that a stream needs to go on. It is the model's own, and no copy."""
+    return model._state
+
+
+def set_state(model: OnlineCartographer, state: StreamState) -> None:
+    """Have a stream go on from `state`."""
+    model._state = state
 
 
 def _check_slots(Y: ArrayLike) -> Any:

@@ -3,19 +3,20 @@
 from dataclasses import replace
 
 from sktensorcart._typing import Indices
+from sktensorcart.estimators.attributes import set_fit, solution_of, terms_of
 from sktensorcart.estimators.batch import StructuredCPCartographer
-from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.estimators.online import OnlineCartographer, state_of
 from sktensorcart.solvers.solution import number_sites
 
 
 def reorder_sources(model: StructuredCPCartographer, order: Indices) -> None:
     """Make source ``order[r]`` column r of `model`."""
-    fit = model._fitted
+    fit = solution_of(model)
     gain_map, posterior_map = (
         replace(each, fields=tuple(each.fields[column] for column in order))
         for each in (fit.gain_map, fit.posterior_map)
     )
-    model._result = replace(
+    reordered = replace(
         fit,
         site_labels=number_sites(fit.site_labels[order]),
         components=number_sites(fit.components[order]),
@@ -30,6 +31,7 @@ def reorder_sources(model: StructuredCPCartographer, order: Indices) -> None:
         gain_map=gain_map,
         posterior_map=gain_map if fit.posterior_map is fit.gain_map else posterior_map,
     )
+    set_fit(model, reordered, terms_of(model))
 
 
 def rename_sources(model: OnlineCartographer, new_ids: dict[int, int]) -> None:
@@ -38,11 +40,11 @@ def rename_sources(model: OnlineCartographer, new_ids: dict[int, int]) -> None:
         return
     taken, freed = set(new_ids.values()), set(new_ids)
     ids = new_ids | dict(zip(sorted(taken - freed), sorted(freed - taken), strict=True))
-    window = model._window
+    window = state_of(model).window
     window.follower.tracks = [
         track._replace(ids=tuple(ids.get(old, old) for old in track.ids))
         for track in window.follower.tracks
     ]
-    if window.refit is not None:  # It may hold the old ids, and so must retake its steps.
-        window.refit = replace(window.refit, _running=None)
-    model._result = None
+    if window.refit is not None:
+        window.refit = window.refit.restarted()
+    set_fit(model, None, terms_of(model))

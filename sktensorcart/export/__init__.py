@@ -1,6 +1,5 @@
 """Results for people and their own tools."""
 
-from sktensorcart.export.geotiff import write_geotiff
-from sktensorcart.export.report.writing import write_report
+import lazy_loader
 
-__all__ = ["write_geotiff", "write_report"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,6 @@
 """What a fit found in a campaign: the input of every table, picture and export."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sktensorcart.export.sources import (
     slots_heard,
 )
 from sktensorcart.io import Campaign
+from sktensorcart.io.routes.route import Route
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 Track = dict[int, Source]  # by slot, for the slots in which the source was on
@@ -37,6 +38,18 @@ class Result:
     spectra: Array  # (F, R)
     activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
     stream: Stream | None = None
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A result, with the readings that it came from."""
+
+    result: Result
+    campaign: Campaign  # of a route, the part that the result's model was fitted to
+    parts: list[Campaign] = field(
+        default_factory=list
+    )  # for labels or a route, what each fit was given
+    route: Route | None = None
 
 
 def describe_fit(model: Any, campaign: Campaign) -> Result:

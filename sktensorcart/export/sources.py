@@ -109,6 +109,17 @@ def with_lasting_sites(sources: list[Source]) -> list[Source]:
     return [replace(each, site=int(site)) for each, site in zip(sources, sites, strict=True)]
 
 
+def levels_at_places(campaign: Campaign) -> Array:
+    """Return the level at each place, summed over the bins as the map is, ``(N,)`` in dB."""
+    return to_db(np.nansum(campaign.tensor, axis=(1, 2)))
+
+
+def distances(source: Source, campaign: Campaign) -> Array:
+    """Return the metres from a source to each place, ``(N,)``, kept above zero for their logs."""
+    metres = np.linalg.norm(campaign.sensors - source.position, axis=1)
+    return np.maximum(metres, np.median(metres) / 100)
+
+
 def _band(spectrum: Array, frequencies: Array) -> tuple[float, float, float]:
     used = frequencies[spectrum > ON]
     if not used.size:

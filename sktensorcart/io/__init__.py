@@ -1,17 +1,5 @@
 """Read receivers' sweep logs and tables into arrays."""
 
-from sktensorcart.io.campaign import Campaign, read_campaign
-from sktensorcart.io.limits import MAX_ENTRIES
-from sktensorcart.io.projection import Projection
-from sktensorcart.io.routes import read_route
-from sktensorcart.io.sweeps import Sweep, read_sweep
+import lazy_loader
 
-__all__ = [
-    "MAX_ENTRIES",
-    "Campaign",
-    "Projection",
-    "Sweep",
-    "read_campaign",
-    "read_route",
-    "read_sweep",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,7 @@
 """Read a whole network of receivers into one tensor."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta, tzinfo
 from os import PathLike
 from pathlib import Path
@@ -60,6 +60,8 @@ class Campaign:
         each one's middle frequency, or NaN, and need not ascend.
     columns : dict or None
         For a table of readings or a route, the heading that was taken for each role.
+    route : object or None
+        For a route, its single readings with their times, from which `map_campaign` works.
     """
 
     tensor: Array
@@ -71,6 +73,7 @@ class Campaign:
     utc: bool = False
     labels: list[str] | None = None
     columns: dict[str, str] | None = None
+    route: Any = field(default=None, repr=False)
 
     def to_xarray(self) -> Any:
         """Return the tensor with named axes, sharing its memory. Needs the ``io`` extra.

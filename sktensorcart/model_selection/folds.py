@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.batch import fit_along
 from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.solvers.solve import WeightPath
@@ -54,12 +54,6 @@ def reading_folds(recording: SensorReadings, n_folds: int, seed: int) -> Iterato
         yield Fold(recording._replace(Y=train), recording._replace(Y=test), None)
 
 
-def can_share_work(estimator: Any) -> bool:
-    """Tell whether a fit is known to be the default solver's, and nothing else."""
-    plain = type(estimator).fit is StructuredCPCartographer.fit
-    return plain and np.array_equal(estimator.solver, "shadowing")
-
-
 def fit_and_score(estimators: list[Any], fold: Fold) -> list[float | str]:
     """Return each candidate's score on a fold, or why it failed.
 
@@ -83,7 +77,7 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
             if path is None:
                 model.fit(train.Y, train.gamma_m, sensors=train.sensors)
             else:
-                model._fit_along(path, train.Y, train.gamma_m, train.sensors)
+                fit_along(model, path, train.Y, train.gamma_m, train.sensors)
         if train_rows is None:
             score = _score_readings(model, test.Y)
         else:

@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 from sktensorcart._typing import Array
 from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer, Index
+from sktensorcart.estimators.batch import can_share_work
 from sktensorcart.estimators.inputs import check_gains, check_network, check_sensors, check_tensor
 from sktensorcart.estimators.parameters import check_integer
 from sktensorcart.model_selection.candidates import (
@@ -31,7 +32,6 @@ from sktensorcart.model_selection.candidates import (
 from sktensorcart.model_selection.folds import (
     Fold,
     SensorReadings,
-    can_share_work,
     fit_and_score,
     reading_folds,
     sensor_folds,

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart.estimators.attributes import solution_of, terms_of
+from sktensorcart.estimators.online import state_of
 from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
 from sktensorcart.solvers.sites.reading import SparseReader
@@ -19,19 +21,20 @@ def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, 
     if kind == "stream":
         values |= _stream(model, values)
         parameters["started_with"] = {
-            name: held if held.ndim else held.item() for name, held in model._started_with.items()
+            name: held if held.ndim else held.item()
+            for name, held in state_of(model).started_with.items()
         }
     return values, parameters
 
 
 def _fit(model: Any) -> dict[str, Any]:
     # A stream's result is stored although derived, so that later releases predict the same.
-    fit = model._fitted
+    fit, terms = solution_of(model), terms_of(model)
     links, reader = fit.gain_map.links, fit.reader
     values = {
         "sensors": links.sensors,
         "grid": links.grid,
-        "gamma_m": model._gamma_m,
+        "gamma_m": terms.gamma_m,
         "grid_given": links.grid_given,
         "tabulated": links.table is not None,
         "model_eta": links.eta,
@@ -56,9 +59,9 @@ def _fit(model: Any) -> dict[str, Any]:
         "link_variances": reader.noise[3:],
         "noise_is_gamma": reader.noise.kind == "gamma",
         "reading_weights": reader.weights,
-        "lambda_c": model._lambda_c,
-        "shared_floor": None if model._shared_floor == "auto" else model._shared_floor,
-        "single_precision": model._dtype == np.float32,
+        "lambda_c": terms.lambda_c,
+        "shared_floor": None if terms.shared_floor == "auto" else terms.shared_floor,
+        "single_precision": terms.dtype == np.float32,
         "objective_history": fit.objective_history,
         "converged": fit.converged,
         "sparse_reading": isinstance(reader, SparseReader),
@@ -71,20 +74,22 @@ def _fit(model: Any) -> dict[str, Any]:
 
 
 def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
-    window = model._window
+    state = state_of(model)
+    window = state.window
     follower, monitor = window.follower, window.monitor
     tracks, separation, environment = follower.tracks, follower.separation, follower.environment
+    assert environment is not None and window.readings is not None  # since the first slot
     located = [location for track in tracks for location in track.locations]
     positions, covariances = stack_positions(located, fit["grid"])
     maps = join_fields("track_", [each.field for each in located], fit)
     projected = (-1, 3, len(fit["gains"]), monitor.n_templates)
     values = {
-        "sensors_given": model._sensors is not None,
-        "paper_seed": model._paper_seed,
+        "sensors_given": state.sensors is not None,
+        "paper_seed": state.paper_seed,
         "n_slots_seen": window.n_seen,
-        "window_history": model._sizes,
-        "residual_history": model._residuals,
-        "change_points": model._cuts,
+        "window_history": state.sizes,
+        "residual_history": state.residuals,
+        "change_points": state.cuts,
         "window": np.stack(window.slots, axis=2),
         "slot_misfits": window.readings.misfit,
         "slot_squares": window.squares,

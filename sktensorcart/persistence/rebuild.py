@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.calibration import Channel
+from sktensorcart.estimators.attributes import FitTerms, set_fit
+from sktensorcart.estimators.base import settings_of
 from sktensorcart.estimators.batch import StructuredCPCartographer
-from sktensorcart.estimators.online import _FREE, _HISTORY, OnlineCartographer
+from sktensorcart.estimators.online import OnlineCartographer, set_state
 from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.estimators.stream_state import FREE, HISTORY, StreamState, history
 from sktensorcart.locating.environment import Environment
 from sktensorcart.locating.locate import Location
 from sktensorcart.locating.matching import Exponent
@@ -43,22 +46,23 @@ def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, An
     if kind == "channel":
         return Channel(**vars(file))
     model = _estimator(CLASSES[kind], parameters["parameters"])
-    model._result, model._gamma_m, model._lambda_c = _solution(file), file.gamma_m, file.lambda_c
-    model._shared_floor = "auto" if file.shared_floor is None else file.shared_floor
-    model._dtype = np.float32 if file.single_precision else np.float64
+    fit, dtype = _solution(file), np.float32 if file.single_precision else np.float64
+    floor = "auto" if file.shared_floor is None else file.shared_floor
+    set_fit(model, fit, FitTerms(file.gamma_m, file.lambda_c, floor, dtype))
     if kind == "stream":
         started = parameters["started_with"]
         # A list could name one array many times, and so outgrow the file.
         require(not any(isinstance(v, list | tuple) for v in started.values()), "it holds a list")
-        start = _estimator(OnlineCartographer, started | dict.fromkeys(_FREE, 0))
-        model._window = _window(file, _follower(file, model._result, start), start)
-        model._started_with = {name: np.asarray(value) for name, value in started.items()}
-        model._sensors = file.sensors if file.sensors_given else None
-        model._paper_seed = file.paper_seed
-        model._sizes, model._residuals, model._cuts = (
-            deque(history[-_HISTORY:].tolist(), maxlen=_HISTORY)
-            for history in (file.window_history, file.residual_history, file.change_points)
+        start = _estimator(OnlineCartographer, started | dict.fromkeys(FREE, 0))
+        past = file.window_history, file.residual_history, file.change_points
+        state = StreamState(
+            _window(file, _follower(file, fit, start), start),
+            file.sensors if file.sensors_given else None,
+            file.paper_seed,
+            {name: np.asarray(value) for name, value in started.items()},
+            *(history(each[-HISTORY:].tolist()) for each in past),
         )
+        set_state(model, state)
     return model
 
 
@@ -125,7 +129,7 @@ def _fields(file: SimpleNamespace, prefix: str = "") -> tuple[SourceField, ...]:
 
 def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -> Follower:
     """Set up as the stream did, from the parameters of its `start`, then fill in what it learnt."""
-    settings = start._settings(file.window.shape)
+    settings = settings_of(start, file.window.shape)
     follower = Follower(
         fit.gain_map.links, settings, float(start.lambda_p), start.solver != "paper"
     )

@@ -1,17 +1,5 @@
 """Pictures of a fit, in the style of scikit-learn's displays. They need the ``plot`` extra."""
 
-from sktensorcart.plotting.diagnostics import ConvergenceDisplay, SearchDisplay, WindowDisplay
-from sktensorcart.plotting.factors import ActivityDisplay, SpectraDisplay
-from sktensorcart.plotting.maps import MapDisplay, UncertaintyDisplay
-from sktensorcart.plotting.routes import RouteDisplay
+import lazy_loader
 
-__all__ = [
-    "ActivityDisplay",
-    "ConvergenceDisplay",
-    "MapDisplay",
-    "RouteDisplay",
-    "SearchDisplay",
-    "SpectraDisplay",
-    "UncertaintyDisplay",
-    "WindowDisplay",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sktensorcart._extras import require
+from sktensorcart._words import printable
 from sktensorcart.estimators.base import BaseCartographer
 
 # Text properties under which a "$" or a backslash in a name is just a character.
@@ -48,13 +49,6 @@ def fitted_model(estimator: Any) -> Any:
 def source_ids(model: Any) -> list[int]:
     """Return each source's number: its lasting id in a stream, or else its column."""
     return [int(number) for number in getattr(model, "source_ids_", range(model.rank_))]
-
-
-def printable(text: object) -> str:
-    """Spell out control characters, so that a name cannot steer a terminal or break a line."""
-    return "".join(
-        char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text)
-    )
 
 
 def check_labels(labels: Iterable[object], count: int, name: str) -> list[str]:

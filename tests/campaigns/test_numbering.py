@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sktensorcart import OnlineCartographer, StructuredCPCartographer, load, save
-from sktensorcart.cli.numbering import number_fit, number_newcomers
+from sktensorcart.campaigns.numbering import number_fit, number_newcomers
 from sktensorcart.cli.printed import printed_table
 from sktensorcart.estimators.renumbering import rename_sources
 

@@ -17,9 +17,10 @@ from matplotlib.image import imread
 from pyproj import Geod
 
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
-from sktensorcart.cli import commands, main, tables, values
-from sktensorcart.cli.pictures import draw_map
+from sktensorcart.cli import main, values
 from sktensorcart.datasets import make_field_scene, make_masts_scene, make_moving_scene
+from sktensorcart.export import files, tables
+from sktensorcart.export.pictures import draw_map
 from sktensorcart.metrics import match_sources
 from tests.support.reports import SENSORS, read_report, two_sources
 
@@ -159,7 +160,7 @@ def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
     run, tmp_path, out, options, monkeypatch, no_pictures
 ):
     drawn = []
-    monkeypatch.setattr(commands, "draw_map", lambda *a: drawn.append(draw_map(*a)) or Mock())
+    monkeypatch.setattr(files, "draw_map", lambda *a: drawn.append(draw_map(*a)) or Mock())
     spectra, activity = np.repeat(np.eye(5, 4), 4, axis=0), np.tile(np.eye(5, 4), (6, 1))
     scene = make_masts_scene(
         n_sites=2, spectra=spectra, activity=activity, switching=0.0, random_state=0
@@ -362,7 +363,7 @@ def test_a_late_failure_leaves_earlier_results(refuses, table, out, monkeypatch,
     out.mkdir()
     (out / "sources.csv").write_text("earlier")
     before = contents(out)
-    monkeypatch.setattr(commands, "draw_map", fail)
+    monkeypatch.setattr(files, "draw_map", fail)
     refuses("map", table, "--out", out, status=status)
     assert contents(out) == before
 

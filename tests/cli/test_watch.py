@@ -13,8 +13,8 @@ import pytest
 from matplotlib.image import imread
 
 from sktensorcart import load
+from sktensorcart.campaigns import events
 from sktensorcart.cli import main
-from sktensorcart.cli.watching import events
 from sktensorcart.datasets import make_moving_scene
 from sktensorcart.export.sources import Source
 from tests.cli.test_map import read_rows, write_logs

@@ -21,9 +21,9 @@ from sktensorcart import (
     SlotTransformer,
     StructuredCPCartographer,
 )
-from sktensorcart.cli.tables import write_csv
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.estimators.inputs import check_tensor
+from sktensorcart.export.tables import write_csv
 
 da = pytest.importorskip("dask.array")
 xr = pytest.importorskip("xarray")

@@ -14,7 +14,6 @@ from sklearn.exceptions import NotFittedError
 
 from sktensorcart import OnlineCartographer, path_loss_gains, to_db
 from sktensorcart.datasets import make_moving_scene
-from sktensorcart.estimators import online as online_module
 
 GRID = np.array([(x, y) for x in (5.0, 20.0, 35.0) for y in (5.0, 20.0, 35.0)])
 SENSORS = np.array(
@@ -405,7 +404,7 @@ def test_the_batch_methods_describe_the_window():
 
 
 def test_the_state_stops_growing(monkeypatch):
-    monkeypatch.setattr(online_module, "_HISTORY", 4)
+    monkeypatch.setattr("sktensorcart.estimators.stream_state.HISTORY", 4)
     model, sizes = make("auto", max_window=8), []
     for seed in range(2):
         model.partial_fit(stream((10, 0, 8), (10, 6, 2), seed=seed), GAMMA)

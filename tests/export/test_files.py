@@ -12,11 +12,11 @@ import tifffile
 from pyproj import Transformer
 
 from sktensorcart import StructuredCPCartographer, to_db
-from sktensorcart.cli.exports import write_exports, write_regions
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.export import write_geotiff
 from sktensorcart.export.activity import Timeline, campaign_spells, route_spells
-from sktensorcart.export.result import describe_fit
+from sktensorcart.export.files import write_activity, write_pictures, write_regions
+from sktensorcart.export.result import Findings, describe_fit
 from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.plotting.raster import power_and_error
@@ -104,11 +104,11 @@ def test_a_raster_that_would_be_misplaced_is_refused(result, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_without_rasterio_the_other_files_are_written(result, tmp_path, monkeypatch):
+def test_without_rasterio_the_other_files_are_written(result, tmp_path, monkeypatch, titles):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.warns(UserWarning, match=r"map\.tif is left out.*rasterio"):
-        write_exports(tmp_path, result, CAMPAIGN)
-    assert {path.name for path in tmp_path.iterdir()} == {"activity.csv", "regions.geojson"}
+        write_pictures(tmp_path, Findings(result, CAMPAIGN), names=False)
+    assert {path.name for path in tmp_path.iterdir()} == {"map.png", "factors.png"}
 
 
 def region(folder, source, projection):
@@ -149,13 +149,11 @@ def test_regions_of_no_size_and_of_no_bounds(result, tmp_path):
 
 @pytest.fixture
 def activity(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("sktensorcart.cli.exports.write_raster", lambda *_: None)
-
     def table(seconds, on, utc=True):
         on = np.array(on, dtype=float)[:, None]
         times = START + (1e6 * np.array(seconds)).astype("timedelta64[us]")
         campaign = replace(CAMPAIGN, tensor=np.ones((20, 8, 1)) * on.T, times=times, utc=utc)
-        write_exports(tmp_path, replace(result, activity=on), campaign)
+        write_activity(tmp_path, Findings(replace(result, activity=on), campaign))
         return pd.read_csv(tmp_path / "activity.csv", parse_dates=["start", "end"])
 
     return table

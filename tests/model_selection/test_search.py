@@ -22,8 +22,9 @@ from sklearn.model_selection import (
 
 from sktensorcart import LambdaSearchCV, OnlineCartographer, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
+from sktensorcart.estimators.batch import can_share_work
 from sktensorcart.model_selection.candidates import choose, default_candidates
-from sktensorcart.model_selection.folds import SensorReadings, can_share_work, reading_folds
+from sktensorcart.model_selection.folds import SensorReadings, reading_folds
 from sktensorcart.solvers import solve
 from tests.support import CHECKOUT
 

@@ -1,4 +1,4 @@
-"""The separation's compiled loops against plain NumPy, and how loops are compiled."""
+"""The separation's compiled loops against plain NumPy."""
 
 import warnings
 
@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
-from sktensorcart._compiled import Vector, compiled
 from sktensorcart.solvers.separation.allowance import Allowance, penalty, persistent, unexplained
 from sktensorcart.solvers.separation.loudness import loudness
 from sktensorcart.solvers.separation.means import average
@@ -47,14 +46,6 @@ def test_a_loop_takes_arrays_of_any_layout_and_type():
     gains, spectra = np.arange(6).reshape(2, 3).T, np.ones((8, 2), np.float32)[::2]
     activity = np.broadcast_to([1.0, 2.0], (5, 2))
     assert_array_equal(compose(gains, spectra, activity), outer(gains, spectra, activity))
-
-
-def test_a_loop_that_cannot_be_stored_works_and_names_the_remedy():
-    names = {"Vector": Vector}  # code from no file has no folder, as in a read-only install
-    exec(compile("def first(x: Vector):\n    return x[0]", "<no file>", "exec"), names)
-    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
-        first = compiled(names["first"])
-    assert first(np.array([3, 4])) == 3.0
 
 
 @given(rng=generators, missing=gaps, share=st.sampled_from([0.0, 0.1, 0.25, 0.5, 0.99]))

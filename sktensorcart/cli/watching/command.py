@@ -13,16 +13,22 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sktensorcart._typing import Array
-from sktensorcart.cli import tables
-from sktensorcart.cli.commands import RESULTS, refuse_table_options
-from sktensorcart.cli.console import columns_taken, complain, counted, say
-from sktensorcart.cli.fitting import check_can_locate, check_levels, follow_slot, start_stream
-from sktensorcart.cli.folder import check_targets
-from sktensorcart.cli.labels import as_one_source
+from sktensorcart._words import counted
+from sktensorcart.campaigns import events
+from sktensorcart.campaigns.checks import check_can_locate, check_levels
+from sktensorcart.campaigns.fitting import follow_slot
+from sktensorcart.campaigns.labels import as_one_source
+from sktensorcart.cli.commands import FITTING, estimator_for
+from sktensorcart.cli.console import columns_taken, complain, say
 from sktensorcart.cli.printed import in_words
-from sktensorcart.cli.watching import events, results
+from sktensorcart.cli.reading import refuse_table_options
+from sktensorcart.cli.watching import results
 from sktensorcart.cli.watching.state import Moment, State, Store
 from sktensorcart.cli.watching.waterfall import Waterfall
+from sktensorcart.estimators.online import warm_up_stream
+from sktensorcart.export import tables
+from sktensorcart.export.files import RESULTS
+from sktensorcart.export.folder import check_targets
 from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
@@ -36,7 +42,6 @@ _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
 _REST = 10  # A chore rests this many times as long as it took.
 _LEVELS_FROM = 20  # slots
 _SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing", "label")
-_FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
 
 
 def run_watch(options: Namespace) -> None:
@@ -44,17 +49,19 @@ def run_watch(options: Namespace) -> None:
     if options.readings is None:
         refuse_table_options(options)
     if options.label is not None:
-        options = as_one_source(options, options.readings)
-    with _stop_signals() as signals:
-        sensors, store = _read_sensors(options), Store(options.out)
-        files = sensors.files or [options.readings]
-        check_targets(options.out, RESULTS, [options.sensors, *files])
-        if absent := [str(path) for path in files if not path.exists()]:
-            warnings.warn(f"Waiting for files that do not exist: {listed(absent)}.", stacklevel=2)
-        with store.locked():
-            for leftover in options.out.glob(".unfinished-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
-            with closing(_Watcher(options, sensors, store)) as watcher:
+        single = as_one_source(estimator_for(options), options.noise_floor == "auto")
+        options.rank, options.noise_floor = single.rank, single.noise_floor
+    sensors, store = _read_sensors(options), Store(options.out)
+    files = sensors.files or [options.readings]
+    check_targets(options.out, RESULTS, [options.sensors, *files])
+    if absent := [str(path) for path in files if not path.exists()]:
+        warnings.warn(f"Waiting for files that do not exist: {listed(absent)}.", stacklevel=2)
+    with store.locked():
+        for leftover in options.out.glob(".unfinished-*"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        with closing(_Watcher(options, sensors, store)) as watcher:
+            warm_up_stream()  # while Ctrl-C still stops at once
+            with _stop_signals() as signals:
                 watcher.run(lambda: bool(signals))
 
 
@@ -78,7 +85,7 @@ class _Watcher:
         self._options, self._names, self._store = options, sensors.names, store
         fresh = State(_settings(options, sensors), Position.at_start(sensors))
         self._state, model = store.load(fresh)
-        self._model = start_stream(options) if model is None else model
+        self._model: Any = estimator_for(options) if model is None else model
         reading = {name: getattr(options, name) for name in (*_SELECTING, "dayfirst", "encoding")}
         position, scratch = self._state.position, store.folder / "piece"
         self._network = Network(
@@ -221,7 +228,7 @@ def _as_if_all_read(sensors: Sensors) -> Campaign:
 
 def _settings(options: Namespace, sensors: Sensors) -> dict[str, Any]:
     """Return what must stay the same for a run to go on, by the name that a message gives it."""
-    given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in _SELECTING + _FITTING}
+    given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in _SELECTING + FITTING}
     places = sensors.positions
     if sensors.projection is not None:
         places = np.column_stack([*sensors.projection.to_latlon(places[:, :2]), places[:, 2:]])

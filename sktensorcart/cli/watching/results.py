@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli import exports, tables
-from sktensorcart.cli.fitting import stream_result
-from sktensorcart.cli.folder import staged
-from sktensorcart.cli.pictures import draw_factors, draw_map
-from sktensorcart.cli.report import write_report
+from sktensorcart.campaigns.fitting import stream_result
 from sktensorcart.cli.watching.state import State, Store
+from sktensorcart.export import files, tables
 from sktensorcart.export.activity import Spell, activity_columns, activity_rows
-from sktensorcart.export.result import Stream, Track
+from sktensorcart.export.folder import staged
+from sktensorcart.export.result import Findings, Stream, Track
 from sktensorcart.export.sources import Source, with_lasting_sites
 from sktensorcart.io import Campaign
 
@@ -31,7 +29,7 @@ def write_tables(store: Store, state: State, recent: Campaign) -> None:
         shutil.copyfile(store.tracks, stage / "tracks.csv")
         shutil.copyfile(store.model_path(state), stage / "model.npz")
         _write_activity(stage / "activity.csv", store, state, recent)
-        exports.write_regions(stage, _sources(state), recent)
+        files.write_regions(stage, _sources(state), recent)
         if recent.projection is not None:
             tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
 
@@ -46,12 +44,10 @@ def draw_pictures(
     cuts = np.flatnonzero([moment.cut for moment in state.recent])
     stream = Stream([tracks[source.id] for source in sources], windows, cuts)
     read = np.array([moment.read for moment in state.recent])
-    result = stream_result(model, sources, stream, read, len(recent.frequencies))
+    found = Findings(stream_result(model, sources, stream, read, len(recent.frequencies)), recent)
     with staged(options.out) as stage:
-        draw_map(result, recent, options.names, None).savefig(stage / "map.png")
-        draw_factors(result, recent).savefig(stage / "factors.png")
-        exports.write_raster(stage, result, recent)
-        write_report(stage, options, result, recent, peaks=peaks)
+        files.write_pictures(stage, found, options.names)
+        files.write_findings_report(stage, found, options.street_map, options.warnings, peaks)
     gc.collect()  # Figures are large and full of cycles.
 
 

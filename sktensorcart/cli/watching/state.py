@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart.cli.watching.events import Presence
+from sktensorcart.campaigns.events import Presence
 from sktensorcart.export.activity import Spell, Timeline
 from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress

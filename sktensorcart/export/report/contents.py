@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.estimators.attributes import solution_of
+from sktensorcart.estimators.online import state_of
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
@@ -66,7 +68,7 @@ def of_network(
     mapped = np.full((n_slots, model.rank_), np.nan)
     mapped[covered] = activity[len(activity) - len(covered) :]
     mapped[~read] = np.nan
-    misfit = misfit_db(model, model._window.tensor() if result.stream else campaign.tensor)
+    misfit = misfit_db(model, state_of(model).window.tensor() if result.stream else campaign.tensor)
     columns = _columns(result)[:_MOST_SOURCES]
     audible = model.gains_ > ON * model.noise_floor_[:, spectra.argmax(axis=0)]
     gains = np.where(audible & ~np.isnan(misfit)[:, None], to_db(model.gains_), np.nan)
@@ -94,7 +96,7 @@ def of_network(
         projection=campaign.projection,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
         map_note=window if result.stream or first_slot else "",
-        unexplained=() if (left := model._fitted.misfit) is None else list(left.regions),
+        unexplained=() if (left := solution_of(model).misfit) is None else list(left.regions),
     )
 
 

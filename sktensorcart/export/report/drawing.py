@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart._words import printable
+from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.tiles import street_tiles
 from sktensorcart.export.sources import ON, Source
-from sktensorcart.plotting.common import printable
 from sktensorcart.plotting.ellipses import error_ellipse
 from sktensorcart.plotting.raster import pixel_centres, surrounding
 from sktensorcart.units import to_db
@@ -28,7 +29,7 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
     height = float(np.median(places[:, 2])) if places.shape[1] == 3 else None
     resolution = min(_RESOLUTION, int(np.sqrt(_MAP_ENTRIES / max(contents.model.rank_, 1))))
     pixels = pixel_centres(extent, resolution, height)
-    gains = contents.model._fitted.gain_map.at_points(pixels.reshape(-1, pixels.shape[-1]))[0]
+    gains = solution_of(contents.model).gain_map.at_points(pixels.reshape(-1, pixels.shape[-1]))[0]
     covered = ~np.isnan(contents.model_activity).any(axis=1)
     projection, waterfall = contents.projection, to_db(contents.waterfall)
     # Each source's power is a product of place, band and time, so the script can sum any choice.

@@ -6,9 +6,9 @@ from html import escape
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart._words import printable
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import COLOURS, source_name
-from sktensorcart.plotting.common import printable
 
 _MOST_ROWS = 200  # of sensors; a route has thousands of places
 _MOST_NAMED = 5

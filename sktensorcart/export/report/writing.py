@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart.estimators.attributes import solution_of
+from sktensorcart.estimators.base import first_slot, map_dimensions
 from sktensorcart.export.report.contents import of_network
 from sktensorcart.export.report.page import write_page
 from sktensorcart.export.result import describe_fit
@@ -47,9 +49,9 @@ def write_report(
     model = fitted_model(model)
     covered = _covered_part(model, campaign)
     messages = [warnings] if isinstance(warnings, str) else list(warnings)
-    if not hasattr(model, "window_") and not model._fitted.converged:
+    if not hasattr(model, "window_") and not solution_of(model).converged:
         messages.append("The fit had not converged. Raise max_iter or tol, or lower the rank.")
-    contents = of_network(describe_fit(model, covered), covered, first_slot=model._first_slot)
+    contents = of_network(describe_fit(model, covered), covered, first_slot=first_slot(model))
     write_page(contents, Path(path), street_map, messages)
 
 
@@ -60,7 +62,7 @@ def _covered_part(model: Any, campaign: Campaign) -> Campaign:
             f"campaign must be a Campaign, as io.read_campaign returns; got "
             f"{type(campaign).__name__}."
         )
-    model._map_dimensions()
+    map_dimensions(model)
     remedy = "Pass the campaign that the model was fitted to."
     n_covered, shape = len(model.factors_.temporal), campaign.tensor.shape
     fitted = (*model.noise_floor_.shape, getattr(model, "n_slots_seen_", n_covered))

@@ -29,7 +29,7 @@ class Axis(NamedTuple):
     shares: list[Share]
 
 
-class _Links(NamedTuple):
+class _Pairs(NamedTuple):
     """Own point ``points[i]`` counts towards the cell called ``keys[i]`` with ``weights[i]``."""
 
     keys: NDArray[Any]
@@ -146,11 +146,11 @@ def _on_one_grid(axes: Sequence[NDArray[Any]], steps: list[float], *, strict: bo
     return True
 
 
-def _whole(keys: NDArray[Any]) -> _Links:
-    return _Links(keys, np.arange(len(keys)), np.ones(len(keys)), len(keys))
+def _whole(keys: NDArray[Any]) -> _Pairs:
+    return _Pairs(keys, np.arange(len(keys)), np.ones(len(keys)), len(keys))
 
 
-def _overlaps(centres: Array, width: float) -> _Links:
+def _overlaps(centres: Array, width: float) -> _Pairs:
     """Split bins between the cells of width 1 that they overlap, which are two at most."""
     if width == 0:
         return _whole(np.floor(centres + 1e-9))
@@ -162,10 +162,10 @@ def _overlaps(centres: Array, width: float) -> _Links:
     _, cells = np.unique(keys, return_inverse=True)
     keep = (weights > _SLIVER) & (np.bincount(cells, weights)[cells] >= 0.5 - _SLIVER)
     points = np.tile(np.arange(len(centres)), 2)
-    return _Links(keys[keep], points[keep], weights[keep], len(centres))
+    return _Pairs(keys[keep], points[keep], weights[keep], len(centres))
 
 
-def _collect(links: list[_Links]) -> Axis:
+def _collect(links: list[_Pairs]) -> Axis:
     keys = np.unique(np.concatenate([link.keys for link in links]))
     shares = []
     for link in links:

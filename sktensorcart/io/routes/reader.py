@@ -96,7 +96,7 @@ def read_route(
         dayfirst=dayfirst,
         encoding=encoding,
     )
-    return route.campaign(route.bins)
+    return replace(route.campaign(route.bins), route=route)
 
 
 def load_route(

@@ -3,8 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import tensorly
-from tensorly.decomposition import parafac
 
 from sktensorcart.solvers.paper.steps import (
     MaskedTensor,
@@ -102,6 +100,9 @@ def _pencil_start(
 
 
 def _parafac(readings: MaskedTensor, start: list[np.ndarray]) -> list[np.ndarray]:
+    import tensorly  # only the paper's solver waits for it
+    from tensorly.decomposition import parafac
+
     if tensorly.get_backend() != "numpy":
         # TensorLy's own context restores a backend for all threads. This one ends with its own.
         with ThreadPoolExecutor(

@@ -1,7 +1,7 @@
 """One refit of a stream, spread over as many slots as it takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,10 @@ class Refit:
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the generator, which cannot be pickled."""
         return vars(self) | {"_running": None}
+
+    def restarted(self) -> "Refit":
+        """Return a copy that retakes its steps, as it must once the sources have other ids."""
+        return replace(self, _running=None)
 
     def advance(self, follower: Follower, left: float, idle: bool) -> tuple[Refitted | None, float]:
         """Take the steps that the budget `left` allows, and one in any case if the slot is `idle`.

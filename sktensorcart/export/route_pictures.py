@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.labels import distances, levels_at_places
-from sktensorcart.cli.pictures import draw_factors, mark_degrees, new_figure
-from sktensorcart.cli.titles import campaign_title, route_title
+from sktensorcart._words import printable
+from sktensorcart.export.pictures import draw_factors, mark_degrees, new_figure
 from sktensorcart.export.result import Result
+from sktensorcart.export.sources import distances, levels_at_places
+from sktensorcart.export.titles import campaign_title, route_title
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route, first_visits
 from sktensorcart.plotting import MapDisplay, RouteDisplay
-from sktensorcart.plotting.common import LITERAL, printable
+from sktensorcart.plotting.common import LITERAL
 from sktensorcart.plotting.ellipses import error_ellipse
 from sktensorcart.plotting.raster import surrounding
 

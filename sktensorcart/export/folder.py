@@ -5,6 +5,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from sktensorcart._spelling import either
+
 
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
@@ -26,20 +28,26 @@ def check_targets(out: Path, names: Iterable[str | Path], inputs: Iterable[Path]
     present = [path for path in inputs if path.exists()]
     for target in (out / name for name in names):
         if target.is_dir():
-            raise ValueError(f"{target} is a folder. Move it, or choose another --out.")
+            raise ValueError(f"{target} is a folder. Move it, or choose another {_out()}.")
         if target.exists() and any(map(target.samefile, present)):
-            raise ValueError(f"The results would overwrite {target}. Choose another --out.")
+            raise ValueError(f"The results would overwrite {target}. Choose another {_out()}.")
+
+
+def _out() -> str:
+    return either("path", "--out")
 
 
 def _aside(out: Path) -> TemporaryDirectory[str]:
     if out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file, but --out names a folder. Choose another.")
+        raise ValueError(f"{out} is a file, but {_out()} names a folder. Choose another.")
     try:
         out.mkdir(parents=True, exist_ok=True)
         # Inside `out` it is on the same disk, where a move cannot be left half done.
         return TemporaryDirectory(prefix=".unfinished-", dir=out)
     except OSError as error:
-        raise OSError(f"Cannot write to {out}: {error.strerror}. Choose another --out.") from error
+        raise OSError(
+            f"Cannot write to {out}: {error.strerror}. Choose another {_out()}."
+        ) from error
 
 
 def _publish(stage: Path, out: Path) -> None:

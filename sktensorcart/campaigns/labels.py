@@ -1,19 +1,21 @@
 """Locate transmitters one by one, where the readings say which was heard."""
 
 import warnings
-from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.stats import pearsonr
+from sklearn.base import clone
 from tqdm.auto import tqdm
 
-from sktensorcart._typing import Array
-from sktensorcart.cli.console import counted
-from sktensorcart.cli.fitting import fit_at_once
-from sktensorcart.export.result import Result
-from sktensorcart.export.sources import Source, heard_during
+from sktensorcart._spelling import either, setting
+from sktensorcart._words import counted
+from sktensorcart.campaigns.fitting import fit_at_once
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.export.result import Findings, Result
+from sktensorcart.export.sources import Source, distances, heard_during, levels_at_places
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed
 from sktensorcart.solvers.separation.blocks import slots_with_readings
@@ -25,28 +27,39 @@ _WEAKEST_CORRELATION, _CHANCE = 0.2, 0.01
 _FEWEST_TO_TEST = 6  # places; fewer are too few to beat chance
 
 
-def as_one_source(options: Namespace, path: Path) -> Namespace:
-    """Return the options for a label: one source, and no floor, as only packets are logged."""
-    if options.rank not in (None, "auto", 1):
+def as_one_source(estimator: Any, estimate_floor: bool) -> Any:
+    """Return the estimator for a label, or for one frequency of a route."""
+    if not (is_keyword(estimator.rank) or estimator.rank == 1):
         raise ValueError(
-            f"Each label in {path} is one source, so --rank {options.rank} does not "
-            "apply. Leave it out, or ignore the labels with --column label=."
+            f"Each label is one source, so {setting('rank', estimator.rank)} does not apply. "
+            f"Leave it out, or ignore the labels with {_without_labels()}."
         )
-    floor = 0.0 if options.noise_floor is None else options.noise_floor
-    return Namespace(**vars(options) | {"rank": 1, "noise_floor": floor})
+    return for_packets(estimator, estimate_floor).set_params(rank=1)
+
+
+def for_packets(estimator: Any, estimate_floor: bool) -> Any:
+    """Return a copy that expects no floor by default, as only what was heard is logged."""
+    if estimate_floor or not is_keyword(estimator.noise_floor):
+        return clone(estimator)
+    return clone(estimator).set_params(noise_floor=0.0)
+
+
+def _without_labels() -> str:
+    return setting("columns", {"label": ""})
 
 
 def check_one_to_follow(campaign: Campaign) -> None:
     """Refuse to follow several labels in one stream."""
     if campaign.labels and len(campaign.labels) > 1:
         raise ValueError(
-            f"--online follows one label at a time, and there are {listed(campaign.labels)}. "
-            f"Give label={campaign.labels[0]!r}, or another."
+            f"{either('An OnlineCartographer', '--online')} follows one label at a time, and there "
+            f"are {listed(campaign.labels)}. Give {setting('label', campaign.labels[0])}, or "
+            "another."
         )
 
 
-def locate(campaign: Campaign, options: Namespace) -> tuple[Result, list[Campaign]]:
-    """Return the source of each label of fixed sensors, the most heard first, and its campaign."""
+def locate_labels(campaign: Campaign, estimator: StructuredCPCartographer) -> Findings:
+    """Find the source of each label of fixed sensors, the most heard first."""
     counts = np.sum([(~np.isnan(readings)).sum(axis=1) for readings in campaign.tensor], axis=0)
     names = campaign.labels or []
     parts = {names[f]: _mean_levels(campaign, f) for f in np.argsort(-counts, kind="stable")}
@@ -55,7 +68,7 @@ def locate(campaign: Campaign, options: Namespace) -> tuple[Result, list[Campaig
     if len(rare) == len(parts):
         raise ValueError(
             f"Too few sensors heard each of {listed(rare)}: {need}. If these name no "
-            "transmitters, give --column label=."
+            f"transmitters, give {_without_labels()}."
         )
     if rare:
         warnings.warn(
@@ -64,14 +77,14 @@ def locate(campaign: Campaign, options: Namespace) -> tuple[Result, list[Campaig
         )
     for name in rare:
         del parts[name]
-    result, campaigns = fit_each(list(parts.values()), options)
+    result, campaigns = fit_each(list(parts.values()), estimator)
     n_read = slots_with_readings(campaign.tensor).sum()
     sources = []
     for source in result.sources:
         on = slots_with_readings(campaign.tensor[:, [names.index(source.label or "")]])
         timed = heard_during(source, campaign.times[on])
         sources.append(replace(timed, duty_cycle=on.sum() / n_read))
-    return replace(result, sources=sources), campaigns
+    return Findings(replace(result, sources=sources), campaign, campaigns)
 
 
 def _mean_levels(campaign: Campaign, f: int) -> Campaign:
@@ -91,16 +104,18 @@ def _mean_levels(campaign: Campaign, f: int) -> Campaign:
     )
 
 
-def fit_each(campaigns: list[Campaign], options: Namespace) -> tuple[Result, list[Campaign]]:
+def fit_each(
+    campaigns: list[Campaign], estimator: StructuredCPCartographer
+) -> tuple[Result, list[Campaign]]:
     """Return all the sources with the first fit's model, and the campaigns that were fitted."""
-    campaigns = _above_floor(campaigns, options.noise_floor)
-    settings = Namespace(**vars(options) | {"progress": options.progress and len(campaigns) == 1})
-    quiet = not options.progress or len(campaigns) == 1
+    campaigns = _above_floor(campaigns, estimator.noise_floor)
+    each = clone(estimator).set_params(verbose=estimator.verbose and len(campaigns) == 1)
+    quiet = not estimator.verbose or len(campaigns) == 1
     # Only the first model is kept, as hundreds of them would fill the memory.
     first, doubtful = None, []
     sources: list[Source] = []
     for campaign in tqdm(campaigns, "Locating", unit=" sources", disable=quiet):
-        result = fit_at_once(campaign, settings)
+        result = fit_at_once(campaign, each)
         first = first or result
         for source in result.sources:
             number = len(sources)
@@ -119,27 +134,17 @@ def fit_each(campaigns: list[Campaign], options: Namespace) -> tuple[Result, lis
     return replace(first, sources=sources), campaigns
 
 
-def levels_at_places(campaign: Campaign) -> Array:
-    """Return the level at each place, summed over the bins as the map is, ``(N,)`` in dB."""
-    return to_db(np.nansum(campaign.tensor, axis=(1, 2)))
-
-
-def distances(source: Source, campaign: Campaign) -> Array:
-    """Return the metres from a source to each place, ``(N,)``, kept above zero for their logs."""
-    metres = np.linalg.norm(campaign.sensors - source.position, axis=1)
-    return np.maximum(metres, np.median(metres) / 100)
-
-
-def _above_floor(campaigns: list[Campaign], floor: float | str | None) -> list[Campaign]:
+def _above_floor(campaigns: list[Campaign], floor: Any) -> list[Campaign]:
     """Leave out what never passes a given floor, as a source forced on it has no place."""
-    if not isinstance(floor, float) or not floor:
+    if is_keyword(floor) or np.ndim(floor) or not floor:
         return campaigns
     kept = [campaign for campaign in campaigns if np.nanmax(campaign.tensor) > floor]
     if not kept:
-        raise ValueError("No level is above --noise-floor. Lower it, or leave it out.")
+        raise ValueError(f"No level is above {setting('noise_floor')}. Lower it, or leave it out.")
     if lost := len(campaigns) - len(kept):
         warnings.warn(
-            f"Left out {counted(lost, 'source')} with no level above --noise-floor.", stacklevel=2
+            f"Left out {counted(lost, 'source')} with no level above {setting('noise_floor')}.",
+            stacklevel=2,
         )
     return kept
 

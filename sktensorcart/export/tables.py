@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._extras import require
 from sktensorcart._typing import Array
+from sktensorcart._words import printable
 from sktensorcart.export.result import Track
 from sktensorcart.export.sources import Source
 from sktensorcart.io import Campaign
-from sktensorcart.plotting.common import printable
 
 Row = dict[str, Any]  # None is a value that is not known
 
@@ -93,6 +94,11 @@ def track_rows(track: Track, campaign: Campaign) -> list[Row]:
     return [track_row(stamps[slot], slot, source, campaign) for slot, source in track.items()]
 
 
+def in_time(tracks: Iterable[list[Row]]) -> list[Row]:
+    """Merge the rows of several tracks, slot by slot."""
+    return sorted((row for track in tracks for row in track), key=lambda row: row["slot"])
+
+
 def track_row(stamp: str | None, slot: int, source: Source, campaign: Campaign) -> Row:
     """Return the row of one source in one slot."""
     return {"time": stamp, "slot": slot} | _presence_row(source, campaign)
@@ -105,6 +111,14 @@ def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:
     unit: Any = "s" if whole else "us"
     stamps = np.datetime_as_string(times, unit, "UTC" if campaign.utc else "naive")
     return [None if stamp == "NaT" else str(stamp) for stamp in stamps]
+
+
+def data_frame(columns: list[str], rows: list[Row]) -> Any:
+    """Return rows as a pandas table, whose columns have their types even if nothing is known."""
+    types: dict[str, type] = dict.fromkeys([*_DECIMALS, *_MEASURES, "duty_cycle"], float)
+    types |= dict.fromkeys(["source", "site", "slot"], int)
+    frame = require("pandas", "io").DataFrame(rows, columns=columns)
+    return frame.astype({name: types[name] for name in columns if name in types})
 
 
 def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:

@@ -1,14 +1,16 @@
 """map.png and factors.png. They are drawn without pyplot, so they need no screen."""
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
-from sktensorcart.cli.console import counted
-from sktensorcart.cli.titles import campaign_title
+from sktensorcart._words import counted
 from sktensorcart.export.result import Result
+from sktensorcart.export.titles import campaign_title
 from sktensorcart.io import Campaign
 from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
 from sktensorcart.plotting.maps import halo, marker_labels
@@ -67,6 +69,28 @@ def new_figure(width: float, height: float, layout: str, title: str = "") -> Any
     figure = require("matplotlib.figure", "plot").Figure((width, height), _DPI, layout=layout)
     figure.suptitle(title, weight="bold")
     return figure
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Save a figure, with one warning for all the characters that its fonts lack."""
+    if all(map(_has_glyphs, figure.findobj(require("matplotlib.text", "plot").Text))):
+        figure.savefig(path)
+        return
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # one for each character
+        figure.savefig(path)
+    warnings.warn(
+        f"The font lacks some characters of the names; {path.name} shows boxes.", stacklevel=2
+    )
+
+
+def _has_glyphs(text: Any) -> bool:
+    if text.get_text().isascii():
+        return True
+    manager = require("matplotlib.font_manager", "plot")
+    wanted = (manager.FontProperties(family=[name]) for name in text.get_fontfamily())
+    fonts = [manager.get_font(manager.findfont(each)) for each in wanted]
+    characters = set(text.get_text()) - {"\n"}
+    return all(any(font.get_char_index(ord(each)) for font in fonts) for each in characters)
 
 
 def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Result) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart._typing import Array
-from sktensorcart.cli.console import counted
+from sktensorcart._words import counted
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route
 

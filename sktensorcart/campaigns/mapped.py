@@ -1,0 +1,98 @@
+"""What `map_campaign` returns."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sktensorcart._words import counted
+from sktensorcart.campaigns.notes import noting
+from sktensorcart.export import files, tables
+from sktensorcart.export.folder import check_targets, staged
+from sktensorcart.export.result import Findings
+from sktensorcart.propagation.path_loss import check_coordinates
+
+
+class CampaignMap:
+    """The sources of a campaign, as `map_campaign` found them.
+
+    Attributes
+    ----------
+    sources : pandas.DataFrame
+        A row for each source, with the columns and values of ``sources.csv``. Times are ISO 8601
+        text.
+    tracks : pandas.DataFrame or None
+        For a stream, the rows of ``tracks.csv``.
+    model : StructuredCPCartographer or OnlineCartographer
+        The fitted model, with its sources numbered as in the table. Of several fits, the first.
+    n_fits : int
+        1, or the number of labels or frequencies that were fitted one by one.
+    warnings : list of str
+        What `map_campaign` warned of.
+    """
+
+    def __init__(self, found: Findings, warnings: list[str]) -> None:
+        result, campaign = found.result, found.campaign
+        rows = [tables.source_row(source, campaign) for source in result.sources]
+        self.sources: Any = tables.data_frame(tables.source_columns(campaign), rows)
+        self.tracks: Any = None
+        if result.stream:
+            rows = tables.in_time(
+                tables.track_rows(each, campaign) for each in result.stream.tracks
+            )
+            self.tracks = tables.data_frame(tables.track_columns(campaign), rows)
+        self.model: Any = result.model
+        self.n_fits = max(len(found.parts), 1)
+        self.warnings, self._found = warnings, found
+
+    def __repr__(self) -> str:
+        return f"CampaignMap({counted(len(self._found.result.sources), 'source')})"
+
+    def write(
+        self,
+        folder: str | PathLike[str],
+        *,
+        names: bool = False,
+        street_map: bool = False,
+        warnings: Iterable[object] = (),
+        true_locations: ArrayLike | None = None,
+    ) -> list[str]:
+        """Write the files of ``sktensorcart map``, all of them or none. Needs the ``plot`` extra.
+
+        They hold what was found; changes to `sources` do not reach them.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if it is absent. Earlier results in it are replaced.
+        names : bool, default=False
+            Write the sensors' names on the map.
+        street_map : bool, default=False
+            Draw OpenStreetMap behind the report's map. The browser then fetches tiles, which tells
+            their server where the sensors are.
+        warnings : iterable of str, optional
+            More messages for the top of the report, such as those of reading.
+        true_locations : array-like of shape (K, d), optional
+            Places in metres to mark in the ``map.png`` of fixed sensors without labels.
+
+        Returns
+        -------
+        list of str
+            The names of the files.
+        """
+        out, found = Path(folder), self._found
+        given = [warnings] if isinstance(warnings, str) else map(str, warnings)
+        notes = list(dict.fromkeys([*given, *self.warnings]))
+        truth = None
+        if true_locations is not None:
+            truth = check_coordinates(true_locations, "true_locations")
+        check_targets(out, files.RESULTS)
+        with staged(out) as stage, noting(notes):
+            files.write_data(stage, found)
+            files.write_pictures(stage, found, names, truth)
+            files.write_findings_report(stage, found, street_map, notes)
+            written = sorted(path.name for path in stage.iterdir())
+        files.warn_of_stale(out, written)
+        return written

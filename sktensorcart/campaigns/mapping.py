@@ -1,0 +1,110 @@
+"""Choose how a campaign is fitted: at once, slot by slot, label by label, or as a route."""
+
+from dataclasses import replace
+from typing import Any
+
+from sktensorcart._extras import require
+from sktensorcart.campaigns.checks import check_can_locate, check_levels
+from sktensorcart.campaigns.fitting import fit_at_once, follow
+from sktensorcart.campaigns.labels import as_one_source, check_one_to_follow, locate_labels
+from sktensorcart.campaigns.mapped import CampaignMap
+from sktensorcart.campaigns.notes import noting
+from sktensorcart.campaigns.routes import locate_on_route, route_behind
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.estimators.parameters import check_parameters, is_keyword
+from sktensorcart.export.result import Findings
+from sktensorcart.io import Campaign
+from sktensorcart.io.routes.route import Route
+
+
+def map_campaign(
+    campaign: Campaign | Route,
+    estimator: StructuredCPCartographer | OnlineCartographer | None = None,
+    *,
+    count_sources: bool = False,
+    estimate_floor: bool = False,
+) -> CampaignMap:
+    """Find a campaign's sources, as ``sktensorcart map`` does. Needs the ``io`` extra.
+
+    Fixed sensors are fitted together. Each label is one source, and is located from the sensors or
+    places that heard it. So is each frequency of a route, unless the route is a sweep or the
+    estimator has a rank.
+
+    Parameters
+    ----------
+    campaign : Campaign
+        From `io.read_campaign` or `io.read_route`, or of your own making.
+    estimator : StructuredCPCartographer or OnlineCartographer, optional
+        Its parameters are used; it is copied, and stays as it is. An `OnlineCartographer` follows
+        fixed sensors slot by slot, as ``--online`` does. The default is a batch fit.
+    count_sources : bool, default=False
+        On a route without labels, count the sources of all frequencies together even if it is no
+        sweep, as ``--rank auto`` does.
+    estimate_floor : bool, default=False
+        Labels and routes log only what was heard, so unless sources are counted, their
+        ``noise_floor="auto"`` means none. True estimates it, as ``--noise-floor auto`` does.
+
+    Returns
+    -------
+    CampaignMap
+        With the table of `sources`, the fitted `model`, and `write`.
+
+    Raises
+    ------
+    ValueError
+        If the readings cannot locate anything, or the estimator does not suit them.
+
+    Examples
+    --------
+    >>> mapped = map_campaign(io.read_campaign("sensors.csv"))  # doctest: +SKIP
+    >>> mapped.sources[["latitude", "longitude", "peak_mhz"]]  # doctest: +SKIP
+    >>> mapped.write("results")  # doctest: +SKIP
+    """
+    require("pandas", "io")
+    estimator = StructuredCPCartographer() if estimator is None else estimator
+    _check_arguments(campaign, estimator)
+    if isinstance(campaign, Campaign) and campaign.route is not None:
+        campaign = route_behind(campaign)
+    notes: list[str] = []
+    with noting(notes):
+        if isinstance(campaign, Campaign):
+            found = _of_sensors(campaign, estimator, estimate_floor)
+        elif isinstance(estimator, OnlineCartographer):
+            raise ValueError(
+                "An OnlineCartographer follows fixed sensors, but this is one receiver's route. "
+                "Give a StructuredCPCartographer, or no estimator."
+            )
+        else:
+            found = locate_on_route(campaign, estimator, count_sources, estimate_floor)
+    return CampaignMap(found, notes)
+
+
+def _check_arguments(campaign: Any, estimator: Any) -> None:
+    if not isinstance(campaign, Campaign | Route):
+        raise TypeError(
+            f"campaign must be a Campaign; got {type(campaign).__name__}. Read files with "
+            "io.read_campaign or io.read_route first, or fit an array with an estimator."
+        )
+    if not isinstance(estimator, StructuredCPCartographer | OnlineCartographer):
+        raise TypeError(
+            "estimator must be a StructuredCPCartographer or an OnlineCartographer; got "
+            f"{type(estimator).__name__}. Of a search, give its best_estimator_."
+        )
+    # A label's fit replaces some parameters, which must not hide a wrong one.
+    n_bins = len(campaign.bins if isinstance(campaign, Route) else campaign.frequencies)
+    check_parameters(estimator.get_params(), n_bins)
+
+
+def _of_sensors(campaign: Campaign, estimator: Any, estimate_floor: bool) -> Findings:
+    check_can_locate(campaign)
+    online = isinstance(estimator, OnlineCartographer)
+    if len(campaign.labels or ()) == 1 and not is_keyword(estimator.rank) and estimator.rank > 1:
+        campaign = replace(campaign, labels=None)  # a lone label tells none of them apart
+    if campaign.labels:
+        estimator = as_one_source(estimator, estimate_floor)
+        if not online:
+            return locate_labels(campaign, estimator)
+        check_one_to_follow(campaign)
+    check_levels(campaign)
+    return Findings((follow if online else fit_at_once)(campaign, estimator), campaign)

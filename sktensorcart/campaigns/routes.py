@@ -1,0 +1,71 @@
+"""Locate the transmitters that one moving receiver heard."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sktensorcart.campaigns.labels import as_one_source, fit_each, for_packets
+from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.export.result import Findings, Result
+from sktensorcart.export.sources import heard_during
+from sktensorcart.io import Campaign
+from sktensorcart.io.routes.route import Route
+from sktensorcart.units import from_db
+
+_FEWEST_SWEPT = 8  # bins; fewer are more likely a list of known channels
+
+
+def route_behind(campaign: Campaign) -> Route:
+    """Return the readings that a route's campaign was made of, if it has not been changed."""
+    route: Route = campaign.route
+    read = route.campaign(route.bins)
+    arrays = ("tensor", "sensors", "frequencies")
+    same = (np.array_equal(getattr(read, n), getattr(campaign, n), equal_nan=True) for n in arrays)
+    if not all(same) or read.labels != campaign.labels:
+        raise ValueError(
+            "This campaign was changed after read_route, but a route is mapped from its single "
+            "readings. Select with read_route's label, band and period, or take its places for "
+            "fixed sensors with dataclasses.replace(campaign, route=None)."
+        )
+    return route
+
+
+def locate_on_route(
+    route: Route, estimator: StructuredCPCartographer, count_sources: bool, estimate_floor: bool
+) -> Findings:
+    """Find the sources of a route.
+
+    Each label or frequency is fitted from its own places, the most heard first, unless a sweep, a
+    rank or `count_sources` asks for the sources of all frequencies together.
+    """
+    counting, groups = is_keyword(estimator.rank), [route.bins]
+    if route.bins[0].label is not None or (counting and not (count_sources or _is_sweep(route))):
+        estimator = as_one_source(estimator, estimate_floor)
+        groups = [[each] for each in sorted(route.bins, key=lambda each: -len(each.rows))]
+    elif not counting:
+        estimator = for_packets(estimator, estimate_floor)
+    result, parts = fit_each([route.campaign(each) for each in groups], estimator)
+    return Findings(_with_times(result, route, parts), parts[0], parts, route)
+
+
+def _with_times(result: Result, route: Route, campaigns: list[Campaign]) -> Result:
+    """Time each source by the readings of its strongest bin that stand 3 dB above the floor."""
+    bins = {(each.label, str(each.frequency)): each for each in route.bins}
+    floor = np.median(result.model.noise_floor_) if len(campaigns) == 1 else 0.0
+    sources = []
+    for n, source in enumerate(result.sources):
+        campaign = campaigns[n if len(campaigns) > 1 else 0]
+        # As text, an unknown frequency equals itself.
+        rows = bins[source.label, str(campaign.frequencies[source.spectrum.argmax()])].rows
+        heard = rows[from_db(route.levels[rows]) > 2 * floor]
+        sources.append(heard_during(source, route.times[heard]))
+    return replace(result, sources=sources)
+
+
+def _is_sweep(route: Route) -> bool:
+    """Tell whether most places have a whole spectrum, in which a bin need not be a transmitter."""
+    steps = np.diff([each.frequency for each in route.bins])
+    if len(route.bins) < _FEWEST_SWEPT or np.median(steps) > 1.1 * steps.min():
+        return False
+    return len(route.levels) > len(route.bins) * len(np.unique(route.positions, axis=0)) / 2

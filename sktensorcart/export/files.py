@@ -1,0 +1,117 @@
+"""Write the files of a campaign's results."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.export import activity, tables
+from sktensorcart.export.geotiff import write_geotiff
+from sktensorcart.export.pictures import draw_factors, draw_map, save_figure
+from sktensorcart.export.regions import region_geometry
+from sktensorcart.export.report import contents
+from sktensorcart.export.report.page import write_page
+from sktensorcart.export.result import Findings, Result, Stream
+from sktensorcart.export.route_pictures import draw_labels, draw_levels, draw_route
+from sktensorcart.export.sources import Source
+from sktensorcart.export.titles import campaign_title, route_title
+from sktensorcart.io import Campaign
+from sktensorcart.persistence import save
+from sktensorcart.plotting.raster import surrounding
+
+_ALWAYS = ("report.html", "sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
+_SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson", "regions.geojson", "map.tif")
+RESULTS = (*_ALWAYS, *_SOMETIMES)
+
+
+def warn_of_stale(folder: Path, written: list[str]) -> None:
+    """Name the results of an earlier run that lie beside those just `written`."""
+    if stale := [name for name in _SOMETIMES if name not in written and (folder / name).exists()]:
+        warnings.warn(f"Not from this run, and left in {folder}: {', '.join(stale)}.", stacklevel=3)
+
+
+def write_data(folder: Path, found: Findings) -> None:
+    """Write the tables, their GeoJSON and the model."""
+    result, campaign = found.result, found.campaign
+    rows = [tables.source_row(source, campaign) for source in result.sources]
+    tables.write_sources(folder, rows, campaign)
+    if result.stream:
+        _write_tracks(folder, result.stream, campaign)
+    write_activity(folder, found)
+    write_regions(folder, result.sources, campaign)
+    save(result.model, folder / "model.npz")
+
+
+def write_pictures(folder: Path, found: Findings, names: bool, truth: Array | None = None) -> None:
+    """Write map.tif, map.png and factors.png."""
+    result, campaign, parts = found.result, found.campaign, found.parts
+    write_raster(folder, result, campaign)
+    if found.route is not None:
+        places = draw_route(result, found.route, parts)
+        factors = draw_levels(result, parts, route_title(found.route))
+    elif parts:
+        places = draw_labels(result, campaign, names)
+        factors = draw_levels(result, parts, campaign_title(campaign))
+    else:
+        places, factors = draw_map(result, campaign, names, truth), draw_factors(result, campaign)
+    save_figure(places, folder / "map.png")
+    save_figure(factors, folder / "factors.png")
+
+
+def write_findings_report(
+    folder: Path,
+    found: Findings,
+    street_map: bool,
+    messages: Iterable[str],
+    peaks: Array | None = None,
+) -> None:
+    """Write report.html. A watcher keeps no readings, and gives their `peaks`, ``(F, T)``."""
+    if found.route is not None:
+        shown = contents.of_route(found.result, found.route, found.parts)
+    elif found.parts:
+        shown = contents.of_labels(found.result, found.campaign, found.parts)
+    else:
+        shown = contents.of_network(found.result, found.campaign, peaks)
+    write_page(shown, folder / "report.html", street_map, messages)
+
+
+def write_activity(folder: Path, found: Findings) -> None:
+    """Write activity.csv."""
+    if found.route is None:
+        spells = activity.campaign_spells(found.result, found.campaign)
+    else:
+        spells = activity.route_spells(found.result, found.route)
+    rows = activity.activity_rows(spells, found.result.sources, found.campaign)
+    tables.write_csv(folder / "activity.csv", activity.activity_columns(found.campaign), rows)
+
+
+def _write_tracks(folder: Path, stream: Stream, campaign: Campaign) -> None:
+    tracks = [tables.track_rows(track, campaign) for track in stream.tracks]
+    tables.write_csv(folder / "tracks.csv", tables.track_columns(campaign), tables.in_time(tracks))
+    if campaign.projection is not None:
+        tables.write_geojson(folder / "tracks.geojson", list(map(tables.track_feature, tracks)))
+
+
+def write_regions(folder: Path, sources: list[Source], campaign: Campaign) -> None:
+    """Write regions.geojson, if the sensors have latitude and longitude."""
+    if campaign.projection is None:
+        return
+    features = [
+        tables.point_feature(tables.source_row(source, campaign))
+        | {"geometry": region_geometry(source, campaign.projection)}
+        for source in sources
+    ]
+    tables.write_geojson(folder / "regions.geojson", features)
+
+
+def write_raster(folder: Path, result: Result, campaign: Campaign) -> None:
+    """Write map.tif around the sensors, sources and tracks, or warn that rasterio is absent."""
+    tracks = result.stream.tracks if result.stream else []
+    sources = [*result.sources, *(source for track in tracks for source in track.values())]
+    shown = np.vstack([campaign.sensors, *(source.position for source in sources)])
+    try:
+        write_geotiff(result.model, campaign, folder / "map.tif", extent=surrounding(shown[:, :2]))
+    except ImportError as error:
+        warnings.warn(f"map.tif is left out. {error}", stacklevel=2)
