@@ -27,11 +27,11 @@ from sktensorcart.io.labelled import campaign_array
 from sktensorcart.io.messages import quoted
 from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.readings import Readings, read_readings
 from sktensorcart.io.sensors import Sensors, read_sensors
-from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.sweeps.series import read_series
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.readings import Readings, read_readings
+from sktensorcart.io.zones import resolve_timezone
 from sktensorcart.units import from_db
 
 

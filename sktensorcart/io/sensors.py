@@ -11,12 +11,12 @@ from sktensorcart._typing import Array
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.patterns import is_pattern, matching_files
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import MISSING, Column, Table
 from sktensorcart.io.tables.loading import load_table
 from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.placeholders import lacks_fix
+from sktensorcart.io.zones import resolve_timezone
 
 NAME_SPELLINGS = (
     "name sensor sensorname sensorid receiver receivername receiverid id station stationname "

@@ -35,7 +35,7 @@ from sktensorcart.io.following.network import Network, Position
 from sktensorcart.io.messages import listed, quoted
 from sktensorcart.io.options import check_encoding
 from sktensorcart.io.sensors import Sensors, read_sensors
-from sktensorcart.io.sweeps.clock import resolve_timezone
+from sktensorcart.io.zones import resolve_timezone
 
 RECENT_SLOTS = 1000
 _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds

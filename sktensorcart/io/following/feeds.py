@@ -14,8 +14,6 @@ import numpy as np
 from sktensorcart.io.following.tail import Bookmark, Tail
 from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.messages import NoRowsError, quoted, warn
-from sktensorcart.io.reading_roles import SPELLINGS
-from sktensorcart.io.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.analysers import exports
@@ -23,6 +21,8 @@ from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.reader import read_sweep_and_places
 from sktensorcart.io.sweeps.stream import detect_encoding
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.reading_roles import SPELLINGS
+from sktensorcart.io.tables.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.tables.roles import check_columns
 
 _PIECE_BYTES = 2**16

@@ -7,13 +7,13 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.io.messages import warn
-from sktensorcart.io.reading_rows import Rows
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import MISSING, Column
 from sktensorcart.io.tables.contents import TIME_OF_DAY
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.placeholders import Missing, blanked, lacks_fix
+from sktensorcart.io.tables.reading_rows import Rows
 from sktensorcart.io.tables.roles import Roles
 from sktensorcart.io.tables.times import join_date_and_clock, read_times
 from sktensorcart.units import to_db

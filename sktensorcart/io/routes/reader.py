@@ -16,15 +16,15 @@ from sktensorcart.io.campaign import Campaign
 from sktensorcart.io.joining.recording import Period, describe_times
 from sktensorcart.io.messages import warn
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.reading_rows import group_by, rows_in_band
 from sktensorcart.io.routes import cells
 from sktensorcart.io.routes.coverage import locatable_bins
 from sktensorcart.io.routes.roles import SPELLINGS, check_columns, load_columns
 from sktensorcart.io.routes.route import Bin, Route
-from sktensorcart.io.sweeps.clock import resolve_timezone
 from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
 from sktensorcart.io.tables.placeholders import check_missing
+from sktensorcart.io.tables.reading_rows import group_by, rows_in_band
 from sktensorcart.io.tables.roles import Roles
+from sktensorcart.io.zones import resolve_timezone
 
 
 def read_route(

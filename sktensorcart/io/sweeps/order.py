@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart.io.messages import listed, warn
-from sktensorcart.io.sweeps.clock import CORRECTION, both_passes
+from sktensorcart.io.zones import CORRECTION, both_passes
 
 
 class _Span(NamedTuple):

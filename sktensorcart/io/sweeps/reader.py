@@ -14,18 +14,18 @@ from sktensorcart.io.messages import NoRowsError, warn
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.analysers.exports import export_layout, read_export
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
-from sktensorcart.io.sweeps.clock import (
-    local_to_utc,
-    resolve_timezone,
-    undo_soapy_shift,
-    warn_of_step_back,
-)
 from sktensorcart.io.sweeps.grid import fill_power, merge_bins, usual_width
 from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.lost_rows import mend_sweep_starts
 from sktensorcart.io.sweeps.ranges import separate_visits
 from sktensorcart.io.sweeps.stream import read_chunks, read_head, text_blocks
+from sktensorcart.io.zones import (
+    local_to_utc,
+    resolve_timezone,
+    undo_soapy_shift,
+    warn_of_step_back,
+)
 
 
 @dataclass(frozen=True, eq=False)

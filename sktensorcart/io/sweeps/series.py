@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import NoRowsError, listed, warn
-from sktensorcart.io.sweeps.clock import local_to_utc, undo_soapy_shift, warn_of_step_back
 from sktensorcart.io.sweeps.fftw import is_fftw
 from sktensorcart.io.sweeps.grid import merge_centres, widths_differ
 from sktensorcart.io.sweeps.order import in_order_written
 from sktensorcart.io.sweeps.reader import Sweep, read_sweep, read_sweep_and_places
 from sktensorcart.io.sweeps.stream import read_chunks
+from sktensorcart.io.zones import local_to_utc, undo_soapy_shift, warn_of_step_back
 
 _APART = "Narrow the pattern, so that it matches only logs with the same settings."
 

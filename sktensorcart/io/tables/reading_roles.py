@@ -7,12 +7,12 @@ import numpy as np
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.io.messages import NoRowsError, listed, quoted, warn
-from sktensorcart.io.sensor_names import Names, pattern_labels
 from sktensorcart.io.sensors import NAME_SPELLINGS
 from sktensorcart.io.tables import contents, headings, labels, roles
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.loading import find_headings, load_table
 from sktensorcart.io.tables.roles import Roles
+from sktensorcart.io.tables.sensor_names import Names, pattern_labels
 
 SPELLINGS = headings.spellings(
     time=roles.TIME_SPELLINGS,

@@ -11,15 +11,20 @@ from numpy.typing import NDArray
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io.joining.recording import Band, Recording
 from sktensorcart.io.messages import NoRowsError, listed, warn
-from sktensorcart.io.reading_roles import SPELLINGS, ReadingRoles, load_readings_table, tell_layout
-from sktensorcart.io.reading_rows import Rows, group_by, read_frequencies, rows_in_band
-from sktensorcart.io.sensor_names import Names, fold
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import MISSING, Column
 from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.reading_roles import (
+    SPELLINGS,
+    ReadingRoles,
+    load_readings_table,
+    tell_layout,
+)
+from sktensorcart.io.tables.reading_rows import Rows, group_by, read_frequencies, rows_in_band
 from sktensorcart.io.tables.roles import check_columns
+from sktensorcart.io.tables.sensor_names import Names, fold
 from sktensorcart.io.tables.times import join_date_and_clock, read_times
 
 

@@ -11,12 +11,12 @@ from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
 from sktensorcart.io.messages import NoRowsError, warn
-from sktensorcart.io.sweeps.clock import local_to_utc
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.times import Times
+from sktensorcart.io.zones import local_to_utc
 
 
 def read_frequencies(column: Column, power: Column | None) -> Array:
