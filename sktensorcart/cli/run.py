@@ -1,6 +1,5 @@
 """Run a command, and turn whatever goes wrong into one line."""
 
-import re
 import warnings
 from argparse import Namespace
 from collections import deque
@@ -15,20 +14,6 @@ from sktensorcart.cli.console import complain
 _COMMANDS = {"map": "commands", "watch": "watching", "demo": "commands"}  # the module of each
 _INTERRUPTED = 130
 _MOST_REPORTED = 100  # warnings; a watcher may run for months
-# The library's messages name its keywords; here the remedy is an option.
-_AS_OPTIONS = {
-    r" dayfirst=True\b": " --dayfirst",
-    r" dayfirst=False\b": " --no-dayfirst",
-    r" columns=\{'(\w+)': '(\w*)'\}": r" --column \1=\2",
-    r""" columns=\{'(\w+)': ['"](.*?)['"]\}""": r' --column "\1=\2"',
-    r" missing=''": ' --missing ""',
-    r"^missing is\b": "--missing is",
-    r" label='([\w:.-]+)'": r" --label \1",
-    r""" label=['"](.*?)['"],""": r' --label "\1",',
-    r" (unit|encoding|timezone|missing)='([^']*)'": r" --\1 \2",
-    r"(^| )bin_width(?=[= ]|\.$)": r"\1--bin-width",
-    r" max_iter or tol\b": " --max-iter",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        _run(options)
+        with command_line_spelling():
+            _run(options)
     except KeyboardInterrupt:
         complain("error", "Interrupted.")
         return _INTERRUPTED
@@ -71,7 +57,7 @@ def _run(options: Namespace) -> None:
         text = str(message)
         if text not in shown:
             shown.add(text)
-            options.warnings.append(_with_options(text))
+            options.warnings.append(text)
             complain("warning", options.warnings[-1])
 
     with warnings.catch_warnings(), command_line_spelling():
@@ -85,16 +71,10 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, ValueError | OSError | ImportError):
-        return _with_options(str(error))
+        return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Take less with --band, --period, --bin-width or --slot."
     return (
         f"Unexpected {type(error).__name__}: {error}. This is a fault in sktensorcart; "
         "--traceback shows where."
     )
-
-
-def _with_options(message: str) -> str:
-    for keyword, option in _AS_OPTIONS.items():
-        message = re.sub(keyword, option, message)
-    return message

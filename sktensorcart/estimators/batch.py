@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 from tqdm.auto import tqdm
 
 from sktensorcart._parallel import count_workers
+from sktensorcart._spelling import either, setting
 from sktensorcart.estimators.axes import own_sensors
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import caller_level, check_tensor
@@ -194,8 +195,8 @@ class StructuredCPCartographer(BaseCartographer):
                 result = solve_as_published(tensor, gains, result, settings, self.lambda_p, seed)
         if not result.converged:
             warnings.warn(
-                f"The fit had not converged after max_iter={self.max_iter} iterations. Raise "
-                "max_iter or tol, or lower the rank.",
+                f"The fit had not converged after {setting('max_iter', self.max_iter)} iterations. "
+                f"Raise {either('max_iter or tol', '--max-iter')}, or lower the rank.",
                 ConvergenceWarning,
                 stacklevel=caller_level(),
             )

@@ -1,4 +1,5 @@
 from .campaign import Campaign, read_campaign
+from .errors import ReadError
 from .limits import MAX_ENTRIES
 from .projection import Projection
 from .routes import read_route
@@ -8,6 +9,7 @@ __all__ = [
     "MAX_ENTRIES",
     "Campaign",
     "Projection",
+    "ReadError",
     "Sweep",
     "read_campaign",
     "read_route",

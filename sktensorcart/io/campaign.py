@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta, tzinfo
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,12 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from sktensorcart._extras import require
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
 from sktensorcart.io import options
-from sktensorcart.io.joining.checks import warn_of_silent
+from sktensorcart.io.errors import Place, ReadError
+from sktensorcart.io.files import File, PathOrBuffer
+from sktensorcart.io.joining.checks import check_axes, sensor_places, warn_of_silent
 from sktensorcart.io.joining.recording import (
     Band,
     Period,
@@ -24,14 +26,12 @@ from sktensorcart.io.joining.recording import (
 )
 from sktensorcart.io.joining.tensor import join
 from sktensorcart.io.labelled import campaign_array
-from sktensorcart.io.messages import quoted
 from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.sensors import Sensors, read_sensors
 from sktensorcart.io.sweeps.series import read_series
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.readings import Readings, read_readings
-from sktensorcart.io.zones import resolve_timezone
 from sktensorcart.units import from_db
 
 
@@ -89,8 +89,8 @@ class Campaign:
 
 
 def read_campaign(
-    sensors: str | PathLike[str],
-    readings: str | PathLike[str] | None = None,
+    sensors: PathOrBuffer,
+    readings: PathOrBuffer | None = None,
     *,
     columns: Mapping[str, str | None] | None = None,
     label: str | None = None,
@@ -113,12 +113,13 @@ def read_campaign(
 
     Parameters
     ----------
-    sensors : path
+    sensors : path or file object
         A text or .xlsx table: ``name``; ``latitude`` and ``longitude``, or ``x`` and ``y`` in
         metres; and optionally ``z``, ``file`` (the log, or a pattern such as ``roof/*.csv``,
         relative to the table), ``timezone`` and ``gain_db`` (the receiver's gain, which is
-        subtracted from its readings in dB).
-    readings : path, optional
+        subtracted from its readings in dB). A file object, binary or text, is read from where it
+        stands and is left open. If it has no name, logs are sought from the working folder.
+    readings : path or file object, optional
         A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
         Long: ``time``, ``sensor``, ``frequency`` and ``power_db``. Under other headings, columns
         are told by their content. With a column that says which transmitter was heard, each such
@@ -158,7 +159,7 @@ def read_campaign(
 
     Raises
     ------
-    ValueError
+    ReadError
         If a file is wrong or ambiguous, the receivers share no time or band, or the tensor would
         have more than `MAX_ENTRIES` entries.
     """
@@ -167,21 +168,24 @@ def read_campaign(
     span, span_is_utc = options.check_period(period, dayfirst)
     microseconds, unit = options.check_slot(slot), options.check_unit(unit)
     options.check_encoding(encoding)
-    zone = None if timezone is None else resolve_timezone(timezone)
+    zone = options.check_zone(timezone)
 
     levels = LevelReader(unit, options.check_table_missing(missing, readings))
 
     from_logs = readings is None
-    network = read_sensors(Path(sensors), with_logs=from_logs, zone=zone, encoding=encoding)
+    sensor_file = File(sensors, "<sensors>")
+    # One workbook may hold both tables, and a stream can be read only once.
+    file = sensor_file if readings is None or readings is sensors else File(readings, "<readings>")
+    network = read_sensors(sensor_file, with_logs=from_logs, zone=zone, encoding=encoding)
     found: Iterable[Recording]
     table = Readings([], {}, {})
     if readings is None:
         if columns or label is not None:
             raise ValueError("columns and label are for a table of readings, not for logs.")
-        found = _read_logs(network, Path(sensors), unit, dayfirst, verbose)
+        found = _read_logs(network, file.place.path, unit, dayfirst, verbose)
     else:
         table = read_readings(
-            Path(readings),
+            file,
             network,
             levels=levels,
             dayfirst=dayfirst,
@@ -193,10 +197,10 @@ def read_campaign(
         found = table.recordings
     if table.labels:
         if bin_width is not None:
-            raise ValueError(f"Each label in {readings} is one bin. Leave out bin_width.")
+            remedy = f"Leave out {setting('bin_width')}."
+            raise file.place.error("mismatch", "each label is one bin.", remedy, "bin_width")
         band = None  # The rows were chosen by it.
-    files = network.files if readings is None else [Path(readings)] * len(network.names)
-    labels = [f"{quoted(name)} in {file}" for name, file in zip(network.names, files, strict=True)]
+    labels = sensor_places(network.names, network.files, file.place)
 
     def checked(recording: Recording) -> Recording:
         by_frequency = band is not None or bin_width is not None
@@ -210,7 +214,7 @@ def read_campaign(
     )
     heard = {recording.sensor for recording in recordings if recording.count.sum()}
     if not heard:
-        raise ValueError(f"{readings or sensors}: every reading is missing.")
+        raise file.place.error("empty", "every reading is missing.")
     warn_of_silent(network.names, heard)
     tensor /= from_db(network.gains_db)[:, None, None]
     utc = all(recording.utc for recording in recordings)
@@ -222,7 +226,7 @@ def read_campaign(
 
 
 def _read_logs(
-    network: Sensors, table: Path, unit: Any, dayfirst: bool | None, verbose: bool
+    network: Sensors, table: Path | None, unit: Any, dayfirst: bool | None, verbose: bool
 ) -> Iterator[Recording]:
     """Yield one log at a time, so that only its selected part stays in memory."""
     for n, path in enumerate(tqdm(network.files, "Reading", unit=" logs", disable=not verbose)):
@@ -232,35 +236,21 @@ def _read_logs(
         yield replace(recording, bin_width=sweep.bin_width)
 
 
-def check_axes(
-    recording: Recording, label: str, by_frequency: bool, by_time: bool, in_utc: bool
-) -> None:
-    """Refuse options that need an axis which the recording lacks."""
-    if by_frequency and np.isnan(recording.frequencies).any():
-        raise ValueError(f"There are no frequencies for {label}. Leave out band and bin_width.")
-    if by_time and np.isnat(recording.times).any():
-        raise ValueError(f"There are no times for {label}. Leave out period and slot.")
-    if in_utc and not recording.utc:
-        raise ValueError(
-            f"period has a UTC offset, but the time zone of {label} is unknown. Give the "
-            "timezone, or write the period without an offset."
-        )
-
-
 def _select(
-    found: Iterable[Recording], labels: list[str], band: Band | None, period: Period | None
+    found: Iterable[Recording], labels: list[Place], band: Band | None, period: Period | None
 ) -> list[Recording]:
-    recordings, example = [], ""
+    recordings, option, example = [], "", ""
     for whole in found:
-        part = whole.select(band, period)
+        part, label = whole.select(band, period), labels[whole.sensor]
         if part.frequencies.size and part.times.size:
             recordings.append(part)
         elif part.frequencies.size:
             clock = " UTC" * whole.utc
-            example = f"period: {labels[whole.sensor]} runs {describe_times(whole.times)}{clock}"
+            option, example = "period", f": {label} runs {describe_times(whole.times)}{clock}"
         else:
             covered = describe_frequencies(whole.frequencies)
-            example = f"band, which is in Hz: {labels[whole.sensor]} covers {covered}"
+            option, example = "band", f", which is in Hz: {label} covers {covered}"
     if not recordings:
-        raise ValueError(f"No readings lie in the {example}.")
+        message = f"No readings lie in the {option}{example}."
+        raise ReadError(message, label.path, kind="selection", option=option)
     return recordings

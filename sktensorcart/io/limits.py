@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from sktensorcart.exceptions import TooLargeError
+from sktensorcart.io.errors import OversizeError, Place
 
 __all__ = ["MAX_ENTRIES", "check_size"]
 
@@ -11,28 +11,22 @@ MAX_ENTRIES = 500_000_000
 """The most entries in an array read from files: 4 GB of float64."""
 
 
-def check_size(shape: Sequence[int | float], what: str, remedy: str) -> None:
-    """Refuse an array of more than `MAX_ENTRIES` entries, before it is allocated.
-
-    Parameters
-    ----------
-    shape : sequence of int
-        The shape that the array would have.
-    what : str
-        What the array is: the subject of the message's first sentence.
-    remedy : str
-        A sentence that says what to do.
-
-    Raises
-    ------
-    sktensorcart.exceptions.TooLargeError
-        If the array would be too large.
-    """
+def check_size(
+    shape: Sequence[int | float],
+    what: str,
+    remedy: str,
+    place: Place | None = None,
+    option: str | None = None,
+) -> None:
+    """Refuse an array of more than `MAX_ENTRIES` entries, before it is allocated."""
     # Python's floats, because a product of NumPy integers can wrap round.
     entries = math.prod(float(length) for length in shape)
     if not entries <= MAX_ENTRIES:
         lengths = " x ".join(f"{length:,.0f}" for length in shape)
-        raise TooLargeError(
+        cause = (
             f"{what} would have {lengths} entries ({8 * entries / 1e9:,.1f} GB); the limit is "
-            f"{MAX_ENTRIES:,}. {remedy}"
+            f"{MAX_ENTRIES:,}."
         )
+        if place is not None:
+            raise place.error("size", cause, remedy, option)
+        raise OversizeError(f"{cause} {remedy}", kind="size", option=option)

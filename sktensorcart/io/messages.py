@@ -4,10 +4,6 @@ import warnings
 from collections.abc import Iterable
 
 
-class NoRowsError(ValueError):
-    """A file holds no readings, though it may if it is still being written."""
-
-
 def quoted(text: str) -> str:
     """Quote text from a file, cutting it where it is long."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
@@ -20,6 +16,6 @@ def listed(names: Iterable[str]) -> str:
     return shown if len(every) <= 5 else f"{shown} and {len(every) - 5} more"
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """Say what was left out of a file, or assumed about it."""
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warnings.warn(message, stacklevel=2)

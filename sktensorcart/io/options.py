@@ -1,15 +1,18 @@
-"""Check the options of `read_campaign` before any file is read."""
+"""Check the readers' options before any file is read."""
 
-from datetime import date, timedelta
+from contextlib import suppress
+from datetime import date, timedelta, tzinfo
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from sktensorcart._spelling import setting
+from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Period
-from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.placeholders import Missing, check_missing
-from sktensorcart.io.tables.times import read_times
+from sktensorcart.io.times import parse_time, settle_times
+from sktensorcart.io.zones import resolve_timezone
 
 
 def _is_number(value: Any) -> bool:
@@ -42,20 +45,27 @@ def check_period(period: Any, dayfirst: bool | None) -> tuple[Period | None, boo
     return (None if start is None and stop is None else (start, stop)), start_utc or stop_utc
 
 
+def check_period_zone(period_is_utc: bool, utc: bool, place: Place) -> None:
+    """Refuse a period in UTC for times in an unknown zone."""
+    if period_is_utc and not utc:
+        cause = "period has a UTC offset, but the time zone here is unknown."
+        remedy = "Give the timezone, or write the period without an offset."
+        raise place.error("mismatch", cause, remedy, "timezone")
+
+
 def _moment(value: Any, dayfirst: bool | None) -> tuple[np.datetime64 | None, bool]:
     if value is None:
         return None, False
-    if not isinstance(value, str | date | np.datetime64):
-        raise ValueError(f"period should hold dates and times, or None; got {value!r}.")
     text = str(value.astype("datetime64[us]") if isinstance(value, np.datetime64) else value)
-    row = np.zeros(1, dtype=np.intp)
-    try:
-        times = read_times(Column("time", [text.strip()], row, "period", row, ","), dayfirst)
-    except ValueError:
-        raise ValueError(
-            f"period should hold times such as '2024-03-25 14:30:00', or None; got {value!r}."
-        ) from None
-    return times.values[0], bool(times.utc[0])
+    if isinstance(value, str | date | np.datetime64) and (stamp := parse_time(text.strip())):
+        with suppress(ReadError):
+            [time], [utc] = settle_times([stamp], lambda _: Place("period"), dayfirst)
+            if not np.isnat(time):
+                return time, bool(utc)
+    raise ValueError(
+        f"period should hold times such as '2024-03-25 14:30:00', or None; got {value!r}. A date "
+        f"such as 01/02/2024 needs {setting('dayfirst', True)} or {setting('dayfirst', False)}."
+    )
 
 
 def check_bin_width(bin_width: Any) -> float | None:
@@ -64,7 +74,8 @@ def check_bin_width(bin_width: Any) -> float | None:
         return None
     if not (_is_number(bin_width) and 1e-3 <= bin_width <= 1e12):
         raise ValueError(
-            f"bin_width should be a positive number of Hz, 1e-3 to 1e12; got {bin_width!r}."
+            f"{setting('bin_width')} should be a positive number of Hz, 1e-3 to 1e12; "
+            f"got {bin_width!r}."
         )
     return float(bin_width)
 
@@ -98,8 +109,15 @@ def check_table_missing(missing: Any, readings: object) -> Missing:
     """Return the values that stand for a gap in a table of `readings`, which there must be."""
     values = check_missing(missing)
     if values and readings is None:
-        raise ValueError("missing is for a route or a table of readings, not logs. Leave it out.")
+        raise ValueError(
+            f"{setting('missing')} is for a route or a table of readings, not logs. Leave it out."
+        )
     return values
+
+
+def check_zone(timezone: str | tzinfo | None) -> tzinfo | None:
+    """Return the zone, if one is given."""
+    return None if timezone is None else resolve_timezone(timezone)
 
 
 def check_unit(unit: Any) -> str:

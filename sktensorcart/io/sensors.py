@@ -8,14 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.io.errors import Place
+from sktensorcart.io.files import File, PathOrBuffer
 from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.numbers import DECIBELS, METRES, is_missing
 from sktensorcart.io.patterns import is_pattern, matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.tables import headings
-from sktensorcart.io.tables.columns import MISSING, Column, Table
+from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.loading import load_table
-from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.placeholders import lacks_fix
+from sktensorcart.io.tables.sheets import read_sheets
+from sktensorcart.io.tables.values import read_degrees, read_numbers
 from sktensorcart.io.zones import resolve_timezone
 
 NAME_SPELLINGS = (
@@ -52,10 +56,16 @@ class Sensors:
 
 
 def read_sensors(
-    path: Path, *, with_logs: bool, zone: tzinfo | None, encoding: str | None, to_come: bool = False
+    source: File | PathOrBuffer,
+    *,
+    with_logs: bool,
+    zone: tzinfo | None,
+    encoding: str | None,
+    to_come: bool = False,
 ) -> Sensors:
     """Read the sensors table. `zone` is for the sensors that name none; logs may be `to_come`."""
-    table = load_table(path, _count_headings, _EXPECTED, encoding, logged=False)
+    file = source if isinstance(source, File) else File(source)
+    table = load_table(read_sheets(file, encoding), _count_headings, _EXPECTED, logged=False)
     columns = _needed_columns(table, with_logs)
     names = _read_names(columns["name"])
     positions, projection = _read_positions(columns)
@@ -65,7 +75,7 @@ def read_sensors(
         projection,
         _read_gains(columns["gain"]) if "gain" in columns else np.zeros(len(names)),
         _read_zones(columns["timezone"], zone) if "timezone" in columns else [zone] * len(names),
-        _find_logs(columns["file"], path, to_come) if with_logs else [],
+        _find_logs(columns["file"], file.place.path, to_come) if with_logs else [],
     )
     table.warn_of_unused(columns.values())
     if projection is not None:
@@ -82,9 +92,11 @@ def _needed_columns(table: Table, with_logs: bool) -> dict[str, Column]:
     degrees, metres = {"latitude", "longitude"}, {"x", "y"}
     axes = max(degrees, metres, key=lambda roles: len(roles & found.keys()))
     if absent := sorted({"name", *axes} - found.keys()):
-        table.fail(f"no column for {' or '.join(absent)}. A sensors table needs {_EXPECTED}.")
+        cause = f"no column for {' or '.join(absent)}. A sensors table needs {_EXPECTED}."
+        table.fail("columns", cause)
     if with_logs and "file" not in found:
-        table.fail("no readings. Add a 'file' column of sweep logs, or give a readings table.")
+        cause = "no readings. Add a 'file' column of sweep logs, or give a readings table."
+        table.fail("columns", cause, "readings")
     unused = ((degrees | metres) - axes) | (set() if with_logs else {"file"})
     if "z" in found and not any(found["z"].texts):
         unused.add("z")
@@ -95,46 +107,37 @@ def _read_names(column: Column) -> list[str]:
     rows: dict[str, int] = {}
     for row, name in enumerate(column.cells()):
         if not name:
-            column.fail(row, "is empty. Give every sensor a name.")
+            column.fail(row, "is empty.", "Give every sensor a name.")
         if any(unicodedata.category(letter) == "Cc" for letter in name):
-            column.fail(row, "holds a line break, tab or control code. Check the quotes.")
+            column.fail(row, "holds a line break, tab or control code.", "Check the quotes.")
         if rows.setdefault(name, row) != row:
             first = column.lines[rows[name]]
-            column.fail(row, f"repeats the name on line {first}. Give each sensor its own.")
+            column.fail(row, f"repeats the name on line {first}.", "Give each sensor its own.")
     if len(rows) > 1 and headings.squash(name) in _SUMMARIES:
-        column.fail(row, "looks like a summary, not a sensor. Remove the row, or rename it.")
+        column.fail(row, "looks like a summary, not a sensor.", "Remove the row, or rename it.")
     return list(rows)
 
 
 def _read_positions(columns: dict[str, Column]) -> tuple[Array, Projection | None]:
     lengths = [columns[axis] for axis in "xyz" if axis in columns]
-    metres = [read_numbers(column, headings.METRES, peers=lengths) for column in lengths]
-    for column, values in zip(lengths, metres, strict=True):
-        column.refuse(np.isnan(values), "is missing. Every sensor needs a position.")
-    if "latitude" not in columns:
-        _check_fixes(columns["name"], np.column_stack(metres[:2]), degrees=False)
-        return np.column_stack(metres), None
-    north, east = columns["latitude"], columns["longitude"]
-    latitude = read_numbers(north, headings.NORTH, example="40.7608, in decimal degrees")
-    longitude = read_numbers(east, headings.EAST, example="-111.891, in decimal degrees")
-    north.refuse(np.isnan(latitude), "is missing. Every sensor needs a position.")
-    east.refuse(np.isnan(longitude), "is missing. Every sensor needs a position.")
-    north.refuse(abs(latitude) > 90, "is beyond 90 degrees. Are latitude and longitude swapped?")
-    east.refuse((longitude < -180) | (longitude > 360), "is not a longitude, -180 to 360 degrees.")
-    _check_fixes(columns["name"], np.column_stack([latitude, longitude]), degrees=True)
-    projection = Projection.around(latitude, longitude)
-    return np.column_stack([projection.to_xy(latitude, longitude), *metres]), projection
-
-
-def _check_fixes(names: Column, points: Array, *, degrees: bool) -> None:
-    names.refuse(
-        lacks_fix(points, degrees=degrees),
-        "is at 0, 0, which a GPS receiver gives when it has no fix. Give its position, or remove "
-        "the row.",
+    metres = [read_numbers(column, METRES, peers=lengths) for column in lengths]
+    angles = [columns[axis] for axis in ("latitude", "longitude") if axis in columns]
+    points = np.column_stack((read_degrees(*angles) if angles else []) + metres)
+    for column, values in zip(angles + lengths, points.T, strict=True):
+        column.refuse(np.isnan(values), "is not a number.", "Every sensor needs a position.")
+    columns["name"].refuse(
+        lacks_fix(points[:, :2], degrees=bool(angles)),
+        "is at 0, 0, which a GPS receiver gives when it has no fix.",
+        "Give its position, or remove the row.",
     )
+    if not angles:
+        return points, None
+    projection = Projection.around(*points.T[:2])
+    points[:, :2] = projection.to_xy(*points.T[:2])
+    return points, projection
 
 
-def _warn_of_strays(sensors: Sensors, source: str) -> None:
+def _warn_of_strays(sensors: Sensors, source: Place) -> None:
     xy = sensors.positions[:, :2]
     far = np.flatnonzero(np.linalg.norm(xy - np.median(xy, axis=0), axis=1) > _FAR)
     if far.size:
@@ -145,7 +148,7 @@ def _warn_of_strays(sensors: Sensors, source: str) -> None:
 
 
 def _read_gains(column: Column) -> Array:
-    gains = np.nan_to_num(read_numbers(column, headings.DECIBELS), nan=0.0)
+    gains = np.nan_to_num(read_numbers(column, DECIBELS), nan=0.0)
     column.refuse(np.abs(gains) > 300, "is too large for a gain in dB.")
     return gains
 
@@ -154,14 +157,14 @@ def _read_zones(column: Column, default: tzinfo | None) -> list[tzinfo | None]:
     zones = []
     for code, text in enumerate(column.texts):
         try:
-            zones.append(default if text.lower() in MISSING else resolve_timezone(text))
+            zones.append(default if is_missing(text) else resolve_timezone(text))
         except ValueError:
-            column.fail_text(code, "is not a time zone such as Europe/Berlin, UTC or +01:00.")
+            column.fail(column.row_of(code), "is not a time zone such as Europe/Berlin or +01:00.")
     return [zones[code] for code in column.codes]
 
 
-def _find_logs(column: Column, table: Path, to_come: bool) -> list[Path]:
-    folder = table.parent
+def _find_logs(column: Column, table: Path | None, to_come: bool) -> list[Path]:
+    folder = table.parent if table else Path()
     rows: dict[Path, int] = {}
     paths = []
     for row, text in enumerate(column.cells()):

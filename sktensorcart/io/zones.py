@@ -1,13 +1,15 @@
 """Convert a receiver's local clock to UTC, across daylight-saving changes."""
 
 import re
-import warnings
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sktensorcart.io.errors import Place, RepeatedHourWarning
+from sktensorcart.io.messages import warn
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*(?:([+-])(\d\d?)(?::?([0-5]\d))?)?|Z", re.IGNORECASE)
 _FIXED_OFFSET = "give the clock's fixed offset as the timezone, such as 'UTC' or '+01:00'."
@@ -33,16 +35,15 @@ def resolve_timezone(zone: str | tzinfo) -> tzinfo:
 
 
 def local_to_utc(
-    times: NDArray[np.datetime64], zone: tzinfo, at: Callable[[int], str]
+    times: NDArray[np.datetime64], zone: tzinfo, at: Callable[[int], Place]
 ) -> NDArray[np.datetime64]:
     """Convert times that are in the order written. `at(index)` names one's place in the file."""
     early, late = both_passes(times, zone)
     if (skipped := late < early).any():
         index = int(skipped.argmax())
-        raise ValueError(
-            f"{at(index)}: {_show(times[index])} does not exist in {zone}, where the clocks went "
-            f"forward. If the receiver's clock did not, {_FIXED_OFFSET}"
-        )
+        cause = f"{_show(times[index])} does not exist in {zone}, where the clocks went forward."
+        remedy = f"If the receiver's clock did not, {_FIXED_OFFSET}"
+        raise at(index).error("value", cause, remedy, "timezone")
     repeated = np.flatnonzero(late > early)
     # A log may hold the repeated hours of several years, with nothing between.
     apart = (np.diff(repeated) > 1) | (np.abs(np.diff(times[repeated])) > np.timedelta64(1, "D"))
@@ -61,7 +62,7 @@ def both_passes(
     return early, late
 
 
-def warn_of_step_back(times: NDArray[np.datetime64], at: Callable[[int], str]) -> None:
+def warn_of_step_back(times: NDArray[np.datetime64], at: Callable[[int], Place]) -> None:
     """Say where times, in the order written, go back by up to an hour, as they do in autumn."""
     if len(times) < 2 or np.isnat(times).any():
         return
@@ -71,11 +72,10 @@ def warn_of_step_back(times: NDArray[np.datetime64], at: Callable[[int], str]) -
         back |= np.abs(steps) <= 1
     if back.any():
         index = int(back.argmax()) + 1
-        warnings.warn(
+        warn(
             f"{at(index)}: the clock goes back from {_show(times[index - 1])} to "
             f"{_show(times[index])}, so sweeps of different moments share times, and a campaign "
-            "mixes them. If summer time ended, give the timezone by name, such as 'Europe/Berlin'.",
-            stacklevel=3,
+            "mixes them. If summer time ended, give the timezone by name, such as 'Europe/Berlin'."
         )
 
 
@@ -95,7 +95,7 @@ def _count_first_pass(
     run: NDArray[np.intp],
     early: NDArray[np.datetime64],
     late: NDArray[np.datetime64],
-    at: Callable[[int], str],
+    at: Callable[[int], Place],
 ) -> int:
     """Count how many of a run of sweeps in the repeated hour came before the clocks went back."""
     first, last = int(run[0]), int(run[-1])
@@ -109,12 +109,12 @@ def _count_first_pass(
         return 1  # hourly sweeps
     # The clock never steps back, so the run belongs with the sweeps that it adjoins.
     if (before < shift) == (after < shift):
-        warnings.warn(
+        message = (
             f"{at(first)}: this time occurs twice, as the clocks go back, and the log does not "
             f"show which is meant. The {'first' if before <= after else 'second'} was taken; to "
-            f"settle it, {_FIXED_OFFSET}",
-            stacklevel=4,
+            f"settle it, {_FIXED_OFFSET}"
         )
+        warn(RepeatedHourWarning(message))
     return len(run) if before <= after else 0
 
 

@@ -150,7 +150,7 @@ def test_a_cut_last_level_is_left_out(tmp_path):
 
 
 def test_mostly_damage_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="line 9: 3 of 5 "):
+    with pytest.raises(ValueError, match="line 9: .* 3 damaged against 2 sound"):
         read(tmp_path, TABLE + "2\t-9\n" * 3)
 
 
@@ -176,7 +176,7 @@ def test_campaigns_of_exports(tmp_path):
 
 def test_an_export_is_not_followed(tmp_path):
     (tmp_path / "a").write_text(TABLE)
-    feed = LogFeed(tmp_path / "a", Progress(), tmp_path / "piece", 0, None, "auto")
+    feed = LogFeed(tmp_path / "a", Progress(), 0, None, "auto")
     with pytest.raises(ValueError, match="is an analyser's export"):
         feed.read()
     feed.tail.close()

@@ -19,8 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sktensorcart import from_db, load
-from sktensorcart.io import read_campaign
-from sktensorcart.io.sweeps import stream
+from sktensorcart.io import files, read_campaign
 from sktensorcart.io.tables import workbooks
 from tests.support import STORED
 from tests.support.sweep_logs import WRITERS, assert_db, at, levels, read, rtl_power_row, scene_rows
@@ -84,7 +83,7 @@ def test_lost_rows_are_gaps_wherever_the_chunks_end(folder, name, kept, chunk_by
     kept = np.reshape([True] * 4 + kept, (5, 4))
     kept[:, 0] = True
     rows = [row for row, keep in zip(scene_rows(name, values), kept.flat, strict=True) if keep]
-    with patch.object(stream, "CHUNK_BYTES", chunk_bytes):
+    with patch.object(files, "CHUNK_BYTES", chunk_bytes):
         sweep = read(folder, pack(b"".join(rows)))
     present = kept[:, [0, 2, 1, 3]].T.repeat(5, axis=0)
     assert_db(sweep, np.where(present, values, np.nan))

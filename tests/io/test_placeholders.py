@@ -168,7 +168,7 @@ def followed(folder, lines, **options):
     (folder / "s.csv").write_text(SENSORS)
     sensors = read_sensors(folder / "s.csv", with_logs=False, zone=None, encoding=None)
     path, slots = folder / "r.csv", []
-    network = Network(sensors, path, Position.at_start(sensors), folder / "piece", **options)
+    network = Network(sensors, path, Position.at_start(sensors), **options)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for line in lines:
             with path.open("a") as file:

@@ -70,7 +70,7 @@ def test_a_file_that_is_mostly_damage_is_refused(tmp_path):
 
 
 def test_a_second_header_with_other_columns_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="line 26 is a second header"):
+    with pytest.raises(ValueError, match="line 26: this is a second header"):
         read(tmp_path, [*wide(), "time,yard,roof,mast,shed", wide()[1]])
 
 
@@ -122,10 +122,10 @@ def test_formatted_empty_cells_cost_nothing_up_to_a_limit(tmp_path, monkeypatch)
     with warnings.catch_warnings(action="error"):
         assert_levels(read(tmp_path, content))
     monkeypatch.setattr(workbooks, "_MAX_CELLS", 500_000)
-    with pytest.raises(TooLargeError, match=r"r\.csv spans more than 500,000 cells"):
+    with pytest.raises(TooLargeError, match=r"r\.csv: it spans more than 500,000 cells"):
         read(tmp_path, content)
 
 
 def test_a_workbook_that_unpacks_to_too_much_is_refused(tmp_path):
-    with pytest.raises(TooLargeError, match=r"r\.csv expands to more than 5 MB"):
+    with pytest.raises(TooLargeError, match=r"r\.csv: it expands to more than 5 MB"):
         read(tmp_path, workbook("", padding=6_000_000))

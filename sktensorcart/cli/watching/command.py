@@ -87,12 +87,10 @@ class _Watcher:
         self._state, model = store.load(fresh)
         self._model: Any = estimator_for(options) if model is None else model
         reading = {name: getattr(options, name) for name in (*_SELECTING, "dayfirst", "encoding")}
-        position, scratch = self._state.position, store.folder / "piece"
         self._network = Network(
             sensors,
             options.readings,
-            position,
-            scratch,
+            self._state.position,
             wait=options.wait,
             columns=dict(options.column or ()),
             **reading,

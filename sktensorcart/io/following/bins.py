@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sktensorcart._typing import Array
+from sktensorcart.io.errors import Place
 from sktensorcart.io.following.queues import Reading
 from sktensorcart.io.joining.axes import Share, frequency_axis, usual_step
 from sktensorcart.io.messages import warn
@@ -22,7 +23,7 @@ class Bins:
         self.frequencies, self._shares = frequency_axis(axes, widths, bin_width)
         self._known: dict[tuple[bytes, float], Any] = {}
 
-    def mean(self, readings: list[Reading], label: str) -> Array:
+    def mean(self, readings: list[Reading], label: Place) -> Array:
         """Return one receiver's mean power, ``(F,)``, with NaN for gaps."""
         total, count = np.zeros((2, len(self.frequencies)))
         for reading in readings:
@@ -39,7 +40,7 @@ class Bins:
         with np.errstate(invalid="ignore"):
             return total / count
 
-    def _share(self, own: Array, width: float, label: str) -> Share:
+    def _share(self, own: Array, width: float, label: Place) -> Share:
         for axis, other, share in zip(self._axes, self._widths, self._shares, strict=True):
             points = np.searchsorted(axis, own).clip(max=len(axis) - 1)
             if np.isclose(width, other, _SAME) and np.array_equal(axis[points], own, True):

@@ -6,24 +6,28 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from sktensorcart._spelling import setting
+from sktensorcart.io.encodings import detect_encoding
+from sktensorcart.io.errors import Place, ReadError, RepeatedHourWarning
+from sktensorcart.io.files import GZIP_MARK, WORKBOOK_MARK, File
 from sktensorcart.io.following.tail import Bookmark, Tail
 from sktensorcart.io.joining.recording import Recording
-from sktensorcart.io.messages import NoRowsError, quoted, warn
+from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.log import Log
-from sktensorcart.io.sweeps.reader import read_sweep_and_places
-from sktensorcart.io.sweeps.stream import detect_encoding
+from sktensorcart.io.sweeps.reader import parse_sweep
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import SPELLINGS
 from sktensorcart.io.tables.readings import count_lines_above_rows, read_readings
-from sktensorcart.io.tables.roles import check_columns
+from sktensorcart.io.tables.roles import check_columns, naming
 
 _PIECE_BYTES = 2**16
 _TELLING_BYTES = 20  # enough to tell a format
@@ -32,7 +36,7 @@ _MOST_DAMAGED, _MOST_DAMAGED_AT_FIRST = 1000, 10  # lines in one piece
 _RECORD_HEADER_BYTES = 64
 _HEADER_WITHIN = 100  # lines
 _SAMPLE_ROWS, _TELLING_ROWS = 200, 30
-_PLACE = re.compile(r", (?:line|byte) (\d+)")
+_NO_ROWS = ("empty", "format", "selection")  # kinds of error that more rows may mend
 _Parsed = TypeVar("_Parsed")
 
 
@@ -56,10 +60,11 @@ class Progress:
 
 
 class Feed:
-    """A growing file. `scratch` is where its new rows are put for the readers."""
+    """A growing file."""
 
-    def __init__(self, path: Path, progress: Progress, scratch: Path) -> None:
-        self.path, self.progress, self._scratch = path, progress, scratch
+    def __init__(self, path: Path, progress: Progress) -> None:
+        self.path, self.progress = path, progress
+        self._place = Place(str(path), path, is_piece=True)
         self.tail = Tail(path, progress.mark)
 
     def read(self) -> list[tuple[Recording, bool]]:
@@ -106,47 +111,43 @@ class Feed:
         return rows.replace(b"\0", b"")
 
     def _tell_encoding(self, head: bytes) -> str:
-        if head.startswith((b"\x1f\x8b\x08", b"PK\x03\x04")):
-            raise ValueError(
-                f"{self.path} is compressed or a workbook, so it cannot be followed as it grows. "
-                "Write plain text, or use 'map --online'."
-            )
+        if head.startswith((GZIP_MARK, WORKBOOK_MARK)):
+            cause = "it is compressed or a workbook, so it cannot be followed as it grows."
+            raise self._place.error("format", cause, "Write plain text, or use 'map --online'.")
         if binary.is_hackrf_sweep(head):
-            raise ValueError(f"{self.path} holds no times. Run hackrf_sweep without -B.")
+            raise self._place.error("format", "it holds no times.", "Run hackrf_sweep without -B.")
         if binary.is_soapy_power(head) or binary.is_soapy_power(self.progress.held):
             return "binary"
-        return detect_encoding(head) if any(head[:8]) else "utf-8"
+        return (any(head[:8]) and detect_encoding(head)) or "utf-8"
 
-    def _parse(self, content: bytes, reader: Callable[[Path], _Parsed]) -> _Parsed:
-        """Run a reader. Its warnings name the real file, and no line, as it sees only a piece."""
-        self._scratch.write_bytes(content)
+    def _parse(self, content: bytes, reader: Callable[[File], _Parsed]) -> _Parsed:
+        """Run a reader. Its warnings count only if it succeeds, as otherwise it will run again."""
+        piece = File(BytesIO(content))
+        piece.place = self._place
         with warnings.catch_warnings(record=True, action="always") as caught:
-            parsed = reader(self._scratch)
+            warnings.simplefilter("ignore", RepeatedHourWarning)  # Earlier readings settle it.
+            parsed = reader(piece)
         for each in caught:
-            if "occurs twice" not in str(each.message):  # Earlier readings settle that hour.
-                warn(self._reworded(each.message))
+            warn(each.message)
         return parsed
 
-    def _reworded(self, message: object) -> str:
-        return _PLACE.sub("", str(message)).replace(str(self._scratch), str(self.path))
-
-    def _blamed(self, error: ValueError, n_damaged: int, above: int = 0) -> int:
+    def _blamed(self, error: ReadError, n_damaged: int, above: int = 0) -> int:
         """Return the offset in `held` of the row at fault; raise if no one row is to blame."""
-        state, place = self.progress, _PLACE.search(str(error))
+        state, place = self.progress, error.byte if error.line is None else error.line
         most = _MOST_DAMAGED if state.proven else _MOST_DAMAGED_AT_FIRST
-        needs_option = re.search(r"dayfirst=|pass unit=", str(error))
-        if place and n_damaged < most and not needs_option and int(place[1]) >= above:
-            offset = self._offset(int(place[1]) - above)
+        needs_option = error.option == "unit" or (error.kind == "ambiguous" and error.option)
+        if place is not None and n_damaged < most and not needs_option and place >= above:
+            offset = self._offset(place - above)
             if 0 <= offset < len(state.held):
                 return offset
-        raise ValueError(self._reworded(error)) from error
+        raise error
 
     def _offset(self, place: int) -> int:
         if self.progress.encoding == "binary":
             return place
         return sum(map(len, self.progress.held.splitlines(True)[: place - 1])) if place else -1
 
-    def _drop_row(self, offset: int, error: ValueError) -> None:
+    def _drop_row(self, offset: int, error: ReadError) -> None:
         held = self.progress.held
         if self.progress.encoding == "binary":
             end = held.find(held[:5], offset + 1)
@@ -155,20 +156,24 @@ class Feed:
             end = held.index(b"\n", offset) + 1
             row = f"the line {quoted(held[offset : end - 1].decode(errors='replace'))}"
         self.progress.held = held[:offset] + held[end:]
-        warn(f"{self._reworded(error).split('. ')[0].rstrip('.')}. Left out {row}.")
+        warn(f"{error.cause} Left out {row}.")
 
 
 class LogFeed(Feed):
     """One receiver's sweep log. An unfinished last sweep comes again, as the first of the next."""
 
     def __init__(
-        self, path: Path, progress: Progress, scratch: Path, n: int, zone: tzinfo | None, unit: str
+        self,
+        path: Path,
+        progress: Progress,
+        n: int,
+        zone: tzinfo | None,
+        unit: str,
+        dayfirst: bool | None = None,
     ) -> None:
-        super().__init__(path, progress, scratch)
+        super().__init__(path, progress)
         self._sensor = n
-        self._reader = lambda path: read_sweep_and_places(
-            path, zone, unit, on_damage=self._note_damage
-        )
+        self._reader = lambda piece: parse_sweep(piece, zone, unit, dayfirst, self._note_damage)
         self._damaged: set[bytes] = set()  # what the last piece's damaged rows start with
 
     def _without_zeros(self, rows: bytes) -> bytes:
@@ -200,9 +205,9 @@ class LogFeed(Feed):
         while True:
             try:
                 return found + self._take_sweeps()
-            except NoRowsError:
-                return found
-            except ValueError as error:
+            except ReadError as error:
+                if error.kind == "empty":
+                    return found
                 offset = self._hop_start(self._blamed(error, n_damaged))
                 n_damaged += 1
                 if offset and self._reads_alone(state.held[offset:]):  # new settings
@@ -216,11 +221,10 @@ class LogFeed(Feed):
         state = self.progress
         # Only an empty line shows that a hop of rtl_power_fftw has all its bins.
         end = state.held.rfind(b"\n\n") + 1 if fftw.is_fftw(state.held) else None
-        sweep, places, has_every_hop = self._parse(state.held[:end], self._reader)
+        sweep, places, _, has_every_hop = self._parse(state.held[:end], self._reader)
         if sweep.format in exports.FORMATS:
-            raise ValueError(
-                f"{self.path} is an analyser's export, which does not grow. Use 'map'."
-            )
+            cause = "this is an analyser's export, which does not grow."
+            raise self._place.error("format", cause, "Use 'map'.")
         finished = has_every_hop and len(places) >= _KEPT_SWEEPS
         new, spent = slice(state.given, None), max(len(places) - _KEPT_SWEEPS, 0)
         if spent:
@@ -239,7 +243,7 @@ class LogFeed(Feed):
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._parse(rows, self._reader)
-        except ValueError:
+        except ReadError:
             return False
         return True
 
@@ -251,20 +255,19 @@ class TableFeed(Feed):
         self,
         path: Path,
         progress: Progress,
-        scratch: Path,
         sensors: Sensors,
         columns: Mapping[str, str | None] | None,
         levels: LevelReader,
         **options: Any,
     ) -> None:
-        super().__init__(path, progress, scratch)
+        super().__init__(path, progress)
         self._sensors, self._given = sensors, dict(columns or {})
         self._options: dict[str, Any] = options | {
             "levels": replace(levels, earlier=progress.levels)
         }
 
-    def _count_header(self, path: Path) -> int:
-        return count_lines_above_rows(path, self._sensors, self._given, self._options["encoding"])
+    def _count_header(self, piece: File) -> int:
+        return count_lines_above_rows(piece, self._sensors, self._given, self._options["encoding"])
 
     def _read_piece(self, above: int) -> list[Recording]:
         state = self.progress
@@ -276,10 +279,13 @@ class TableFeed(Feed):
         )
         table = self._parse(state.header + state.sample + state.held, reader)
         if table.labels and self._options["label"] is None:
-            raise ValueError(
-                f"{self.path}: column {quoted(table.columns['label'])} says which transmitter was "
-                f"heard, and one is followed at a time. Give label={next(iter(table.labels))!r}, "
-                "or another; if it names no transmitters, give columns={'label': ''}."
+            raise self._place.error(
+                "ambiguous",
+                f"column {quoted(table.columns['label'])} says which transmitter was heard, and "
+                "one is followed at a time.",
+                f"Give {setting('label', next(iter(table.labels)))}, or another; if it names no "
+                f"transmitters, give {naming('label', '')}.",
+                "label",
             )
         state.columns = table.columns
         room = max(_SAMPLE_ROWS - state.sample.count(b"\n"), 0)
@@ -291,35 +297,28 @@ class TableFeed(Feed):
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0
         while True:
-            above = 0
+            above, found = 0, []
             try:
                 if state.needs_header and not self._take_header():
                     return []
                 above = (state.header + state.sample).count(b"\n")
                 found = self._read_piece(above)
-            except NoRowsError as error:
-                if not state.proven and not _PLACE.search(str(error)):
-                    warn(self._reworded(error))
-                found = []
-            except ValueError as error:
-                if self._is_too_early(error):
-                    warn(f"{self._reworded(error)} Waiting for more rows, which may settle it.")
+            except ReadError as error:
+                # A few first rows may be too little to tell the columns by.
+                is_early = not state.proven and state.held.count(b"\n") < _TELLING_ROWS
+                if error.kind in ("columns", "sensors") and is_early:
+                    warn(f"{error} Waiting for more rows, which may settle it.")
                     return []
-                if "is not in the sensors table" not in str(error):
+                if error.kind == "sensors":
+                    warn(f"{self.path}: left out readings of sensors that the sensors table lacks.")
+                elif error.kind not in _NO_ROWS or state.needs_header:
                     self._drop_row(self._blamed(error, n_damaged, above), error)
                     n_damaged += 1
                     continue
-                warn(f"{self.path}: left out readings of sensors that the sensors table lacks.")
-                found = []
+                elif not state.proven and error.line is None:
+                    warn(str(error))
             state.held = b""
             return [(recording, True) for recording in found]
-
-    def _is_too_early(self, error: ValueError) -> bool:
-        """Tell whether the columns could not be told, from the first few rows."""
-        state = self.progress
-        is_of_columns = re.search("could be any of|no column|is not in the sensors", str(error))
-        is_early = not state.proven and state.held.count(b"\n") < _TELLING_ROWS
-        return bool(is_of_columns and is_early and not state.needs_header)
 
     def _take_header(self) -> bool:
         """Split off a new file's header, and tell whether its rows can be read."""
@@ -329,13 +328,15 @@ class TableFeed(Feed):
             if state.held[:offset] != state.header:
                 state.sample, state.columns = b"", {}
             state.header, state.held = state.held[:offset], state.held[offset:]
-        except NoRowsError as error:
-            if _PLACE.search(str(error)):  # a header, and nothing under it yet
+        except ReadError as error:
+            if error.kind == "empty":  # at most a header, and nothing under it yet
                 return False
+            if error.kind != "format":
+                raise
             if not state.header:  # A file that was cut back keeps its old header.
                 if state.held.count(b"\n") > _HEADER_WITHIN:
-                    raise ValueError(self._reworded(error)) from error
-                warn(self._reworded(error))
+                    raise
+                warn(str(error))
                 return False
         state.needs_header = False
         return True

@@ -10,13 +10,15 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.io import options
-from sktensorcart.io.campaign import Campaign, check_axes
+from sktensorcart.io.campaign import Campaign
+from sktensorcart.io.errors import Place
 from sktensorcart.io.following.feeds import Feed, LogFeed, Progress, TableFeed
 from sktensorcart.io.following.patience import Patience
 from sktensorcart.io.following.queues import NEVER, Queue, split
 from sktensorcart.io.following.slots import OPENING, Backlog, Slots
+from sktensorcart.io.joining.checks import check_axes, sensor_places
 from sktensorcart.io.joining.recording import Recording, describe_frequencies
-from sktensorcart.io.messages import quoted, warn
+from sktensorcart.io.messages import warn
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.units import from_db
@@ -51,7 +53,6 @@ class Network:
         sensors: Sensors,
         readings: Path | None,
         position: Position,
-        scratch: Path,
         *,
         columns: Any = None,
         label: str | None = None,
@@ -75,12 +76,11 @@ class Network:
         self._feeds: dict[Feed, set[int]] = {}
         if readings is None:
             for n, (path, progress) in enumerate(zip(sensors.files, position.files, strict=True)):
-                self._feeds[LogFeed(path, progress, scratch, n, sensors.zones[n], unit)] = {n}
+                self._feeds[LogFeed(path, progress, n, sensors.zones[n], unit, dayfirst)] = {n}
         else:
             feed = TableFeed(
                 readings,
                 position.files[0],
-                scratch,
                 sensors,
                 columns,
                 levels=levels,
@@ -92,10 +92,7 @@ class Network:
             if label is not None:  # The feed has chosen the rows, and a label is one bin.
                 self._band, self._by_frequency = None, bin_width is not None
             self._feeds[feed] = set(range(len(sensors.names)))
-        self._labels = [
-            f"{quoted(name)} in {readings or sensors.files[n]}"
-            for n, name in enumerate(sensors.names)
-        ]
+        self._labels = sensor_places(sensors.names, sensors.files, Place(str(readings), readings))
         length = options.check_slot(slot)
         self._slots = Slots(self._backlog, self._labels, length, bin_width, readings is None)
         self._patience = Patience(self._backlog.queues, wait)
@@ -158,10 +155,9 @@ class Network:
         n, label = whole.sensor, self._labels[whole.sensor]
         check_axes(whole, label, self._by_frequency, False, self._period_is_utc)
         if self._backlog.layout is not None and whole.utc != any(self._backlog.utc):
-            raise ValueError(
-                f"Only some times are known in UTC, and those of {label} differ from the rest. "
-                "Start again with the timezone, and another --out."
-            )
+            cause = "only some times are known in UTC, and these differ from the rest."
+            remedy = "Start again with the timezone, and another --out."
+            raise label.error("mismatch", cause, remedy, "timezone")
         self._backlog.utc[n] = whole.utc
         part, queue = whole.select(self._band, self._period), self._backlog.queues[n]
         if not part.frequencies.size and whole.bin_width and finished:

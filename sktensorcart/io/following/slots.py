@@ -6,6 +6,7 @@ from itertools import takewhile
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.io.errors import Place
 from sktensorcart.io.following.bins import Bins
 from sktensorcart.io.following.queues import NEVER, Queue, Reading
 from sktensorcart.io.joining.axes import TimeGrid, time_grid, usual_step
@@ -48,7 +49,7 @@ class Slots:
     def __init__(
         self,
         backlog: Backlog,
-        labels: list[str],
+        labels: list[Place],
         slot: int | None,
         bin_width: float | None,
         from_logs: bool,
@@ -87,7 +88,7 @@ class Slots:
         found = {n: q for n, q in enumerate(self._queues) if _frequencies(q, count).size}
         paced = any(len(queue.readings) > 1 for queue in found.values())
         if len(found) < (fewest := min(_FEWEST, len(self._queues))):
-            heard = ", ".join(self._labels[n] for n in found) or "none"
+            heard = ", ".join(self._labels[n].name for n in found) or "none"
             warn(f"Waiting for readings from {fewest} receivers. So far: {heard}.")
             return False
         if not paced:

@@ -2,26 +2,54 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from sktensorcart._spelling import setting
+from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.axes import Axis, usual_step
 from sktensorcart.io.joining.recording import Recording, describe_times
-from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.options import check_period_zone
 from sktensorcart.io.tables.clock_steps import RESET
 
 # A computer without a battery starts in 1970, and a GPS receiver without a fix in 1980.
 _UNSET_BEFORE, _SET_AFTER = np.datetime64("1981-01-01"), np.datetime64("1990-01-01")
 
 
-def _name(recordings: list[Recording], labels: list[str]) -> str:
-    shown = ", ".join(labels[recording.sensor] for recording in recordings[:3])
+def sensor_places(names: list[str], logs: list[Path], table: Place) -> list[Place]:
+    """Return what messages call each sensor's readings: in its log, or else in the `table`."""
+    files = [Place(str(log), log) for log in logs] or [table] * len(names)
+    return [
+        Place(f"{quoted(n)} in {file}", file.path) for n, file in zip(names, files, strict=True)
+    ]
+
+
+def check_axes(
+    recording: Recording, label: Place, by_frequency: bool, by_time: bool, in_utc: bool
+) -> None:
+    """Refuse options that need an axis which the recording lacks."""
+    if by_frequency and np.isnan(recording.frequencies).any():
+        remedy = f"Leave out band and {setting('bin_width')}."
+        raise label.error("mismatch", "there are no frequencies.", remedy, "band")
+    if by_time and np.isnat(recording.times).any():
+        raise label.error("mismatch", "there are no times.", "Leave out period and slot.", "period")
+    check_period_zone(in_utc, recording.utc, label)
+
+
+def _refusal(message: str, culprit: Place, option: str | None = None) -> ReadError:
+    return ReadError(message, culprit.path, kind="mismatch", option=option)
+
+
+def _name(recordings: list[Recording], labels: list[Place]) -> str:
+    shown = ", ".join(labels[recording.sensor].name for recording in recordings[:3])
     return shown if len(recordings) <= 3 else f"{shown} and {len(recordings) - 3} more"
 
 
-def check_clocks(recordings: list[Recording], labels: list[str]) -> None:
+def check_clocks(recordings: list[Recording], labels: list[Place]) -> None:
     """Refuse clocks that are absent, unset, or in an unknown zone beside known ones."""
     timeless = [r for r in recordings if np.isnat(r.times).any()]
     if timeless:
@@ -29,21 +57,25 @@ def check_clocks(recordings: list[Recording], labels: list[str]) -> None:
         return
     unset = [r for r in recordings if r.times.min() < _UNSET_BEFORE]
     if unset and any(r.times.max() > _SET_AFTER for r in recordings):
-        raise ValueError(
+        raise _refusal(
             f"The clock of {_name(unset, labels)} was not set: it runs from "
             f"{describe_times(unset[0].times)}. Correct those times, or leave them out by giving "
-            "a period."
+            "a period.",
+            labels[unset[0].sensor],
+            "period",
         )
     local = [r for r in recordings if not r.utc]
     if 0 < len(local) < len(recordings):
-        raise ValueError(
+        raise _refusal(
             f"The times of {_name(local, labels)} are in an unknown time zone, while those of "
             f"{_name([r for r in recordings if r.utc], labels)} are known in UTC. Give the "
-            "timezone, or a 'timezone' column in the sensors table."
+            "timezone, or a 'timezone' column in the sensors table.",
+            labels[local[0].sensor],
+            "timezone",
         )
 
 
-def without_reset_clocks(recordings: list[Recording], labels: list[str]) -> list[Recording]:
+def without_reset_clocks(recordings: list[Recording], labels: list[Place]) -> list[Recording]:
     """Leave out, with a warning, what a few receivers date far from the readings of the rest.
 
     A receiver with no other readings is left as it is, for `check_overlap` to refuse.
@@ -75,12 +107,13 @@ def without_reset_clocks(recordings: list[Recording], labels: list[str]) -> list
 
 
 def _check_sweep_counts(
-    recordings: list[Recording], timeless: list[Recording], labels: list[str]
+    recordings: list[Recording], timeless: list[Recording], labels: list[Place]
 ) -> None:
     if len(timeless) < len(recordings) or len({len(r.times) for r in recordings}) > 1:
-        raise ValueError(
+        raise _refusal(
             f"The log of {_name(timeless, labels)} holds no times, so it can be joined only with "
-            "others that hold none and have as many sweeps. Record in a text format."
+            "others that hold none and have as many sweeps. Record in a text format.",
+            labels[timeless[0].sensor],
         )
     if len(recordings) > 1:
         warn("The logs hold no times, so their sweeps were matched in order.")
@@ -89,7 +122,7 @@ def _check_sweep_counts(
 def check_overlap(
     axis: Axis,
     recordings: list[Recording],
-    labels: list[str],
+    labels: list[Place],
     describe: Callable[[Recording], str],
     complaint: str,
     remedy: str,
@@ -105,13 +138,14 @@ def check_overlap(
     apart = [r for r, group in zip(recordings, groups, strict=True) if group != main]
     if apart:
         other = recordings[int(np.argmax(groups == main))]
-        raise ValueError(
+        raise _refusal(
             f"The receivers {complaint}: {_name(apart, labels)} ({describe(apart[0])}) against "
-            f"{labels[other.sensor]} ({describe(other)}). {remedy}"
+            f"{labels[other.sensor]} ({describe(other)}). {remedy}",
+            labels[apart[0].sensor],
         )
 
 
-def warn_of_slow_receiver(recordings: list[Recording], labels: list[str], axis: Axis) -> None:
+def warn_of_slow_receiver(recordings: list[Recording], labels: list[Place], axis: Axis) -> None:
     """Say when one receiver has made the slots far longer than most others need."""
     steps = np.array([usual_step(r.times.astype(np.int64)) for r in recordings]) / 1e6
     merged = any(len(share.cells) < share.weights.shape[1] for share in axis.shares)

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
+from sktensorcart.io.errors import Place
 from sktensorcart.io.joining import checks
 from sktensorcart.io.joining.axes import Axis, Share, frequency_axis, time_axis
 from sktensorcart.io.joining.recording import Recording, describe_frequencies, describe_times
@@ -15,7 +17,7 @@ from sktensorcart.io.limits import check_size
 
 def join(
     recordings: list[Recording],
-    labels: list[str],
+    labels: list[Place],
     *,
     bin_width: float | None,
     slot: int | None,
@@ -33,7 +35,8 @@ def join(
     check_size(
         shape,
         "The campaign's tensor",
-        "Select a band, a period or a label, or give a wider bin_width or a longer slot.",
+        f"Select a band, a period or a label, or give a wider {setting('bin_width')} or a longer "
+        "slot.",
     )
     tensor = np.full(shape, np.nan)
     for recording, rows, columns in zip(recordings, bins.shares, slots.shares, strict=True):
@@ -49,14 +52,14 @@ def _gather(values: Any, rows: Share, columns: Share) -> Array:
     return summed.toarray() if sparse.issparse(summed) else summed
 
 
-def join_bins(recordings: list[Recording], labels: list[str], bin_width: float | None) -> Axis:
+def join_bins(recordings: list[Recording], labels: list[Place], bin_width: float | None) -> Axis:
     """Return the bins of all recordings; refuse those that share no band."""
     widest = max(recordings, key=lambda recording: recording.bin_width)
     if bin_width is not None and bin_width < 0.98 * widest.bin_width:
-        raise ValueError(
-            f"bin_width={bin_width:g} Hz is narrower than the bins of {labels[widest.sensor]}, "
-            f"{widest.bin_width:g} Hz. Bins can only be made wider."
-        )
+        given = f"{setting('bin_width')}={bin_width:g} Hz"
+        cause = f"{given} is narrower than the bins here, {widest.bin_width:g} Hz."
+        remedy = "Bins can only be made wider."
+        raise labels[widest.sensor].error("mismatch", cause, remedy, "bin_width")
     widths = [recording.bin_width for recording in recordings]
     axis = frequency_axis([recording.frequencies for recording in recordings], widths, bin_width)
     checks.check_overlap(
@@ -71,7 +74,7 @@ def join_bins(recordings: list[Recording], labels: list[str], bin_width: float |
 
 
 def _join_slots(
-    recordings: list[Recording], labels: list[str], slot: int | None, from_logs: bool
+    recordings: list[Recording], labels: list[Place], slot: int | None, from_logs: bool
 ) -> Axis:
     axis = time_axis([r.times.astype(np.int64) for r in recordings], slot, strict=from_logs)
     checks.check_overlap(

@@ -3,8 +3,10 @@
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.io.tables.roles import naming
 
 # A position, a power and a path-loss exponent are four unknowns; two more show the scatter.
 MIN_PLACES = 6
@@ -12,7 +14,7 @@ _GPS_DRIFT = 15.0  # metres that the fix of a receiver at rest may wander
 _FAR = 500e3  # metres
 
 
-def locatable_bins(route: Route, source: str) -> list[Bin]:
+def locatable_bins(route: Route, source: Place) -> list[Bin]:
     """Return the bins that can be located, with one warning for the rest; refuse if none can."""
     _check_whole(route, source)
     drift = _drift(route)
@@ -24,9 +26,10 @@ def locatable_bins(route: Route, source: str) -> list[Bin]:
     noun, nouns = ("label", "labels") if labelled else ("frequency", "frequencies")
     need = f"{MIN_PLACES} places" + f", some over {drift:g} m from their middle" * bool(drift)
     if not kept:
-        raise ValueError(
-            f"{source}: too few readings of each {noun}. Locating one takes at least {need}. "
-            f"Record for longer; or, if all are one transmitter, give columns={{'{noun}': ''}}."
+        raise source.error(
+            "empty",
+            f"too few readings of each {noun}. Locating one takes at least {need}. "
+            f"Record for longer; or, if all are one transmitter, give {naming(noun, '')}.",
         )
     if dropped:
         names = listed(each.label or f"{each.frequency / 1e6:.9g} MHz" for each in dropped)
@@ -41,27 +44,29 @@ def _drift(route: Route) -> float:
     return 0.0 if route.projection is None else _GPS_DRIFT
 
 
-def _check_whole(route: Route, source: str) -> None:
+def _check_whole(route: Route, source: Place) -> None:
     places, n_readings = np.unique(route.positions[:, :2], axis=0), len(route.levels)
     if n_readings >= MIN_PLACES and not _moves(places, _drift(route)):
         where = "at one place"
         if len(places) > 1:
             where = f"within {_GPS_DRIFT:g} m of one place, which is no more than GPS drifts"
-        raise ValueError(
-            f"{source}: the receiver never moves: its {n_readings:,} readings are {where}. That "
+        raise source.error(
+            "empty",
+            f"the receiver never moves: its {n_readings:,} readings are {where}. That "
             "locates nothing. Record while moving around the transmitter, and check that the "
-            "position is updated."
+            "position is updated.",
         )
     if len(places) < MIN_PLACES:
-        raise ValueError(
-            f"{source}: too few readings: {n_readings:,}, at {len(places)} "
+        raise source.error(
+            "empty",
+            f"too few readings: {n_readings:,}, at {len(places)} "
             f"place{'s' * (len(places) > 1)}. Locating takes at least {MIN_PLACES} different "
-            "places. Record a longer route, around the transmitter if you can."
+            "places. Record a longer route, around the transmitter if you can.",
         )
     far = np.flatnonzero(_from_middle(route.positions[:, :2]) > _FAR)
     if far.size and route.projection is not None:
         warn(
-            f"{source}, line {route.lines[far[0]]}: more than {_FAR / 1e3:.0f} km from the middle "
+            f"{source.at(route.lines[far[0]])}: more than {_FAR / 1e3:.0f} km from the middle "
             f"of the route ({far.size:,} such). Check for a lost sign or a false fix."
         )
 

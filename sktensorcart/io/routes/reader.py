@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import tzinfo
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,8 @@ from sktensorcart._extras import require
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign
+from sktensorcart.io.errors import Place, ReadError
+from sktensorcart.io.files import File, PathOrBuffer
 from sktensorcart.io.joining.recording import Period, describe_times
 from sktensorcart.io.messages import warn
 from sktensorcart.io.projection import Projection
@@ -20,15 +20,14 @@ from sktensorcart.io.routes import cells
 from sktensorcart.io.routes.coverage import locatable_bins
 from sktensorcart.io.routes.roles import SPELLINGS, check_columns, load_columns
 from sktensorcart.io.routes.route import Bin, Route
-from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
+from sktensorcart.io.tables.labels import is_named, middle_frequency, rows_with_label
 from sktensorcart.io.tables.placeholders import check_missing
 from sktensorcart.io.tables.reading_rows import group_by, rows_in_band
 from sktensorcart.io.tables.roles import Roles
-from sktensorcart.io.zones import resolve_timezone
 
 
 def read_route(
-    path: str | PathLike[str],
+    path: PathOrBuffer,
     *,
     columns: Mapping[str, str | None] | None = None,
     missing: float | str | Iterable[float | str] | None = None,
@@ -48,7 +47,7 @@ def read_route(
 
     Parameters
     ----------
-    path : path
+    path : path or file object
         A text or .xlsx table, or WiGLE's CSV: ``latitude`` and ``longitude``, or ``x`` and ``y``
         in metres; ``level``; and optionally ``time``, ``height`` in metres, ``frequency`` and
         ``label``, which says what transmitter was heard.
@@ -81,11 +80,11 @@ def read_route(
 
     Raises
     ------
-    ValueError
+    ReadError
         If the table is wrong or ambiguous, the receiver never moves, or readings are too few.
     """
     route = load_route(
-        Path(path),
+        path,
         columns=columns,
         missing=missing,
         label=label,
@@ -100,7 +99,7 @@ def read_route(
 
 
 def load_route(
-    path: Path,
+    path: PathOrBuffer,
     *,
     columns: Any,
     missing: Any,
@@ -118,9 +117,10 @@ def load_route(
     band, unit = options.check_band(band), options.check_unit(unit)
     span, span_is_utc = options.check_period(period, dayfirst)
     options.check_encoding(encoding)
-    zone = None if timezone is None else resolve_timezone(timezone)
+    zone = options.check_zone(timezone)
 
-    roles, is_wigle = load_columns(path, given, encoding)
+    label = None if label is None else str(label)
+    roles, is_wigle = load_columns(File(path), given, label, encoding)
     taken = {role: roles[role].heading for role in SPELLINGS.values() if role in roles}
     source = roles["level"].source
     places = cells.read_places(roles, missing)
@@ -131,9 +131,9 @@ def load_route(
     times, utc = cells.read_clock(roles, zone, dayfirst)
     wanted = rows_in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
     if label is not None:
-        wanted &= rows_with_label(roles.get("label"), str(label), source)
+        wanted &= rows_with_label(roles.get("label"), label, source)
     if not wanted.any():
-        raise ValueError(f"{source}: no reading is in all of the label, band and period given.")
+        raise source.error("selection", "no reading is in all of the label, band and period given.")
 
     positions, projection = places[rows[wanted]], None
     if "latitude" in roles:
@@ -156,16 +156,15 @@ def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
         "level": np.isnan(levels),
     }
     if "label" in roles:
-        lacking["label"] = np.array([not text for text in roles["label"].cells()])
+        lacking["label"] = ~roles["label"].where(is_named)
     usable = np.ones(len(levels), dtype=bool)
     for what, rows in lacking.items():
         rows = rows & usable
         usable &= ~rows
         if not usable.any():
-            raise ValueError(
-                f"{column.source}: no row is left, as {rows.sum():,} have no {what}. Check the "
-                f"columns, or record again with a {what}."
-            )
+            cause = f"no row is left, as {rows.sum():,} have no {what}."
+            remedy = f"Check the columns, or record again with a {what}."
+            raise column.source.error("empty", cause, remedy)
         if rows.any():
             warn(
                 f"{column.source}: left out {rows.sum():,} of {len(rows):,} rows with no {what}, "
@@ -174,21 +173,18 @@ def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
     return usable
 
 
-def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, source: str) -> Mask:
+def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, source: Place) -> Mask:
     if period is None:
         return np.ones(len(times), dtype=bool)
     if np.isnat(times).all():
-        raise ValueError(f"There are no dates in {source}. Leave out period.")
-    if in_utc and not utc:
-        raise ValueError(
-            f"period has a UTC offset, but the time zone of {source} is unknown. Give the "
-            "timezone, or write the period without an offset."
-        )
+        raise source.error("mismatch", "there are no dates.", "Leave out period.", "period")
+    options.check_period_zone(in_utc, utc, source)
     start, stop = period
     inside = (True if start is None else times >= start) & (True if stop is None else times < stop)
     if not np.any(inside):
         runs = describe_times(times[~np.isnat(times)]) + " UTC" * utc
-        raise ValueError(f"No readings lie in the period: {source} runs {runs}.")
+        message = f"No readings lie in the period: {source} runs {runs}."
+        raise ReadError(message, source.path, kind="selection", option="period")
     return np.asarray(inside)
 
 

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sktensorcart.io.files import File
 from sktensorcart.io.sensors import FILE_SPELLINGS
 from sktensorcart.io.tables import contents, headings, labels, roles
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.loading import find_headings, load_table
 from sktensorcart.io.tables.roles import Roles
+from sktensorcart.io.tables.sheets import read_sheets
 
 SPELLINGS = headings.spellings(
     time=roles.TIME_SPELLINGS,
@@ -40,7 +42,9 @@ def is_route(path: Path, columns: Mapping[str, str] | None, encoding: str | None
     given = check_columns(columns)
     try:
         with warnings.catch_warnings(action="ignore"):  # the reader proper gives them
-            cells = find_headings(path, partial(_count_roles, given=given), encoding)
+            cells = find_headings(
+                read_sheets(File(path), encoding), partial(_count_roles, given=given)
+            )
     except ValueError:
         return False
     found = set(map(_role, cells))
@@ -49,9 +53,11 @@ def is_route(path: Path, columns: Mapping[str, str] | None, encoding: str | None
     return bool(given or (len(found - {None}) > 1 and found & {"time", "level"}))
 
 
-def load_columns(path: Path, given: dict[str, str], encoding: str | None) -> tuple[Roles, bool]:
+def load_columns(
+    file: File, given: dict[str, str], label: str | None, encoding: str | None
+) -> tuple[Roles, bool]:
     """Return the column of each role, and whether the table is WiGLE's."""
-    table = load_table(path, partial(_count_roles, given=given), _EXPECTED, encoding)
+    table = load_table(read_sheets(file, encoding), partial(_count_roles, given=given), _EXPECTED)
     table = table.without_cut_row()
     by_word = {column.word: column for column in table.columns}
     is_wigle = {"mac", "authmode", "currentlatitude"} <= by_word.keys()
@@ -78,14 +84,15 @@ def load_columns(path: Path, given: dict[str, str], encoding: str | None) -> tup
             _refuse_without(table, "level")
         found["level"] = roles.choose_level(table, levels)
     if "label" not in given:
-        if named := [column for column in headed("label") if any(column.texts)]:
-            found["label"] = labels.choose_label(table, named)
-        if not is_wigle:
-            _check_other_labels(table, found, [c for c in free() if c not in named + levels])
+        others = [by_word["mac"]] if is_wigle else [c for c in free() if c not in levels]
+        if others and (column := labels.find_label(table, others, _facts(found), label)):
+            found["label"] = column
     if not is_wigle:
         table.warn_of_unused([*found.values(), *levels])  # Rival levels have had their warning.
     elif "type" in by_word:
         found["type"] = by_word["type"]
+    if "label" in found:
+        found["label"] = labels.in_one_case(found["label"])
     return found, is_wigle
 
 
@@ -105,15 +112,16 @@ def _axes_to_find(table: Table, given: dict[str, str]) -> list[str]:
     named = {role for role, heading in given.items() if heading}
     pairs = [{"latitude", "longitude"}, {"x", "y"}]
     if all(pair & named for pair in pairs):
-        table.fail("columns were given both for degrees and for x or y. Give one pair.")
+        cause = "columns were given both for degrees and for x or y. Give one pair."
+        table.fail("mismatch", cause, "columns")
     axes = min(pairs, key=lambda pair: (-len(pair & named), -len(pair & present)))
     if needed := sorted((axes | {"level"}) & (given.keys() - named)):
-        table.fail(f"a route cannot do without {needed[0]}. {roles.remedy(needed[0])}")
+        roles.refuse_role(table, needed[0], f"a route cannot do without {needed[0]}.")
     return sorted(axes - named)
 
 
 def _refuse_without(table: Table, role: str) -> None:
-    table.fail(f"no column for {role}. A route needs {_EXPECTED}. {roles.remedy(role)}")
+    roles.refuse_role(table, role, f"no column for {role}. A route needs {_EXPECTED}.")
 
 
 def _one(table: Table, role: str, found: list[Column]) -> Column:
@@ -122,27 +130,10 @@ def _one(table: Table, role: str, found: list[Column]) -> Column:
     return found[0]
 
 
-def _check_other_labels(table: Table, found: Roles, free: list[Column]) -> None:
-    """Refuse to average over a column that may name transmitters. A counter never repeats much."""
-    if "frequency" in found:
-        free = [column for column in free if column.word != "channel"]
-    free = [c for c in free if 1 < len(set(c.texts) - {""}) <= len(c.codes) / 3]
-    if not free:
-        return
-    parting = found.get("label") or found.get("frequency")
-    series = np.zeros(len(free[0].codes), np.intp) if parting is None else parting.kinds()
+def _facts(found: Roles) -> labels.RowFacts:
     axes = [found[role] for role in ("latitude", "longitude", "x", "y") if role in found]
+    one = np.zeros(len(axes[0].codes), dtype=np.intp)
+    bins = found["frequency"].kinds() if "frequency" in found else one
     moments = labels.combined(*(c.kinds() for c in (*axes, found.get("time", axes[0]))))
-    links = labels.RowFacts(contents.numbers_in(found["level"])[:, None], series, moments)
     places = np.column_stack([contents.numbers_in(axis) for axis in axes])
-    for column in free:
-        is_named = column.word in {*labels.MAYBE_LABELS, "channel"}
-        is_named |= contents.holds(column, contents.ADDRESS)
-        if (
-            (is_named and "label" not in found)
-            or labels.tells_apart(column, links)
-            or (labels.may_name(column) and labels.differs_in_place(column, links, places))
-        ):
-            if "label" in found:
-                roles.refuse_rivals(table, "label", [column, found["label"]])
-            labels.refuse_doubtful(table, column)
+    return labels.RowFacts(contents.numbers_in(found["level"])[:, None], one, bins, moments, places)

@@ -173,7 +173,9 @@ def _take_hackrf_records(
     size, header = record.itemsize, _HACKRF_HEADER.size
     length = struct.pack("<I", size - 4)
     if _starts_hackrf_record(data, 0) and not data.startswith(length):
-        raise log.error(place, f"the bin width of this hackrf_sweep log changes. {SPLIT}")
+        raise log.at(place).error(
+            "mismatch", "the bin width of this hackrf_sweep log changes.", SPLIT
+        )
     n_records = min(max(len(data) - header * (not at_end), 0) // size, _HACKRF_BATCH)
     if not n_records:
         return 0, False

@@ -4,28 +4,13 @@
 each number, and pandas is an extra. benchmarks/reading.py compares them.
 """
 
-import re
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 
 MAX_WIDTH = 24  # characters; a multiple of 4
 
-# How C libraries print NaN and infinity, beyond the spellings that Python reads.
-_NOT_FINITE = re.compile(r"[-+]?(?:1\.#[A-Z]+0*|nan\(\w*\))", re.IGNORECASE)
 _POWERS_OF_TEN = np.array([float(10**exponent) for exponent in range(100 + MAX_WIDTH)])
 _ZERO, _POINT, _MINUS, _PLUS, _SPACE, _E = np.frombuffer(b"0.-+ e", dtype=np.uint8)
-
-
-@lru_cache(maxsize=64)
-def to_number(field: str) -> float | None:
-    """Read one field however it is spelt. Return None if it is not a number."""
-    field = field.strip()
-    try:
-        return None if "_" in field else float(field)
-    except ValueError:
-        return np.nan if _NOT_FINITE.fullmatch(field) else None
 
 
 def windows(data: NDArray[np.uint8], starts: NDArray[np.intp], width: int) -> NDArray[np.uint8]:

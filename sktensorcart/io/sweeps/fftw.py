@@ -3,19 +3,20 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart.io.limits import check_size
+from sktensorcart.io.messages import quoted
 from sktensorcart.io.sweeps.damage import MESSAGE, NUMBER_TAIL
 from sktensorcart.io.sweeps.fftw_mending import START_LINE_BYTES, LineRun, is_even, mend
-from sktensorcart.io.sweeps.fields import Fields, quote
+from sktensorcart.io.sweeps.fields import Fields
 from sktensorcart.io.sweeps.log import SPLIT, Hop, Log, Row
+from sktensorcart.io.times import parse_time
 
 _START = re.compile(r"#\s*Acquisition start:(.*)", re.IGNORECASE)
-_WHOLE_TIME = re.compile(r"\d:\d\d:\d\d")
+_WHOLE_TIME = re.compile(r"\d:\d\d:\d\d|UTC$")  # Any other may be cut.
 _TELLING_BYTES = 2**14
 
 
@@ -99,7 +100,7 @@ class _HopReader:
         self.blank_lines, self.zeros, self.last_is_open = 0, None, True
         self.size += pairs.size
         if len(self.pieces) > 1:
-            check_size((self.size,), f"{self.log.at(place)}: the hop", SPLIT)
+            check_size((self.size,), "the hop", SPLIT, self.log.at(place))
 
     def take_gap(self, line: str, place: int) -> None:
         if not line:
@@ -113,13 +114,15 @@ class _HopReader:
             self._take_damage(line, place)
         if match := _START.search(line.rpartition("\0")[2]):
             self.end_hop()
-            self.time, self.zeros = _parse_start(match[1]), None
+            text = match[1].strip()
+            stamp = _WHOLE_TIME.search(text) and parse_time(text.removesuffix("UTC").strip())
+            self.time, self.zeros = self.log.defer(stamp) if stamp else None, None
             if self.time is None:
-                cause = f"expected a time such as 2024-01-31 14:30:05 UTC; got {quote(match[1])}"
+                cause = f"expected a time such as 2024-01-31 14:30:05 UTC; got {quoted(text)}"
                 self.log.damage.add(place, cause)
 
     def _take_damage(self, line: str, place: int) -> None:
-        cause = f"expected a frequency and a value; got {quote(line)}"
+        cause = f"expected a frequency and a value; got {quoted(line)}"
         self.log.damage.add_line(place, line, cause)
         after_message = self.last_is_open and self.zeros is not None
         if self.pieces and after_message and NUMBER_TAIL.fullmatch(line[:40]):
@@ -164,15 +167,3 @@ class _HopReader:
 def _describe(centres: NDArray[np.float64], place: int) -> Hop:
     step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
     return Hop(centres[0], step, centres, place)
-
-
-def _parse_start(text: str) -> np.datetime64 | None:
-    try:
-        start = datetime.fromisoformat(text.strip().removesuffix("UTC").strip())
-    except ValueError:
-        return None
-    if not _WHOLE_TIME.search(text):
-        return None
-    if (offset := start.utcoffset()) is None:
-        return np.datetime64(start, "us")
-    return np.datetime64(start.replace(tzinfo=None), "us") - np.timedelta64(offset)

@@ -1,12 +1,16 @@
 """Split a block of text into lines and fields, without a Python object for each."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, to_number, windows
+from sktensorcart.io.numbers import DECIBELS, HERTZ, parse_number
+from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, windows
 
 _MAX_COMPARED = 64  # characters; a multiple of 8
 _MARGIN = "\0" * max(MAX_WIDTH, _MAX_COMPARED)
+_UNITS = HERTZ | DECIBELS
 _BATCH = 2**16  # fields; their temporary arrays stay in the processor's cache
 
 
@@ -78,7 +82,10 @@ class Fields:
             numbers[offset : offset + _BATCH], plain = parse_plain(self._data, starts, ends)
             odd = np.flatnonzero(~plain)
             spans = zip(starts[odd].tolist(), ends[odd].tolist(), strict=True)
-            others = [to_number(self._text[start:end]) for start, end in spans]
+            # With the line end, as a lone minus sign before it is a number that was cut.
+            others = [
+                to_number(self._text[start : end + 1].removesuffix(",")) for start, end in spans
+            ]
             if None in others:
                 sound[(offset + odd[[other is None for other in others]]) // len(columns)] = False
             numbers[offset + odd] = others
@@ -110,7 +117,8 @@ class Fields:
         return len(lines)
 
 
-def quote(text: str) -> str:
-    """Show a piece of a file in a message, briefly and with no control characters."""
-    text = text.strip()
-    return repr(text[:40]) + "..." * (len(text) > 40)
+@lru_cache(maxsize=64)
+def to_number(field: str) -> float | None:
+    """Read one field however it is spelt. No program leaves one empty, so that is damage."""
+    is_torn = not field.strip() or field.lstrip() == "-\n"
+    return None if is_torn else parse_number(field, _UNITS)

@@ -61,10 +61,11 @@ def _check_bin_widths(log: Log) -> None:
                     for other in log.hops
                     if other.step == new.step and other.place > old.place
                 )
-                raise log.error(
-                    place,
+                raise log.at(place).error(
+                    "mismatch",
                     f"the bin width changes from {old.step:.8g} to {new.step:.8g} Hz, so the log "
-                    f"was restarted with other settings. {SPLIT}",
+                    "was restarted with other settings.",
+                    SPLIT,
                 )
         if reach is None or hop.centres[-1] > reach.centres[-1]:
             reach = hop
@@ -76,11 +77,11 @@ def _check_row_lengths(log: Log) -> None:
     for hop in sorted(log.hops, key=lambda hop: hop.place):
         first = firsts.setdefault(hop.low, hop)
         if len(hop.centres) != len(first.centres):
-            raise log.error(
-                hop.place,
+            raise log.at(hop.place).error(
+                "mismatch",
                 f"the row has {len(hop.centres) + 1} values, but the same hop has "
-                f"{len(first.centres) + 1} in line {first.place}. Delete the line that is damaged, "
-                "or split the file if the settings changed.",
+                f"{len(first.centres) + 1} in line {first.place}.",
+                "Delete the line that is damaged, or split the file if the settings changed.",
             )
 
 
@@ -89,7 +90,7 @@ def fill_power(
 ) -> NDArray[np.float64]:
     """Return power of shape (F, T), the mean where hops overlap. This empties the log."""
     shape = (len(sweep_places), n_bins)
-    check_size(shape[::-1], f"{log.name}: the bins by sweeps", "Split the log by band or by time.")
+    check_size(shape[::-1], "the bins by sweeps", "Split the log by band or by time.", log.source)
     offsets = np.cumsum([0] + [len(hop.centres) for hop in log.hops])
     overlapping = len(bins) > n_bins or _revisits_a_hop(log, sweep_places)
     power = np.full(shape[0] * n_bins, 0.0 if overlapping else np.nan)

@@ -1,9 +1,9 @@
 """Tell decibels from linear power, and convert to the latter."""
 
-import warnings
-
 import numpy as np
 
+from sktensorcart._spelling import setting
+from sktensorcart.io.messages import warn
 from sktensorcart.io.sweeps.log import SPLIT, Log
 
 _ALWAYS_DB = ("rtl_power", "hackrf_sweep", "hackrf_sweep_binary")
@@ -22,14 +22,15 @@ def make_linear(log: Log, unit: str) -> None:
         wrong = values > _OVERFLOW_DB if unit == "db" else values < 0
         if wrong.any():
             place, value = places[wrong.any(axis=1).argmax()], values[wrong][0]
-            if unit == "db":
-                cause = "is too high for dB. If the log is in linear power, pass unit='linear'."
-            else:
-                cause = (
-                    "cannot be linear power. If the log is in dB, pass unit='db'; if a baseline "
-                    "was subtracted, record without it."
+            cause = "is too high for dB."
+            remedy = f"If the log is in linear power, pass {setting('unit', 'linear')}."
+            if unit != "db":
+                cause = "cannot be linear power."
+                remedy = (
+                    f"If the log is in dB, pass {setting('unit', 'db')}; if a baseline was "
+                    "subtracted, record without it."
                 )
-            raise log.error(place, f"{value:g} {cause}")
+            raise log.at(place).error("value", f"{value:g} {cause}", remedy, "unit")
         if unit == "db":
             # Several times faster than a power of ten.
             np.exp(np.multiply(values, np.log(10) / 10, out=values), out=values)
@@ -42,12 +43,15 @@ def _infer_unit(log: Log) -> str:
     in_db = lowest <= -_TINY
     tiny = (highest < _TINY) & (lowest < highest)
     linear = ~in_db & (tiny | (highest > _HIGHEST_DB))
+    remedy = f"pass {setting('unit', 'db')} or {setting('unit', 'linear')}"
     if in_db.any() and linear.any():
         earlier, later = sorted([places[in_db].min(), places[linear].min()])
-        raise log.error(
-            later,
+        raise log.at(later).error(
+            "mismatch",
             f"the values change between dB and linear power, compared with {log.place_word} "
-            f"{earlier}. {SPLIT} If they do not, pass unit='db' or unit='linear'.",
+            f"{earlier}.",
+            f"{SPLIT} If they do not, {remedy}.",
+            "unit",
         )
     if in_db.any():
         return "db"
@@ -56,9 +60,8 @@ def _infer_unit(log: Log) -> str:
     if log.format == "rtl_power_keenerd":  # It writes dB, and only dB, with two decimals.
         rounded = (np.array_equal(b.values.round(2), b.values, equal_nan=True) for b in log.blocks)
         return "db" if all(rounded) else "linear"
-    warnings.warn(
-        f"{log.name}: all values lie between 0 and {_HIGHEST_DB:g}, so they could be dB or linear "
-        "power. They were read as linear; pass unit='db' or unit='linear' to settle it.",
-        stacklevel=4,
+    warn(
+        f"{log.source}: all values lie between 0 and {_HIGHEST_DB:g}, so they could be dB or "
+        f"linear power. They were read as linear; {remedy} to settle it."
     )
     return "linear"

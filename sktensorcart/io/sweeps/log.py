@@ -1,17 +1,21 @@
 """What the parsers collect, whatever the format."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.errors import Place
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.sweeps.damage import Damage
+from sktensorcart.io.times import Stamp
 
 MAX_FREQUENCY = 1e13  # Hz
 SPLIT = "Split the file there, and read each part on its own."
+# Long before any real time. Counted from here, a row's time is an index into `Log.stamps`.
+DEFERRED = np.datetime64(-(2**62), "us")
 
 # What bookkeeping costs, counted in values, so that a log of tiny rows meets the limit too.
 _ROW_COST = 3
@@ -50,11 +54,14 @@ class Block(NamedTuple):
 class Log:
     """A log's rows as written. A place is a line number, or a byte offset in a binary file."""
 
-    name: str
+    source: Place
     format: str = ""
     utc: bool = False
     unit: str = ""  # of the values, if the file states it
+    time_unit: str = ""  # likewise
+    american: bool = False  # Its program writes the month first.
     place_word: str = "line"
+    stamps: list[Stamp] = field(default_factory=list)
     hops: list[Hop] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     stated_starts: list[int] = field(default_factory=list)
@@ -65,13 +72,23 @@ class Log:
     _recent: tuple[NDArray[np.float64], NDArray[np.int32]] | None = None
     _loose_rows: list[tuple[int, Row]] = field(default_factory=list)
 
-    def at(self, place: int) -> str:
-        """Name a place in the file, for a message."""
-        return f"{self.name}, {self.place_word} {place}"
+    def at(self, place: int) -> Place:
+        """Return a place in the file, for a message."""
+        is_text = self.place_word == "line"
+        return self.source.at(place) if is_text else replace(self.source, byte=int(place))
 
-    def error(self, place: int, cause: str) -> ValueError:
-        """Return the error to raise for a fault at a place."""
-        return ValueError(f"{self.at(place)}: {cause}")
+    def defer(self, stamp: Stamp) -> np.datetime64:
+        """Return a stand-in for a time, until all the log's times can be settled together."""
+        self.stamps.append(stamp)
+        return DEFERRED + np.timedelta64(len(self.stamps) - 1, "us")
+
+    def column(self, name: str) -> NDArray[Any]:
+        """Return the "places", "hops" or "times" of all rows, in the order of the file."""
+        places = np.concatenate([block.places for block in self.blocks])
+        values = np.concatenate([getattr(block, name) for block in self.blocks])
+        # Rows of different lengths are in different blocks.
+        in_order = (places[1:] > places[:-1]).all()
+        return values if in_order else values[np.argsort(places, kind="stable")]
 
     def damage_report(self) -> str:
         """Say how much was left out, and where and why first. There must be some damage."""
@@ -85,17 +102,17 @@ class Log:
         """Raise if less is sound than damaged; before the end, only if very much is damaged."""
         if self.damage.first is None or not (finished or len(self.damage.places) > _HOPELESS):
             return
-        if self.format == "rtl_power_fftw":  # a line for each value
+        if self.format in ("rtl_power_fftw", "analyser_trace"):  # a line for each value
             n_sound = sum(block.values.size for block in self.blocks)
         else:
             n_sound = sum(len(block.places) for block in self.blocks)
         if self.damage.outweighs(n_sound):
             place, cause = self.damage.first
-            raise self.error(
-                place,
+            raise self.at(place).error(
+                "damage",
                 f"{cause}. The file is mostly damage, or is not a sweep log: "
-                f"{len(self.damage.places):,} damaged against {n_sound:,} sound. Use the "
-                "receiver's own log, or delete what is damaged.",
+                f"{len(self.damage.places):,} damaged against {n_sound:,} sound.",
+                "Use the receiver's own log, or delete what is damaged.",
             )
 
     def drop_rows(self, places: list[int]) -> None:
@@ -139,7 +156,7 @@ class Log:
     def add(self, block: Block) -> None:
         """Keep some rows."""
         self._size += block.values.size + _ROW_COST * len(block.values) + _BLOCK_COST
-        check_size((self._size,), f"{self.at(block.places[-1])}: the log up to here", SPLIT)
+        check_size((self._size,), "the log up to here", SPLIT, self.at(block.places[-1]))
         self.blocks.append(block)
 
     def add_row(self, row: Row, key: Hashable, describe: Callable[[], Hop]) -> None:

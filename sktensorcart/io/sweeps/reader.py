@@ -1,16 +1,20 @@
 """Tell a log's format from its content, and take it through the steps of reading."""
 
-import os
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import chain
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.messages import NoRowsError, warn
+from sktensorcart.io.encodings import text_blocks
+from sktensorcart.io.errors import Place
+from sktensorcart.io.files import File, PathOrBuffer
+from sktensorcart.io.messages import warn
+from sktensorcart.io.options import check_unit, check_zone
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.analysers.exports import export_layout, read_export
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
@@ -19,13 +23,14 @@ from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.lost_rows import mend_sweep_starts
 from sktensorcart.io.sweeps.ranges import separate_visits
-from sktensorcart.io.sweeps.stream import read_chunks, read_head, text_blocks
+from sktensorcart.io.sweeps.stamps import settle_clock
 from sktensorcart.io.zones import (
     local_to_utc,
-    resolve_timezone,
     undo_soapy_shift,
     warn_of_step_back,
 )
+
+_LONGEST_HEAD = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Sweep:
 
 
 def read_sweep(
-    path: str | os.PathLike[str],
+    path: PathOrBuffer,
     *,
     timezone: str | tzinfo | None = None,
     unit: Literal["auto", "db", "linear"] = "auto",
@@ -74,8 +79,8 @@ def read_sweep(
 
     Parameters
     ----------
-    path : str or path-like
-        The log.
+    path : path or file object
+        The log. A file object, binary or text, is read from where it stands and is left open.
     timezone : str or tzinfo, optional
         The zone of the receiver's clock, such as "Europe/Berlin", "UTC" or "+02:00". Local
         times are converted from it to UTC. It has no effect on a log that is in UTC already,
@@ -84,7 +89,7 @@ def read_sweep(
         The unit of the values in the file, which no format states. "auto" tells it from the
         writer and the values, and warns if they leave doubt.
     dayfirst : bool, optional
-        Whether 01/02/2024 in an analyser's export is 1 February. Needed only where no date tells.
+        Whether 01/02/2024 is 1 February. Needed only where no date in the log tells.
 
     Returns
     -------
@@ -93,15 +98,22 @@ def read_sweep(
 
     Raises
     ------
-    ValueError
-        If the file is not such a log, or is mostly damage. The message gives a line and a cause.
-    sktensorcart.exceptions.TooLargeError
-        If the result would pass `sktensorcart.io.limits.MAX_ENTRIES`.
+    ReadError
+        If the file is not such a log, or is mostly damage. It is a ``TooLargeError`` too if the
+        result would pass `MAX_ENTRIES`.
     """
-    sweep, places, _ = read_sweep_and_places(path, timezone, unit, dayfirst)
-    word = "byte" if sweep.format.endswith("binary") else "line"
-    warn_of_step_back(sweep.times, lambda index: f"{os.fsdecode(path)}, {word} {places[index]}")
-    return sweep
+    parsed = parse_sweep(File(path), check_zone(timezone), check_unit(unit), dayfirst)
+    warn_of_step_back(parsed.sweep.times, lambda index: parsed.at(parsed.starts[index]))
+    return parsed.sweep
+
+
+class ParsedSweep(NamedTuple):
+    """A log's sweeps, the line or byte at which each starts, and if the last has every hop."""
+
+    sweep: Sweep
+    starts: NDArray[np.int64]
+    at: Callable[[int], Place]
+    is_whole: bool
 
 
 def _report_damage(log: Log) -> None:
@@ -110,30 +122,26 @@ def _report_damage(log: Log) -> None:
         warn(log.damage_report())
 
 
-def read_sweep_and_places(
-    path: str | os.PathLike[str],
-    timezone: str | tzinfo | None,
+def parse_sweep(
+    file: File,
+    zone: tzinfo | None,
     unit: str,
-    dayfirst: bool | None = None,
-    *,
+    dayfirst: bool | None,
     on_damage: Callable[[Log], None] = _report_damage,
-) -> tuple[Sweep, NDArray[np.int64], bool]:
-    """Also return the line or byte at which each sweep starts, and if the last has every hop.
-
-    `on_damage(log)` says what becomes of a parsed log from which something was left out.
-    """
-    if unit not in ("auto", "db", "linear"):
-        raise ValueError(f"unit should be 'auto', 'db' or 'linear'; got {unit!r}.")
-    zone = None if timezone is None else resolve_timezone(timezone)
-    log = _parse(os.fsdecode(path), dayfirst)
+) -> ParsedSweep:
+    """Read a log. `on_damage(log)` says what becomes of one from which something was left out."""
+    log = _parse(file)
+    settle_clock(log, dayfirst)
     if log.damage.places:
         on_damage(log)
     if not log.blocks:
         first = log.damage.first
-        subject = f"{log.at(first[0])}: {first[1]}. The file" if first else log.name
-        raise NoRowsError(
-            f"{subject} holds no complete row of a sweep log: it is empty, was cut short, is "
-            f"mostly damage, or is another kind of file. {rows.EXPECTED}"
+        place, subject = (log.at(first[0]), f"{first[1]}. The") if first else (log.source, "the")
+        raise place.error(
+            "empty",
+            f"{subject} file holds no complete row of a sweep log: it is empty, was cut short, is "
+            "mostly damage, or is another kind of file.",
+            rows.EXPECTED,
         )
     frequencies, bins = merge_bins(log)
     make_linear(log, unit)
@@ -148,37 +156,35 @@ def read_sweep_and_places(
     )
     whole = last_rows >= max(len(log.hops), both_rows - last_rows)
     power = fill_power(log, bins, len(frequencies), places)
-    return Sweep(power, frequencies, times, log.utc, log.format, usual_width(log)), places, whole
+    sweep = Sweep(power, frequencies, times, log.utc, log.format, usual_width(log))
+    return ParsedSweep(sweep, places, log.at, whole)
 
 
-def _parse(name: str, dayfirst: bool | None) -> Log:
-    log = Log(name)
-    with open(name, "rb") as file:
-        chunks = read_chunks(file, name)
-        head = read_head(chunks)
-        chunks = chain([head], chunks)
+def _parse(file: File) -> Log:
+    log = Log(file.place)
+    with closing(file.chunks()) as rest:
+        head = next(rest)
+        # Zeros tell nothing of the format.
+        while not head.strip(b"\0") and len(head) < _LONGEST_HEAD and (more := next(rest, b"")):
+            head += more
+        chunks = chain([head], rest)
         if binary.is_soapy_power(head):
             binary.read_soapy_power(chunks, log)
         elif binary.is_hackrf_sweep(head):
             binary.read_hackrf_sweep(chunks, log)
         elif fftw.is_fftw(head):
-            fftw.read_fftw(text_blocks(chunks, name), log)
-        elif layout := export_layout(head, name):
-            read_export(text_blocks(chunks, name), layout, log, dayfirst)
+            fftw.read_fftw(text_blocks(chunks, file.place), log)
+        elif layout := export_layout(head, file.place):
+            read_export(text_blocks(chunks, file.place), layout, log)
         else:
-            rows.read_rows(text_blocks(chunks, name), log)
+            rows.read_rows(text_blocks(chunks, file.place), log)
     log.gather_rows()
     return log
 
 
 def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.datetime64]]:
     """Return where in the file, and when, each sweep starts."""
-    places = np.concatenate([block.places for block in log.blocks])
-    # Rows of different lengths are in different blocks.
-    order = slice(None) if (places[1:] > places[:-1]).all() else np.argsort(places, kind="stable")
-    places = places[order]
-    times = np.concatenate([block.times for block in log.blocks])[order]
-    hops = np.concatenate([block.hops for block in log.blocks])[order]
+    places, times, hops = map(log.column, ("places", "times", "hops"))
     lows, ranks = np.unique([hop.low for hop in log.hops], return_inverse=True)
     hops = ranks.astype(np.int32)[hops]
     if log.format.startswith("hackrf_sweep"):
@@ -186,5 +192,6 @@ def _sweep_places_and_times(log: Log) -> tuple[NDArray[np.int64], NDArray[np.dat
     starts = find_sweep_starts(hops, times)
     if log.damage.places:
         starts = mend_sweep_starts(starts, hops, times, places, log)
-    starts[np.searchsorted(places, log.stated_starts)] = True
+    stated = np.searchsorted(places, log.stated_starts)
+    starts[stated[stated < len(places)]] = True
     return places[starts], times[starts]

@@ -5,11 +5,12 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.decimals import to_number
-from sktensorcart.io.sweeps.fields import Fields, quote
+from sktensorcart.io.messages import quoted
+from sktensorcart.io.sweeps.fields import Fields, to_number
 from sktensorcart.io.sweeps.log import Log, is_band
-from sktensorcart.io.sweeps.stamps import is_date, parse_stamps
+from sktensorcart.io.sweeps.stamps import row_stamp
 from sktensorcart.io.sweeps.writers import RowSettings, identify_writer
+from sktensorcart.io.times import parse_time
 
 LEADING = 6  # fields before the values
 _ENOUGH_VALUES = 28  # to show that no spreadsheet has removed the zeros that end numbers
@@ -56,27 +57,24 @@ def explain(line: str) -> str:
     """Say why a line is not a row."""
     fields = line.split(",")
     if len(fields) <= LEADING:
-        return f"{quote(line)} is not a row of a sweep log"
+        return f"{quoted(line)} is not a row of a sweep log"
     if BEFORE_ROW.match(line):
         return "a row was cut short, and a restarted log goes on in the same line"
     numbers = list(map(to_number, fields[2:]))
     if None in numbers:
         column = 2 + numbers.index(None)
-        return f"field {column + 1} should be a number; got {quote(fields[column])}"
+        return f"field {column + 1} should be a number; got {quoted(fields[column].strip())}"
     row = settings_of(line, [number or 0.0 for number in numbers[:4]], len(fields))
     if not is_band(row.low, row.high, row.step):
         return f"{band_of(row)} is not a band"
     if not writer_of(row):
         bins = row.span / row.step
         return f"{band_of(row)} makes {bins:.0f} bins, but the row has {row.n_values} values"
-    if not np.isnat(parse_stamps(*np.array([fields[:2]], dtype="S24").T.copy())[0][0]):
-        return f"the row has lost its start or its end: {quote(line)}"
-    if is_date(fields[0]):
-        return f"field 2 should be a time such as 14:30:05; got {quote(fields[1])}"
-    return (
-        f"field 1 should be a date with the year first, such as 2024-01-31; got {quote(fields[0])}"
-        ", which a spreadsheet may have rewritten"
-    )
+    if row_stamp(*fields[:2]):
+        return f"the row has lost its start or its end: {quoted(line)}"
+    if (date := parse_time(fields[0])) and np.isnan(date.number):
+        return f"field 2 should be a time such as 14:30:05; got {quoted(fields[1].strip())}"
+    return f"field 1 should be a date such as 2024-01-31; got {quoted(fields[0].strip())}"
 
 
 def is_whole(line: str, log: Log) -> bool:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.numbers import finite_number
 from sktensorcart.io.sweeps.damage import FREE_MESSAGES, MESSAGE, NUMBER_TAIL
-from sktensorcart.io.sweeps.decimals import to_number
 from sktensorcart.io.sweeps.fields import Fields
-from sktensorcart.io.sweeps.log import SPLIT, Block, Hop, Log
+from sktensorcart.io.sweeps.log import Block, Hop, Log
 from sktensorcart.io.sweeps.row_checks import (
     BEFORE_ROW,
     LEADING,
@@ -24,13 +24,14 @@ from sktensorcart.io.sweeps.row_checks import (
     trim,
     writer_of,
 )
-from sktensorcart.io.sweeps.stamps import parse_stamps
+from sktensorcart.io.sweeps.stamps import row_times
 from sktensorcart.io.sweeps.writers import RowSettings, bin_centres
 
 EXPECTED = (
     "Logs of rtl_power, rx_power, hackrf_sweep and soapy_power have rows of 'date, time, lo, hi, "
     "step, samples, values...'; rtl_power_fftw and the binary logs are also read."
 )
+_QUOTED_COMMAS = re.compile(r'"(?<![^\n, ]")[^",\n]++(?:,[^",\n]++){1,3}"(?![^\n,])')
 _PIECE_OF_ROW = re.compile(r"[-\d.: ]*([,;\t][-\d.: ]*)+")
 
 
@@ -43,7 +44,7 @@ def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
             first, text, delimiter = _skip_title(text, first, title, log)
         # Undo a spreadsheet's quotes, delimiter and decimal commas.
         if '"' in text:
-            text = text.replace('"', "")
+            text = _QUOTED_COMMAS.sub(lambda cell: cell[0].replace(",", "."), text).replace('"', "")
         if delimiter not in ",":
             text = text.replace(",", ".").replace(delimiter, ",")
         if text.endswith("\n"):
@@ -52,7 +53,7 @@ def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
             reader.take_lines(f"{text}\n", first)
         log.refuse_if_mostly_damage(finished=False)
     if not delimiter and len(title) + len(log.damage.places - log.damage.messages) > FREE_MESSAGES:
-        raise log.error(1, f"this does not start like a sweep log. {EXPECTED}")
+        raise log.at(1).error("format", "this does not start like a sweep log.", EXPECTED)
     reader.finish()
 
 
@@ -66,7 +67,10 @@ def _skip_title(text: str, first: int, title: dict[int, str], log: Log) -> tuple
         line = trim(match[0].rstrip("\n"))
         head = line.rpartition("\0")[2][:400]
         mark = next((mark for mark in ";\t," if head.count(mark) >= LEADING), "")
-        if mark and sum(to_number(cell) is not None for cell in re.split(r'[,;\t"]+', head)) >= 3:
+        if (
+            mark
+            and sum(finite_number(cell) is not None for cell in re.split(r'[,;\t"]+', head)) >= 3
+        ):
             start, delimiter = match.start(), mark
             break
         if line and (match[0].endswith("\n") or "\0" in line):
@@ -88,7 +92,6 @@ class _RowReader:
     layouts: list[tuple[RowSettings, str]] = field(default_factory=list)  # with writer, by hop
     # The bins of each hop; 0 if no program writes such a row.
     widths: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    unix: bool | None = None
     tails: list[int] = field(default_factory=list)  # lines that hold only the end of a number
     halves: set[int] = field(default_factory=set)  # damaged lines that start like a number
 
@@ -141,15 +144,14 @@ class _RowReader:
         count = int(fields.counts[lines[0]])
         leading, sound = fields.repeating_numbers(lines, range(2, LEADING))
         values, all_numbers = fields.numbers(lines, range(LEADING, count))
-        dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
-        times, unix = parse_stamps(dates, clocks)
+        times = row_times(fields, lines, self.log)
         sound &= all_numbers & ~np.isnat(times)
         sound &= ~end_short(fields, lines, values)
         if not np.isfinite(leading).all():
             sound &= np.isfinite(leading).all(axis=1)
         if not sound.all():
             lines, places, leading = lines[sound], places[sound], leading[sound]
-            values, times, unix = values[sound], times[sound], unix[sound]
+            values, times = values[sound], times[sound]
         if not len(lines):
             return lines
         settings = leading.copy()
@@ -160,16 +162,9 @@ class _RowReader:
         widths = self.widths.take(hops)
         for width in np.flatnonzero(np.bincount(widths)[1:]) + 1:
             rows = slice(None) if (widths == width).all() else widths == width
-            self._check_clock(unix[rows], places[rows])
             kept = np.ascontiguousarray(values[rows, :width])
             self.log.add(Block(places[rows], hops[rows], times[rows], kept))
         return lines[widths > 0]
-
-    def _check_clock(self, unix: NDArray[np.bool_], places: NDArray[np.int64]) -> None:
-        self.unix = bool(unix[0]) if self.unix is None else self.unix
-        if (unix != self.unix).any():
-            place = places[(unix != self.unix).argmax()]
-            raise self.log.error(place, f"the log changes between dates and Unix times. {SPLIT}")
 
     def finish(self) -> None:
         """Take back the rows that prove to be cut, and settle which program wrote the rest."""
@@ -187,21 +182,21 @@ class _RowReader:
             row, writer = layout_of[id(hop)]
             log.format = layout_of[id(hops[0])][1]
             if writer != log.format:
-                raise log.error(
-                    hop.place,
+                raise log.at(hop.place).error(
+                    "mismatch",
                     f"this row, with {row.n_values} values for {band_of(row)}, is laid out as "
-                    f"{writer} writes, but line {hops[0].place} as {log.format} does. If either is "
-                    "damaged, delete it; if two logs were joined, read each on its own.",
+                    f"{writer} writes, but line {hops[0].place} as {log.format} does.",
+                    "If either is damaged, delete it; if two logs were joined, read each on "
+                    "its own.",
                 )
-        log.utc = log.format == "soapy_power" or bool(self.unix)
+        log.utc = log.format == "soapy_power"
 
     def _odd_lengths(self) -> dict[int, str]:
         """Return the lone rows whose length is not the usual one for their span and step."""
         shapes = [(row.span, row.step, row.n_values) for row, _ in self.layouts]
         if len(set(shapes)) == len({shape[:2] for shape in shapes}):
             return {}
-        hops = np.concatenate([block.hops for block in self.log.blocks])
-        places = np.concatenate([block.places for block in self.log.blocks])
+        hops, places = self.log.column("hops"), self.log.column("places")
         votes: Counter[tuple[float, float, int]] = Counter()
         for shape, n_rows in zip(shapes, np.bincount(hops).tolist(), strict=False):
             votes[shape] += n_rows
@@ -209,7 +204,7 @@ class _RowReader:
         cut: dict[int, str] = {}
         for shape in sorted(votes, key=lambda shape: (votes[shape], shape), reverse=True):
             if (length := usual.setdefault(shape[:2], shape[2])) != shape[2]:
-                odd = np.sort(places[np.array([each == shape for each in shapes])[hops]])
+                odd = places[np.array([each == shape for each in shapes])[hops]]
                 if not (np.diff(odd) == 1).any():  # A run of them is a change of settings.
                     cause = f"the row has {shape[2]} values, but others like it have {length}"
                     cut |= dict.fromkeys(odd.tolist(), cause)
@@ -219,7 +214,7 @@ class _RowReader:
         """Return the rows whose last number goes on after a message that began a new line."""
         if not self.tails:
             return {}
-        places = np.sort(np.concatenate([block.places for block in self.log.blocks]))
+        places = self.log.column("places")
         cut = {}
         for tail in self.tails:
             row = int(places[max(int(np.searchsorted(places, tail)) - 1, 0)])

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.errors import Place, ReadError
+from sktensorcart.io.files import File
 from sktensorcart.io.limits import check_size
-from sktensorcart.io.messages import NoRowsError, listed, warn
+from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.sweeps.fftw import is_fftw
 from sktensorcart.io.sweeps.grid import merge_centres, widths_differ
 from sktensorcart.io.sweeps.order import in_order_written
-from sktensorcart.io.sweeps.reader import Sweep, read_sweep, read_sweep_and_places
-from sktensorcart.io.sweeps.stream import read_chunks
+from sktensorcart.io.sweeps.reader import Sweep, parse_sweep, read_sweep
 from sktensorcart.io.zones import local_to_utc, undo_soapy_shift, warn_of_step_back
 
 _APART = "Narrow the pattern, so that it matches only logs with the same settings."
@@ -45,36 +46,36 @@ def _read_each(
     rowless, size = [], 0
     for path in paths:
         try:
-            sweep = read_sweep_and_places(path, None, unit, dayfirst)[0]
-        except NoRowsError:
+            sweep = parse_sweep(File(path), None, unit, dayfirst).sweep
+        except ReadError as error:
+            if error.kind != "empty":
+                raise
             rowless.append(path)
             continue
         if zone is not None and sweep.format == "soapy_power_binary":
             sweep = replace(sweep, times=undo_soapy_shift(sweep.times, zone))
         size += sweep.power.size
-        check_size((size,), f"The logs up to {path}", "Narrow the pattern.")
+        check_size((size,), "the logs up to this one", "Narrow the pattern.", File(path).place)
         name = path.with_name(path.name.removesuffix(".gz"))
         key = name, sweep.times[:1].tobytes(), sweep.frequencies[0]
         if key not in logs or sweep.power.size > logs[key][1].power.size:
             logs[key] = path, sweep
     if not logs:
-        raise NoRowsError(f"None of the logs holds a complete row: {listed(map(str, paths))}.")
+        cause = f"None of the logs holds a complete row: {listed(map(str, paths))}."
+        raise ReadError(cause, paths[0], kind="empty")
     if lost := [path.name for path in rowless if not _just_begun(path)]:
         warn(f"{paths[0].parent}: left out {listed(lost)}, with no complete row of a sweep log.")
     if any(sweep.utc for _, sweep in logs.values()) and zone is None:
         for path, sweep in logs.values():
             if not sweep.utc:
-                raise ValueError(
-                    f"The times of {path} are in an unknown time zone, while other logs of its "
-                    "sensor are in UTC. Give the timezone."
-                )
+                cause = "its times are in an unknown time zone, but its sensor's other logs in UTC."
+                raise File(path).place.error("mismatch", cause, "Give the timezone.", "timezone")
     return dict(logs.values())
 
 
 def _just_begun(path: Path) -> bool:
     """Whether a file without rows is empty, or ends within its first line or hop."""
-    with path.open("rb") as file:
-        head = next(read_chunks(file, str(path)), b"").strip(b"\0 \r\n")
+    head = next(File(path).chunks()).strip(b"\0 \r\n")
     return b"\n" not in head or is_fftw(head)
 
 
@@ -86,14 +87,17 @@ def _share_band(one: Sweep, other: Sweep) -> bool:
 def _check_alike(logs: dict[Path, Sweep]) -> None:
     timeless = [path for path, sweep in logs.items() if np.isnat(sweep.times).any()]
     if 0 < len(timeless) < len(logs):
-        raise ValueError(f"{timeless[0]} holds no times, unlike its sensor's other logs. {_APART}")
+        cause = f"{timeless[0]} holds no times, unlike its sensor's other logs."
+        raise ReadError(f"{cause} {_APART}", timeless[0], kind="mismatch")
     kinds = {(s.bin_width, *s.frequencies[[0, -1]]): path for path, s in logs.items()}
     for first, second in combinations(kinds.values(), 2):
         one, other = logs[first], logs[second]
         if _share_band(one, other) and widths_differ(one.bin_width, other.bin_width):
-            raise ValueError(
+            raise ReadError(
                 f"The bins of {first} are {one.bin_width:.8g} Hz wide and those of {second} "
-                f"{other.bin_width:.8g} Hz, so their levels cannot be compared. {_APART}"
+                f"{other.bin_width:.8g} Hz, so their levels cannot be compared. {_APART}",
+                second,
+                kind="mismatch",
             )
 
 
@@ -114,8 +118,8 @@ def _set_clock(run: list[Path], logs: dict[Path, Sweep], zone: tzinfo | None) ->
     times = np.concatenate([logs[path].times for path in run])
     ends = np.cumsum([len(logs[path].times) for path in run])
 
-    def at(sweep: int) -> str:
-        return str(run[int(np.searchsorted(ends, sweep, side="right"))])
+    def at(sweep: int) -> Place:
+        return File(run[int(np.searchsorted(ends, sweep, side="right"))]).place
 
     if zone is not None and not np.isnat(times).any():
         times = local_to_utc(times, zone, at)
@@ -130,7 +134,7 @@ def _join(sweeps: list[Sweep], first: Path) -> Sweep:
     )
     times = np.concatenate([sweep.times for sweep in sweeps])
     shape = len(frequencies), len(times)
-    check_size(shape, f"The logs beside {first}: the bins by sweeps", "Narrow the pattern.")
+    check_size(shape, "with the logs beside it, the bins by sweeps", _APART, File(first).place)
     order = np.argsort(times, kind="stable")
     sources = np.repeat(np.arange(len(sweeps)), [len(sweep.times) for sweep in sweeps])
     columns, power = np.argsort(order), np.full(shape, np.nan)

@@ -1,20 +1,16 @@
-"""Parse the date and time fields of text rows."""
+"""The times of a log's rows: in bulk where they have the usual spelling, else by `io.times`."""
 
 import re
-from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-_UNIX_TIME = re.compile(rb"\s*\d{1,10}(\.\d*)?\s*")
-# A spreadsheet's serial day, 20240131 or the end of a cut date, and then a time of day.
-_NUMBERED_DAY = re.compile(
-    rb"\s*((\d{5}|\d{8})(\.0*)?\s*,\s*(\d\d?:\d\d|0\.\d|0\s*$|\d{6}\s*$)|\d\d?\s*,\s*\d\d?:\d\d)"
-)
-_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
-_TIME = re.compile(r"(\d\d?):(\d\d):(\d\d)(?:\.(\d{1,9}))?\s*([AP]M)?", re.IGNORECASE)
+from sktensorcart.io.sweeps.fields import Fields
+from sktensorcart.io.sweeps.log import DEFERRED, SPLIT, Log
+from sktensorcart.io.times import Stamp, parse_time, settle_times
 
+# A spreadsheet's serial day or the end of a cut date, and then a time of day.
+_NUMBERED_DAY = re.compile(r"(\d{5}|\d{8})(\.0*)?,(\d\d?:\d\d|0\.\d|0$|\d{6}$)|.{1,9},\d\d?:\d\d")
 # The usual spelling, HH:MM:SS.ffffff, by character: the range allowed and the worth in µs.
 _LOWEST = np.frombuffer(b"00:00:00.000000\0", dtype=np.uint8)
 _HIGHEST = np.frombuffer(b"29:59:59.999999\0", dtype=np.uint8)
@@ -24,77 +20,93 @@ _NO_TIME = np.datetime64("NaT", "us")
 _TEN_DIGITS = np.datetime64(10**9, "s")
 
 
-def parse_stamps(
-    dates: NDArray[np.bytes_], times: NDArray[np.bytes_]
-) -> tuple[NDArray[np.datetime64], NDArray[np.bool_]]:
-    """Return each row's time as datetime64[us], or NaT, and mark those given in Unix seconds."""
+def row_stamp(first: str, second: str) -> Stamp | None:
+    """Read a row's first two fields: a date and a time of day, or a whole time and a label."""
+    first, second = first.strip(), second.strip()
+    if (stamp := parse_time(f"{first} {second}")) and stamp.has_clock:
+        return stamp
+    stamp = None if _NUMBERED_DAY.match(f"{first},{second}") else parse_time(first)
+    return stamp if stamp and (stamp.has_clock or stamp.number >= 0) else None
+
+
+def row_times(fields: Fields, lines: NDArray[np.intp], log: Log) -> NDArray[np.datetime64]:
+    """Return each line's time, which may be deferred, or NaT."""
+    dates, clocks = (fields.strings(fields.firsts[lines] + column) for column in (0, 1))
     rows, repeats = _runs(dates)
-    is_unix = [_is_unix_time(dates[row], times[row]) for row in rows]
-    firsts = [
-        np.datetime64(round(float(date) * 1e6), "us") if in_seconds else _parse_date(date)
-        for date, in_seconds in zip(dates[rows], is_unix, strict=True)
-    ]
-    stamps, unix = np.repeat(firsts, repeats), np.repeat(is_unix, repeats)
-    # One early time among later ones has lost its first digits.
-    early = np.r_[False, unix & (stamps < _TEN_DIGITS), False]
-    if early.any() and (stamps >= _TEN_DIGITS).any():
-        stamps[early[1:-1] & ~early[:-2] & ~early[2:]] = _NO_TIME
-    if unix.all():
-        return stamps, unix
-    rows, repeats = _runs(times)
-    microseconds = _parse_usual_times(times[rows])
-    for index in np.flatnonzero(~(microseconds < _DAY)):
-        microseconds[index] = _parse_time(times[rows[index]])
-    clocks = np.where(unix, 0, np.repeat(microseconds, repeats))
-    stamps[np.isnan(clocks)] = _NO_TIME
-    return stamps + np.nan_to_num(clocks).astype(np.int64).astype("timedelta64[us]"), unix
+    times = np.repeat([_sure_day(date.decode()) for date in dates[rows]], repeats)
+    rows, repeats = _runs(clocks)
+    microseconds = np.repeat(_parse_usual_clocks(clocks[rows]), repeats)
+    times += np.nan_to_num(microseconds).astype(np.int64).astype("timedelta64[us]")
+    if (odd := np.flatnonzero(np.isnat(times) | ~(microseconds < _DAY))).size:
+        rows, repeats = _runs(dates[odd], clocks[odd])
+        stamps = (row_stamp(*fields.line(line).split(",", 2)[:2]) for line in lines[odd[rows]])
+        times[odd] = np.repeat([log.defer(s) if s else _NO_TIME for s in stamps], repeats)
+    return times
 
 
-def is_date(field: str) -> bool:
-    """Whether a row's first field is a date that `parse_stamps` reads."""
-    return not np.isnat(_parse_date(field.encode()))
+def settle_clock(log: Log, dayfirst: bool | None) -> None:
+    """Give the rows their deferred times. Those whose time proves to be cut are damage."""
+    if not (log.stamps and log.blocks):
+        return
+    places, times = log.column("places"), log.column("times")
+    codes = (times - DEFERRED).astype(np.int64)
+    rows = np.flatnonzero(codes < len(log.stamps))
+    if len(rows) < len(places):  # Beside 2024-03-25, 24-03-25 has lost its first digits.
+        is_cut = np.array([bool(stamp.mark) and stamp.short_year for stamp in log.stamps])
+        times[rows[is_cut[codes[rows]]]] = _NO_TIME
+        rows = rows[~is_cut[codes[rows]]]
+    used, firsts, inverse = np.unique(codes[rows], return_index=True, return_inverse=True)
+    stamps = [log.stamps[code] for code in used]
+    numbers = np.array([stamp.number for stamp in stamps])
+    # The programs' own Unix seconds are small if the clock was never set.
+    is_own = (numbers % 1 == 0) & (numbers < 1e10) & ("analyser" not in log.format)
+    unit = "s" if 2 * is_own.sum() > max(len(stamps), len(places) - len(rows)) else log.time_unit
+    settled = settle_times(
+        stamps, lambda k: log.at(places[rows[firsts[k]]]), dayfirst, unit, log.american
+    )
+    utc = np.full(len(places), log.utc)
+    times[rows] = settled.values[inverse]
+    utc[rows] |= (settled.utc | (is_own & (unit == "s")))[inverse]
+    # One early count among later ones has lost its first digits.
+    early = np.r_[False, ~np.isnan(numbers[inverse]) & (times[rows] < _TEN_DIGITS), False]
+    if (times >= _TEN_DIGITS).any():
+        times[rows[early[1:-1] & ~early[:-2] & ~early[2:]]] = _NO_TIME
+    for block in log.blocks:
+        block.times[:] = times[np.searchsorted(places, block.places)]
+    lost = np.isnat(times)
+    if (changed := utc[~lost] != utc[~lost][:1]).any():
+        cause = "the log changes between local times and Unix times or UTC."
+        raise log.at(places[~lost][changed.argmax()]).error("mismatch", cause, SPLIT)
+    log.utc = bool(utc[~lost].any())
+    for place in places[lost].tolist():
+        log.damage.add(place, "the time is unlike those of the other rows")
+    log.drop_rows(places[lost].tolist())
 
 
-def _is_unix_time(first: bytes, second: bytes) -> bool:
-    """Whether a row's first field is Unix seconds, in which case the second is a label."""
-    return bool(_UNIX_TIME.fullmatch(first)) and not _NUMBERED_DAY.match(first + b"," + second)
+def _sure_day(text: str) -> np.datetime64:
+    """Return a date that can be read in one way only, or NaT."""
+    stamp = parse_time(text.strip())
+    is_sure = stamp and not (stamp.mark or stamp.has_clock)
+    return np.datetime64(stamp.day_first, "us") if stamp and is_sure else _NO_TIME
 
 
-def _runs(fields: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Return the start and length of each run of equal fields."""
-    words = fields.view(np.uint64).reshape(len(fields), -1).T  # compared faster than text
-    changes = np.logical_or.reduce([word[1:] != word[:-1] for word in words])
+def _runs(*columns: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the start and length of each run of rows with equal fields."""
+    changes = np.zeros(len(columns[0]) - 1, dtype=bool)
+    for fields in columns:
+        for word in fields.view(np.uint64).reshape(len(fields), -1).T:  # faster than text
+            changes |= word[1:] != word[:-1]
+        changes |= word[1:] >= 2**56  # A field that fills its room may differ beyond it.
     starts = np.flatnonzero(np.r_[True, changes])
-    return starts, np.diff(starts, append=len(fields))
+    return starts, np.diff(starts, append=len(columns[0]))
 
 
-def _parse_usual_times(times: NDArray[np.bytes_]) -> NDArray[np.float64]:
+def _parse_usual_clocks(clocks: NDArray[np.bytes_]) -> NDArray[np.float64]:
     """Return microseconds since midnight, or NaN where the spelling is not the usual one."""
-    characters = times.view(np.uint8).reshape(len(times), -1)
+    characters = clocks.view(np.uint8).reshape(len(clocks), -1)
     indent = int(characters[0, 0] == ord(" "))
     length = 16 if characters[0, indent + 8] else 9
     lowest, highest = (np.r_[bound[: length - 1], np.uint8(0)] for bound in (_LOWEST, _HIGHEST))
     digits = characters[:, indent : indent + length] - lowest  # wraps round if below
-    unusual = (digits > highest - lowest).any(axis=1) | (characters[:, 0] != ord(" ")) & bool(
-        indent
-    )
+    unusual = (digits > highest - lowest).any(axis=1) | (characters[:, :indent] != 32).any(axis=1)
     return np.where(unusual, np.nan, digits @ _WORTH[:length])
-
-
-def _parse_time(field: bytes) -> float:
-    text = field.decode("latin-1").strip()
-    if match := _TIME.fullmatch(text):
-        hours, minutes, seconds = map(int, match.groups()[:3])
-        if match[5] and hours <= 12:
-            hours = hours % 12 + 12 * (match[5].upper() == "PM")
-        fraction = int((match[4] or "").ljust(6, "0")[:6])
-        if hours < 24 and minutes < 60 and seconds <= 60:
-            return (3600 * hours + 60 * minutes + seconds) * 1e6 + fraction
-    return np.nan
-
-
-def _parse_date(field: bytes) -> np.datetime64:
-    if match := _DATE.fullmatch(field.decode("latin-1").strip()):
-        with suppress(ValueError):
-            return np.datetime64(datetime(int(match[1]), int(match[2]), int(match[3])), "us")
-    return _NO_TIME

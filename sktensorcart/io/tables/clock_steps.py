@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart._spelling import setting
+from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import warn
 from sktensorcart.io.tables.columns import Column
 
@@ -21,13 +23,13 @@ def warn_of_reset(clock: Column, times: NDArray[np.datetime64]) -> None:
     if times[first - 1] - times[early].max() > RESET:
         before, after = np.datetime_as_string(times[[first - 1, first]], unit="D")
         warn(
-            f"{clock.source}, line {clock.lines[first]}: the time goes back from {before} to "
+            f"{clock.at(first)}: the time goes back from {before} to "
             f"{after} for {early.size:,} rows, as if the clock was reset. Correct those times, or "
             "leave them out by giving a period."
         )
 
 
-def warn_of_repeated_hour(source: str, times: NDArray[np.datetime64]) -> None:
+def warn_of_repeated_hour(source: Place, times: NDArray[np.datetime64]) -> None:
     """Warn if local times, in the order written, pass twice through an hour of an autumn night."""
     hours = times.astype("datetime64[h]")
     since_saturday = (hours.astype(np.int64) - _SATURDAY_23H) % (7 * 24)
@@ -46,7 +48,7 @@ def warn_of_repeated_hour(source: str, times: NDArray[np.datetime64]) -> None:
             warn(
                 f"{source}: the hour from {str(hour).replace('T', ' ')}:00 comes twice, as when "
                 "summer time ends, and its two passes are mixed. Give the clock's zone, such as "
-                "timezone='Europe/Berlin'."
+                f"{setting('timezone', 'Europe/Berlin')}."
             )
 
 

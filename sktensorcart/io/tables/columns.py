@@ -1,7 +1,7 @@
 """Columns of text that know the file and line of each cell."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
@@ -9,15 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sktensorcart._extras import require
-from sktensorcart._typing import Indices
+from sktensorcart._typing import Indices, Mask
+from sktensorcart.io.errors import Kind, Place
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.tables.headings import Spellings, heading_word, split_unit
-
-MISSING = {
-    *("", "-", "--", "---", "—", "–", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan"),
-    *("null", "(null)", "\\n", "none", "nil", "undefined", "unknown", "unavailable", "missing"),
-    *("not available", "no data", "nodata", "no value", "no signal", "not heard", "offline"),
-}
 
 
 def tidy(text: str) -> str:
@@ -32,10 +27,15 @@ class Column:
     heading: str
     texts: list[str]
     codes: Indices
-    source: str
+    header: Place
     lines: Indices
     separator: str
     has_unit: bool = True
+
+    @property
+    def source(self) -> Place:
+        """The file, or the sheet of a workbook."""
+        return replace(self.header, line=None)
 
     @property
     def unit(self) -> str:
@@ -48,10 +48,10 @@ class Column:
         return heading_word(self.heading)
 
     @classmethod
-    def of(cls, cells: Any, heading: str, source: str, lines: Indices, separator: str) -> Self:
+    def of(cls, cells: Any, heading: str, header: Place, lines: Indices, separator: str) -> Self:
         """Make a column from an array of text."""
         codes, texts = require("pandas", "io").factorize(cells)
-        return cls(heading, [tidy(text) for text in texts], codes, source, lines, separator)
+        return cls(heading, [tidy(text) for text in texts], codes, header, lines, separator)
 
     def cells(self) -> list[str]:
         """Return the text of each row."""
@@ -70,55 +70,69 @@ class Column:
         texts = [self.texts[code] for code in used]
         return replace(self, texts=texts, codes=codes, lines=self.lines[rows])
 
-    def fail(self, row: int, cause: str) -> NoReturn:
+    def where(self, test: Callable[[str], object]) -> Mask:
+        """Mark the rows whose text passes a test."""
+        return np.array([bool(test(text)) for text in self.texts])[self.codes]
+
+    def row_of(self, code: int) -> int:
+        """Return the first row that holds ``texts[code]``."""
+        return int(np.argmax(self.codes == code))
+
+    def at(self, row: int | np.integer) -> Place:
+        """Return a row's place in the file."""
+        return self.header.at(self.lines[row])
+
+    def fail(
+        self,
+        row: int,
+        cause: str,
+        remedy: str = "",
+        kind: Kind = "value",
+        option: str | None = None,
+    ) -> NoReturn:
         """Raise an error about one cell."""
-        raise ValueError(
-            f"{self.source}, line {self.lines[row]}: {quoted(self.texts[self.codes[row]])} in "
-            f"column {quoted(self.heading)} {cause}"
-        )
+        cell = f"{quoted(self.texts[self.codes[row]])} in column {quoted(self.heading)}"
+        raise self.at(row).error(kind, f"{cell} {cause}", remedy, option)
 
-    def fail_text(self, code: int, cause: str) -> NoReturn:
-        """Raise an error about the first cell that holds ``texts[code]``."""
-        self.fail(int(np.argmax(self.codes == code)), cause)
-
-    def refuse(self, bad_rows: ArrayLike, cause: str) -> None:
+    def refuse(
+        self, rows: ArrayLike, cause: str, remedy: str = "", option: str | None = None
+    ) -> None:
         """Raise an error about the first of the marked rows, if there is one."""
-        if np.any(bad_rows):
-            self.fail(int(np.argmax(bad_rows)), cause)
+        if np.any(rows):
+            self.fail(int(np.argmax(rows)), cause, remedy, option=option)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """The columns under a header. `cut` says that the file ends in the middle of a row."""
 
-    source: str
+    source: Place
     header_line: int
     columns: list[Column]
     cut: bool
 
-    def fail(self, cause: str) -> NoReturn:
+    def fail(self, kind: Kind, cause: str, option: str | None = None) -> NoReturn:
         """Raise an error about the header."""
-        found = listed(column.heading for column in self.columns)
-        raise ValueError(f"{self.source}, line {self.header_line}: {cause} The header has {found}.")
+        found = f"The header has {listed(column.heading for column in self.columns)}."
+        raise self.source.at(self.header_line).error(kind, cause, found, option)
 
     def without_cut_row(self) -> Self:
         """Leave out a last row that is cut short, with a warning."""
         if not self.cut:
             return self
-        warn(f"{self.source}, line {self.columns[0].lines[-1]}: left out, as it is cut short.")
+        warn(f"{self.columns[0].at(-1)}: left out, as it is cut short.")
         return replace(self, columns=[c.take(slice(-1)) for c in self.columns], cut=False)
 
-    def by_role(self, spellings: Spellings, skip: Iterable[Column] = ()) -> dict[str, Column]:
+    def by_role(self, spellings: Spellings) -> dict[str, Column]:
         """Return the column that plays each role; of two, that with the earlier spelling."""
-        taken = set(skip)
         found: dict[tuple[int, str], Column] = {}
         for column in self.columns:
             word = heading_word(column.heading)
-            if column in taken or word not in spellings:
+            if word not in spellings:
                 continue
             key = (list(spellings).index(word), spellings[word])
             if key in found:
-                self.fail(f"there are two columns for {quoted(word)}. Remove or rename one.")
+                self.fail("header", f"there are two columns for {quoted(word)}. Rename one.")
             found[key] = column
         return {role: found[rank, role] for rank, role in sorted(found, reverse=True)}
 

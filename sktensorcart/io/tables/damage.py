@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from functools import lru_cache
 
 from sktensorcart.io.messages import quoted, warn
-from sktensorcart.io.tables.columns import MISSING
+from sktensorcart.io.numbers import is_missing
 from sktensorcart.io.tables.sheets import Sheet
 
 _NINES = str.maketrans("012345678", "9" * 9)
@@ -64,7 +64,7 @@ def without_damage(
 @lru_cache(maxsize=4096)
 def _kind(cell: str) -> str:
     text = cell.strip()
-    if text.lower() in MISSING:
+    if is_missing(text):
         return "gap"
     if _PHRASE(text):
         return "phrase"
@@ -159,10 +159,9 @@ def _check_not_another_header(sheet: Sheet, row: int, separator: str, header: li
     line, whole = separator.join(cells), separator.join(names)
     is_same = line.endswith(whole) or (whole.startswith(line) and cells[-1:] != names[-1:])
     if len(set(cells) & set(names) - {""}) >= max(2, len(cells) / 2) and not is_same:
-        raise ValueError(
-            f"{sheet.source}: line {row + 1} is a second header, with other columns than the "
-            "first. Split the file there, or give both parts the same columns."
-        )
+        cause = "this is a second header, with other columns than the first."
+        remedy = "Split the file there, or give both parts the same columns."
+        raise sheet.source.at(row + 1).error("mismatch", cause, remedy)
 
 
 def _report(sheet: Sheet, lost: set[int], n_kept: int) -> None:
@@ -170,13 +169,14 @@ def _report(sheet: Sheet, lost: set[int], n_kept: int) -> None:
     if not touched:
         return
     first = min(touched)
-    where = f"{sheet.source}, line {first + 1}"
+    where = sheet.source.at(first + 1)
     what = "zero or stray bytes" if first in sheet.zeroed else quoted(sheet.lines[first].strip())
     if len(lost) > n_kept:
-        raise ValueError(
-            f"{where}: no row of the table, but {what}. The file is mostly damage: "
-            f"{len(lost):,} lines against {n_kept:,} rows. Remove them, or log the tool's "
-            "messages to another file."
+        raise where.error(
+            "damage",
+            f"no row of the table, but {what}. The file is mostly damage: "
+            f"{len(lost):,} lines against {n_kept:,} rows.",
+            "Remove them, or log the tool's messages to another file.",
         )
     count = "1 damaged line" if len(touched) == 1 else f"{len(touched):,} damaged lines"
     warn(f"{where}: {count}, starting with {what}. Left out all that is no whole row.")

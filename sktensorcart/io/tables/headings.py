@@ -3,20 +3,10 @@
 import re
 import unicodedata
 
-Spellings = dict[str, str]
-Units = dict[str, float]
+from sktensorcart.io.numbers import DECIBELS, EAST, HERTZ, LINEAR, METRES, NORTH, SECONDS
 
-METRES: Units = {
-    **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
-    **{"km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048},
-}
-_DEGREES = dict.fromkeys(["deg", "degree", "degrees", "decimaldegrees", "dd", "wgs84"], 1.0)
-NORTH: Units = {**_DEGREES, "n": 1.0, "degn": 1.0, "s": -1.0, "degs": -1.0}
-EAST: Units = {**_DEGREES, "e": 1.0, "dege": 1.0, "w": -1.0, "degw": -1.0}
-HERTZ: Units = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
-DECIBELS: Units = dict.fromkeys(["db", "dbm", "dbfs", "dbi", "dbhz", "dbmhz"], 1.0)
-LINEAR: Units = {"mw": 1.0, "w": 1e3, "linear": 1.0}
-SECONDS: Units = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+Spellings = dict[str, str]
+
 CLOCKS = {"utc", "gmt", "local", "iso", "iso8601", "unix", "epoch"}
 _UNITS = {*METRES, *NORTH, *EAST, *HERTZ, *DECIBELS, *LINEAR, *SECONDS, *CLOCKS}
 

@@ -8,10 +8,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.io.messages import NoRowsError, listed, quoted
+from sktensorcart.io.errors import Place
+from sktensorcart.io.messages import listed, quoted
+from sktensorcart.io.numbers import is_missing
 from sktensorcart.io.tables import contents, headings
 from sktensorcart.io.tables.columns import Column, Table
-from sktensorcart.io.tables.roles import names_level, names_other_measure, refuse_rivals
+from sktensorcart.io.tables.roles import names_level, names_other_measure, naming, refuse_rivals
+from sktensorcart.io.times import is_time_of_day
 
 LABEL_SPELLINGS = (
     "label tag mac macaddress bssid address cell cellid cid ci eci pci device "
@@ -20,7 +23,8 @@ LABEL_SPELLINGS = (
 _LABEL_WORD = re.compile(
     "(tag|beacon|(end)?device|transmitter|emitter|sender|tx)(id|name|mac|addr|address|eui|uuid)"
 )
-MAYBE_LABELS = {"id", "name", "source", "node", "nodeid", "station", "ap", "gateway"}
+EITHER_END = {"name", "id", "device", "deviceid", "devicename", "address"}  # of a link
+_MAYBE_LABELS = {"id", "name", "source", "node", "nodeid", "station", "ap", "gateway"}
 _FLAGS = {"", "true", "false", "yes", "no", "on", "off"}
 # A link's level depends on these too, though by less than on the transmitter.
 _SETTING = re.compile("chan|^ch$|freq|^ant|^sf$|spread|rate|^dr$|chain|^phy$|^mod").search
@@ -36,12 +40,43 @@ class RowFacts(NamedTuple):
     """What is known of M rows before their labels."""
 
     levels: Array  # (M, k), dB or NaN: a wide table has k sensors in a row
-    series: Indices  # (M,), the same for rows of one sensor and frequency
-    moments: Indices  # (M,), the same for rows of one time, or of one place of a route
+    sensors: Indices  # (M,), the same for rows of one sensor
+    bins: Indices  # (M,), the same for rows of one frequency
+    moments: Indices  # (M,), the same for rows of one time, and on a route of one place
+    places: Array | None = None  # (M, 2), on a route
 
 
-class NoSuchLabelError(NoRowsError):
-    """No row has the label that was asked for."""
+def find_label(
+    table: Table, free: list[Column], rows: RowFacts, label: str | None
+) -> Column | None:
+    """Return the column that names transmitters; refuse one that only may.
+
+    `label` is one that is known to be in the table.
+    """
+    free = [column for column in free if any(column.texts) and not names_level(column.heading)]
+    sure = [column for column in free if _is_label(column, rows)]
+    # Beside a column of labels, a count that happens to reach this one is none.
+    holding = [c for c in free if label in c.texts and not (sure and _only_counts(c))]
+    if holding:
+        return _finest(table, [c for c in holding if names_label(c.heading)] or holding)
+    chosen = _finest(table, sure) if sure else None
+    # Tags may share a network's name or a model's, so the search goes on within each label.
+    series = combined(rows.sensors, rows.bins, *([chosen.kinds()] if chosen else []))
+    # A route has no other sensors to show that its channels are those of one transmitter.
+    maybe = _MAYBE_LABELS if rows.places is None else _MAYBE_LABELS | {"channel"}
+    for column in free:
+        if column in sure or not varies(column, series):
+            continue
+        recurs = _count_kinds(series, column.kinds()) <= len(series) / 3
+        if (
+            (recurs and chosen is None and column.word in maybe)
+            or _tells_apart(column, rows, series)
+            or (recurs and _differs_in_place(column, rows, series))
+        ):
+            if chosen is not None:
+                refuse_rivals(table, "label", [column, chosen])
+            refuse_doubtful(table, column)
+    return chosen
 
 
 def names_label(heading: str) -> bool:
@@ -50,22 +85,55 @@ def names_label(heading: str) -> bool:
     return word in LABEL_SPELLINGS.split() or bool(_LABEL_WORD.fullmatch(word))
 
 
+def is_named(text: str) -> bool:
+    """Tell whether a cell holds a label. "NA" may well be a tag's name."""
+    return text == "NA" or not is_missing(text)
+
+
+def varies(column: Column, series: Indices) -> bool:
+    """Tell whether any series has two values in the column."""
+    rows = column.where(bool)
+    kinds, series = column.kinds()[rows], series[rows]
+    return bool(rows.any()) and _count_kinds(series, kinds) > _count_kinds(series)
+
+
+def _is_label(column: Column, rows: RowFacts) -> bool:
+    """Tell a column that names transmitters beyond doubt."""
+    is_headed, heard = names_label(column.heading), ~np.isnan(rows.levels).all(axis=1)
+    if not (is_headed or contents.holds(column, contents.is_address)) or _is_flag(column):
+        return False
+    if 2 * column.where(bool)[heard].sum() < heard.sum():  # notes in the margin
+        return False
+    if varies(column, rows.sensors):
+        return True
+    n_slots = _count_kinds(rows.sensors, rows.moments)
+    if not is_headed or _count_kinds(rows.sensors, rows.moments, rows.bins) > 1.5 * n_slots:
+        return False  # A swept band may hold any number of sources.
+    # Among several receivers, what is fixed for each may be its own address or make.
+    is_shared = len(column.texts) <= max(1, _count_kinds(rows.sensors) / 3)
+    return rows.places is not None or (is_shared and column.word not in EITHER_END)
+
+
+def _only_counts(column: Column) -> bool:
+    return not names_label(column.heading) and contents.holds(column, contents.is_number)
+
+
 def in_one_case(column: Column) -> Column:
     """Spell each address as it first came, since receivers differ in their letter case."""
     first: dict[str, str] = {}
     texts = [
-        first.setdefault(text.lower(), text) if contents.ADDRESS.fullmatch(text) else text
+        first.setdefault(text.lower(), text) if contents.is_address(text) else text
         for text in column.texts
     ]
     return column if texts == column.texts else replace(column, texts=texts)
 
 
-def choose_label(table: Table, found: list[Column]) -> Column:
+def _finest(table: Table, found: list[Column]) -> Column:
     """Return the column that tells apart all that the others do, as a cell's id does its PCI."""
     # Many transmitters share a network's name, and one may change it.
     best = [c for c in found if c.word == "label"] or [c for c in found if c.word != "ssid"]
     best = best or found
-    kinds = count_kinds(*(column.kinds() for column in best))
+    kinds = _count_kinds(*(column.kinds() for column in best))
     for column in best:
         if len(set(column.texts)) == kinds:
             return column
@@ -75,24 +143,25 @@ def choose_label(table: Table, found: list[Column]) -> Column:
 def refuse_doubtful(table: Table, column: Column) -> NoReturn:
     """Refuse to average over a column that may name transmitters."""
     table.fail(
+        "ambiguous",
         f"column {quoted(column.heading)} may say which transmitter was heard. If so, give "
-        f"columns={{'label': {column.heading!r}}}; if not, columns={{'label': ''}}."
+        f"{naming('label', column.heading)}; if not, {naming('label', '')}.",
+        "columns",
     )
 
 
-def rows_with_label(column: Column | None, label: str, source: str) -> Mask:
+def rows_with_label(column: Column | None, label: str, source: Place) -> Mask:
     """Mark the rows of one label."""
     if column is None:
-        raise NoSuchLabelError(
-            f"There are no labels in {source}. Name their column with "
-            "columns={'label': 'HEADING'}."
+        remedy = f"Name their column with {naming('label')}."
+        raise source.error("selection", "there are no labels.", remedy, "columns")
+    fold = str.lower if contents.is_address(label) else str
+    if not (rows := column.where(lambda text: fold(text) == fold(label))).any():
+        remedy = f"It has {listed(dict.fromkeys(column.texts))}."
+        raise source.error(
+            "selection", f"no reading has the label {quoted(label)}.", remedy, "label"
         )
-    if label not in column.texts:
-        raise NoSuchLabelError(
-            f"{source}: no reading has the label {quoted(label)}. It has "
-            f"{listed(dict.fromkeys(column.texts))}."
-        )
-    return np.array([text == label for text in column.texts])[column.codes]
+    return rows
 
 
 def middle_frequency(hertz: Array) -> float:
@@ -109,51 +178,55 @@ def combined(*keys: Indices) -> Indices:
     return codes
 
 
-def count_kinds(*keys: Indices) -> int:
+def _count_kinds(*keys: Indices) -> int:
     """Count the distinct combinations of some keys."""
     return int(combined(*keys).max()) + 1
 
 
-def tells_apart(column: Column, links: RowFacts) -> bool:
+def _tells_apart(column: Column, links: RowFacts, series: Indices) -> bool:
     """Tell from its content whether a column divides the rows as transmitters would.
 
     Its values come again and again within a series, unlike a counter's. And they either name rows
     that would be averaged, or take turns with a jump in level at each turn.
     """
-    if is_flag(column) or _is_measured(column):
+    if _is_flag(column) or _is_measured(column):
         return False
     kinds, n_rows = column.kinds(), len(column.codes)
-    n_cells = count_kinds(links.series, kinds)
-    if n_cells == count_kinds(links.series):
+    n_cells = _count_kinds(series, kinds)
+    if n_cells == _count_kinds(series):
         return False
-    slots = combined(links.series, links.moments)
+    slots = combined(series, links.moments)
     if n_cells > n_rows / 2 and len(set(column.texts)) > np.bincount(slots).max():
         return False
-    n_repeats = n_rows - count_kinds(slots)
-    parts_repeats = count_kinds(slots, kinds) - count_kinds(slots) > max(n_repeats / 2, n_rows / 20)
-    if not contents.holds(column, contents.NUMBER):
+    n_repeats = n_rows - _count_kinds(slots)
+    parts_repeats = _count_kinds(slots, kinds) - _count_kinds(slots) > max(
+        n_repeats / 2, n_rows / 20
+    )
+    if not contents.holds(column, contents.is_number):
         if parts_repeats:
             return True
-    elif not parts_repeats and not may_name(column):
+    elif not parts_repeats and not _may_name(column):
         return False
-    return _level_jumps(column, links, parts_repeats)
+    return _level_jumps(column, links, series, parts_repeats)
 
 
-def differs_in_place(column: Column, links: RowFacts, places: Array) -> bool:
-    """Tell whether a column's values come at the same `places`, ``(M, 2)``, with unlike levels."""
+def _differs_in_place(column: Column, links: RowFacts, series: Indices) -> bool:
+    """Tell whether a column's values come at the same places of a route with unlike levels."""
+    if (places := links.places) is None or not _may_name(column):
+        return False
     levels, kinds = links.levels[:, 0], column.kinds()
     rows = np.flatnonzero(np.isfinite(places).all(axis=1) & (np.abs(levels) < 1e3))
     if len(rows) <= _NEIGHBOURS or _is_measured(column) or _is_grade(kinds, levels):
         return False
     # One row for each stop, or a stop's readings would be each other's only neighbours.
     spots = np.unique(places[rows], axis=0, return_inverse=True)[1].ravel()
-    stops = combined(spots, kinds[rows], links.series[rows])
+    stops = combined(spots, kinds[rows], series[rows])
     rows = rows[np.unique(stops, return_index=True)[1]]
     if len(rows) <= _NEIGHBOURS:
         return False
     asked = rows[:: 1 + len(rows) // _MOST_COMPARED, None]
     near = rows[KDTree(places[rows]).query(places[asked[:, 0]], _NEIGHBOURS)[1]]
-    usable = (near != asked) & (links.series[near] == links.series[asked])
+    usable = (near != asked) & (series[near] == series[asked])
     same, other = usable & (kinds[near] == kinds[asked]), usable & (kinds[near] != kinds[asked])
     both = same.any(axis=1) & other.any(axis=1)
     if both.sum() < max(_FEWEST_TURNS, len(asked) / 2):
@@ -163,13 +236,13 @@ def differs_in_place(column: Column, links: RowFacts, places: Array) -> bool:
     return bool(across.mean() > max(_PASSES_DB, 1.5 * within.mean()))
 
 
-def may_name(column: Column) -> bool:
+def _may_name(column: Column) -> bool:
     """Tell whether the cells are words or whole numbers, as names are."""
     is_whole = all(text.isdecimal() for text in column.texts if text)
-    return not is_flag(column) and (is_whole or not contents.holds(column, contents.NUMBER))
+    return not _is_flag(column) and (is_whole or not contents.holds(column, contents.is_number))
 
 
-def is_flag(column: Column) -> bool:
+def _is_flag(column: Column) -> bool:
     """Tell whether a column only says yes or no."""
     return {text.lower() for text in column.texts} <= _FLAGS
 
@@ -177,21 +250,21 @@ def is_flag(column: Column) -> bool:
 def _is_grade(kinds: Indices, levels: Array) -> bool:
     """Tell whether the values only restate the level, as "good" and "poor" do."""
     by_level = kinds[np.argsort(levels, kind="stable")]
-    return bool(np.count_nonzero(np.diff(by_level)) < 2 * count_kinds(kinds))
+    return bool(np.count_nonzero(np.diff(by_level)) < 2 * _count_kinds(kinds))
 
 
 def _is_measured(column: Column) -> bool:
     if names_level(column.heading) or names_other_measure(column.heading):
         return True
-    return any(contents.holds(column, form) for form in (contents.STAMP, contents.TIME_OF_DAY))
+    return any(contents.holds(column, form) for form in (contents.is_stamp, is_time_of_day))
 
 
-def _level_jumps(column: Column, links: RowFacts, at_once: bool) -> bool:
+def _level_jumps(column: Column, links: RowFacts, series: Indices, at_once: bool) -> bool:
     """Compare the step in level from one value to another with that between rows of one value."""
-    kinds, order = column.kinds(), np.argsort(links.series, kind="stable")
-    turns = (np.diff(links.series[order]) == 0) & (np.diff(kinds[order]) != 0)
+    kinds, order = column.kinds(), np.argsort(series, kind="stable")
+    turns = (np.diff(series[order]) == 0) & (np.diff(kinds[order]) != 0)
     across = _steps(links.levels[order], turns)
-    cells = combined(links.series, kinds)
+    cells = combined(series, kinds)
     order = np.argsort(cells, kind="stable")
     within = _steps(links.levels[order], np.diff(cells[order]) == 0)
     # A run's number comes once and goes.

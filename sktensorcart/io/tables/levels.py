@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
 from sktensorcart.io.messages import quoted, warn
+from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import Column
-from sktensorcart.io.tables.numbers import read_numbers
 from sktensorcart.io.tables.placeholders import (
     CUSTOMARY,
     LARGEST_DB,
@@ -19,9 +20,9 @@ from sktensorcart.io.tables.placeholders import (
     blanked,
     find_placeholders,
 )
+from sktensorcart.io.tables.values import read_numbers
 from sktensorcart.units import from_db
 
-_IF_MISSING = "If it stands for no reading, give it as missing='VALUE'"
 _STRONGEST_DB = 20  # No receiver reads +20 dBm, and few read more than -20.
 _USUAL_UNSIGNED = 40  # RSSI is seldom stronger than -40 dBm for half of the time.
 _ENOUGH, _SKEWED = 20, 0.5  # readings, and their skewness, that show which end is the strong one
@@ -41,7 +42,7 @@ class LevelReader:
 
     def is_linear(self, column: Column) -> bool:
         """Tell whether a column holds linear power."""
-        return self.unit == "linear" or (self.unit == "auto" and column.unit in headings.LINEAR)
+        return self.unit == "linear" or (self.unit == "auto" and column.unit in LINEAR)
 
     def power(self, columns: Sequence[Column]) -> list[Array]:
         """Return each column's linear power, with NaN for gaps."""
@@ -59,7 +60,9 @@ class LevelReader:
         for column, values in decibels.items():
             column.refuse(
                 np.abs(values) > LARGEST_DB,
-                f"is not a level in dB. {_IF_MISSING}; for linear power, give unit='linear'.",
+                "is not a level in dB.",
+                f"{_if_missing()}; for linear power, give {setting('unit', 'linear')}.",
+                "missing",
             )
         if self.unit == "auto" and _known(decibels).size:
             self._check_signs(decibels)
@@ -67,9 +70,11 @@ class LevelReader:
 
     def _read(self, column: Column) -> Array:
         linear = self.is_linear(column)
-        units, example = (headings.LINEAR, "0.25") if linear else (headings.DECIBELS, "-72.5")
+        units, example = (LINEAR, "0.25") if linear else (DECIBELS, "-72.5")
         column = blanked(column, self.missing)
-        return read_numbers(column, units, example=f"{example}. {_IF_MISSING}")
+        return read_numbers(
+            column, units, example=example, remedy=f"{_if_missing()}.", option="missing"
+        )
 
     def _placeholders(self, levels: Array) -> list[float]:
         if self.earlier is None:
@@ -91,13 +96,13 @@ class LevelReader:
             lines = np.concatenate([column.lines[each == value] for column, each in read.items()])
             if not lines.size:
                 continue
-            where = f"{next(iter(read)).source}, line {lines.min()}"
-            remedy = f"give missing='{value:.10g}'; if it is real, give missing=''."
+            where = next(iter(read)).source.at(lines.min())
+            confirmed, denied = setting("missing", f"{value:.10g}"), setting("missing", "")
+            remedy = f"give {confirmed}; if it is real, give {denied}."
             if self.earlier is None and lines.size > _known(read).size / 2:  # too much to guess
-                raise ValueError(
-                    f"{where}: most levels are {value:.10g}, far from all others. If that stands "
-                    f"for no reading, {remedy}"
-                )
+                cause = f"most levels are {value:.10g}, far from all others."
+                remedy = f"If that stands for no reading, {remedy}"
+                raise where.error("ambiguous", cause, remedy, "missing")
             for each in read.values():
                 each[each == value] = np.nan
             count = f", and left out {lines.size:,} such" * (self.earlier is None)
@@ -117,7 +122,7 @@ class LevelReader:
 
     def _question_positive(self, columns: list[Column], levels: Array) -> None:
         """Question levels that are all positive: they may be linear, or have lost their sign."""
-        about = f"{columns[0].source}: every level"
+        about, in_db = "every level", setting("unit", "db")
         if len(columns) == 1:
             about += f" in column {quoted(columns[0].heading)}"
         said_dbm = all(re.search("rss|rsrp|dbm", headings.squash(c.heading)) for c in columns)
@@ -126,10 +131,10 @@ class LevelReader:
         skew = np.mean((levels - levels.mean()) ** 3) / max(levels.std(), 1e-6) ** 3
         doubt = (
             f"{about} is positive. If they lack their minus sign, add it; if larger is stronger, "
-            "give unit='db'."
+            f"give {in_db}."
         )
         if levels.max() < 1:
-            doubt = f"{about} is between 0 and 1. Give unit='linear', or unit='db'."
+            doubt = f"{about} is between 0 and 1. Give {setting('unit', 'linear')}, or {in_db}."
             wrong = suspect = True
         elif said_dbm:
             wrong, suspect = skew < 0, True
@@ -137,9 +142,13 @@ class LevelReader:
             wrong = like_rssi and len(levels) >= _ENOUGH and skew < -_SKEWED
             suspect = like_rssi and (skew < _SKEWED or len(levels) < _ENOUGH)
         if wrong and self.earlier is None:  # A piece is too little to refuse a table by.
-            raise ValueError(doubt)
+            raise columns[0].source.error("ambiguous", doubt, option="unit")
         if suspect:
-            warn(doubt)
+            warn(f"{columns[0].source}: {doubt}")
+
+
+def _if_missing() -> str:
+    return f"If it stands for no reading, give it as {setting('missing', 'VALUE')}"
 
 
 def _known(read: dict[Column, Array]) -> Array:
@@ -160,6 +169,7 @@ def _refuse_mirrored(read: dict[Column, Array], levels: Array) -> None:
         for column, values in read.items():
             column.refuse(
                 values > 0,
-                f"seems to lack the minus sign that other levels have. {_IF_MISSING}; if it is "
-                "real, give unit='db'.",
+                "seems to lack the minus sign that other levels have.",
+                f"{_if_missing()}; if it is real, give {setting('unit', 'db')}.",
+                "missing",
             )

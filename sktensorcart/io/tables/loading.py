@@ -5,18 +5,18 @@ import io
 import re
 from collections.abc import Callable
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktensorcart._extras import require
 from sktensorcart._typing import Indices
-from sktensorcart.io.messages import NoRowsError, listed, warn
+from sktensorcart.io.errors import ReadError
+from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.tables.columns import Column, Table, tidy
 from sktensorcart.io.tables.damage import split_cells, without_damage
 from sktensorcart.io.tables.headings import is_unit
-from sktensorcart.io.tables.sheets import Sheet, read_sheets
+from sktensorcart.io.tables.sheets import Sheet
 
 _HEADER_WITHIN = 100  # lines that are not empty
 _HAS_CONTENT = re.compile(r"[^\W_]").search
@@ -33,24 +33,21 @@ class _Header(NamedTuple):
     separator: str
 
 
-def load_table(
-    path: Path, score: Scorer, expected: str, encoding: str | None, *, logged: bool = True
-) -> Table:
+def load_table(sheets: list[Sheet], score: Scorer, expected: str, *, logged: bool = True) -> Table:
     """Read the table under the row in which `score` recognises the most headings.
 
     From a table that is `logged`, and not typed, torn rows and messages are left out.
     """
-    headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
-    best = max(headers, key=lambda header: header.score, default=None)
-    if best is None or best.score == 0:
-        if best is not None and best.sheet.zeroed:
-            raise ValueError(
-                f"{path}, line {min(best.sheet.zeroed) + 1}: a zero byte, and no header, so the "
-                "file is damaged or is not a table. Save it as CSV or .xlsx."
-            )
-        raise NoRowsError(
-            f"{path}: found no header. One of the first lines should name {expected}."
-        )
+    headers = [_find_header(sheet, score) for sheet in sheets]
+    best = max(headers, key=lambda header: header.score)
+    if not best.score and best.sheet.zeroed:
+        cause = "a zero byte, and no header, so the file is damaged or is not a table."
+        place = best.sheet.source.at(min(best.sheet.zeroed) + 1)
+        raise place.error("damage", cause, "Save it as CSV or .xlsx.")
+    if not best.score:
+        is_empty = not any(_HAS_CONTENT(line) for sheet in sheets for line in sheet.lines)
+        remedy = f"One of the first lines should name {expected}."
+        raise best.sheet.source.error("empty" if is_empty else "format", "found no header.", remedy)
     rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
     if rivals:
         warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
@@ -64,11 +61,10 @@ def load_table(
     return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
 
 
-def find_headings(path: Path, score: Scorer, encoding: str | None) -> list[str]:
+def find_headings(sheets: list[Sheet], score: Scorer) -> list[str]:
     """Return the headings that `load_table` would find, or none, without splitting the rows."""
-    headers = [_find_header(sheet, score) for sheet in read_sheets(path, encoding)]
-    best = max(headers, key=lambda header: header.score, default=None)
-    return _fields(best.sheet.lines[best.row], best.separator) if best and best.score else []
+    best = max((_find_header(sheet, score) for sheet in sheets), key=lambda header: header.score)
+    return _fields(best.sheet.lines[best.row], best.separator) if best.score else []
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -120,7 +116,7 @@ def _body_rows(header: _Header) -> tuple[list[int], set[int]]:
                 spared.add(row)
     if in_quotes:
         opened = next(row for row in reversed(rows) if '"' in lines[row])
-        raise ValueError(f"{header.sheet.source}, line {opened + 1}: a quote is never closed.")
+        raise header.sheet.source.at(opened + 1).error("value", "a quote is never closed.")
     _warn_of_skipped_data(header, skipped)
     return rows, spared
 
@@ -141,7 +137,7 @@ def _warn_of_skipped_data(header: _Header, rows: list[int]) -> None:
         cells = [cell for cell in _fields(lines[row], separator) if cell]
         if len(cells) >= min(width, 3) and any(re.fullmatch(r"[-+.,\d]+", c) for c in cells):
             warn(
-                f"{header.sheet.source}, line {row + 1}: looks like data, but rows above the "
+                f"{header.sheet.source.at(row + 1)}: looks like data, but rows above the "
                 "header and comments are left out."
             )
             return
@@ -155,10 +151,8 @@ def _split(header: _Header, rows: list[int]) -> tuple[Any, Indices]:
     text = "\n".join(lines)
     width = len(_fields(lines[0], separator))
     if width * len(rows) > 10**6 + 200 * len(text):
-        raise ValueError(
-            f"{source}, line {rows[0] + 1}: the header has {width} columns, but most rows have "
-            "far fewer cells. Is this the right file?"
-        )
+        cause = f"the header has {width} columns, but most rows have far fewer cells."
+        raise source.at(rows[0] + 1).error("header", cause, "Is this the right file?")
     try:
         cells = pandas.read_csv(
             io.BytesIO(text.encode(errors="replace")),
@@ -171,7 +165,7 @@ def _split(header: _Header, rows: list[int]) -> tuple[Any, Indices]:
             low_memory=False,
         )
     except pandas.errors.ParserError as error:
-        raise ValueError(_explain(header, rows, lines, error)) from None
+        raise _explain(header, rows, lines) from error
     starts = np.arange(len(cells))
     if len(cells) < len(rows):  # some quoted cells span lines
         extra = cells.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
@@ -179,17 +173,19 @@ def _split(header: _Header, rows: list[int]) -> tuple[Any, Indices]:
     return cells, np.array(rows)[starts] + 1
 
 
-def _explain(header: _Header, rows: list[int], lines: list[str], error: Exception) -> str:
+def _explain(header: _Header, rows: list[int], lines: list[str]) -> ReadError:
     width = len(_fields(lines[0], header.separator))
     for row, line in zip(rows, lines, strict=True):
         cells = _fields(line, header.separator)
         if len(cells) > width:
-            return (
-                f"{header.sheet.source}, line {row + 1}: {len(cells)} cells under {width} "
-                f"headings, ending in {listed(cells[width:])}. Give every column a heading, and "
-                f"put quotes around a cell that holds {header.separator!r}."
+            return header.sheet.source.at(row + 1).error(
+                "value",
+                f"{len(cells)} cells under {width} headings, ending in {listed(cells[width:])}.",
+                f"Give every column a heading, and put quotes around a cell that holds "
+                f"{header.separator!r}.",
             )
-    return f"{header.sheet.source}: the rows cannot be split; check the quotes ({error})".strip()
+    cause = "the rows cannot be split."
+    return header.sheet.source.error("damage", cause, "Check the quotes.")
 
 
 def _ends_mid_row(header: _Header, rows: list[int]) -> bool:
@@ -213,10 +209,10 @@ def _to_table(header: _Header, cells: Any, lines: Indices, cut: bool) -> Table:
         ]
         is_data[1] = False
     if not is_data.any():
-        raise NoRowsError(f"{source}, line {lines[0]}: the header has no rows under it.")
+        raise source.at(lines[0]).error("empty", "the header has no rows under it.")
     data_lines = lines[is_data]
     columns = [
-        Column.of(grid[is_data, index], heading, source, data_lines, header.separator)
+        Column.of(grid[is_data, index], heading, source.at(lines[0]), data_lines, header.separator)
         for index, heading in enumerate(headings)
     ]
     return Table(source, int(lines[0]), columns, cut)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.io.numbers import DECIBELS, finite_number
 from sktensorcart.io.tables.columns import Column
 
 Missing = set[str | float]
@@ -45,12 +46,8 @@ def blanked(column: Column, missing: Missing) -> Column:
 
 
 def _value(text: str) -> str | float:
-    text = text.strip().casefold()
-    try:
-        number = float(text.removesuffix("dbm").replace(",", ".").replace("−", "-"))
-    except ValueError:
-        return text
-    return text if np.isnan(number) else number
+    number = finite_number(text, DECIBELS)
+    return text.strip().casefold() if number is None else number
 
 
 def find_placeholders(levels: Array) -> list[float]:

@@ -1,18 +1,20 @@
 """Find a readings table's header, and tell what each of its columns holds."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices
-from sktensorcart.io.messages import NoRowsError, listed, quoted, warn
+from sktensorcart._typing import Indices
+from sktensorcart.io.errors import ReadError
+from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.sensors import NAME_SPELLINGS
 from sktensorcart.io.tables import contents, headings, labels, roles
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.loading import find_headings, load_table
 from sktensorcart.io.tables.roles import Roles
 from sktensorcart.io.tables.sensor_names import Names, pattern_labels
+from sktensorcart.io.tables.sheets import Sheet
+from sktensorcart.io.times import is_time_of_day
 
 SPELLINGS = headings.spellings(
     time=roles.TIME_SPELLINGS,
@@ -23,7 +25,6 @@ SPELLINGS = headings.spellings(
     label=labels.LABEL_SPELLINGS,
 )
 _EXPECTED = "time and a column for each sensor, or time, sensor, frequency and power_db"
-_EITHER_END = {"name", "id", "device", "deviceid", "devicename", "address"}  # of a link
 _MEASURE_HEADINGS = {"field", "metric", "quantity", "parameter", "variable"}
 _INFLUX_BOOKKEEPING = {"result", "table", "_start", "_stop"}
 _MOST_SERIES = 20_000
@@ -46,7 +47,7 @@ class ReadingRoles:
 
 
 def load_readings_table(
-    path: Path, names: Names, given: dict[str, str], encoding: str | None, *, logged: bool = True
+    sheets: list[Sheet], names: Names, given: dict[str, str], *, logged: bool = True
 ) -> Table:
     """Read the table under a header that is known by its words, or else by the rows below it."""
     named = {headings.squash(heading): role for role, heading in given.items() if heading}
@@ -65,12 +66,12 @@ def load_readings_table(
         return 2 + count(cells) if fits and not any(map(_is_reading, cells)) else count(cells) > 0
 
     try:
-        return load_table(path, by_words, _EXPECTED, encoding, logged=logged)
-    except NoRowsError:
-        width = len(find_headings(path, lambda row: min(sum(map(_is_reading, row)), 2), encoding))
-        if not width:
+        return load_table(sheets, by_words, _EXPECTED, logged=logged)
+    except ReadError as error:
+        width = len(find_headings(sheets, lambda row: min(sum(map(_is_reading, row)), 2)))
+        if error.kind not in ("format", "empty") or not width:
             raise
-    return load_table(path, by_width, _EXPECTED, encoding, logged=logged)
+    return load_table(sheets, by_width, _EXPECTED, logged=logged)
 
 
 def tell_layout(
@@ -82,9 +83,7 @@ def tell_layout(
     per_sensor = _sensor_columns(table, names, found)
     found |= roles.find_clock(table, _free(table, found, per_sensor), given)
     if not {"time", "date"} & found.keys():
-        table.fail(
-            f"no column for time. A readings table needs {_EXPECTED}. {roles.remedy('time')}"
-        )
+        roles.refuse_role(table, "time", f"no column for time. A readings table needs {_EXPECTED}.")
     free = _free(table, found, per_sensor)
     if "frequency" not in given and (frequency := roles.find_frequency(table, free)):
         found["frequency"] = frequency
@@ -97,9 +96,9 @@ def tell_layout(
     if not per_sensor:
         found["sensor"] = _as_names(found["sensor"], names, found["level"])
     if "label" not in given:
-        if column := _find_label(table, found, per_sensor, free, label):
+        if free and (column := labels.find_label(table, free, _facts(found, per_sensor), label)):
             found["label"] = column
-        elif series is not None and _varies(series, found["sensor"].kinds()):
+        elif series is not None and labels.varies(series, found["sensor"].kinds()):
             labels.refuse_doubtful(table, series)
     if "label" in found:
         found["label"] = labels.in_one_case(found["label"])
@@ -107,11 +106,9 @@ def tell_layout(
 
 
 def _is_reading(cell: str) -> bool:
-    if len(cell) > 80:
-        return False
-    forms = (contents.STAMP, contents.DATE, contents.TIME_OF_DAY, contents.EPOCH)
-    is_level = cell.startswith(("-", "−")) and contents.NUMBER.fullmatch(cell)
-    return bool(is_level or any(form.fullmatch(cell) for form in forms))
+    forms = (contents.is_stamp, contents.is_date, is_time_of_day, contents.is_epoch)
+    is_level = cell.startswith(("-", "−")) and contents.is_number(cell)
+    return is_level or (len(cell) < 80 and any(form(cell) for form in forms))
 
 
 def _free(table: Table, found: Roles, per_sensor: dict[int, Column]) -> list[Column]:
@@ -130,7 +127,7 @@ def _without_bookkeeping(table: Table) -> Table:
 
 def _keep(table: Table, found: Roles, rows: Indices) -> tuple[Table, Roles]:
     if not rows.size:
-        raise NoRowsError(f"{table.source}: no row holds a level, such as an RSSI.")
+        raise table.source.error("empty", "no row holds a level, such as an RSSI.")
     cut = {column: column.take(rows) for column in table.columns}
     return replace(table, columns=list(cut.values())), {r: cut[c] for r, c in found.items()}
 
@@ -153,8 +150,9 @@ def _sensor_columns(table: Table, names: Names, found: Roles) -> dict[int, Colum
     for column, n in owners.items():
         if n >= 0 and columns.setdefault(n, column) is not column:
             table.fail(
+                "header",
                 f"there are two columns for sensor {quoted(names.names[n])}. Remove one; or, if "
-                "they are of two transmitters, export a row for each reading."
+                "they are of two transmitters, export a row for each reading.",
             )
     return columns
 
@@ -172,7 +170,7 @@ def _tell_long(table: Table, names: Names, found: Roles) -> tuple[Table, Roles, 
     sensor = found["sensor"]
     if not (hits := _series_in(sensor, names, not roles.names_level(found["level"].heading))):
         if sensor is found.get("label"):
-            table.fail("one column was given two roles. Give each role its own.")
+            roles.refuse_shared(table)
         return table, found, None
     said = pattern_labels({pattern for _, pattern in hits.values()})
     texts = [said[hits[text][1]] if text in hits else "" for text in sensor.texts]
@@ -185,7 +183,7 @@ def _series_in(
     """Return the cells that hold a name among other words, unless some are plain names."""
     if len(column.texts) > _MOST_SERIES or max(map(names.find, column.texts)) >= 0:
         return {}
-    if contents.holds(column, contents.NUMBER) or _is_reading(column.texts[0]):
+    if contents.holds(column, contents.is_number) or _is_reading(column.texts[0]):
         return {}
     return names.find_series(column.texts, any_measure)
 
@@ -201,7 +199,7 @@ def _find_sensor(table: Table, names: Names, free: list[Column], shared: list[Co
     free = [column for column in free if roles.role_of(column.heading, SPELLINGS) != "level"]
     owners = {c: np.array(list(map(names.find, c.texts)))[c.codes] for c in free}
     headed = [column for column in free if SPELLINGS.get(column.word) == "sensor"]
-    sure = [column for column in headed if column.word not in _EITHER_END]
+    sure = [column for column in headed if column.word not in labels.EITHER_END]
     # Where the names are numbers, any count hits some of them by chance.
     found = [
         column
@@ -218,8 +216,10 @@ def _find_sensor(table: Table, names: Names, free: list[Column], shared: list[Co
         return (sure or headed)[0]
     if not found:
         table.fail(
+            "columns",
             f"no column is named after a sensor ({listed(names.names)}), and none holds their "
-            f"names. A readings table needs {_EXPECTED}."
+            f"names. A readings table needs {_EXPECTED}.",
+            "columns",
         )
     found = [column for column in found if column in sure] or found
     most = max((owners[column] >= 0).sum() for column in found)
@@ -260,63 +260,17 @@ def _find_level(table: Table, free: list[Column]) -> Column:
         or headed
     )
     if not found:
-        table.fail(f"no column looks like levels in dB. {roles.remedy('level')}")
+        roles.refuse_role(table, "level", "no column looks like levels in dB.")
     if not named and len(found) > 1:  # They may as well be two transmitters.
         roles.refuse_rivals(table, "level", found)
     return roles.choose_level(table, found)
 
 
-def _find_label(
-    table: Table, found: Roles, per_sensor: dict[int, Column], free: list[Column], label: str | None
-) -> Column | None:
-    """Return the column that names transmitters; refuse one that only may."""
-    free = [column for column in free if not roles.names_level(column.heading)]
-    if not free:
-        return None
-    if label is not None and (holding := [c for c in free if label in c.texts]):
-        headed = [column for column in holding if labels.names_label(column.heading)]
-        return labels.choose_label(table, headed or holding)
-    one = np.zeros(len(free[0].codes), dtype=np.intp)
-    sensors = one if per_sensor else found["sensor"].kinds()
-    bins = found["frequency"].kinds() if "frequency" in found else one
+def _facts(found: Roles, per_sensor: dict[int, Column]) -> labels.RowFacts:
+    levels = np.column_stack(
+        list(map(contents.numbers_in, per_sensor.values() or [found["level"]]))
+    )
+    one = np.zeros(len(levels), dtype=np.intp)
+    sensors, bins = (found[r].kinds() if r in found else one for r in ("sensor", "frequency"))
     moments = labels.combined(*(found[r].kinds() for r in ("time", "date") if r in found))
-    n_slots = labels.count_kinds(sensors, moments)
-    is_swept = labels.count_kinds(sensors, moments, bins) > 1.5 * n_slots
-
-    def is_label(column: Column) -> bool:
-        is_empty = np.array([not text for text in column.texts])[column.codes]
-        if labels.is_flag(column) or is_empty.mean() > 0.5:  # notes in the margin
-            return False
-        if _varies(column, sensors):
-            return labels.names_label(column.heading) or contents.holds(column, contents.ADDRESS)
-        # What is fixed for each receiver may be its own address or make.
-        is_shared = len(column.texts) == 1 or len(column.texts) <= labels.count_kinds(sensors) / 3
-        is_sure = labels.names_label(column.heading) and column.word not in _EITHER_END
-        return is_sure and is_shared and not is_swept
-
-    chosen = labels.choose_label(table, sure) if (sure := list(filter(is_label, free))) else None
-    # Tags may share a network's name or a model's, so the search goes on within each label.
-    series = labels.combined(sensors, *([bins] if chosen is None else [bins, chosen.kinds()]))
-    free = [column for column in free if column not in sure and _varies(column, series)]
-    if free:
-        links = labels.RowFacts(_levels(found, per_sensor), series, moments)
-        for column in free:
-            recurs = labels.count_kinds(series, column.kinds()) <= len(series) / 3
-            is_named = chosen is None and column.word in labels.MAYBE_LABELS
-            if (is_named and recurs) or labels.tells_apart(column, links):
-                if chosen is not None:
-                    roles.refuse_rivals(table, "label", [column, chosen])
-                labels.refuse_doubtful(table, column)
-    return chosen
-
-
-def _varies(column: Column, series: Indices) -> bool:
-    """Tell whether any series has two values in the column."""
-    rows = np.array([bool(text) for text in column.texts])[column.codes]
-    kinds, series = column.kinds()[rows], series[rows]
-    return bool(rows.any()) and labels.count_kinds(series, kinds) > labels.count_kinds(series)
-
-
-def _levels(found: Roles, per_sensor: dict[int, Column]) -> Array:
-    columns = list(per_sensor.values()) or [found["level"]]
-    return np.column_stack([contents.numbers_in(column) for column in columns])
+    return labels.RowFacts(levels, sensors, bins, moments)

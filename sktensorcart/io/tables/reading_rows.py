@@ -9,67 +9,49 @@ from scipy import sparse
 
 from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
-from sktensorcart.io.messages import NoRowsError, warn
-from sktensorcart.io.tables import headings
+from sktensorcart.io.messages import warn
 from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
 from sktensorcart.io.tables.columns import Column
-from sktensorcart.io.tables.numbers import read_numbers
-from sktensorcart.io.tables.times import Times
+from sktensorcart.io.tables.values import read_times
 from sktensorcart.io.zones import local_to_utc
 
 
-def read_frequencies(column: Column, power: Column | None) -> Array:
-    """Return each row's frequency in Hz."""
-    hertz = read_numbers(column, headings.HERTZ, peers=[power] if power else [])
-    column.refuse(~((hertz >= 0) & (hertz < 1e15)), "is not a frequency such as 433920000.")
-    if hertz.max() < 1e4 and not column.unit:
-        warn(
-            f"{column.source}: read the frequencies as Hz, though none passes {hertz.max():g}. "
-            "If they are MHz, call the column 'frequency_mhz'."
-        )
-    return np.round(hertz, 3)
-
-
-def rows_in_band(hertz: Array, band: Band | None, source: str) -> Mask:
+def rows_in_band(hertz: Array, band: Band | None, source: Place) -> Mask:
     """Mark the rows whose frequencies are in the band."""
     if band is None:
         return np.ones(len(hertz), dtype=bool)
     if np.isnan(hertz).all():
-        raise ValueError(f"There are no frequencies in {source}. Leave out band.")
+        raise source.error("mismatch", "there are no frequencies.", "Leave out band.", "band")
     inside = (hertz >= band[0]) & (hertz <= band[1])
     if not inside.any():
         covered = describe_frequencies(hertz[~np.isnan(hertz)])
-        raise NoRowsError(
-            f"No readings lie in the band, which is in Hz: {source} covers {covered}."
-        )
+        message = f"No readings lie in the band, which is in Hz: {source} covers {covered}."
+        raise ReadError(message, source.path, kind="selection", option="band")
     return inside
 
 
 class Rows:
     """The time and frequency of each row, from which recordings are cut."""
 
-    def __init__(
-        self, clock: Column, times: Times, frequency: Column | None, power: Column | None
-    ) -> None:
-        self.clock, self.times = clock, times
-        self.frequencies = None if frequency is None else read_frequencies(frequency, power)
+    def __init__(self, clock: Column, dayfirst: bool | None, frequencies: Array | None) -> None:
+        self.clock, self.times, self.frequencies = clock, read_times(clock, dayfirst), frequencies
         self.n_labels = 0  # If there are labels, `frequencies` numbers them.
         self.repeats: set[int] = set()
-        warn_of_reset(clock, times.values)
+        warn_of_reset(clock, self.times.values)
 
     def times_of(self, rows: Indices, zone: tzinfo | None) -> tuple[NDArray[Any], bool]:
         """Return some rows' times, and whether they are UTC."""
         values, local = self.times.values[rows], ~self.times.utc[rows]
         if zone is None or not local.any():
             if local.any() and not local.all():
-                self.clock.fail(
-                    rows[np.argmax(local)], "has no UTC offset, unlike others. Give the timezone."
-                )
+                row, cause = rows[np.argmax(local)], "has no UTC offset, unlike others."
+                self.clock.fail(row, cause, "Give the timezone.", "mismatch", "timezone")
             warn_of_repeated_hour(self.clock.source, values[local])
             return values, not local.any()
         for series in self._series(rows, np.flatnonzero(local), zone):
-            values[series] = self._to_utc(rows[series], zone)
+            values[series] = local_to_utc(values[series], zone, self.clock.take(rows[series]).at)
         return values, True
 
     def _series(self, rows: Indices, local: Indices, zone: tzinfo) -> list[Indices]:
@@ -87,13 +69,11 @@ class Rows:
                 self.clock.fail(
                     rows[local[twice[0]]],
                     f"is in an hour when the clocks change in {zone}, and the rows are out of "
-                    "order. Put them in the order recorded, or add UTC offsets.",
+                    "order.",
+                    "Put them in the order recorded, or add UTC offsets.",
+                    "ambiguous",
                 )
         return [local[group] for group in groups]
-
-    def _to_utc(self, rows: Indices, zone: tzinfo) -> NDArray[Any]:
-        source, lines = self.clock.source, self.clock.lines[rows]
-        return local_to_utc(self.times.values[rows], zone, lambda i: f"{source}, line {lines[i]}")
 
     def scatter(self, n: int, rows: Indices, power: Array, times: Any, utc: bool) -> Recording:
         """Return a recording from one reading per row."""
@@ -114,7 +94,7 @@ class Rows:
         """Say that readings of one sensor, frequency and time were averaged."""
         if self.repeats:
             warn(
-                f"{self.clock.source}, line {self.clock.lines[min(self.repeats)]}: repeats an "
+                f"{self.clock.at(min(self.repeats))}: repeats an "
                 f"earlier sensor, time and {'label' if self.n_labels else 'frequency'}. Averaged "
                 f"{len(self.repeats)} such rows."
             )

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.io.files import File
 from sktensorcart.io.joining.recording import Band, Recording
-from sktensorcart.io.messages import NoRowsError, listed, warn
+from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.sensors import Sensors
-from sktensorcart.io.tables import headings
-from sktensorcart.io.tables.columns import MISSING, Column
-from sktensorcart.io.tables.labels import middle_frequency, rows_with_label
+from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.labels import is_named, middle_frequency, rows_with_label
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import (
     SPELLINGS,
@@ -22,10 +22,11 @@ from sktensorcart.io.tables.reading_roles import (
     load_readings_table,
     tell_layout,
 )
-from sktensorcart.io.tables.reading_rows import Rows, group_by, read_frequencies, rows_in_band
-from sktensorcart.io.tables.roles import check_columns
+from sktensorcart.io.tables.reading_rows import Rows, group_by, rows_in_band
+from sktensorcart.io.tables.roles import check_columns, naming
 from sktensorcart.io.tables.sensor_names import Names, fold
-from sktensorcart.io.tables.times import join_date_and_clock, read_times
+from sktensorcart.io.tables.sheets import read_sheets
+from sktensorcart.io.tables.values import clock_column, read_frequencies
 
 
 class Readings(NamedTuple):
@@ -37,7 +38,7 @@ class Readings(NamedTuple):
 
 
 def read_readings(
-    path: Path,
+    file: File,
     sensors: Sensors,
     *,
     levels: LevelReader,
@@ -54,7 +55,7 @@ def read_readings(
     """
     names, given = Names(sensors.names), check_columns(columns, SPELLINGS)
     label = None if label is None else str(label)
-    table = load_readings_table(path, names, given, encoding).without_cut_row()
+    table = load_readings_table(read_sheets(file, encoding), names, given).without_cut_row()
     layout = tell_layout(table, names, given, label)
     if label is None and "label" not in given and _names_the_survey(layout):
         del layout.roles["label"]
@@ -63,10 +64,9 @@ def read_readings(
     }
     layout = _wanted_rows(layout, names, label, band, after_line)
     roles = layout.roles
-    clock = roles.get("time") or roles["date"]
-    if "date" in roles:
-        clock = join_date_and_clock(roles["date"], clock)
-    rows = Rows(clock, read_times(clock, dayfirst), roles.get("frequency"), roles.get("level"))
+    clock = clock_column(roles)
+    assert clock is not None
+    rows = Rows(clock, dayfirst, _frequencies(roles))
     labels = _bin_by_label(rows, roles["label"]) if "label" in roles else {}
     if layout.per_sensor:
         recordings = _from_wide(rows, layout.per_sensor, levels, sensors)
@@ -78,13 +78,20 @@ def read_readings(
 
 
 def count_lines_above_rows(
-    path: Path, sensors: Sensors, columns: Mapping[str, str | None] | None, encoding: str | None
+    file: File, sensors: Sensors, columns: Mapping[str, str | None] | None, encoding: str | None
 ) -> int:
     """Count the lines of the title and the header."""
     given = check_columns(columns, SPELLINGS)
     # A message is no header.
-    table = load_readings_table(path, Names(sensors.names), given, encoding, logged=False)
+    table = load_readings_table(
+        read_sheets(file, encoding), Names(sensors.names), given, logged=False
+    )
     return int(table.columns[0].lines[0]) - 1
+
+
+def _frequencies(roles: dict[str, Column]) -> Array | None:
+    column = roles.get("frequency")
+    return None if column is None else read_frequencies(column, roles.get("level"))
 
 
 def _names_the_survey(layout: ReadingRoles) -> bool:
@@ -107,7 +114,7 @@ def _wanted_rows(
 
     is_new = layout.table.columns[0].lines > after_line
     if not is_new.any():
-        raise NoRowsError(f"{source}: no new row holds a level.")
+        raise source.error("empty", "no new row holds a level.")
     layout = keep(layout, is_new)
     if not layout.per_sensor:
         layout = keep(layout, _of_listed_sensors(layout.roles["sensor"], names))
@@ -116,12 +123,8 @@ def _wanted_rows(
     if "label" in layout.roles:
         layout = keep(layout, _labelled(layout.roles["label"]))
     if "label" in layout.roles and band is not None:
-        roles = layout.roles
-        hertz = (
-            read_frequencies(roles["frequency"], roles.get("level"))
-            if "frequency" in roles
-            else np.array([np.nan])
-        )
+        hertz = _frequencies(layout.roles)
+        hertz = np.array([np.nan]) if hertz is None else hertz
         layout = keep(layout, rows_in_band(hertz, band, source))
     return layout
 
@@ -129,24 +132,24 @@ def _wanted_rows(
 def _of_listed_sensors(column: Column, names: Names) -> Mask:
     known = np.array([names.find(text) >= 0 for text in column.texts])
     if not known.any():
-        column.fail(0, f"is not in the sensors table ({listed(names.names)}), nor is any other.")
+        cause = f"is not in the sensors table ({listed(names.names)}), nor is any other."
+        column.fail(0, cause, kind="sensors")
     if strangers := dict.fromkeys(t for t, ok in zip(column.texts, known, strict=True) if not ok):
         warn(
-            f"{column.source}, line {column.lines[np.argmin(known[column.codes])]}: left out the "
+            f"{column.at(np.argmin(known[column.codes]))}: left out the "
             f"readings of {listed(strangers)}, which the sensors table does not list."
         )
     return known[column.codes]
 
 
 def _labelled(column: Column) -> Mask:
-    # "NA" may well be a tag's name.
-    named = np.array([t == "NA" or t.lower() not in MISSING for t in column.texts])[column.codes]
-    if not named.any():
-        column.fail(0, "is no label, nor is any other. To ignore them, give columns={'label': ''}.")
+    if not (named := column.where(is_named)).any():
+        remedy = f"To ignore them, give {naming('label', '')}."
+        column.fail(0, "is no label, nor is any other.", remedy, option="columns")
     if not named.all():
         warn(
-            f"{column.source}: left out {(~named).sum():,} of {len(named):,} rows with no label, "
-            f"the first on line {column.lines[named.argmin()]}."
+            f"{column.at(named.argmin())}: left out {(~named).sum():,} of {len(named):,} rows "
+            "with no label, of which this is the first."
         )
     return named
 
@@ -178,7 +181,9 @@ def _from_wide(
     if len(zones) > 1 and not rows.times.utc.all():
         rows.clock.fail(
             int(np.argmin(rows.times.utc)),
-            "is one time for sensors in different time zones. Give them one, or add UTC offsets.",
+            "is one time for sensors in different time zones.",
+            "Give them one, or add UTC offsets.",
+            "mismatch",
         )
     every = np.arange(len(rows.clock.codes))
     times, utc = rows.times_of(every, next(iter(zones), None))
@@ -196,18 +201,16 @@ def _from_wide(
 
 def _bare_of_name(column: Column, name: str) -> Column:
     """Keep a part of a sensor's own name, as in "roof-w", from being read as a unit."""
-    is_linear = column.unit in headings.LINEAR and column.heading.endswith((")", "]"))
-    has_unit = fold(column.heading) != fold(name) and (
-        is_linear or column.unit in headings.DECIBELS
-    )
+    is_linear = column.unit in LINEAR and column.heading.endswith((")", "]"))
+    has_unit = fold(column.heading) != fold(name) and (is_linear or column.unit in DECIBELS)
     return replace(column, has_unit=has_unit)
 
 
 def _warn_of_disorder(clock: Column, times: NDArray[Any]) -> None:
     steps = np.diff(times).astype(np.int64)
     if (steps < 0).any():
-        line = clock.lines[np.argmax(steps < 0) + 1]
-        warn(f"{clock.source}, line {line}: time goes back, so the rows were sorted by time.")
+        place = clock.at(np.argmax(steps < 0) + 1)
+        warn(f"{place}: time goes back, so the rows were sorted by time.")
     elif (steps == 0).any():
-        line = clock.lines[np.argmax(steps == 0) + 1]
-        warn(f"{clock.source}, line {line}: a time repeats. Each row is kept as its own slot.")
+        place = clock.at(np.argmax(steps == 0) + 1)
+        warn(f"{place}: a time repeats. Each row is kept as its own slot.")

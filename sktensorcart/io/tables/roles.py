@@ -6,10 +6,13 @@ from typing import NoReturn
 
 import numpy as np
 
+from sktensorcart._spelling import setting
 from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.numbers import HERTZ
 from sktensorcart.io.tables import contents, headings
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.headings import Spellings
+from sktensorcart.io.times import is_time_of_day
 
 Roles = dict[str, Column]
 
@@ -53,19 +56,29 @@ def given_columns(table: Table, given: dict[str, str]) -> Roles:
     # One cell may name both ends of a link, as an MQTT topic does.
     shared = "sensor" in roles and roles["sensor"] is roles.get("label")
     if len(set(roles.values())) + shared < len(roles):
-        table.fail("one column was given two roles. Give each role its own.")
+        refuse_shared(table)
     return roles
 
 
-def remedy(role: str, heading: str = "HEADING") -> str:
-    """Say how to give a role to a column."""
-    return f"Name it with columns={{'{role}': {heading!r}}}."
+def naming(role: str, heading: str = "HEADING") -> str:
+    """Spell the setting that gives a role to a column."""
+    return setting("columns", {role: heading})
+
+
+def refuse_role(table: Table, role: str, cause: str, heading: str = "HEADING") -> NoReturn:
+    """Refuse a table in which it is not known what column has a role."""
+    table.fail("columns", f"{cause} Name it with {naming(role, heading)}.", "columns")
 
 
 def refuse_rivals(table: Table, role: str, found: list[Column]) -> NoReturn:
     """Refuse to choose between columns."""
     names = listed(column.heading for column in found)
-    table.fail(f"the {role} could be any of {names}. {remedy(role, found[0].heading)}")
+    refuse_role(table, role, f"the {role} could be any of {names}.", found[0].heading)
+
+
+def refuse_shared(table: Table) -> NoReturn:
+    """Refuse one column for two roles."""
+    table.fail("mismatch", "one column was given two roles. Give each role its own.", "columns")
 
 
 def role_of(heading: str, spellings: Spellings) -> str | None:
@@ -93,21 +106,21 @@ def find_clock(table: Table, free: list[Column], given: dict[str, str]) -> Roles
     time = None if "time" in given else _spelt(table, free, TIME_SPELLINGS)
     date = None if "date" in given else _spelt(table, free, DATE_SPELLINGS)
     free = [c for c in free if c is not date and not _spelt(table, [c], FREQUENCY_SPELLINGS)]
-    dates = [column for column in free if contents.holds(column, contents.DATE)]
+    dates = [column for column in free if contents.holds(column, contents.is_date)]
     is_full = (
         date is not None
-        and not contents.holds(date, contents.DATE)
-        and (contents.holds(date, contents.STAMP) or contents.holds(date, contents.EPOCH))
+        and not contents.holds(date, contents.is_date)
+        and (contents.holds(date, contents.is_stamp) or contents.holds(date, contents.is_epoch))
     )
     # A "T" may be a temperature.
     if "time" not in given and not is_full and (time is None or time.word == "t"):
-        forms = [contents.STAMP, contents.TIME_OF_DAY] + [contents.EPOCH] * (time is None)
+        forms = [contents.is_stamp, is_time_of_day] + [contents.is_epoch] * (time is None)
         for form in forms:
             if found := [c for c in free if contents.holds(c, form) and c not in dates]:
                 time = time if time in found else _only(table, "time", found)
                 break
     clocks = [time] if time else [c for c in table.columns if c.heading == given.get("time")]
-    lacks_day = all(contents.holds(clock, contents.TIME_OF_DAY) for clock in clocks)
+    lacks_day = all(contents.holds(clock, is_time_of_day) for clock in clocks)
     if "date" not in given and date is None and dates and lacks_day:
         date = _only(table, "date", dates)
     return {role: c for role, c in (("time", time), ("date", date)) if c is not None}
@@ -120,7 +133,7 @@ def find_frequency(table: Table, free: list[Column]) -> Column | None:
     found = [
         column
         for column in free
-        if column.unit in headings.HERTZ
+        if column.unit in HERTZ
         and re.match("fr[eé][qck]|channel|carrier", column.word)
         and not re.search("off|err|width|step|spac", column.word)
         and contents.has_numbers(column)
@@ -152,7 +165,7 @@ def choose_level(table: Table, found: list[Column]) -> Column:
         warn(
             f"{table.source}: the levels in {listed(c.heading for c in found)} rise and fall "
             "together, and the first is used. For another, give "
-            f"columns={{'level': {rivals[0].heading!r}}}."
+            f"{naming('level', rivals[0].heading)}."
         )
     return found[0]
 
@@ -163,8 +176,10 @@ def _named(table: Table, role: str, heading: str) -> Column:
         if len(found) == 1:
             return found[0]
         if found:
-            table.fail(f"there are {len(found)} columns called {quoted(heading)}. Rename one.")
-    table.fail(f"no column is called {quoted(heading)}, which was given for {role}.")
+            table.fail("header", f"{len(found)} columns are called {quoted(heading)}. Rename one.")
+    table.fail(
+        "columns", f"no column is called {quoted(heading)}, which was given for {role}.", "columns"
+    )
 
 
 def _spelt(table: Table, free: list[Column], spellings: str) -> Column | None:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections import Counter, defaultdict
 
+from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.roles import names_level, names_other_measure
 
@@ -40,8 +41,8 @@ class Names:
         """Do the same for a heading, which may end in a unit of power."""
         text, unit = headings.split_unit(heading)
         # Unless it is in brackets, the W of "roof-w" is west and not watts.
-        is_linear = unit in headings.LINEAR and heading.endswith((")", "]"))
-        if self.find(heading) < 0 and (unit in headings.DECIBELS or is_linear):
+        is_linear = unit in LINEAR and heading.endswith((")", "]"))
+        if self.find(heading) < 0 and (unit in DECIBELS or is_linear):
             return self.find(text)
         return self.find(heading)
 

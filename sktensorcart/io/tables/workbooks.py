@@ -5,11 +5,10 @@ import io
 import warnings
 import zipfile
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 from sktensorcart._extras import require
-from sktensorcart.exceptions import TooLargeError
+from sktensorcart.io.errors import Place
 
 _MAX_ROWS = 1_048_576  # of a sheet, by the format's own rule
 _MAX_CELLS = 50_000_000  # with the empty ones before a row's last, which openpyxl makes up
@@ -20,15 +19,16 @@ _MAX_RATIO, _ALWAYS_ALLOWED, _MAX_BYTES = 100, 5_000_000, 1_000_000_000
 class _Budget:
     """What is left of the cells and the text that one workbook may hold."""
 
-    def __init__(self, path: Path, size: int) -> None:
-        self._path, self._cells = path, _MAX_CELLS
+    def __init__(self, place: Place, size: int) -> None:
+        self._place, self._cells = place, _MAX_CELLS
         self._limit = self._text = min(max(_MAX_RATIO * size, _ALWAYS_ALLOWED), _MAX_BYTES)
 
     def check_bytes(self, count: int) -> None:
         if count > self._limit:
-            raise TooLargeError(
-                f"{self._path} expands to more than {self._limit / 1e6:,.0f} MB, the limit for a "
-                "workbook of its size. Save the table as CSV."
+            raise self._place.error(
+                "size",
+                f"it expands to more than {self._limit / 1e6:,.0f} MB, the limit for a "
+                "workbook of its size. Save the table as CSV.",
             )
 
     def spend(self, cells: int, text: int) -> None:
@@ -36,16 +36,17 @@ class _Budget:
         self._text -= text
         self.check_bytes(self._limit - self._text)
         if self._cells < 0:
-            raise TooLargeError(
-                f"{self._path} spans more than {_MAX_CELLS:,} cells, the limit for a workbook. "
-                "Delete the formatted empty columns beside the table, or save it as CSV."
+            raise self._place.error(
+                "size",
+                f"it spans more than {_MAX_CELLS:,} cells, the limit for a workbook. "
+                "Delete the formatted empty columns beside the table, or save it as CSV.",
             )
 
 
-def read_workbook(content: bytes, path: Path) -> dict[str, list[str]]:
+def read_workbook(content: bytes, place: Place) -> dict[str, list[str]]:
     """Return each sheet's lines by its title, with tabs between the cells."""
     openpyxl = require("openpyxl", "io")
-    allowance = _Budget(path, len(content))
+    allowance = _Budget(place, len(content))
 
     def load(data_only: bool) -> Any:
         file = io.BytesIO(content)
@@ -59,13 +60,14 @@ def read_workbook(content: bytes, path: Path) -> dict[str, list[str]]:
             load(data_only=True) as values,
             load(data_only=False) as formulas,
         ):
+            if not values.worksheets:
+                raise ValueError("it has no sheet of cells")
             return {s.title: _lines(s, formulas[s.title], allowance) for s in values.worksheets}
-    except (TooLargeError, MemoryError):
+    except MemoryError:
         raise
     except Exception as error:  # a damaged archive fails in zipfile, zlib, XML or openpyxl
-        raise ValueError(
-            f"{path} is not a readable .xlsx workbook ({error}). Save it as CSV or .xlsx."
-        ) from error
+        cause = f"this is not a readable .xlsx workbook ({error})."
+        raise place.error("format", cause, "Save it as CSV or .xlsx.") from error
 
 
 def _lines(values: Any, formulas: Any, allowance: _Budget) -> list[str]:

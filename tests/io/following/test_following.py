@@ -51,9 +51,9 @@ class Follower:
     def restart(self):
         if self.network:
             self.network.close()
-        self.position, scratch = deepcopy(self.position), self.table.with_name("piece")
+        self.position = deepcopy(self.position)
         self.network = Network(
-            self.sensors, self.readings, self.position, scratch, clock=self.clock, **self.options
+            self.sensors, self.readings, self.position, clock=self.clock, **self.options
         )
 
     def clock(self):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sktensorcart.io.sweeps import stream
+from sktensorcart.io import encodings, files
 from tests.support.sweep_logs import (
     TEXT_FORMATS,
     WRITERS,
@@ -90,7 +90,7 @@ def test_damage_inside_a_row_costs_that_row(folder, name, row, back, insert, goe
     # A program that prints a message lives to finish its row.
     goes_on |= insert.startswith(b"\n")
     rows[row] = rows[row][:cut] + insert + rows[row][cut:] * goes_on
-    with patch.object(stream, "CHUNK_BYTES", chunk_bytes):
+    with patch.object(files, "CHUNK_BYTES", chunk_bytes):
         # Other bytes just after a binary record may as well have been inside it.
         assert count_lost(folder, name, rows) <= (10 if "binary" in name else 5)
 
@@ -147,7 +147,7 @@ def test_a_greeting_longer_than_the_log(folder):
 
 
 def test_zeros_make_no_line_too_long(folder, monkeypatch):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 2**16)
-    monkeypatch.setattr(stream, "MAX_LINE_LENGTH", 2**18)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(encodings, "MAX_LINE_LENGTH", 2**18)
     with pytest.warns(UserWarning, match="zero bytes.* 2 damaged lines"):
         assert_db(read(folder, [bytes(2**19), *ROWS["rtl_power_fftw"], bytes(2**19)]), DB)

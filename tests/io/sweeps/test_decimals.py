@@ -1,4 +1,6 @@
-"""The bulk parser of numbers agrees with Python's `float`."""
+"""The bulk parser of numbers agrees with Python's `float`, and with the one of single cells."""
+
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from sktensorcart.io.numbers import parse_number
 from sktensorcart.io.sweeps.fields import Fields
 
 
@@ -33,9 +36,10 @@ def test_any_float(values, spelling):
 @given(st.lists(st.sampled_from([*"019.-+ e:/", "e-05", "e+12", "7" * 11]), max_size=6))
 def test_only_numbers_are_accepted(pieces):
     texts = ["1e-05", "".join(pieces), "5"]
-    try:
-        expected = list(map(float, texts))
-    except ValueError:
+    expected = list(map(parse_number, texts))
+    if None in expected or not texts[1].strip():
         assert parse(texts) is None
     else:
         assert_allclose(parse(texts), expected, rtol=1e-15)
+    with suppress(ValueError):
+        assert float(texts[1]) == expected[1]

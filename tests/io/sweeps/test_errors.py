@@ -12,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sktensorcart.exceptions import TooLargeError
-from sktensorcart.io import limits
-from sktensorcart.io.sweeps import stream
+from sktensorcart.io import encodings, files, limits
 from tests.support.sweep_logs import (
     START,
     WRITERS,
@@ -55,9 +54,9 @@ def folder(tmp_path_factory):
         ([HOP, "x\n" * 3], "mostly damage"),
         ([RECORD, RECORD[:-3], RECORD[:-3], RECORD[:-3], RECORD], "byte 72: .* mostly damage"),
         ([ROW, ROW, *[ROW[:-8] + "\n"] * 2], "line 3: .* laid out as rtl_power_keenerd"),
-        (ROW.replace("2024-03-05", "05/03/2024"), "line 1: .* with the year first"),
+        (ROW.replace("2024-03-05", "05/03/2024"), "line 1: the date is ambiguous.*dayfirst"),
         (ROW.replace("2024-03-05", "45356"), "line 1: field 1 should be a date"),
-        (ROW.replace("2024-03-05", "20240305"), "line 1: field 1 should be a date"),
+        (ROW.replace("2024-03-05", "20241305"), "line 1: field 1 should be a date"),
         ([ROW, ROW.replace("-2.00", "9999")], "line 2: 9999 is too high for dB"),
         ([ROW, ROW, rtl_power_row(at(9), 1e6, 500, DB[:8, 0])], "line 3: the bin width changes"),
         ([ROW, hackrf_row(START, 1e8, DB[:5, 0])], "line 2: .* as hackrf_sweep writes"),
@@ -121,7 +120,7 @@ def test_wrong_unit(folder):
 
 
 def test_line_numbers_run_on_across_chunks(folder, monkeypatch):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 200)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 200)
     with pytest.warns(UserWarning, match="line 41: field 8"):
         read(folder, (ROW * 40 + ROW.replace("-2.00", "x")).replace("\n", "\r\n"))
 
@@ -143,9 +142,9 @@ def test_limit_applies_to_the_rows_and_to_the_result(folder, monkeypatch):
 
 @pytest.mark.parametrize("filler", [b"\0", b"7", b" " * 99 + b"\n", ROW.encode(), RECORD])
 def test_gzip_that_expands_hugely(folder, monkeypatch, filler):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 2**16)
-    monkeypatch.setattr(stream, "ALWAYS_EXPANDED_BYTES", 2**16)
-    monkeypatch.setattr(stream, "MAX_EXPANSION", 20)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(files, "ALWAYS_EXPANDED_BYTES", 2**16)
+    monkeypatch.setattr(files, "MAX_EXPANSION", 20)
     gigabyte = gzip.compress(filler * (2**20 // len(filler))) * 1024
     with pytest.raises(TooLargeError, match="expands to more than 20 times"):
         read(folder, gigabyte)
@@ -157,15 +156,15 @@ def test_gzip_of_endless_empty_lines(folder):
 
 
 def test_gzip_of_equal_values_is_read(folder, monkeypatch):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 2**17)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 2**17)
     rows = "".join(rtl_power_row(at(t), 1e6, 100, ["-50.00"] * 8192) for t in range(20))
     packed = gzip.compress(rows.encode())
-    assert len(rows) > stream.MAX_EXPANSION * len(packed)
+    assert len(rows) > files.MAX_EXPANSION * len(packed)
     assert_db(read(folder, packed), np.full((8192, 20), -50))
 
 
 def test_endless_line(folder, monkeypatch):
-    monkeypatch.setattr(stream, "MAX_LINE_LENGTH", 2**20)
+    monkeypatch.setattr(encodings, "MAX_LINE_LENGTH", 2**20)
     with pytest.raises(TooLargeError, match="line 2: the line is longer"):
         read(folder, ROW + "7" * 2**22)
 
@@ -179,7 +178,7 @@ def peak_bytes(folder, content):
 
 
 def test_memory_follows_the_result(folder, monkeypatch):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 2**15)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 2**15)
     content = rtl_power_row(START, 1e6, 1000, levels(256)).encode() * 500
     sweep, peak = peak_bytes(folder, content)
     assert peak < 3 * sweep.power.nbytes

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sktensorcart.io.sweeps import read_sweep, stream
+from sktensorcart.io import files, read_sweep
 from tests.support.sweep_logs import (
     START,
     TEXT_FORMATS,
@@ -33,7 +33,7 @@ NAN = np.nan
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format(tmp_path, monkeypatch, name, pack, chunk_bytes):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(files, "CHUNK_BYTES", chunk_bytes)
     sweep = read(tmp_path, pack(b"".join(scene_rows(name, DB))))
     assert sweep.format == name
     assert_db(sweep, DB)
@@ -156,7 +156,7 @@ SAVED_AS_TABLE = {
     + [("rtl_power", way) for way in SAVED_AS_TABLE],
 )
 def test_ways_of_saving(tmp_path, monkeypatch, name, way):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 333)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 333)
     text = b"".join(scene_rows(name, DB)).decode()
     sweep = read(tmp_path, (SAVED | SAVED_AS_TABLE)[way](text))
     assert_db(sweep, DB)

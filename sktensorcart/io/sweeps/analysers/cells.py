@@ -1,7 +1,6 @@
 """Split an export's lines into cells, and read their numbers, in any regional spelling."""
 
 import csv
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,11 +8,12 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.numbers import DECIBELS, HERTZ, finite_number, parse_number
+
 FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmg]?hz", re.IGNORECASE)
 
-_UNIT = re.compile(r"\s*\(?(?:[kmg]?hz|dbm?)\)?$", re.IGNORECASE)
-_GROUPED = re.compile(r"\d{1,3}([,.' ])\d{3}(?:(?:\1\d{3})+|(?:\1\d{3})*(?!\1)[.,]\d+)")
-_GAPS = {"", "-", "--", "na", "n/a", "#n/a", "null", "none"}
+_IN_UNIT = {unit: {name: HERTZ[name] / HERTZ[unit] for name in HERTZ} for unit in HERTZ}
+_IN_UNIT[""] = dict.fromkeys(HERTZ | DECIBELS, 1.0)
 _SPACES = re.compile(r" +(?! |[ap]m\b|[kmg]?hz\b|dbm?\b|\()", re.IGNORECASE)
 _MAX_QUOTED = 100_000  # characters; the csv module refuses a longer cell
 
@@ -43,28 +43,16 @@ def _has_decimal_commas_only(line: str) -> bool:
     return not re.search(r'[."]|,\D|(?:[:/]|\d-)\d+,', line) and bool(re.search(r"\d +-?\d", line))
 
 
-def number(cell: str) -> float | None:
-    """Return a cell's finite number, whatever its decimal mark and unit, or None."""
-    if len(cell) > 40 or "_" in cell:
-        return None
-    cell = _UNIT.sub("", cell)
-    if grouped := _GROUPED.fullmatch(cell):
-        cell = cell.replace(grouped[1], "")
-    with suppress(ValueError):
-        value = float(cell.replace(",", "."))
-        return value if math.isfinite(value) else None
-    return None
+def number(cell: str, unit: str = "") -> float | None:
+    """Return a cell's finite number, or None. A frequency is converted to any `unit` given."""
+    return finite_number(cell, _IN_UNIT[unit]) if len(cell) <= 40 else None
 
 
 def levels(cells: Sequence[str]) -> NDArray[np.float64] | None:
     """Return the cells' numbers with NaN for gaps, or None if one holds something else."""
-    with suppress(ValueError):
+    with suppress(ValueError):  # The usual spellings are read sooner this way.
         return np.fromiter(map(float, cells), np.float64, len(cells))
     with suppress(ValueError):
         return np.array([float(cell.replace(",", ".")) for cell in cells])
-    values = [math.nan if _is_gap(cell) else number(cell) for cell in cells]
+    values = [parse_number(cell, DECIBELS) for cell in cells]
     return None if None in values else np.array(values)
-
-
-def _is_gap(cell: str) -> bool:
-    return cell.lower() in _GAPS or cell.lower().lstrip("+-") in ("nan", "inf")

@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.encodings import text_blocks
+from sktensorcart.io.errors import Place
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import warn
+from sktensorcart.io.numbers import HERTZ, SECONDS
 from sktensorcart.io.sweeps.analysers.cells import levels, number, split
-from sktensorcart.io.sweeps.analysers.dates import Stamp, read_stamp, settle_dates
 from sktensorcart.io.sweeps.analysers.layouts import SweepTable, Trace, find_layout, read_header
 from sktensorcart.io.sweeps.log import MAX_FREQUENCY, SPLIT, Hop, Log, Row
-from sktensorcart.io.sweeps.stream import text_blocks
-from sktensorcart.io.tables.headings import HERTZ
+from sktensorcart.io.times import Stamp, delayed, parse_time
 
 FORMATS = ("analyser_table", "analyser_trace")
 
@@ -25,42 +26,28 @@ _MILLISECONDS = re.compile(r"milli|^ms(ec)?$", re.IGNORECASE)
 _WHEN = re.compile(r"date|time|day|utc", re.IGNORECASE)
 _NO_TIME = np.datetime64("NaT", "us")
 
-Rows = Iterator[tuple[int, list[str]]]
+NumberedRows = Iterator[tuple[int, list[str]]]
 
 
-def export_layout(head: bytes, name: str) -> SweepTable | Trace | None:
+def export_layout(head: bytes, place: Place) -> SweepTable | Trace | None:
     """Return the layout of the export that starts with these bytes, or None if it is none."""
-    text = "".join(text for _, text in text_blocks(iter([head[:_HEAD_BYTES]]), name))
+    text = "".join(text for _, text in text_blocks(iter([head[:_HEAD_BYTES]]), place))
     return find_layout(text.split("\n", 1000)[:1000])
 
 
-def read_export(
-    blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, log: Log, dayfirst: bool | None
-) -> None:
+def read_export(blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, log: Log) -> None:
     """Add the sweeps of the export to `log`."""
-    damaged: list[int] = []
-    rows = _rows(blocks, layout, damaged)
+    rows = _rows(blocks, layout, log)
     if isinstance(layout, SweepTable):
-        log.format, log.unit = "analyser_table", "db"
-        n_sound = _read_table(rows, layout, log, dayfirst, damaged)
+        log.format, log.unit, log.american = "analyser_table", "db", layout.american
+        _read_table(rows, layout, log)
     else:
         linear = re.search(r"(?<![a-z])m?w(att)?s?\b", layout.level_heading, re.IGNORECASE)
         log.format, log.unit = "analyser_trace", "linear" if linear else "db"
-        n_sound = _read_trace(rows, layout, log, damaged)
-    if len(damaged) > n_sound:
-        raise log.error(
-            damaged[0],
-            f"{len(damaged)} of {len(damaged) + n_sound} rows cannot be read, from this one on. "
-            "Each needs a level for every frequency, and any date needs a time. Export it again.",
-        )
-    if damaged:
-        count = "1 damaged line" if len(damaged) == 1 else f"{len(damaged)} damaged lines"
-        warn(f"{log.at(damaged[0])}: left out {count}, of which this is the first.")
+        _read_trace(rows, layout, log)
 
 
-def _rows(
-    blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, damaged: list[int]
-) -> Rows:
+def _rows(blocks: Iterator[tuple[int, str]], layout: SweepTable | Trace, log: Log) -> NumberedRows:
     """Yield the number and the cells of each line under the header."""
     previous: list[str] = []
     width = len(layout.columns) + len(layout.labels) if isinstance(layout, SweepTable) else 0
@@ -70,7 +57,7 @@ def _rows(
             if place <= layout.start or line.startswith("#") or not any(cells):
                 continue
             if "\0" in line or (not text.endswith("\n") and _is_cut(cells, previous)):
-                damaged.append(place)
+                log.damage.add(place, "the row is cut short")
             else:
                 previous = cells
                 yield place, cells
@@ -85,41 +72,28 @@ def _is_cut(cells: list[str], previous: list[str]) -> bool:
     return last is None or (above is not None and abs(last) < abs(above) / 5)
 
 
-def _is_text(cells: list[str]) -> bool:
-    """Whether a row is a title or a remark, which holds no reading."""
-    return not cells[0][:1].isdigit() and not any(re.match(r"-\d", cell) for cell in cells)
+def _note_damage(place: int, cells: list[str], log: Log) -> None:
+    """Note a row that cannot be read, unless it is a title or a remark, which holds no reading."""
+    if cells[0][:1].isdigit() or any(re.match(r"-\d", cell) for cell in cells):
+        log.damage.add(place, "each frequency needs a level, and any date needs a time")
 
 
-def _read_table(
-    rows: Rows, table: SweepTable, log: Log, dayfirst: bool | None, damaged: list[int]
-) -> int:
-    sweeps: list[tuple[int, NDArray[np.float64], NDArray[np.float64]]] = []
-    stamps: list[Stamp] = []
+def _read_table(rows: NumberedRows, table: SweepTable, log: Log) -> None:
     centres = _in_hertz(table.frequencies, table.unit, table.start, log)
-    size, american = 0, table.american
-    dated = any(map(_WHEN.search, table.labels.values()))
+    when = " ".join(filter(_WHEN.search, table.labels.values())).lower()
+    log.utc = "utc" in when
+    log.time_unit = next((word for word in re.findall("[a-z]+", when) if word in SECONDS), "")
     for place, cells in rows:
         header = None if cells[0].isdigit() and 0 in table.labels else read_header(cells, place)
         if header:  # Another export was joined on.
             table, centres = header, _in_hertz(header.frequencies, header.unit, place, log)
             continue
         values = table.levels(cells)
-        stamp = _row_stamp(table.labels, cells) if dated else None
-        if values is None or (dated and stamp is None):
-            damaged += [] if _is_text(cells) else [place]
-            continue
-        size += len(values)
-        check_size((size,), f"{log.at(place)}: the export up to here", SPLIT)
-        sweeps.append((place, centres, values))
-        stamps += [stamp] if stamp else []
-    times: NDArray[np.datetime64] = np.full(len(sweeps), _NO_TIME)
-    if stamps:
-        times = settle_dates(stamps, dayfirst, lambda row: log.at(sweeps[row][0]), american)
-        says_utc = "utc" in " ".join(table.labels.values()).lower()
-        log.utc = says_utc or all(stamp.utc for stamp in stamps)
-    for (place, centres, values), time in zip(sweeps, times, strict=True):
-        _add_sweep(Row(place, time, values), centres, log)
-    return len(sweeps)
+        stamp = _row_stamp(table.labels, cells) if when else None
+        if values is None or (when and stamp is None):
+            _note_damage(place, cells, log)
+        else:
+            _add_sweep(Row(place, log.defer(stamp) if stamp else _NO_TIME, values), centres, log)
 
 
 def _row_stamp(labels: dict[int, str], cells: list[str]) -> Stamp | None:
@@ -133,34 +107,34 @@ def _row_stamp(labels: dict[int, str], cells: list[str]) -> Stamp | None:
             milliseconds = value * 1000 if value < 1 else value
         elif _WHEN.search(label):
             when.append(cell)
-    return read_stamp(" ".join(when), milliseconds) or read_stamp(
-        " ".join(when[::-1]), milliseconds
-    )
+    stamp = parse_time(" ".join(when)) or parse_time(" ".join(when[::-1]))
+    if stamp and (stamp.has_clock or stamp.number >= (1e9 if len(when) > 1 else 0)):
+        return delayed(stamp, round(1000 * milliseconds))
+    return None
 
 
-def _read_trace(rows: Rows, trace: Trace, log: Log, damaged: list[int]) -> int:
+def _read_trace(rows: NumberedRows, trace: Trace, log: Log) -> None:
     points, n_columns = [], 0
     for place, cells in rows:
         n_columns = n_columns or len(cells)
         cells += [""] * (n_columns - len(cells))
-        frequency, level = number(cells[trace.frequency]), levels([cells[trace.level]])
+        frequency, level = number(cells[trace.frequency], trace.unit), levels([cells[trace.level]])
         if frequency is None or frequency < 0 or level is None or len(cells) > n_columns:
-            damaged += [] if _is_text(cells) else [place]
+            _note_damage(place, cells, log)
             continue
         points.append((place, frequency, level[0]))
         if not len(points) % 10_000:  # Python's numbers take 20 times the room of an array's.
-            check_size((len(points), 20), f"{log.at(place)}: the export up to here", SPLIT)
+            check_size((len(points), 20), "the export up to here", SPLIT, log.at(place))
     if not points:
-        return 0
+        return
     if trace.n_traces > 1:
-        warn(f"{log.name} holds {trace.n_traces} traces. Only the first was read.")
+        warn(f"{log.source} holds {trace.n_traces} traces. Only the first was read.")
     places, written, values = np.array(points).T
     centres = _in_hertz(written, trace.unit, trace.start + 1, log)
     again = np.flatnonzero((centres[1:] == centres[0]) & (centres[:-1] != centres[0])) + 1
     for own in np.split(np.arange(len(points)), again):
         order = own[np.argsort(centres[own], kind="stable")]
         _add_sweep(Row(int(places[own[0]]), _NO_TIME, values[order]), centres[order], log)
-    return len(points)
 
 
 def _in_hertz(written: NDArray[np.float64], unit: str, place: int, log: Log) -> NDArray[np.float64]:
@@ -168,10 +142,11 @@ def _in_hertz(written: NDArray[np.float64], unit: str, place: int, log: Log) -> 
     typical = np.quantile(written, 0.5, method="lower")
     scale = HERTZ[unit or ("mhz" if typical < _HIGHEST_MHZ else "hz")]
     if written.max() >= MAX_FREQUENCY / scale:
-        raise log.error(place, f"{written.max():g} is too high for a frequency. Mend or delete it.")
+        cause = f"{written.max():g} is too high for a frequency."
+        raise log.at(place).error("value", cause, "Mend or delete it.")
     if not unit and scale == 1 and written.max() < _SURELY_HZ:
         warn(
-            f"{log.name}: the frequencies could be in Hz or kHz, and were read as Hz. To settle "
+            f"{log.source}: the frequencies could be in Hz or kHz, and were read as Hz. To settle "
             "it, name the unit in a heading, such as 'Frequency (kHz)'."
         )
     return np.round(written * scale, 3)

@@ -80,8 +80,10 @@ def _is_sweep(table: SweepTable, row: list[str]) -> bool:
 def read_header(cells: list[str], start: int) -> SweepTable | None:
     """Return the table that a row of labels and frequencies heads, or None."""
     labels, points = {}, {}
+    # Each cell may name its own unit, as in 999 kHz and 1 MHz.
+    own = next((_unit_in(cell) for cell in cells if number(cell) is not None), "")
     for column, cell in enumerate(cells):
-        if (frequency := number(cell)) is not None and frequency >= 0:
+        if (frequency := number(cell, own)) is not None and frequency >= 0:
             points[column] = frequency
         elif _HOP_HEADING.search(cell):
             return None
@@ -95,7 +97,7 @@ def read_header(cells: list[str], start: int) -> SweepTable | None:
     numbered = [cells[column] for column in columns[:2]] in (["0", "1"], ["1", "2"])
     if numbered or not (usual or any(map(_TIME.search, labels.values()))):
         return None
-    unit = _unit_in(" ".join([cells[columns[0]], *labels.values()]))
+    unit = own or _unit_in(" ".join([cells[columns[0]], *labels.values()]))
     return SweepTable(
         start, labels, columns, np.array([points[column] for column in columns]), unit
     )

@@ -1,0 +1,113 @@
+"""Read a column's numbers, frequencies, degrees or times; refuse a wrong cell by its line."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sktensorcart._typing import Array
+from sktensorcart.io import numbers
+from sktensorcart.io.messages import quoted, warn
+from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.headings import CLOCKS
+from sktensorcart.io.times import Times, is_time_of_day, parse_time, settle_times
+
+_NOT_A_TIME = "is not a date and time such as 2024-03-25 14:30:00 or 2024-03-25T14:30:00+01:00."
+
+
+def read_numbers(
+    column: Column,
+    units: numbers.Units,
+    *,
+    peers: Sequence[Column] | None = None,
+    example: str = "12.5",
+    remedy: str = "",
+    option: str | None = None,
+) -> Array:
+    """Return a column's numbers in the base unit of `units`, with NaN for what is missing.
+
+    `peers` is for quantities that reach thousands, where 1,234 has two meanings: the other
+    numbers in those columns settle it.
+    """
+    if (unit := column.unit) and unit not in units:
+        cause = f"the unit of column {quoted(column.heading)} is not one of {', '.join(units)}."
+        raise column.header.error("header", cause, "Convert the column.")
+    values = np.full(len(column.texts), np.nan)
+    for code, text in enumerate(column.texts if peers is None else _unmistakable(column, peers)):
+        value = numbers.parse_number(text, units, unit)
+        if value is not None and abs(value) < np.inf:
+            values[code] = value
+        elif not numbers.is_missing(text):
+            cause = f"is not a number such as {example}."
+            column.fail(column.row_of(code), cause, remedy, option=option)
+    return values[column.codes]
+
+
+def read_frequencies(column: Column, level: Column | None, *, needed: bool = True) -> Array:
+    """Return each row's frequency in Hz. A row may lack it unless it is `needed`."""
+    hertz = read_numbers(column, numbers.HERTZ, peers=[level] if level else [])
+    wrong = (hertz < 0) | (hertz >= 1e15) | (np.isnan(hertz) & needed)
+    column.refuse(wrong, "is not a frequency such as 433920000.")
+    if not column.unit and not (hertz >= 1e4).any():
+        warn(
+            f"{column.source}: read the frequencies as Hz, though none reaches 10,000. If they "
+            "are MHz, call the column 'frequency_mhz'."
+        )
+    return np.round(hertz, 3)
+
+
+def read_degrees(north: Column, east: Column) -> list[Array]:
+    """Return each row's latitude and longitude."""
+    latitude = read_numbers(north, numbers.NORTH, example="40.7608, in decimal degrees")
+    longitude = read_numbers(east, numbers.EAST, example="-111.891, in decimal degrees")
+    north.refuse(abs(latitude) > 90, "is beyond 90 degrees.", "Are latitude and longitude swapped?")
+    east.refuse((longitude < -180) | (longitude > 360), "is not a longitude, -180 to 360 degrees.")
+    return [latitude, longitude]
+
+
+def clock_column(roles: dict[str, Column]) -> Column | None:
+    """Return the column of times, joined with that of dates if they are times of day."""
+    clock, date = roles.get("time"), roles.get("date")
+    if not (clock and date and any(map(is_time_of_day, clock.texts))):
+        return clock or date
+    days, times = (np.array(each.texts, dtype=object)[each.codes] for each in (date, clock))
+    return Column.of(days + " " + times, clock.heading, clock.header, clock.lines, clock.separator)
+
+
+def read_times(column: Column, dayfirst: bool | None) -> Times:
+    """Return each row's time, to the microsecond."""
+    unit, texts = column.unit, column.texts
+    if unit and unit not in {*numbers.SECONDS, *CLOCKS} and not re.search("yy|hh", unit):
+        cause = f"cannot use the unit or zone of column {quoted(column.heading)}."
+        remedy = "Call the column 'time', and give the timezone apart."
+        raise column.header.error("header", cause, remedy)
+    if numbers.finite_number(texts[0]) is not None:
+        texts = _unmistakable(replace(column, has_unit=False), [])
+    stamps = []
+    for code, text in enumerate(texts):
+        if (stamp := parse_time(text)) is None:
+            column.fail(column.row_of(code), _NOT_A_TIME)
+        stamps.append(stamp)
+    times = settle_times(stamps, lambda code: column.at(column.row_of(code)), dayfirst, unit)
+    column.refuse(np.isnat(times.values)[column.codes], _NOT_A_TIME)
+    return Times(times.values[column.codes], times.utc[column.codes])
+
+
+def _unmistakable(column: Column, peers: Sequence[Column]) -> list[str]:
+    """Return the column's texts, with numbers such as 1,234 written so as to have one meaning."""
+    groups, decimal = numbers.marks_in_use(t for c in (column, *peers) for t in c.texts[:1000])
+    texts = list(column.texts)
+    for code, text in enumerate(texts):
+        if not (mark := numbers.doubtful_mark(text)):
+            continue
+        usual = (mark == "." or column.separator == ";") and not decimal
+        if mark in groups - decimal:
+            texts[code] = text.replace(mark, "")
+        elif mark in groups or not (mark in decimal or usual):
+            whole, fraction = text.replace(mark, ""), text.replace(mark, ".")
+            remedy = "Write it without the mark, or with a fourth decimal."
+            column.fail(
+                column.row_of(code), f"could be {whole} or {fraction}.", remedy, "ambiguous"
+            )
+    return texts

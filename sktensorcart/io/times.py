@@ -1,0 +1,233 @@
+"""Read the many spellings of a date and time.
+
+`parse_time` reads one text in every way that it could be meant. `settle_times` chooses, for all the
+times of a file together, between day and month and among the units of a bare number.
+"""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sktensorcart._spelling import setting
+from sktensorcart._typing import Array, Mask
+from sktensorcart.io.errors import Place
+from sktensorcart.io.messages import quoted, warn
+from sktensorcart.io.numbers import SECONDS, finite_number, plain
+
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d?)[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d|60)(?:[.,](?P<part>\d+))?)?"
+    r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>z|utc|gmt)?"
+    r" ?(?:(?P<sign>[-+])(?P<hours>2[0-3]|[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
+)
+# A spreadsheet adds midnight to a date, even if the time of day follows in the next cell.
+_STAMP = re.compile(r"(?P<date>.+?)(?:[ t]00:00(?::00)?(?= \d))?(?:t|,? |_)" + _CLOCK.pattern)
+_ISO = re.compile(r"\d{4}[-\dW]{4,6}\D\d\d:\d\d:\d\d")
+_COMPACT = re.compile(r"((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)(\D.*)?")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|(\d\d)(\d\d))")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH, _GAP = f"({'|'.join(_MONTHS)})[a-z]*", r"(?:st|nd|rd|th)?(?:[-,./ ]|of|de(?!c))*"
+_NAMED = re.compile(
+    rf"(?:[a-z]+[,. ]+)??(?:(\d{{1,4}}){_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}(\d\d?)(?!\d){_GAP})"
+    r"(\d{4}|\d\d?)\.?"
+)
+_NONE = -(2**63)  # NaT
+_1970, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_SPREADSHEET_1970 = 25569  # days
+_DAY = 86_400 * 10**6
+
+
+class Stamp(NamedTuple):
+    """A time as written. Its two readings are microseconds since 1970, or NaT's number."""
+
+    text: str
+    day_first: int
+    month_first: int
+    utc: bool = False
+    has_clock: bool = False  # It has a time of day.
+    mark: str = ""  # between the numbers of a date that ends in its year
+    short_year: bool = False
+    number: float = math.nan  # if that is all there is
+
+
+class Times(NamedTuple):
+    """Times, and whether each is UTC or on an unnamed clock."""
+
+    values: NDArray[np.datetime64]
+    utc: Mask
+
+
+def parse_time(text: str) -> Stamp | None:
+    """Read a date, with or without a time of day, or a count. Return None for anything else."""
+    if len(text) >= 80:
+        return None
+    if _ISO.match(text):
+        with suppress(ValueError):  # The usual spelling is read sooner this way.
+            time = datetime.fromisoformat(text)
+            offset = time.utcoffset()
+            if (value := _since_1970(time.replace(tzinfo=None))) != _NONE:
+                value -= offset // _MICROSECOND if offset else 0
+                return Stamp(text, value, value, offset is not None, True)
+    spelt = " ".join(plain(text).lower().split())
+    if compact := _COMPACT.fullmatch(spelt):
+        spelt = compact.expand(r"\1 \2:\3:\4\5")
+    elif (number := finite_number(spelt)) is not None:
+        return Stamp(text, _NONE, _NONE, number=number) if number >= 0 else None
+    match = _STAMP.fullmatch(spelt)
+    if not (match and int(match["hour"]) < 24 and (date := _parse_date(match["date"]))):
+        return (date := _parse_date(spelt)) and date._replace(text=text)
+    hour = int(match["hour"])
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    minutes = 60 * hour + int(match["minute"])
+    if match["sign"]:
+        minutes -= int(match["sign"] + "1") * (
+            60 * int(match["hours"]) + int(match["minutes"] or 0)
+        )
+    clock = (60 * minutes + int(match["second"] or 0)) * 10**6
+    clock += int((match["part"] or "").ljust(6, "0")[:6])
+    utc = bool(match["zone"] or match["sign"])
+    return delayed(date._replace(text=text, utc=utc, has_clock=True), clock)
+
+
+def delayed(stamp: Stamp, microseconds: int) -> Stamp:
+    """Return a later time. A count is taken to be of seconds."""
+    first, other = (each + microseconds * (each != _NONE) for each in stamp[1:3])
+    number = stamp.number + microseconds / 1e6
+    return stamp._replace(day_first=first, month_first=other, number=number)
+
+
+def is_time_of_day(text: str) -> bool:
+    """Tell a time that comes without its date. 14.30 is a number."""
+    return bool(_CLOCK.fullmatch(plain(text).lower())) and finite_number(text) is None
+
+
+def settle_times(
+    stamps: Sequence[Stamp],
+    at: Callable[[int], Place],
+    dayfirst: bool | None,
+    unit: str = "",
+    american: bool = False,
+) -> Times:
+    """Return a file's times, with NaT for those that cannot be among the others.
+
+    `at(index)` is a stamp's place, and `unit` is what a heading says. Dates that could have either
+    order are refused, unless their program is known to write `american` ones.
+    """
+    values = np.full(len(stamps), np.datetime64("NaT", "us"))
+    utc = np.array([stamp.utc or unit in ("utc", "gmt") for stamp in stamps], dtype=bool)
+    numbers = np.array([stamp.number for stamp in stamps])
+    dates, counts = np.flatnonzero(np.isnan(numbers)), np.flatnonzero(~np.isnan(numbers))
+    if counts.size:
+        texts = [stamps[index].text for index in counts.tolist()]
+        values[counts], is_unix = _from_counts(numbers[counts], texts, at(counts[0]), unit)
+        utc[counts] |= is_unix
+        if not is_unix and len(counts) > len(dates):  # Only Unix times can stand beside dates.
+            return Times(values, utc)
+        if not is_unix:
+            values[counts] = np.datetime64("NaT")
+    if dates.size:
+        dated = [stamps[index] for index in dates.tolist()]
+        values[dates] = _from_dates(dated, lambda k: at(dates[k]), dayfirst, american)
+    return Times(values, utc)
+
+
+@lru_cache(maxsize=64)
+def _parse_date(text: str) -> Stamp | None:
+    mark, year, readings = "", "", [(0, 0)]  # of month and day
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, readings = match[1], [(int(match[2] or match[4]), int(match[3] or match[5]))]
+    elif match := _YEAR_LAST.fullmatch(text):
+        first, mark, second, year = match.groups()
+        readings = [(int(second), int(first)), (int(first), int(second))]
+    elif match := _NAMED.fullmatch(text):
+        day, year = match[1] or match[4], match[5]
+        day, year = (year, day) if len(day) == 4 else (day, year)
+        readings = [(_MONTHS.index(match[2] or match[3]) + 1, int(day))]
+    if len(year) < 2:
+        return None
+    whole_year = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 69 else 1900)
+    values = [_NONE] * len(readings)
+    for index, (month, day_of_month) in enumerate(readings):
+        with suppress(ValueError):
+            values[index] = _since_1970(datetime(whole_year, month, day_of_month))
+    stamp = Stamp(text, values[0], values[-1], mark=mark, short_year=len(year) == 2)
+    return None if max(values) == _NONE else stamp
+
+
+def _since_1970(time: datetime) -> int:
+    return (time - _1970) // _MICROSECOND if 1700 < time.year < 2200 else _NONE
+
+
+def _from_counts(
+    numbers: Array, texts: list[str], first: Place, unit: str
+) -> tuple[NDArray[np.datetime64], bool]:
+    """Return the times of bare numbers, and whether they count from 1970 in UTC."""
+    scale, typical = SECONDS.get(unit), float(np.quantile(numbers, 0.5, method="lower"))
+    if scale is None and re.fullmatch(r"20\d\d[01]\d[0-3]\d(\d{4})?", texts[0]):
+        cause = f"{quoted(texts[0])} could be a date or a count of seconds."
+        raise first.error("ambiguous", cause, "Write it as 2024-03-25 14:30:00.")
+    if scale is None and numbers.min() > 32_000 and numbers.max() < 73_000:
+        warn(f"{first}: read the times as a spreadsheet's days. For seconds, use 'time_s'.")
+        # A spreadsheet saves about ten digits, and keeps no more than milliseconds.
+        decimals = 3 if max(map(len, texts)) > 15 else 0
+        seconds, utc = np.round((numbers - _SPREADSHEET_1970) * 86400, decimals), False
+    else:
+        # Unix time of our days begins with a 1, however many digits follow its seconds.
+        lead = 10.0 ** (len(f"{typical:.0f}") - 1)
+        if scale is None and 1e10 <= lead <= min(numbers.min(), 1e18) and numbers.max() < 2 * lead:
+            scale = 1e9 / lead
+        scale = scale or next((s for s in (1.0, 1e-3, 1e-6) if typical * s < 1e11), 1e-9)
+        seconds, utc = numbers * scale, typical * scale > 1e8
+    microseconds = np.round(np.minimum(seconds, 7e9) * 1e6).astype(np.int64)
+    return np.where(seconds > 7e9, _NONE, microseconds).astype("datetime64[us]"), utc
+
+
+def _from_dates(
+    stamps: list[Stamp], at: Callable[[int], Place], dayfirst: bool | None, american: bool
+) -> NDArray[np.datetime64]:
+    """Return the times, in the one order of day and month that suits them all."""
+    both = np.array([stamp[1:3] for stamp in stamps]).astype("datetime64[us]")
+    readings = {True: both[:, 0], False: both[:, 1]}
+    possible = [order for order, times in readings.items() if not np.isnat(times).any()]
+    marks = {stamp.mark for stamp in stamps} - {""}
+    day_first, month_first = setting("dayfirst", True), setting("dayfirst", False)
+    remedy = f"Give {day_first} or {month_first}, or write dates as 2024-03-25."
+    if dayfirst is not None and (dayfirst in possible or marks != {"."}):
+        readings, possible = (
+            {dayfirst: readings[bool(dayfirst)]},
+            [dayfirst] * (dayfirst in possible),
+        )
+    if not possible:
+        row = max(int(np.isnat(times).argmax()) for times in readings.values())
+        against = "the dates before it" if dayfirst is None else setting("dayfirst", dayfirst)
+        cause = f"the order of day and month in {quoted(stamps[row].text)} goes against {against}."
+        raise at(row).error("value", cause, remedy, "dayfirst")
+    doubt = ""
+    if dayfirst is None and any(stamp.mark == "-" and stamp.short_year for stamp in stamps):
+        doubt = "with the year last, though it could be first"
+    differ = readings[possible[0]] != readings[possible[-1]]
+    if differ.any() and marks != {"."}:  # No region puts the month first between points.
+        # A recording that passes midnight goes on to the next day, not to the next month.
+        pauses = {
+            o: np.diff(np.sort(readings[o]).astype(np.int64)).max(initial=0) for o in possible
+        }
+        possible = [order for order, pause in pauses.items() if pause < _DAY]
+        if len(possible) == 1 and pauses[possible[0]] > _DAY / 2:
+            doubt = f"with the {'day' if possible[0] else 'month'} first, as days in a row"
+        elif len(possible) != 1 and american:
+            possible, doubt = [False], "with the month first, as RF Explorer writes them"
+        elif len(possible) != 1:
+            row = int(differ.argmax())
+            cause = f"the day or the month could be first in {quoted(stamps[row].text)}."
+            raise at(row).error("ambiguous", f"the date is ambiguous: {cause}", remedy, "dayfirst")
+    if doubt:
+        warn(f"{at(int(differ.argmax()))}: read dates {doubt}. {remedy}")
+    return readings[possible[0]]
