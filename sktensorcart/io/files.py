@@ -28,7 +28,8 @@ class File:
 
     def __init__(self, source: PathOrBuffer, nameless: str = "<buffer>") -> None:
         self.is_cut = False  # Its gzip data end early, as while they are being written.
-        self._buffer: Any = source if hasattr(source, "read") else None
+        is_buffer = hasattr(source, "read") and not isinstance(source, os.PathLike)
+        self._buffer: Any = source if is_buffer else None
         name: Any = source if self._buffer is None else getattr(source, "name", None)
         if self._buffer is None or (isinstance(name, str | os.PathLike) and os.path.isfile(name)):
             self.place = Place(os.fsdecode(name), Path(os.fsdecode(name)))

@@ -216,9 +216,7 @@ def _from_dates(
     differ = readings[possible[0]] != readings[possible[-1]]
     if differ.any() and marks != {"."}:  # No region puts the month first between points.
         # A recording that passes midnight goes on to the next day, not to the next month.
-        pauses = {
-            o: np.diff(np.sort(readings[o]).astype(np.int64)).max(initial=0) for o in possible
-        }
+        pauses = {order: _longest_pause(readings[order]) for order in possible}
         possible = [order for order, pause in pauses.items() if pause < _DAY]
         if len(possible) == 1 and pauses[possible[0]] > _DAY / 2:
             doubt = f"with the {'day' if possible[0] else 'month'} first, as days in a row"
@@ -231,3 +229,7 @@ def _from_dates(
     if doubt:
         warn(f"{at(int(differ.argmax()))}: read dates {doubt}. {remedy}")
     return readings[possible[0]]
+
+
+def _longest_pause(times: NDArray[np.datetime64]) -> int:
+    return int(np.diff(np.sort(times).astype(np.int64)).max(initial=0))

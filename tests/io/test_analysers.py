@@ -150,7 +150,7 @@ def test_a_cut_last_level_is_left_out(tmp_path):
 
 
 def test_mostly_damage_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="line 9: .* 3 damaged against 2 sound"):
+    with pytest.raises(ValueError, match=r"line 9: .* 3 damaged against 2 sound"):
         read(tmp_path, TABLE + "2\t-9\n" * 3)
 
 

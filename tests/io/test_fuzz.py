@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sktensorcart import from_db, load
-from sktensorcart.io import files, read_campaign
+from sktensorcart.io import ReadError, files, read_campaign
 from sktensorcart.io.tables import workbooks
 from tests.support import STORED
 from tests.support.sweep_logs import WRITERS, assert_db, at, levels, read, rtl_power_row, scene_rows
@@ -54,7 +54,7 @@ def damaged(content, edits):
     return content
 
 
-def result_or_none(function, folder):
+def result_or_none(function, folder, refusal=ReadError):
     """Call a reader; return None if it refused, with one line that names a file in `folder`."""
     tracemalloc.start()
     try:
@@ -62,7 +62,8 @@ def result_or_none(function, folder):
             warnings.simplefilter("ignore", UserWarning)
             warnings.simplefilter("error", RuntimeWarning)
             return function()
-    except ValueError as error:
+    except refusal as error:
+        assert refusal is not ReadError or error.path is None or error.path.is_relative_to(folder)
         assert str(folder) in str(error) and str(error).isprintable()
         return None
     finally:
@@ -192,7 +193,7 @@ def test_a_model_with_a_damaged_array_header(folder, model, member, edits):
 
     path = folder / "model.npz"
     path.write_bytes(repacked(model.read_bytes(), lambda names: names[member % len(names)], edit))
-    if loaded := result_or_none(lambda: load(path), folder):
+    if loaded := result_or_none(lambda: load(path), folder, ValueError):
         intact = load(model)
         for name in ("gains_", "locations_", "noise_floor_", "sensor_gains", "noise_floor"):
             assert_array_equal(getattr(loaded, name, 0), getattr(intact, name, 0))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sktensorcart import to_db
-from sktensorcart.io import read_campaign
+from sktensorcart.io import ReadError, read_campaign
 
 pytest.importorskip("pandas")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -108,7 +108,7 @@ def test_both_tables_in_one_workbook(tmp_path):
     assert_clean(read_campaign(path, path))
     readings["C3"] = "=C2+1"
     book.save(path)
-    with pytest.raises(ValueError, match=r"sheet 'Sheet2', line 3: '=C2\+1'"):
+    with pytest.raises(ReadError, match=r"sheet 'Sheet2', line 3: '=C2\+1'"):
         read_campaign(path, path)
 
 
@@ -142,7 +142,7 @@ def test_date_and_time_in_two_columns(tmp_path):
 
 def test_day_and_month_are_never_guessed(tmp_path):
     wide = WIDE.replace("2024-03-25", "01/02/2024")
-    with pytest.raises(ValueError, match=r"readings.csv, line 2: .*ambiguous.*dayfirst"):
+    with pytest.raises(ReadError, match=r"readings.csv, line 2: .*ambiguous.*dayfirst"):
         read(tmp_path, readings=wide)
     for dayfirst, day in ((True, "2024-02-01"), (False, "2024-01-02")):
         assert str(read(tmp_path, readings=wide, dayfirst=dayfirst).times[0]).startswith(day)
@@ -189,7 +189,7 @@ def test_other_numbers_settle_a_mark(tmp_path, xs, expected):
     ],
 )
 def test_wrong_sensors_tables(tmp_path, sensors, message):
-    with pytest.raises(ValueError, match="sensors.csv.*" + message):
+    with pytest.raises(ReadError, match="sensors.csv.*" + message):
         read(tmp_path, sensors)
 
 
@@ -209,7 +209,7 @@ def test_wrong_sensors_tables(tmp_path, sensors, message):
     ],
 )
 def test_wrong_readings_tables(tmp_path, old, new, message):
-    with pytest.raises(ValueError, match="readings.csv.*" + message):
+    with pytest.raises(ReadError, match="readings.csv.*" + message):
         read(tmp_path, readings=WIDE.replace(old, new))
 
 
@@ -245,7 +245,7 @@ def test_damage_gives_a_result_or_names_the_file(tmp_path_factory, sensor_edits,
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             campaign = read(tmp_path_factory.getbasetemp(), *texts)
-    except ValueError as error:
+    except ReadError as error:
         assert ".csv" in str(error)
     else:
         shape = len(campaign.names), len(campaign.frequencies), len(campaign.times)

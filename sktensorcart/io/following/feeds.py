@@ -140,6 +140,7 @@ class Feed:
             offset = self._offset(place - above)
             if 0 <= offset < len(state.held):
                 return offset
+        error.line = error.byte = None  # They count from the start of a piece.
         raise error
 
     def _offset(self, place: int) -> int:

@@ -71,7 +71,7 @@ def load_columns(
 
     for role in _axes_to_find(table, given):
         if not (axes := headed(role)):
-            _refuse_without(table, role)
+            roles.refuse_role(table, role, f"no column for {role}. A route needs {_EXPECTED}.")
         found[role] = _one(table, role, [c for c in axes if any(c.texts)] or axes[:1])
     if "height" not in given and (heights := [c for c in headed("height") if any(c.texts)]):
         found["height"] = _one(table, "height", heights)
@@ -81,7 +81,7 @@ def load_columns(
     levels = [] if "level" in given else headed("level") or roles.unnamed_levels(free())
     if "level" not in given:
         if not levels:
-            _refuse_without(table, "level")
+            roles.refuse_role(table, "level", f"no column for level. A route needs {_EXPECTED}.")
         found["level"] = roles.choose_level(table, levels)
     if "label" not in given:
         others = [by_word["mac"]] if is_wigle else [c for c in free() if c not in levels]
@@ -118,10 +118,6 @@ def _axes_to_find(table: Table, given: dict[str, str]) -> list[str]:
     if needed := sorted((axes | {"level"}) & (given.keys() - named)):
         roles.refuse_role(table, needed[0], f"a route cannot do without {needed[0]}.")
     return sorted(axes - named)
-
-
-def _refuse_without(table: Table, role: str) -> None:
-    roles.refuse_role(table, role, f"no column for {role}. A route needs {_EXPECTED}.")
 
 
 def _one(table: Table, role: str, found: list[Column]) -> Column:

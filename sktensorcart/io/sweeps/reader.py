@@ -24,11 +24,7 @@ from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.lost_rows import mend_sweep_starts
 from sktensorcart.io.sweeps.ranges import separate_visits
 from sktensorcart.io.sweeps.stamps import settle_clock
-from sktensorcart.io.zones import (
-    local_to_utc,
-    undo_soapy_shift,
-    warn_of_step_back,
-)
+from sktensorcart.io.zones import local_to_utc, undo_soapy_shift, warn_of_step_back
 
 _LONGEST_HEAD = 2**24
 

@@ -51,7 +51,8 @@ def settle_clock(log: Log, dayfirst: bool | None) -> None:
     places, times = log.column("places"), log.column("times")
     codes = (times - DEFERRED).astype(np.int64)
     rows = np.flatnonzero(codes < len(log.stamps))
-    if len(rows) < len(places):  # Beside 2024-03-25, 24-03-25 has lost its first digits.
+    # Beside 2024-03-25, 24-03-25 has lost its first digits.
+    if len(rows) < len(places) or any(each.has_clock and not each.mark for each in log.stamps):
         is_cut = np.array([bool(stamp.mark) and stamp.short_year for stamp in log.stamps])
         times[rows[is_cut[codes[rows]]]] = _NO_TIME
         rows = rows[~is_cut[codes[rows]]]
@@ -68,9 +69,10 @@ def settle_clock(log: Log, dayfirst: bool | None) -> None:
     times[rows] = settled.values[inverse]
     utc[rows] |= (settled.utc | (is_own & (unit == "s")))[inverse]
     # One early count among later ones has lost its first digits.
-    early = np.r_[False, ~np.isnan(numbers[inverse]) & (times[rows] < _TEN_DIGITS), False]
-    if (times >= _TEN_DIGITS).any():
-        times[rows[early[1:-1] & ~early[:-2] & ~early[2:]]] = _NO_TIME
+    is_count = np.isin(codes, used[~np.isnan(numbers)])
+    times[_alone(is_count & (times < _TEN_DIGITS)) & (times >= _TEN_DIGITS).any()] = _NO_TIME
+    # One UTC offset among local times is a garbled colon.
+    times[_alone(utc & ~is_count) & (2 * utc.sum() < len(utc))] = _NO_TIME
     for block in log.blocks:
         block.times[:] = times[np.searchsorted(places, block.places)]
     lost = np.isnat(times)
@@ -81,6 +83,11 @@ def settle_clock(log: Log, dayfirst: bool | None) -> None:
     for place in places[lost].tolist():
         log.damage.add(place, "the time is unlike those of the other rows")
     log.drop_rows(places[lost].tolist())
+
+
+def _alone(marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Keep the marks that have no marked neighbour."""
+    return marked & ~np.r_[False, marked[:-1]] & ~np.r_[marked[1:], False]
 
 
 def _sure_day(text: str) -> np.datetime64:

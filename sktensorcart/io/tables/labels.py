@@ -53,7 +53,7 @@ def find_label(
 
     `label` is one that is known to be in the table.
     """
-    free = [column for column in free if any(column.texts) and not names_level(column.heading)]
+    free = [c for c in free if any(map(is_named, c.texts)) and not names_level(c.heading)]
     sure = [column for column in free if _is_label(column, rows)]
     # Beside a column of labels, a count that happens to reach this one is none.
     holding = [c for c in free if label in c.texts and not (sure and _only_counts(c))]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
@@ -15,7 +14,7 @@ from sktensorcart.io.messages import warn
 from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.values import read_times
-from sktensorcart.io.zones import local_to_utc
+from sktensorcart.io.zones import both_passes, local_to_utc
 
 
 def rows_in_band(hertz: Array, band: Band | None, source: Place) -> Mask:
@@ -57,13 +56,13 @@ class Rows:
     def _series(self, rows: Indices, local: Indices, zone: tzinfo) -> list[Indices]:
         """Split local times into series whose order can settle an hour that comes twice."""
         times = self.times.values[rows[local]]
-        zoned = require("pandas", "io").DatetimeIndex(times).tz_localize(zone, "NaT", "NaT")
-        if not zoned.hasnans:
+        changing = np.not_equal(*both_passes(times, zone))
+        if not changing.any():
             return [local]
         hertz = np.zeros(len(local)) if self.frequencies is None else self.frequencies[rows[local]]
         groups = group_by(hertz)
         for group in groups:
-            twice = group[zoned.isna()[group]]
+            twice = group[changing[group]]
             steps = np.diff(times[twice]).astype(np.int64)
             if (steps < 0).sum() > 1:
                 self.clock.fail(

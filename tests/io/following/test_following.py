@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sktensorcart import from_db
-from sktensorcart.io import read_campaign
+from sktensorcart.io import ReadError, read_campaign
 from sktensorcart.io.following.network import Network, Position
 from sktensorcart.io.sensors import read_sensors
 from tests.support.sweep_logs import at, fftw_hop, hackrf_row, levels, rtl_power_row, soapy_record
@@ -231,3 +231,40 @@ def test_a_damaged_line_is_left_out(follow):
     with pytest.warns(UserWarning, match=r"s0\.log.*Left out the line"):
         follower.poll()
     follower.assert_all_but()
+
+
+def table_rows(slots, date="2024-03-05"):
+    rows = (f"{date} {at(10 * t):%H:%M:%S},{','.join(map(str, DB[:, t, 0]))}\n" for t in slots)
+    return "".join(rows).encode()
+
+
+@pytest.mark.filterwarnings("ignore:.*left out the columns")
+@pytest.mark.parametrize(
+    "cell", ["loud", "dayfirst=True", "no column", "is not in the sensors table", "occurs twice"]
+)
+def test_a_wrong_cell_costs_its_row_whatever_it_says(follow, tmp_path, cell):
+    follower = follow(readings=tmp_path / "readings.csv")
+    wrong = f"2024-03-05 12:00:35,-50,{cell},-50,-50\n".encode()
+    header = b"time,s0,s1,s2,s3\n"
+    append(follower.readings, header + table_rows(range(4)) + wrong + table_rows(range(4, T)))
+    with pytest.warns(UserWarning, match=rf"readings\.csv: '{cell}' .*Left out the line") as caught:
+        assert follower.poll(then_wait=1000) == T
+    assert len(caught) == 1
+    np.testing.assert_allclose(follower.tensor()[:, 0], from_db(DB[:, :, 0]), rtol=1e-12)
+    assert {path.name for path in tmp_path.iterdir()} == {"readings.csv", "sensors.csv"}
+
+
+@pytest.mark.filterwarnings("ignore:.*left out the columns")
+@pytest.mark.parametrize("form", ["logs", "table"])
+def test_what_needs_an_option_is_not_dropped(follow, tmp_path, form):
+    readings = tmp_path / "readings.csv" if form == "table" else None
+    follower = follow(readings=readings)
+    if readings:
+        append(readings, b"time,s0,s1,s2,s3\n" + table_rows(range(T), "05/03/2024"))
+    for n, log in enumerate(follower.logs):
+        append(log, sweeps(n, range(T)).replace(b"2024-03-05", b"05/03/2024"))
+    with pytest.raises(ReadError) as caught:
+        follower.poll()
+    assert (caught.value.path, caught.value.option) == (readings or follower.logs[0], "dayfirst")
+    assert caught.value.line is None  # The reader saw only a piece.
+    follow(readings=readings, dayfirst=True).assert_as_finished()

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sktensorcart.exceptions import TooLargeError
-from sktensorcart.io import encodings, files, limits
+from sktensorcart.io import ReadError, encodings, files, limits
 from tests.support.sweep_logs import (
     START,
     WRITERS,
@@ -75,7 +75,7 @@ def folder(tmp_path_factory):
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
 def test_errors_name_file_place_and_cause(folder, content, message):
-    with pytest.raises(ValueError, match=message) as caught:
+    with pytest.raises(ReadError, match=message) as caught:
         read(folder, content)
     assert str(caught.value).startswith(str(folder / "log"))
 
@@ -199,7 +199,7 @@ def test_cut_file_keeps_its_whole_rows(folder, name, share, packed):
     content = gzip.compress(content + b"12345", 0)[:-13] if packed else content
     try:
         sweep = read(folder, content)
-    except ValueError as error:
+    except ReadError as error:
         assert whole == 0 and "no complete row" in str(error)
         return
     present = np.isfinite(sweep.power)
@@ -214,7 +214,7 @@ def assert_clear_error_or_sound_result(folder, content):
             warnings.simplefilter("error")
             warnings.filterwarnings("ignore", ".*(could be dB|Left out|occurs twice)")
             sweep = read(folder, content, timezone="Europe/Berlin")
-    except ValueError as error:
+    except ReadError as error:
         assert str(error).startswith(str(folder / "log"))
         assert str(error).isprintable() and len(str(error)) < 600
         return
