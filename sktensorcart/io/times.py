@@ -33,7 +33,7 @@ _COMPACT = re.compile(r"((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)(\D.*)?")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH, _GAP = f"({'|'.join(_MONTHS)})[a-z]*", r"(?:st|nd|rd|th)?(?:[-,./ ]|of|de(?!c))*"
+_MONTH, _GAP = f"({'|'.join(_MONTHS)})[a-z]*", r"(?:st|nd|rd|th)?(?:[-,./ _']|of|de(?!c))*"
 _NAMED = re.compile(
     rf"(?:[a-z]+[,. ]+)??(?:(\d{{1,4}}){_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}(\d\d?)(?!\d){_GAP})"
     r"(\d{4}|\d\d?)\.?"
@@ -78,7 +78,7 @@ def parse_time(text: str) -> Stamp | None:
     spelt = " ".join(plain(text).lower().split())
     if compact := _COMPACT.fullmatch(spelt):
         spelt = compact.expand(r"\1 \2:\3:\4\5")
-    elif (number := finite_number(spelt)) is not None:
+    elif ":" not in spelt and (number := finite_number(spelt)) is not None:
         return Stamp(text, _NONE, _NONE, number=number) if number >= 0 else None
     match = _STAMP.fullmatch(spelt)
     if not (match and int(match["hour"]) < 24 and (date := _parse_date(match["date"]))):
@@ -94,19 +94,20 @@ def parse_time(text: str) -> Stamp | None:
     clock = (60 * minutes + int(match["second"] or 0)) * 10**6
     clock += int((match["part"] or "").ljust(6, "0")[:6])
     utc = bool(match["zone"] or match["sign"])
-    return delayed(date._replace(text=text, utc=utc, has_clock=True), clock)
+    return Stamp(text, *_later(date, clock), utc, True, date.mark, date.short_year)
 
 
 def delayed(stamp: Stamp, microseconds: int) -> Stamp:
     """Return a later time. A count is taken to be of seconds."""
-    first, other = (each + microseconds * (each != _NONE) for each in stamp[1:3])
+    first, other = _later(stamp, microseconds)
     number = stamp.number + microseconds / 1e6
     return stamp._replace(day_first=first, month_first=other, number=number)
 
 
-def is_time_of_day(text: str) -> bool:
-    """Tell a time that comes without its date. 14.30 is a number."""
-    return bool(_CLOCK.fullmatch(plain(text).lower())) and finite_number(text) is None
+def is_time_of_day(text: str, beside_date: bool = False) -> bool:
+    """Tell a time without its date. 14.30 is a number, and 10.05.30 a date unless beside one."""
+    other = finite_number if beside_date else parse_time
+    return bool(_CLOCK.fullmatch(plain(text).lower())) and other(text) is None
 
 
 def settle_times(
@@ -137,6 +138,11 @@ def settle_times(
         dated = [stamps[index] for index in dates.tolist()]
         values[dates] = _from_dates(dated, lambda k: at(dates[k]), dayfirst, american)
     return Times(values, utc)
+
+
+def _later(stamp: Stamp, microseconds: int) -> tuple[int, int]:
+    first, other = stamp.day_first, stamp.month_first
+    return first + microseconds * (first != _NONE), other + microseconds * (other != _NONE)
 
 
 @lru_cache(maxsize=64)
@@ -197,10 +203,11 @@ def _from_dates(
     both = np.array([stamp[1:3] for stamp in stamps]).astype("datetime64[us]")
     readings = {True: both[:, 0], False: both[:, 1]}
     possible = [order for order, times in readings.items() if not np.isnat(times).any()]
-    marks = {stamp.mark for stamp in stamps} - {""}
+    # No region puts the month first between points. But a bare 10.05.30 may be a time of day.
+    dotted = all(s.mark == "." and (s.has_clock or not s.short_year) for s in stamps if s.mark)
     day_first, month_first = setting("dayfirst", True), setting("dayfirst", False)
     remedy = f"Give {day_first} or {month_first}, or write dates as 2024-03-25."
-    if dayfirst is not None and (dayfirst in possible or marks != {"."}):
+    if dayfirst is not None and (dayfirst in possible or not dotted):
         readings, possible = (
             {dayfirst: readings[bool(dayfirst)]},
             [dayfirst] * (dayfirst in possible),
@@ -214,7 +221,7 @@ def _from_dates(
     if dayfirst is None and any(stamp.mark == "-" and stamp.short_year for stamp in stamps):
         doubt = "with the year last, though it could be first"
     differ = readings[possible[0]] != readings[possible[-1]]
-    if differ.any() and marks != {"."}:  # No region puts the month first between points.
+    if differ.any() and not dotted:
         # A recording that passes midnight goes on to the next day, not to the next month.
         pauses = {order: _longest_pause(readings[order]) for order in possible}
         possible = [order for order, pause in pauses.items() if pause < _DAY]

@@ -115,6 +115,16 @@ def test_the_whole_file_settles_day_and_month(read):
         assert caught.value.option == "dayfirst"
 
 
+def test_points_in_a_date_and_in_a_time_of_day():
+    assert str(in_two_columns([("25.03.24", "10.05.30")]).times[0]).startswith(
+        "2024-03-25T10:05:30"
+    )
+    with pytest.raises(ReadError, match="ambiguous"):
+        in_table([("10.05.30", "")])
+    route = read_route(lines("date,x,y,rssi", (f"23.03.24,{9 * n},0,-5{n}" for n in range(8))))
+    assert route.times[0] == np.datetime64("2024-03-23")
+
+
 @pytest.mark.parametrize("read", DATED)
 def test_a_spreadsheets_days(read):
     with pytest.warns(UserWarning, match="spreadsheet's days"):

@@ -69,7 +69,7 @@ def read_degrees(north: Column, east: Column) -> list[Array]:
 def clock_column(roles: dict[str, Column]) -> Column | None:
     """Return the column of times, joined with that of dates if they are times of day."""
     clock, date = roles.get("time"), roles.get("date")
-    if not (clock and date and any(map(is_time_of_day, clock.texts))):
+    if not (clock and date and any(is_time_of_day(t, beside_date=True) for t in clock.texts)):
         return clock or date
     days, times = (np.array(each.texts, dtype=object)[each.codes] for each in (date, clock))
     return Column.of(days + " " + times, clock.heading, clock.header, clock.lines, clock.separator)

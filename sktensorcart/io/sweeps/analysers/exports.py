@@ -109,7 +109,7 @@ def _row_stamp(labels: dict[int, str], cells: list[str]) -> Stamp | None:
             when.append(cell)
     stamp = parse_time(" ".join(when)) or parse_time(" ".join(when[::-1]))
     if stamp and (stamp.has_clock or stamp.number >= (1e9 if len(when) > 1 else 0)):
-        return delayed(stamp, round(1000 * milliseconds))
+        return delayed(stamp, round(1000 * milliseconds)) if milliseconds else stamp
     return None
 
 
