@@ -34,8 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with command_line_spelling():
-            _run(options)
+        _run(options)
     except KeyboardInterrupt:
         complain("error", "Interrupted.")
         return _INTERRUPTED

@@ -208,17 +208,20 @@ def _from_dates(
     day_first, month_first = setting("dayfirst", True), setting("dayfirst", False)
     remedy = f"Give {day_first} or {month_first}, or write dates as 2024-03-25."
     if dayfirst is not None and (dayfirst in possible or not dotted):
-        readings, possible = (
-            {dayfirst: readings[bool(dayfirst)]},
-            [dayfirst] * (dayfirst in possible),
-        )
+        readings = {dayfirst: readings[bool(dayfirst)]}
+        possible = [order for order in possible if order == dayfirst]
     if not possible:
         row = max(int(np.isnat(times).argmax()) for times in readings.values())
         against = "the dates before it" if dayfirst is None else setting("dayfirst", dayfirst)
         cause = f"the order of day and month in {quoted(stamps[row].text)} goes against {against}."
         raise at(row).error("value", cause, remedy, "dayfirst")
     doubt = ""
-    if dayfirst is None and any(stamp.mark == "-" and stamp.short_year for stamp in stamps):
+    short = [row for row, stamp in enumerate(stamps) if stamp.mark == "-" and stamp.short_year]
+    if dayfirst is None and short:
+        # Beside other spellings, or in a few new rows, it may be the end of 2024-03-25.
+        if len(short) < len(stamps) or at(0).is_piece:
+            cause = f"{quoted(stamps[short[0]].text)} could start with the day, month or year."
+            raise at(short[0]).error("ambiguous", cause, remedy, "dayfirst")
         doubt = "with the year last, though it could be first"
     differ = readings[possible[0]] != readings[possible[-1]]
     if differ.any() and not dotted:

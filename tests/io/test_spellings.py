@@ -115,6 +115,11 @@ def test_the_whole_file_settles_day_and_month(read):
         assert caught.value.option == "dayfirst"
 
 
+def test_a_date_that_lost_its_century_is_refused_in_a_table():
+    with pytest.raises(ReadError, match=r"line 3: .* the day, month or year"):
+        in_table([("2024-03-25", "14:30"), ("24-03-25", "14:31")])
+
+
 def test_points_in_a_date_and_in_a_time_of_day():
     assert str(in_two_columns([("25.03.24", "10.05.30")]).times[0]).startswith(
         "2024-03-25T10:05:30"
