@@ -110,6 +110,11 @@ def is_time_of_day(text: str, beside_date: bool = False) -> bool:
     return bool(_CLOCK.fullmatch(plain(text).lower())) and other(text) is None
 
 
+def may_be_days(numbers: Array) -> Mask:
+    """Mark the counts that, as a spreadsheet's days, fall between 1987 and 2099."""
+    return (numbers > 32_000) & (numbers < 73_000)
+
+
 def settle_times(
     stamps: Sequence[Stamp],
     at: Callable[[int], Place],
@@ -180,7 +185,7 @@ def _from_counts(
     if scale is None and re.fullmatch(r"20\d\d[01]\d[0-3]\d(\d{4})?", texts[0]):
         cause = f"{quoted(texts[0])} could be a date or a count of seconds."
         raise first.error("ambiguous", cause, "Write it as 2024-03-25 14:30:00.")
-    if scale is None and numbers.min() > 32_000 and numbers.max() < 73_000:
+    if scale is None and may_be_days(numbers).all():
         warn(f"{first}: read the times as a spreadsheet's days. For seconds, use 'time_s'.")
         # A spreadsheet saves about ten digits, and keeps no more than milliseconds.
         decimals = 3 if max(map(len, texts)) > 15 else 0

@@ -244,3 +244,9 @@ def test_labels_of_readings_and_of_routes(heading, tags, options, expected):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*(left out|repeats)")
                 assert read(**options).labels == expected
+
+
+@pytest.mark.parametrize("seconds", [[0, 0.5, 1], [59.5, 69.5], [40000, 40000.5, 40001]])
+def test_fractions_of_unix_seconds_from_a_clock_that_was_never_set(seconds):
+    sweep = in_rows([(str(each), "") for each in seconds])
+    assert sweep.utc and (sweep.times.astype(np.int64) / 1e6).tolist() == seconds

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.sweeps.fields import Fields
 from sktensorcart.io.sweeps.log import DEFERRED, SPLIT, Log
-from sktensorcart.io.times import Stamp, parse_time, settle_times
+from sktensorcart.io.times import Stamp, may_be_days, parse_time, settle_times
 
 # A spreadsheet's serial day or the end of a cut date, and then a time of day.
 _NUMBERED_DAY = re.compile(r"(\d{5}|\d{8})(\.0*)?,(\d\d?:\d\d|0\.\d|0$|\d{6}$)|.{1,9},\d\d?:\d\d")
@@ -16,6 +16,7 @@ _LOWEST = np.frombuffer(b"00:00:00.000000\0", dtype=np.uint8)
 _HIGHEST = np.frombuffer(b"29:59:59.999999\0", dtype=np.uint8)
 _WORTH = np.array([36e9, 36e8, 0, 6e8, 6e7, 0, 1e7, 1e6, 0, 1e5, 1e4, 1e3, 100, 10, 1, 0])
 _DAY = 86_400e6
+_WITHOUT_UNIX_TIME = ("analyser_table", "rtl_power_fftw")
 _NO_TIME = np.datetime64("NaT", "us")
 _TEN_DIGITS = np.datetime64(10**9, "s")
 
@@ -60,14 +61,16 @@ def settle_clock(log: Log, dayfirst: bool | None) -> None:
     stamps = [log.stamps[code] for code in used]
     numbers = np.array([stamp.number for stamp in stamps])
     # The programs' own Unix seconds are small if the clock was never set.
-    is_own = (numbers % 1 == 0) & (numbers < 1e10) & ("analyser" not in log.format)
-    unit = "s" if 2 * is_own.sum() > max(len(stamps), len(places) - len(rows)) else log.time_unit
+    is_own = (numbers < 1e10) & ((numbers % 1 == 0) | ~may_be_days(numbers))
+    in_seconds = 2 * is_own.sum() > max(len(stamps), len(places) - len(rows))
+    in_seconds &= log.format not in _WITHOUT_UNIX_TIME
+    unit = "s" if in_seconds else log.time_unit
     settled = settle_times(
         stamps, lambda k: log.at(places[rows[firsts[k]]]), dayfirst, unit, log.american
     )
     utc = np.full(len(places), log.utc)
     times[rows] = settled.values[inverse]
-    utc[rows] |= (settled.utc | (is_own & (unit == "s")))[inverse]
+    utc[rows] |= (settled.utc | (in_seconds & ~np.isnan(numbers)))[inverse]
     # One early count among later ones has lost its first digits.
     is_count = np.isin(codes, used[~np.isnan(numbers)])
     times[_alone(is_count & (times < _TEN_DIGITS)) & (times >= _TEN_DIGITS).any()] = _NO_TIME
