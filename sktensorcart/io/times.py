@@ -56,6 +56,11 @@ class Stamp(NamedTuple):
     short_year: bool = False
     number: float = math.nan  # if that is all there is
 
+    @property
+    def tells_time(self) -> bool:
+        """Whether it is more than a date."""
+        return self.has_clock or self.number >= 0
+
 
 class Times(NamedTuple):
     """Times, and whether each is UTC or on an unnamed clock."""
@@ -131,14 +136,14 @@ def settle_times(
     utc = np.array([stamp.utc or unit in ("utc", "gmt") for stamp in stamps], dtype=bool)
     numbers = np.array([stamp.number for stamp in stamps])
     dates, counts = np.flatnonzero(np.isnan(numbers)), np.flatnonzero(~np.isnan(numbers))
+    if len(counts) <= len(dates):  # Among dates, a shorter count is what damage left of one.
+        counts = counts[numbers[counts] >= 1e9]
     if counts.size:
         texts = [stamps[index].text for index in counts.tolist()]
         values[counts], is_unix = _from_counts(numbers[counts], texts, at(counts[0]), unit)
         utc[counts] |= is_unix
-        if not is_unix and len(counts) > len(dates):  # Only Unix times can stand beside dates.
+        if not is_unix:  # Only Unix times can stand beside dates.
             return Times(values, utc)
-        if not is_unix:
-            values[counts] = np.datetime64("NaT")
     if dates.size:
         dated = [stamps[index] for index in dates.tolist()]
         values[dates] = _from_dates(dated, lambda k: at(dates[k]), dayfirst, american)

@@ -250,3 +250,16 @@ def test_labels_of_readings_and_of_routes(heading, tags, options, expected):
 def test_fractions_of_unix_seconds_from_a_clock_that_was_never_set(seconds):
     sweep = in_rows([(str(each), "") for each in seconds])
     assert sweep.utc and (sweep.times.astype(np.int64) / 1e6).tolist() == seconds
+
+
+@pytest.mark.parametrize("read", [in_export, in_fftw])
+@pytest.mark.parametrize("torn", ["2024-03-25", "20240325", "45376"])
+def test_a_sweep_that_lost_its_time_of_day_is_damage(read, torn):
+    stamps = [("2024-03-25", "14:30:05"), (torn, ""), ("2024-03-25", "14:30:25")]
+    with pytest.warns(UserWarning, match="damaged line"):
+        assert_array_equal(read(stamps).times, read(stamps[::2]).times)
+
+
+def test_a_short_count_among_a_tables_dates_is_refused():
+    with pytest.raises(ReadError, match="line 3: '171137700'"):
+        in_table([("2024-03-25", "14:30Z"), ("171137700", ""), ("2024-03-25", "14:31Z")])

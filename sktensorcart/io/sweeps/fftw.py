@@ -116,7 +116,8 @@ class _HopReader:
             self.end_hop()
             text = match[1].strip()
             stamp = _WHOLE_TIME.search(text) and parse_time(text.removesuffix("UTC").strip())
-            self.time, self.zeros = self.log.defer(stamp) if stamp else None, None
+            self.time = self.log.defer(stamp) if stamp and stamp.tells_time else None
+            self.zeros = None
             if self.time is None:
                 cause = f"expected a time such as 2024-01-31 14:30:05 UTC; got {quoted(text)}"
                 self.log.damage.add(place, cause)

@@ -27,7 +27,7 @@ def row_stamp(first: str, second: str) -> Stamp | None:
     if (stamp := parse_time(f"{first} {second}")) and stamp.has_clock:
         return stamp
     stamp = None if _NUMBERED_DAY.match(f"{first},{second}") else parse_time(first)
-    return stamp if stamp and (stamp.has_clock or stamp.number >= 0) else None
+    return stamp if stamp and stamp.tells_time else None
 
 
 def row_times(fields: Fields, lines: NDArray[np.intp], log: Log) -> NDArray[np.datetime64]:

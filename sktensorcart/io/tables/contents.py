@@ -28,7 +28,7 @@ def is_number(text: str) -> bool:
 def is_date(text: str) -> bool:
     """Tell a date without a time of day, or with the midnight that a spreadsheet adds."""
     stamp = parse_time(re.sub(r"[ Tt]00:00(:00)?$", "", text))
-    return stamp is not None and not stamp.has_clock and np.isnan(stamp.number)
+    return stamp is not None and not stamp.tells_time
 
 
 def is_stamp(text: str) -> bool:
