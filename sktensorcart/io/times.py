@@ -42,6 +42,7 @@ _NONE = -(2**63)  # NaT
 _1970, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 _SPREADSHEET_1970 = 25569  # days
 _DAY = 86_400 * 10**6
+_YEAR_IN_DOUBT = "with the year last, though it could be first"
 
 
 class Stamp(NamedTuple):
@@ -217,7 +218,7 @@ def _from_dates(
     dotted = all(s.mark == "." and (s.has_clock or not s.short_year) for s in stamps if s.mark)
     day_first, month_first = setting("dayfirst", True), setting("dayfirst", False)
     remedy = f"Give {day_first} or {month_first}, or write dates as 2024-03-25."
-    if dayfirst is not None and (dayfirst in possible or not dotted):
+    if dayfirst or (dayfirst is not None and (dayfirst in possible or not dotted)):
         readings = {dayfirst: readings[bool(dayfirst)]}
         possible = [order for order in possible if order == dayfirst]
     if not possible:
@@ -232,7 +233,10 @@ def _from_dates(
         if len(short) < len(stamps) or at(0).is_piece:
             cause = f"{quoted(stamps[short[0]].text)} could start with the day, month or year."
             raise at(short[0]).error("ambiguous", cause, remedy, "dayfirst")
-        doubt = "with the year last, though it could be first"
+        doubt = _YEAR_IN_DOUBT
+    elif any(stamp.mark and stamp.short_year for stamp in stamps):
+        # With the year first, each midnight passes for a year.
+        doubt = _YEAR_IN_DOUBT * (_longest_pause(readings[possible[0]]) > 360 * _DAY)
     differ = readings[possible[0]] != readings[possible[-1]]
     if differ.any() and not dotted:
         # A recording that passes midnight goes on to the next day, not to the next month.

@@ -263,3 +263,13 @@ def test_a_sweep_that_lost_its_time_of_day_is_damage(read, torn):
 def test_a_short_count_among_a_tables_dates_is_refused():
     with pytest.raises(ReadError, match="line 3: '171137700'"):
         in_table([("2024-03-25", "14:30Z"), ("171137700", ""), ("2024-03-25", "14:31Z")])
+
+
+@pytest.mark.parametrize("read", DATED)
+def test_dates_that_contradict_dayfirst_or_leap_a_year_are_not_read_silently(read):
+    with pytest.raises(ReadError, match="goes against dayfirst=True"):
+        read([("03.25.2024", "14:30")], dayfirst=True)
+    for mark in "/.":
+        stamps = [(f"24{mark}03{mark}05", "23:59"), (f"24{mark}03{mark}06", "00:01")]
+        with pytest.warns(UserWarning, match="year last, though it could be first"):
+            read(stamps)
