@@ -42,6 +42,11 @@ def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").replace("’", "'")
 
 
+def folded(text: str) -> str:
+    """Return `plain` text in lower case, with single spaces."""
+    return " ".join(plain(text).lower().split())
+
+
 def is_missing(text: str) -> bool:
     """Tell whether a cell says that there is no value."""
     text = text.strip().lower()
@@ -95,7 +100,7 @@ def marks_in_use(texts: Iterable[str]) -> tuple[set[str], set[str]]:
 
 def _split(text: str) -> tuple[str, str]:
     """Return a cell's digits, which are empty if it is no number, and its unit."""
-    match = _NUMBER.fullmatch(_SPARE_SPACE.sub("", " ".join(plain(text).lower().split())))
+    match = _NUMBER.fullmatch(_SPARE_SPACE.sub("", folded(text)))
     return (match[1], (match[2] or match[3] or "").replace("/", "")) if match else ("", "")
 
 

@@ -19,7 +19,7 @@ from sktensorcart._spelling import setting
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import quoted, warn
-from sktensorcart.io.numbers import SECONDS, finite_number, plain
+from sktensorcart.io.numbers import SECONDS, finite_number, folded
 
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?)[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d|60)(?:[.,](?P<part>\d+))?)?"
@@ -33,10 +33,13 @@ _COMPACT = re.compile(r"((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)(\D.*)?")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH, _GAP = f"({'|'.join(_MONTHS)})[a-z]*", r"(?:st|nd|rd|th)?(?:[-,./ _']|of|de(?!c))*"
+# A log's text is ASCII, with "?" for any other letter.
+_MONTH = rf"({'|'.join(_MONTHS)})(?:[^\W\d_]|\?)*"
+_GAP = r"(?:st|nd|rd|th)?(?:[-,./ _']|of|de(?!c))*"
+_AFTER_DATE = r"(?:[ ,(]+(?:at|um|à|г|\?|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*))?[.)]?"
 _NAMED = re.compile(
-    rf"(?:[a-z]+[,. ]+)??(?:(\d{{1,4}}){_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}(\d\d?)(?!\d){_GAP})"
-    r"(\d{4}|\d\d?)\.?"
+    rf"(?:\D+?[,. ])??(?:(\d{{1,4}}){_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}(\d\d?)(?!\d){_GAP})"
+    rf"(\d{{4}}|\d\d?){_AFTER_DATE}"
 )
 _NONE = -(2**63)  # NaT
 _1970, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -81,7 +84,7 @@ def parse_time(text: str) -> Stamp | None:
             if (value := _since_1970(time.replace(tzinfo=None))) != _NONE:
                 value -= offset // _MICROSECOND if offset else 0
                 return Stamp(text, value, value, offset is not None, True)
-    spelt = " ".join(plain(text).lower().split())
+    spelt = folded(text)
     if compact := _COMPACT.fullmatch(spelt):
         spelt = compact.expand(r"\1 \2:\3:\4\5")
     elif ":" not in spelt and (number := finite_number(spelt)) is not None:
@@ -113,7 +116,7 @@ def delayed(stamp: Stamp, microseconds: int) -> Stamp:
 def is_time_of_day(text: str, beside_date: bool = False) -> bool:
     """Tell a time without its date. 14.30 is a number, and 10.05.30 a date unless beside one."""
     other = finite_number if beside_date else parse_time
-    return bool(_CLOCK.fullmatch(plain(text).lower())) and other(text) is None
+    return bool(_CLOCK.fullmatch(folded(text))) and other(text) is None
 
 
 def may_be_days(numbers: Array) -> Mask:
