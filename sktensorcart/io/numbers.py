@@ -33,6 +33,8 @@ _GROUPED = {
     ",": re.compile(r"[-+]?\d{1,3}(,\d{3})+(\.\d*)?"),
     ".": re.compile(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?"),
 }
+# A spreadsheet that took the point in the level -50.123456 for a grouping mark saves -50.123.456.
+is_regrouped = re.compile(r"\s*-\d+\.\d{3}\.").match
 
 
 def plain(text: str) -> str:

@@ -277,3 +277,12 @@ def test_dates_that_contradict_dayfirst_or_leap_a_year_are_not_read_silently(rea
         stamps = [(f"24{mark}03{mark}05", "23:59"), (f"24{mark}03{mark}06", "00:01")]
         with pytest.warns(UserWarning, match="year last, though it could be first"):
             read(stamps)
+
+
+def test_a_level_that_a_spreadsheet_regrouped_is_damage_and_not_zero_power():
+    cells = list(enumerate(["-50", "-50.123.456", "-70"]))
+    rows = (f"2024-03-25;14:30:0{t};{HOP.replace(',', ';')};{c};-60;-60" for t, c in cells)
+    export = (f"2024-03-25 14:30:0{t};{c};-60" for t, c in cells)
+    for file in (lines("", rows), lines("Time;868;869", export)):
+        with pytest.warns(UserWarning, match="line 3: .*1 damaged line"):
+            assert_allclose(to_db(read_sweep(file).power[0]), [-50, -70])

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.numbers import DECIBELS, HERTZ, parse_number
+from sktensorcart.io.numbers import DECIBELS, HERTZ, is_regrouped, parse_number
 from sktensorcart.io.sweeps.decimals import MAX_WIDTH, parse_plain, windows
 
 _MAX_COMPARED = 64  # characters; a multiple of 8
@@ -121,4 +121,4 @@ class Fields:
 def to_number(field: str) -> float | None:
     """Read one field however it is spelt. No program leaves one empty, so that is damage."""
     is_torn = not field.strip() or field.lstrip() == "-\n"
-    return None if is_torn else parse_number(field, _UNITS)
+    return None if is_torn or is_regrouped(field) else parse_number(field, _UNITS)

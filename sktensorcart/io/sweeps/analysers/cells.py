@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.numbers import DECIBELS, HERTZ, finite_number, parse_number
+from sktensorcart.io.numbers import DECIBELS, HERTZ, finite_number, is_regrouped, parse_number
 
 FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmg]?hz", re.IGNORECASE)
 
@@ -54,5 +54,5 @@ def levels(cells: Sequence[str]) -> NDArray[np.float64] | None:
         return np.fromiter(map(float, cells), np.float64, len(cells))
     with suppress(ValueError):
         return np.array([float(cell.replace(",", ".")) for cell in cells])
-    values = [parse_number(cell, DECIBELS) for cell in cells]
+    values = [None if is_regrouped(cell) else parse_number(cell, DECIBELS) for cell in cells]
     return None if None in values else np.array(values)
