@@ -231,6 +231,8 @@ ADDRESSES = ["02:00:00:00:00:0a", "02:00:00:00:00:0b"]
         ("tag", lambda t: ["NA", "cat"], {}, ["NA", "cat"]),
         ("tag", lambda t: ["cat", "unknown"], {}, ["cat"]),
         ("tag", lambda t: ["unknown"], {}, None),
+        ("ssid", lambda t: ["cat", "Unknown"], {"label": "Unknown"}, ["Unknown"]),
+        ("ssid", lambda t: ["none"], {"label": "none"}, ["none"]),
         ("tx", lambda t: ["on", "off"], {}, None),
         ("Quelle", lambda t: ADDRESSES, {}, ADDRESSES),
         ("mac", lambda t: [each.upper() if t else each for each in ADDRESSES], {}, ADDRESSES),
@@ -286,3 +288,12 @@ def test_a_level_that_a_spreadsheet_regrouped_is_damage_and_not_zero_power():
     for file in (lines("", rows), lines("Time;868;869", export)):
         with pytest.warns(UserWarning, match="line 3: .*1 damaged line"):
             assert_allclose(to_db(read_sweep(file).power[0]), [-50, -70])
+
+
+def test_a_route_keeps_its_labels_though_most_rows_have_none():
+    cells = [(t, cell) for t in range(16) for cell in ("AB"[t // 8], "", "")]
+    rows = (f"{9 * t},0,{cell},{-50 - t - 2 * (not cell)}" for t, cell in cells)
+    with pytest.warns(UserWarning, match="32 of 48 rows with no label"):
+        route = read_route(lines("x,y,cellid,rsrp", rows))
+    assert route.labels == ["A", "B"]
+    assert_allclose(to_db(route.tensor[:8, 0, 0]), -50 - np.arange(8))

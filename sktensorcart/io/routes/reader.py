@@ -20,7 +20,7 @@ from sktensorcart.io.routes import cells
 from sktensorcart.io.routes.coverage import locatable_bins
 from sktensorcart.io.routes.roles import SPELLINGS, check_columns, load_columns
 from sktensorcart.io.routes.route import Bin, Route
-from sktensorcart.io.tables.labels import is_named, middle_frequency, rows_with_label
+from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
 from sktensorcart.io.tables.placeholders import check_missing
 from sktensorcart.io.tables.reading_rows import group_by, rows_in_band
 from sktensorcart.io.tables.roles import Roles
@@ -125,7 +125,7 @@ def load_route(
     source = roles["level"].source
     places = cells.read_places(roles, missing)
     levels = cells.read_levels(roles["level"], unit, missing)
-    rows = np.flatnonzero(_usable(roles, places, levels))
+    rows = np.flatnonzero(_usable(roles, places, levels, label))
     roles = {role: column.take(rows) for role, column in roles.items()}
     hertz = cells.read_frequencies(roles, is_wigle)
     times, utc = cells.read_clock(roles, zone, dayfirst)
@@ -147,7 +147,7 @@ def load_route(
     return replace(route, bins=locatable_bins(route, source))
 
 
-def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
+def _usable(roles: Roles, places: Array, levels: Array, label: str | None) -> Mask:
     """Mark the rows with a fix, a level and any label, and count those that lack one."""
     column = roles["level"]
     lacking = {
@@ -156,7 +156,7 @@ def _usable(roles: Roles, places: Array, levels: Array) -> Mask:
         "level": np.isnan(levels),
     }
     if "label" in roles:
-        lacking["label"] = ~roles["label"].where(is_named)
+        lacking["label"] = ~named_rows(roles["label"], label)
     usable = np.ones(len(levels), dtype=bool)
     for what, rows in lacking.items():
         rows = rows & usable

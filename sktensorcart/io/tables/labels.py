@@ -53,7 +53,7 @@ def find_label(
 
     `label` is one that is known to be in the table.
     """
-    free = [c for c in free if any(map(is_named, c.texts)) and not names_level(c.heading)]
+    free = [c for c in free if named_rows(c, label).any() and not names_level(c.heading)]
     sure = [column for column in free if _is_label(column, rows)]
     # Beside a column of labels, a count that happens to reach this one is none.
     holding = [c for c in free if label in c.texts and not (sure and _only_counts(c))]
@@ -85,9 +85,9 @@ def names_label(heading: str) -> bool:
     return word in LABEL_SPELLINGS.split() or bool(_LABEL_WORD.fullmatch(word))
 
 
-def is_named(text: str) -> bool:
-    """Tell whether a cell holds a label. "NA" may well be a tag's name."""
-    return text == "NA" or not is_missing(text)
+def named_rows(column: Column, label: str | None) -> Mask:
+    """Mark the rows that have a label. "NA" may well be a tag's name, and a `label` given is."""
+    return column.where(lambda text: text in ("NA", label or "NA") or not is_missing(text))
 
 
 def varies(column: Column, series: Indices) -> bool:
@@ -102,7 +102,9 @@ def _is_label(column: Column, rows: RowFacts) -> bool:
     is_headed, heard = names_label(column.heading), ~np.isnan(rows.levels).all(axis=1)
     if not (is_headed or contents.holds(column, contents.is_address)) or _is_flag(column):
         return False
-    if 2 * column.where(bool)[heard].sum() < heard.sum():  # notes in the margin
+    # On a route, a phone names the cell that serves it, and not its many neighbours.
+    is_sparse = 2 * column.where(bool)[heard].sum() < heard.sum()
+    if is_sparse and (rows.places is None or not is_headed):  # notes in the margin
         return False
     if varies(column, rows.sensors):
         return True

@@ -14,7 +14,7 @@ from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables.columns import Column
-from sktensorcart.io.tables.labels import is_named, middle_frequency, rows_with_label
+from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import (
     SPELLINGS,
@@ -121,7 +121,7 @@ def _wanted_rows(
     if label is not None:
         layout = keep(layout, rows_with_label(layout.roles.get("label"), label, source))
     if "label" in layout.roles:
-        layout = keep(layout, _labelled(layout.roles["label"]))
+        layout = keep(layout, _labelled(layout.roles["label"], label))
     if "label" in layout.roles and band is not None:
         hertz = _frequencies(layout.roles)
         hertz = np.array([np.nan]) if hertz is None else hertz
@@ -142,8 +142,8 @@ def _of_listed_sensors(column: Column, names: Names) -> Mask:
     return known[column.codes]
 
 
-def _labelled(column: Column) -> Mask:
-    if not (named := column.where(is_named)).any():
+def _labelled(column: Column, label: str | None) -> Mask:
+    if not (named := named_rows(column, label)).any():
         remedy = f"To ignore them, give {naming('label', '')}."
         column.fail(0, "is no label, nor is any other.", remedy, option="columns")
     if not named.all():
