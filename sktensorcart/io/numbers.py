@@ -29,6 +29,7 @@ _NOT_FINITE = re.compile(r"[-+−]?(?:nan(?:\(\w*\))?|inf(?:inity)?|1\.#[a-z]+0*
 _NUMBER = re.compile(r"([-+]?[\d.,]++(?:e[-+]?\d+)?)°?(?:([a-z/]*)|\(([a-z/]+)\))")
 _SPARE_SPACE = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))| (?=[a-z°(])")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_THREE_DIGITS = re.compile(r"[.,]\d{3}(?!\d)")  # a quick look, before a cell is taken apart
 _GROUPED = {
     ",": re.compile(r"[-+]?\d{1,3}(,\d{3})+(\.\d*)?"),
     ".": re.compile(r"[-+]?\d{1,3}(\.\d{3})+(,\d*)?"),
@@ -84,7 +85,7 @@ def finite_number(text: str, units: Units | None = None) -> float | None:
 
 def doubtful_mark(text: str) -> str:
     """Return the mark of a number such as 1,234, which may group digits; else nothing."""
-    digits = _split(text)[0] if "," in text or "." in text else ""
+    digits = _split(text)[0] if not text.isascii() or _THREE_DIGITS.search(text) else ""
     return digits[-4] if _EITHER_WAY.fullmatch(digits) else ""
 
 

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -43,6 +43,7 @@ _NAMED = re.compile(
 )
 _NONE = -(2**63)  # NaT
 _1970, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_1970_UTC = _1970.replace(tzinfo=UTC)
 _SPREADSHEET_1970 = 25569  # days
 _DAY = 86_400 * 10**6
 _YEAR_IN_DOUBT = "with the year last, though it could be first"
@@ -80,10 +81,8 @@ def parse_time(text: str) -> Stamp | None:
     if _ISO.match(text):
         with suppress(ValueError):  # The usual spelling is read sooner this way.
             time = datetime.fromisoformat(text)
-            offset = time.utcoffset()
-            if (value := _since_1970(time.replace(tzinfo=None))) != _NONE:
-                value -= offset // _MICROSECOND if offset else 0
-                return Stamp(text, value, value, offset is not None, True)
+            if (value := _since_1970(time)) != _NONE:
+                return Stamp(text, value, value, time.tzinfo is not None, True)
     spelt = folded(text)
     if compact := _COMPACT.fullmatch(spelt):
         spelt = compact.expand(r"\1 \2:\3:\4\5")
@@ -183,7 +182,8 @@ def _parse_date(text: str) -> Stamp | None:
 
 
 def _since_1970(time: datetime) -> int:
-    return (time - _1970) // _MICROSECOND if 1700 < time.year < 2200 else _NONE
+    start = _1970_UTC if time.tzinfo else _1970
+    return (time - start) // _MICROSECOND if 1700 < time.year < 2200 else _NONE
 
 
 def _from_counts(
@@ -214,8 +214,8 @@ def _from_dates(
     stamps: list[Stamp], at: Callable[[int], Place], dayfirst: bool | None, american: bool
 ) -> NDArray[np.datetime64]:
     """Return the times, in the one order of day and month that suits them all."""
-    both = np.array([stamp[1:3] for stamp in stamps]).astype("datetime64[us]")
-    readings = {True: both[:, 0], False: both[:, 1]}
+    both = np.array([[s.day_first for s in stamps], [s.month_first for s in stamps]])
+    readings = dict(zip((True, False), both.astype("datetime64[us]"), strict=True))
     possible = [order for order, times in readings.items() if not np.isnat(times).any()]
     # No region puts the month first between points. But a bare 10.05.30 may be a time of day.
     dotted = all(s.mark == "." and (s.has_clock or not s.short_year) for s in stamps if s.mark)
