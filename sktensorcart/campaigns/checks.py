@@ -13,6 +13,27 @@ _QUIET = 0.1  # quantile of a sensor's readings
 _ODD_LEVEL_DB = 20.0
 
 
+def check_shapes(campaign: Campaign) -> None:
+    """Refuse a campaign of the user's making whose parts do not fit its tensor."""
+    if len(shape := np.shape(campaign.tensor)) != 3:
+        raise ValueError(
+            f"campaign.tensor should have shape (n_sensors, n_bins, n_slots); got {shape}."
+        )
+    for name, axis in {"sensors": 0, "names": 0, "frequencies": 1, "labels": 1, "times": 2}.items():
+        part = getattr(campaign, name)
+        if name not in ("names", "labels") and not isinstance(part, np.ndarray):
+            raise TypeError(f"campaign.{name} should be an array; got {type(part).__name__}.")
+        if part is not None and len(part) != shape[axis]:
+            raise ValueError(
+                f"campaign.{name} should have {shape[axis]} entries, for a tensor of shape "
+                f"{shape}; got {len(part)}. Select from it as from the tensor."
+            )
+    if campaign.times.dtype.kind != "M":
+        raise TypeError(
+            f"campaign.times should be datetime64, with NaT if unknown; got {campaign.times.dtype}."
+        )
+
+
 def check_can_locate(campaign: Campaign) -> None:
     """Refuse a network with readings from one place only, and warn of one with two."""
     heard = sensors_with_readings(campaign.tensor)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from sktensorcart._extras import require
-from sktensorcart.campaigns.checks import check_can_locate, check_levels
+from sktensorcart.campaigns.checks import check_can_locate, check_levels, check_shapes
 from sktensorcart.campaigns.fitting import fit_at_once, follow
 from sktensorcart.campaigns.labels import as_one_source, check_one_to_follow, locate_labels
 from sktensorcart.campaigns.mapped import CampaignMap
@@ -91,6 +91,8 @@ def _check_arguments(campaign: Any, estimator: Any) -> None:
             "estimator must be a StructuredCPCartographer or an OnlineCartographer; got "
             f"{type(estimator).__name__}. Of a search, give its best_estimator_."
         )
+    if isinstance(campaign, Campaign) and campaign.route is None:
+        check_shapes(campaign)
     # A label's fit replaces some parameters, which must not hide a wrong one.
     n_bins = len(campaign.bins if isinstance(campaign, Route) else campaign.frequencies)
     check_parameters(estimator.get_params(), n_bins)

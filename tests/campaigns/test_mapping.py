@@ -19,7 +19,7 @@ from sktensorcart import (
     map_campaign,
 )
 from sktensorcart.cli import main
-from sktensorcart.io import read_campaign, read_route
+from sktensorcart.io import Campaign, read_campaign, read_route
 from tests.support.reports import read_report
 from tests.support.route_tables import HEADER, MAP, SOURCE, drive, write, write_wigle
 
@@ -200,3 +200,22 @@ def test_an_estimator_that_does_not_suit_is_refused(tmp_path, files, estimator, 
 def test_a_path_or_an_array_is_refused_with_the_way_to_read_it():
     with pytest.raises(TypeError, match="read_campaign"):
         map_campaign("sensors.csv")
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"frequencies": np.arange(3.0)}, ValueError, "frequencies should have 2 entries.*got 3"),
+        ({"times": np.zeros(4, "M8[us]")}, ValueError, "times should have 5 entries.*got 4"),
+        ({"times": np.arange(5.0)}, TypeError, "times should be datetime64"),
+        ({"names": ["a"]}, ValueError, "names should have 3 entries"),
+        ({"labels": ["a"]}, ValueError, "labels should have 2 entries"),
+        ({"sensors": np.eye(3).tolist()}, TypeError, "sensors should be an array"),
+        ({"tensor": np.ones((3, 2))}, ValueError, r"tensor should have shape .*got \(3, 2\)"),
+    ],
+)
+def test_a_campaign_whose_parts_do_not_fit_is_refused(change, error, message):
+    axes = np.arange(2.0), np.zeros(5, "M8[us]")
+    campaign = Campaign(np.ones((3, 2, 5)), np.eye(3), list("abc"), *axes, None)
+    with pytest.raises(error, match=message):
+        map_campaign(replace(campaign, **change))
