@@ -47,7 +47,8 @@ class _Loop:
 
         with _COMPILING:
             while _NEW_HELPERS:
-                _jit.allow_calls_to(_NEW_HELPERS.pop())
+                _jit.allow_calls_to(_NEW_HELPERS[0])
+                del _NEW_HELPERS[0]  # only now, or Ctrl-C would lose it for the session
             if self.machine_code is None:
                 self.machine_code = _jit.load_or_compile(self.source, self.hints)
         return self.machine_code

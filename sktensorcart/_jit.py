@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from multiprocessing import parent_process
-from pickle import UnpicklingError
 from typing import Any, get_args, get_origin
 
 import numba
@@ -23,7 +22,6 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_NO_STORE = RuntimeError, OSError, EOFError, UnpicklingError  # no folder, no room, or damage
 
 
 def allow_calls_to(helper: Callable[..., Any]) -> None:
@@ -37,15 +35,21 @@ def load_or_compile(loop: Callable[..., Any], hints: list[Any]) -> Any:
         return loop
     types, options = tuple(map(_numba_type, hints)), {"nogil": True, **_OPTIONS}
     # Numba's cache has no public interface, so a change in it must cost only the wait.
-    with suppress(AttributeError, TypeError, *_NO_STORE):
+    with suppress(Exception):
         if (stored := _from_read_only(numba.njit(**options)(loop), types)) is not None:
             return stored
     with event.install_listener("numba:compile", _Notice()):
-        try:
+        # No folder, no room, or damage, for which unpickling can raise anything.
+        with suppress(Exception):
             return numba.njit([types], cache=True, **options)(loop)
-        except _NO_STORE:
-            _warn_of_no_store()
-            return numba.njit([types], **options)(loop)
+        with suppress(Exception):
+            numba.njit(cache=True)(loop).recompile()  # This empties the loop's store.
+            return numba.njit([types], cache=True, **options)(loop)
+        unstored = numba.njit([types], **options)(
+            loop
+        )  # A fault of the loop itself is raised here.
+    _warn_of_no_store()
+    return unstored
 
 
 def _from_read_only(dispatcher: Any, types: tuple[Any, ...]) -> Any:
@@ -55,7 +59,7 @@ def _from_read_only(dispatcher: Any, types: tuple[Any, ...]) -> Any:
     for folder in folders:
         if folder.from_function(loop, inspect.getfile(loop)) is not None:
             break
-        with suppress(*_NO_STORE):
+        with suppress(Exception):
             code = _reader_of(folder)(loop).load_overload(types, dispatcher.targetctx)
             if code is not None:
                 dispatcher.add_overload(code)

@@ -4,6 +4,7 @@ import importlib.util
 import subprocess
 import sys
 import tempfile
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -110,6 +111,24 @@ def test_a_loop_that_cannot_be_stored_works_and_names_the_remedy(new_process, mo
     forbid_writing(monkeypatch)
     with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
         assert new_process().first([3, 4]) == 6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [b"", b"\0" * 99, b"cno_such_module\nname\n."])
+def test_a_damaged_store_is_renewed(new_process, tmp_path, capsys, suffix, damage):
+    new_process().first([1.0])
+    next(tmp_path.rglob(f"*.{suffix}")).write_bytes(damage)
+    assert new_process().first([3, 4]) == 6 and capsys.readouterr().err == 2 * NOTICE
+    assert new_process().first([3, 4]) == 6 and not capsys.readouterr().err
+
+
+def test_a_loop_works_after_ctrl_c_cut_its_first_use_short(new_process, monkeypatch):
+    loops = new_process()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_jit, "allow_calls_to", Mock(side_effect=KeyboardInterrupt))
+        loops.first([1.0])
+    assert loops.first([3, 4]) == 6
 
 
 @pytest.mark.parametrize("loaded", [False, True])
