@@ -7,6 +7,8 @@ from . import model_selection as model_selection
 from . import persistence as persistence
 from . import pipeline as pipeline
 from . import plotting as plotting
+from . import propagation as propagation
+from . import solvers as solvers
 from . import units as units
 from ._compiled import compile_loops
 from .calibration import Channel, calibrate

@@ -1,6 +1,7 @@
 """Nothing is imported or compiled before it is needed, and stored loops are used."""
 
 import importlib.util
+import re
 import subprocess
 import sys
 import tempfile
@@ -162,3 +163,10 @@ def test_a_stream_needs_no_further_loop_after_its_start(monkeypatch, tmp_path, m
     at_start = list(asked)
     model.partial_fit(slots).predict_map(scene.sensors, return_std=True)
     assert at_start and asked == at_start
+
+
+def test_every_name_of_the_reference_is_reached_from_a_bare_import():
+    names = re.findall(r"^::: (\S+)", (CHECKOUT / "docs" / "api.md").read_text(), re.MULTILINE)
+    names.sort(key=lambda name: "solvers" not in name)  # before another name imports them
+    code = "; ".join(["import sktensorcart", *names])
+    subprocess.run([sys.executable, "-c", code], cwd=CHECKOUT, check=True)

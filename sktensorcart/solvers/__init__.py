@@ -1,1 +1,5 @@
 """Arrays in, one named result out."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submodules=["misfit"])
