@@ -52,6 +52,8 @@ def test_only_what_is_needed_is_imported(code, absent):
 
 def test_every_listed_name_can_be_reached_and_completed():
     assert set(sktensorcart.__all__) <= set(dir(sktensorcart))
+    stub = (CHECKOUT / "sktensorcart" / "__init__.pyi").read_text()
+    assert sorted(sktensorcart.__all__) == sorted(re.findall(r'"(\w+)"', stub))
     for name in ("baselines", "export", "io", "plotting"):
         package = getattr(sktensorcart, name)
         assert all(getattr(package, each) is not None for each in package.__all__)
