@@ -4,14 +4,12 @@ import warnings
 from argparse import Namespace
 from collections import deque
 from collections.abc import Sequence
-from importlib import import_module
 
 from sktensorcart._extras import require
 from sktensorcart._spelling import command_line_spelling
 from sktensorcart.cli.arguments import parse
 from sktensorcart.cli.console import complain
 
-_COMMANDS = {"map": "commands", "watch": "watching", "demo": "commands"}  # the module of each
 _INTERRUPTED = 130
 _MOST_REPORTED = 100  # warnings; a watcher may run for months
 
@@ -57,13 +55,15 @@ def _run(options: Namespace) -> None:
         if text not in shown:
             shown.add(text)
             options.warnings.append(text)
-            complain("warning", options.warnings[-1])
+            complain("warning", text)
 
     with warnings.catch_warnings(), command_line_spelling():
         warnings.showwarning = show_once
         # Only now, so that help and wrong usage wait for no solver.
-        command = import_module(f"sktensorcart.cli.{_COMMANDS[options.command]}")
-        getattr(command, f"run_{options.command}")(options)
+        from sktensorcart.cli.commands import run_demo, run_map
+        from sktensorcart.cli.watching.command import run_watch
+
+        {"map": run_map, "watch": run_watch, "demo": run_demo}[options.command](options)
 
 
 def _explain(error: Exception) -> str:

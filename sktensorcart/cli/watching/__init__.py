@@ -1,5 +1,1 @@
 """``sktensorcart watch``."""
-
-from sktensorcart.cli.watching.command import run_watch
-
-__all__ = ["run_watch"]
