@@ -10,6 +10,7 @@ import numpy as np
 
 from sktensorcart.export.result import Result
 from sktensorcart.export.sources import ON, Source
+from sktensorcart.export.tables import time_stamps
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.solvers.separation.blocks import slots_with_readings
@@ -123,11 +124,8 @@ def activity_rows(
     """Yield the row of each spell, with times on the clock of `campaign`."""
     labels = {source.id: source.label for source in sources}
     ends = np.array([(spell.start, spell.end) for spell in spells], "datetime64[us]")
-    times = np.append(ends, campaign.times)
-    unit: Any = "us" if (times > times.astype("datetime64[s]")).any() else "s"
-    stamps = np.datetime_as_string(ends, unit, "UTC" if campaign.utc else "naive")
-    for spell, pair in zip(spells, stamps, strict=True):
-        start, end = (None if stamp == "NaT" else str(stamp) for stamp in pair)
+    stamps = time_stamps(campaign, ends.ravel())
+    for spell, start, end in zip(spells, stamps[::2], stamps[1::2], strict=True):
         seconds = None
         if spell.start is not None and spell.end is not None:
             seconds = (spell.end - spell.start) / 1e6

@@ -46,9 +46,7 @@ class Findings:
 
     result: Result
     campaign: Campaign  # of a route, the part that the result's model was fitted to
-    parts: list[Campaign] = field(
-        default_factory=list
-    )  # for labels or a route, what each fit was given
+    parts: list[Campaign] = field(default_factory=list)  # of labels or a route, one for each fit
     route: Route | None = None
 
 

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.io.joining.axes import usual_step
 
 _MOST_CELLS = 1000
 _GAP = 2.5  # usual steps; a shorter one is taken for jitter
@@ -27,7 +28,7 @@ class ReportAxis:
         """Return the axis of frequencies in Hz, or of labels, which have no order."""
         if labels or not _ascend(frequencies):
             return cls._counting("Label" if labels else "Bin", len(frequencies), labels)
-        step = _usual_step(frequencies / 1e6, 1e-3)
+        step = usual_step(frequencies / 1e6) or 1e-3
         starts = frequencies / 1e6 - step / 2
         return cls("Frequency (MHz)", "frequency", starts, *_cut(starts, step))
 
@@ -38,7 +39,7 @@ class ReportAxis:
         if not _ascend(starts):
             return cls._counting("Slot", len(times), None, first)
         title = "Time (UTC)" if utc else "Time"
-        return cls(title, "date", starts, *_cut(starts, _usual_step(starts, 1e3)))
+        return cls(title, "date", starts, *_cut(starts, usual_step(starts) or 1e3))
 
     @classmethod
     def _counting(cls, title: str, count: int, names: list[str] | None, first: int = 0) -> Self:
@@ -66,11 +67,6 @@ class ReportAxis:
 
 def _ascend(values: Array) -> bool:
     return bool(np.isfinite(values).all() and (np.diff(values) > 0).all())
-
-
-def _usual_step(values: Array, default: float) -> float:
-    steps = np.diff(values)
-    return float(np.quantile(steps, 0.5, method="lower")) if steps.size else default
 
 
 def _cut(starts: Array, step: float) -> tuple[Indices, Array]:

@@ -125,10 +125,8 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     times, slot_of = route.times, np.arange(len(route.times))
     if not np.isnat(times).any():
         times, slot_of = np.unique(times, return_inverse=True)
-    bins, slots = (
-        ReportAxis.of_bins(frequencies, labels or None),
-        ReportAxis.of_slots(times, route.utc),
-    )
+    bins = ReportAxis.of_bins(frequencies, labels or None)
+    slots = ReportAxis.of_slots(times, route.utc)
     if len(parts[0].frequencies) == len(route.bins):
         spectra = result.spectra[:, :_MOST_SOURCES]
     else:

@@ -32,6 +32,7 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
     gains = solution_of(contents.model).gain_map.at_points(pixels.reshape(-1, pixels.shape[-1]))[0]
     covered = ~np.isnan(contents.model_activity).any(axis=1)
     projection, waterfall = contents.projection, to_db(contents.waterfall)
+    loudest = np.fmax.reduce(contents.levels, axis=1, initial=-np.inf)
     # Each source's power is a product of place, band and time, so the script can sum any choice.
     layers = {
         column: {
@@ -62,9 +63,7 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
         "axisTitles": ["East (m)", "North (m)"] if projection else ["x (m)", "y (m)"],
         "tiles": street_tiles(projection, extent) if street_map and projection else [],
         "sensors": None if contents.is_route else _sensors(contents, bad),
-        "route": _dots(places, _loudest(contents.levels), _MOST_DOTS)
-        if contents.is_route
-        else None,
+        "route": _dots(places, loudest, _MOST_DOTS) if contents.is_route else None,
         "sources": [
             _source(contents, r) | {"layer": None if column is None else layers[column]}
             for r, column in enumerate(contents.columns)
@@ -122,10 +121,6 @@ def _outline(source: Source) -> Array:
 def _sensors(contents: Contents, bad: Mask) -> dict[str, Any]:
     x, y = contents.places.T[:2].tolist()
     return {"x": x, "y": y, "names": list(map(_literal, contents.names)), "bad": bad.tolist()}
-
-
-def _loudest(levels: Array) -> Array:
-    return np.fmax.reduce(levels, axis=1, initial=-np.inf)
 
 
 def _dots(places: Array, levels: Array, most: int) -> dict[str, Any]:

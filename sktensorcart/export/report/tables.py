@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart._words import printable
+from sktensorcart._words import counted, printable
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import COLOURS, source_name
 
@@ -26,7 +26,7 @@ def headline(contents: Contents) -> str:
     if not found:
         return "No sources found"
     shared = n_sites < found == len(contents.sources)
-    return _counted(found, "source") + f" at {_counted(n_sites, 'site')}" * shared
+    return counted(found, "source") + f" at {counted(n_sites, 'site')}" * shared
 
 
 def summary(contents: Contents) -> str:
@@ -36,12 +36,12 @@ def summary(contents: Contents) -> str:
     if bins.kind == "frequency":
         ends = bins.edges[[0, -1]] if len(bins.starts) > 1 else [bins.edges.mean()]
         parts.append(_span(f"{round(end, 4):.10g}" for end in ends) + " MHz")
-    parts.append(_counted(len(bins.starts), "label" if bins.names else "bin"))
+    parts.append(counted(len(bins.starts), "label" if bins.names else "bin"))
     if slots.kind == "date":
         utc = " UTC" * ("UTC" in slots.title)
         parts.append(_span(map(slots.slot_in_words, (0, -1))) + utc)
     if not contents.is_route:
-        parts.append(_counted(len(slots.starts), "slot"))
+        parts.append(counted(len(slots.starts), "slot"))
     return " · ".join(parts)
 
 
@@ -64,7 +64,7 @@ def source_table(contents: Contents) -> str:
     rows = [_source_row(contents, r) for r in range(len(contents.sources))]
     table = _table(rows, [f'data-source="{r}"' for r in range(len(rows))])
     if (left := contents.n_found - len(rows)) > 0:
-        table += f"<p>{_counted(left, 'more source')} did not fit on this page.</p>"
+        table += f"<p>{counted(left, 'more source')} did not fit on this page.</p>"
     return table
 
 
@@ -133,7 +133,3 @@ def _table(rows: Sequence[dict[str, str]], attributes: Sequence[str]) -> str:
 
 def _span(ends: Iterable[str]) -> str:
     return " to ".join(dict.fromkeys(ends))
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
