@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from sktensorcart._extras import require
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
+from sktensorcart.estimators.axes import BIN, POWER_UNIT, SENSOR, SLOT, position_coordinates
 from sktensorcart.io import options
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.files import File, PathOrBuffer
@@ -25,7 +26,6 @@ from sktensorcart.io.joining.recording import (
     describe_times,
 )
 from sktensorcart.io.joining.tensor import join
-from sktensorcart.io.labelled import campaign_array
 from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.sensors import Sensors, read_sensors
@@ -85,7 +85,31 @@ class Campaign:
             ``z`` in metres; ``latitude`` and ``longitude``; and ``label``. What the campaign lacks
             is left out. ``fit`` needs nothing else, as it reads the positions.
         """
-        return campaign_array(self)
+        xarray = require("xarray", "io")
+        coordinates = position_coordinates(self.sensors)
+        coordinates[SENSOR] = np.array(self.names, dtype=str)
+        facts = {"long_name": "power", "units": POWER_UNIT}
+        coordinates["slot"] = (SLOT, np.arange(len(self.times)))
+        if (projection := self.projection) is not None:
+            north, east = projection.to_latlon(self.sensors)
+            coordinates["latitude"] = (SENSOR, north, {"units": "degrees_north"})
+            coordinates["longitude"] = (SENSOR, east, {"units": "degrees_east"})
+            facts["crs"] = projection.crs
+        if not np.isnan(self.frequencies).all():
+            coordinates[BIN] = (BIN, self.frequencies, {"units": "Hz"})
+        if self.labels:
+            coordinates["label"] = (BIN, np.array(self.labels, dtype=str))
+        if not np.isnat(self.times).all():
+            first = np.nanmin(self.times).astype("datetime64[s]")
+            # NetCDF 3 has no 64-bit integers, and floats hold whole microseconds exactly.
+            encoding = {"units": f"microseconds since {first}", "dtype": "float64"}
+            zone = {"time_zone": "UTC" if self.utc else "unknown"}
+            coordinates[SLOT] = xarray.Variable(
+                SLOT, self.times.astype("datetime64[ns]"), zone, encoding
+            )
+        return xarray.DataArray(
+            self.tensor, coordinates, (SENSOR, BIN, SLOT), name="power", attrs=facts
+        )
 
 
 def read_campaign(

@@ -87,9 +87,8 @@ class Place:
     def __str__(self) -> str:
         if self.is_piece or (self.line is None and self.byte is None):
             return self.name
-        return f"{self.name}, " + (
-            f"byte {self.byte}" if self.line is None else f"line {self.line}"
-        )
+        where = f"byte {self.byte}" if self.line is None else f"line {self.line}"
+        return f"{self.name}, {where}"
 
     def at(self, line: int) -> Self:
         """Return a line of this file."""

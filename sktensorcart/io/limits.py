@@ -5,8 +5,6 @@ from collections.abc import Sequence
 
 from sktensorcart.io.errors import OversizeError, Place
 
-__all__ = ["MAX_ENTRIES", "check_size"]
-
 MAX_ENTRIES = 500_000_000
 """The most entries in an array read from files: 4 GB of float64."""
 

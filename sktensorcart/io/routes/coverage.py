@@ -3,6 +3,7 @@
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart._words import counted
 from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.routes.route import Bin, Route
@@ -59,9 +60,9 @@ def _check_whole(route: Route, source: Place) -> None:
     if len(places) < MIN_PLACES:
         raise source.error(
             "empty",
-            f"too few readings: {n_readings:,}, at {len(places)} "
-            f"place{'s' * (len(places) > 1)}. Locating takes at least {MIN_PLACES} different "
-            "places. Record a longer route, around the transmitter if you can.",
+            f"too few readings: {n_readings:,}, at {counted(len(places), 'place')}. Locating takes "
+            f"at least {MIN_PLACES} different places. Record a longer route, around the "
+            "transmitter if you can.",
         )
     far = np.flatnonzero(_from_middle(route.positions[:, :2]) > _FAR)
     if far.size and route.projection is not None:

@@ -84,23 +84,13 @@ def read_route(
         If the table is wrong or ambiguous, the receiver never moves, or readings are too few.
     """
     route = load_route(
-        path,
-        columns=columns,
-        missing=missing,
-        label=label,
-        band=band,
-        period=period,
-        timezone=timezone,
-        unit=unit,
-        dayfirst=dayfirst,
-        encoding=encoding,
+        path, columns, missing, label, band, period, timezone, unit, dayfirst, encoding
     )
     return replace(route.campaign(route.bins), route=route)
 
 
 def load_route(
     path: PathOrBuffer,
-    *,
     columns: Any,
     missing: Any,
     label: str | None,

@@ -3,7 +3,6 @@
 import re
 import struct
 from collections.abc import Iterator
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -94,14 +93,10 @@ def _add_soapy_record(piece: bytes, place: int, is_last: bool, log: Log) -> str:
         return "other bytes lie in the record or after it"
     values = _widen(np.frombuffer(body, dtype="<f4"))
     row, band = Row(place, np.datetime64(round(time * 1e6), "us"), values), (low, step, count)
-    log.add_row(row, band, partial(_soapy_hop, *band, place))
+    log.add_row(row, band, lambda: Hop(low, step, low + np.arange(count) * step, place))
     if after:
         log.damage.add(place + size, ZEROS)
     return ""
-
-
-def _soapy_hop(low: float, step: float, count: int, place: int) -> Hop:
-    return Hop(low, step, low + np.arange(count) * step, place)
 
 
 def is_hackrf_sweep(head: bytes) -> bool:

@@ -67,10 +67,8 @@ def _skip_title(text: str, first: int, title: dict[int, str], log: Log) -> tuple
         line = trim(match[0].rstrip("\n"))
         head = line.rpartition("\0")[2][:400]
         mark = next((mark for mark in ";\t," if head.count(mark) >= LEADING), "")
-        if (
-            mark
-            and sum(finite_number(cell) is not None for cell in re.split(r'[,;\t"]+', head)) >= 3
-        ):
+        cells = re.split(r'[,;\t"]+', head)
+        if mark and sum(finite_number(cell) is not None for cell in cells) >= 3:
             start, delimiter = match.start(), mark
             break
         if line and (match[0].endswith("\n") or "\0" in line):

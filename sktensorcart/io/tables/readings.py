@@ -130,16 +130,16 @@ def _wanted_rows(
 
 
 def _of_listed_sensors(column: Column, names: Names) -> Mask:
-    known = np.array([names.find(text) >= 0 for text in column.texts])
+    known = column.where(lambda text: names.find(text) >= 0)
     if not known.any():
         cause = f"is not in the sensors table ({listed(names.names)}), nor is any other."
         column.fail(0, cause, kind="sensors")
-    if strangers := dict.fromkeys(t for t, ok in zip(column.texts, known, strict=True) if not ok):
+    if strangers := dict.fromkeys(text for text in column.texts if names.find(text) < 0):
         warn(
-            f"{column.at(np.argmin(known[column.codes]))}: left out the "
+            f"{column.at(known.argmin())}: left out the "
             f"readings of {listed(strangers)}, which the sensors table does not list."
         )
-    return known[column.codes]
+    return known
 
 
 def _labelled(column: Column, label: str | None) -> Mask:
