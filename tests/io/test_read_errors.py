@@ -125,3 +125,13 @@ def test_settings_are_spelt_for_the_caller(tmp_path, content, in_python, on_comm
     assert in_python in str(refusal(tmp_path, "readings", content))
     with command_line_spelling():
         assert on_command_line in str(refusal(tmp_path, "readings", content))
+
+
+def test_a_remedy_names_keywords_in_python_and_options_on_the_command_line():
+    def read():
+        read_campaign(StringIO("name,x,y\na,0,0\n"), StringIO("time,a\n0,-50\n"), band=(1, 2))
+
+    with pytest.raises(ReadError, match="Leave out band and bin_width"):
+        read()
+    with command_line_spelling(), pytest.raises(ReadError, match="out --band and --bin-width"):
+        read()

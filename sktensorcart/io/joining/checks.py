@@ -33,10 +33,11 @@ def check_axes(
 ) -> None:
     """Refuse options that need an axis which the recording lacks."""
     if by_frequency and np.isnan(recording.frequencies).any():
-        remedy = f"Leave out band and {setting('bin_width')}."
+        remedy = f"Leave out {setting('band')} and {setting('bin_width')}."
         raise label.error("mismatch", "there are no frequencies.", remedy, "band")
     if by_time and np.isnat(recording.times).any():
-        raise label.error("mismatch", "there are no times.", "Leave out period and slot.", "period")
+        remedy = f"Leave out {setting('period')} and {setting('slot')}."
+        raise label.error("mismatch", "there are no times.", remedy, "period")
     check_period_zone(in_utc, recording.utc, label)
 
 

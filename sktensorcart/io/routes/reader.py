@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._extras import require
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign
@@ -167,7 +168,8 @@ def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, sourc
     if period is None:
         return np.ones(len(times), dtype=bool)
     if np.isnat(times).all():
-        raise source.error("mismatch", "there are no dates.", "Leave out period.", "period")
+        remedy = f"Leave out {setting('period')}."
+        raise source.error("mismatch", "there are no dates.", remedy, "period")
     options.check_period_zone(in_utc, utc, source)
     start, stop = period
     inside = (True if start is None else times >= start) & (True if stop is None else times < stop)

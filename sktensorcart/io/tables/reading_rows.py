@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
@@ -22,7 +23,8 @@ def rows_in_band(hertz: Array, band: Band | None, source: Place) -> Mask:
     if band is None:
         return np.ones(len(hertz), dtype=bool)
     if np.isnan(hertz).all():
-        raise source.error("mismatch", "there are no frequencies.", "Leave out band.", "band")
+        remedy = f"Leave out {setting('band')}."
+        raise source.error("mismatch", "there are no frequencies.", remedy, "band")
     inside = (hertz >= band[0]) & (hertz <= band[1])
     if not inside.any():
         covered = describe_frequencies(hertz[~np.isnan(hertz)])
