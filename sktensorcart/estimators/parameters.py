@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
 
 _MAX_ETA = 20
@@ -56,7 +57,7 @@ def check_parameters(params: dict[str, Any], n_bins: int) -> None:
         if params["rank"] > (most := max(_SHARING, n_bins)):
             raise ValueError(
                 f"rank is {params['rank']}, but at most {most} sources can be told apart in "
-                f"{n_bins} bins. Use rank='auto', or record with finer bins."
+                f"{n_bins} bins. Use {setting('rank', 'auto')}, or record with finer bins."
             )
     for name in ("lambda_p", "lambda_b", "lambda_c", "tol"):
         check_number(params[name], name, zero=True)
