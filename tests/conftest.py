@@ -4,22 +4,19 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from tests.support import profiles
+
+pytest_plugins = ["tests.support.seeds"]
 
 # The matrices are small, so BLAS threads only compete with parallel test workers.
 # The variables reach libraries loaded later and subprocesses; the fixture reaches the rest.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
-settings.register_profile(
-    "quick",
-    max_examples=20,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=[HealthCheck.too_slow],
-)
+profiles.register()
 settings.load_profile("quick")
 
 

@@ -23,6 +23,7 @@ def run(monkeypatch, capsys, tmp_path):
     return run_example
 
 
+@pytest.mark.exact_seed(reason="rebuilds the example's scene")
 def test_quickstart_prints_the_sources_beside_the_truth_and_saves_a_map(run, tmp_path):
     printed = run("quickstart.py")
     places = np.array(re.findall(r"\( *(-?\d+), +(-?\d+)\)", printed), dtype=float)

@@ -10,7 +10,7 @@ from tests.support.batch_scenes import GRID, SOLVERS, N, assert_close, estimator
 
 pytestmark = pytest.mark.parametrize("solver", SOLVERS)
 # Each example costs whole fits, and a smaller seed is no simpler a scene.
-unshrunk = settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
+unshrunk = settings(phases=[Phase.explicit, Phase.generate])
 seeds = st.integers(0, 10_000)
 scenes = st.builds(
     plant,

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from sktensorcart import OnlineCartographer, load, path_loss_gains, save
 from sktensorcart.solvers.stream import refit
-from tests.estimators.test_online import GAMMA, OFF, assert_same, make, points, results, stream
+from tests.support.streams import GAMMA, OFF, assert_same, make, points, results, stream
 
 
 def test_fading_links_and_switching_sources_keep_the_window():

@@ -14,7 +14,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
@@ -45,6 +45,7 @@ from tests.support.batch_scenes import (
     fitted,
 )
 from tests.support.living_scenes import SENSORS, hoppers
+from tests.support.profiles import examples
 
 PAGE = STORED.parents[1] / "docs" / "file-format.md"
 MODELS = ("batch", "stream", "channel")
@@ -534,7 +535,7 @@ def test_cut_files_are_refused(files, path, version, kind, share):
 
 
 @pytest.mark.parametrize("version", [1, 3])
-@settings(max_examples=50)
+@examples(50)
 @given(st.data(), st.integers(1, 255))
 def test_a_changed_byte_is_refused_or_harmless(files, path, version, data, flip):
     content = bytearray(files["batch", version].read_bytes())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import khatri_rao
@@ -12,11 +12,12 @@ from sklearn.linear_model import Lasso, Ridge, orthogonal_mp
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.solvers.paper import steps
 from sktensorcart.solvers.paper.algorithm import solve_paper
+from tests.support.profiles import examples
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 seeds = st.integers(0, 2**31 - 1)
-few = settings(max_examples=6)
+few = examples(6)
 with_and_without_gaps = pytest.mark.parametrize("missing", [0.0, 0.3])
 
 

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 from sktensorcart import calibrate, to_db
 from sktensorcart.locating.survey import drift, together
 from sktensorcart.locating.survey.together import JointTracker
-from tests.locating.survey.test_calibration import Campus
+from tests.support.campus import Campus
 
 
 @pytest.fixture
