@@ -1,7 +1,6 @@
 """scikit-learn's conventions: its checks, its searches, pipelines, cloning and printing."""
 
 import pickle
-from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -87,42 +86,64 @@ BATCH_FAILURES = {
 ONLINE_FAILURES = BATCH_FAILURES | {
     "check_dict_unchanged": "the window's solution is computed on first use, then cached",
 }
+NO_GAINS = "gives labels or targets as y, which are refused as gamma_m"
+SHIPPED_FAILURES = {
+    "check_dict_unchanged": NO_GAINS,
+    "check_dont_overwrite_parameters": NO_GAINS,
+    "check_dtype_object": NO_GAINS,
+    "check_estimators_dtypes": NO_GAINS,
+    "check_estimators_fit_returns_self": NO_GAINS,
+    "check_estimators_overwrite_params": NO_GAINS,
+    "check_estimators_pickle": NO_GAINS,
+    "check_f_contiguous_array_estimator": NO_GAINS,
+    "check_fit2d_1feature": NO_GAINS,
+    "check_fit2d_1sample": NO_GAINS,
+    "check_fit2d_predict1d": NO_GAINS,
+    "check_fit_check_is_fitted": NO_GAINS,
+    "check_fit_idempotent": NO_GAINS,
+    "check_fit_score_takes_y": NO_GAINS,
+    "check_methods_sample_order_invariance": NO_GAINS,
+    "check_methods_subset_invariance": NO_GAINS,
+    "check_n_features_in": NO_GAINS,
+    "check_n_features_in_after_fitting": NO_GAINS,
+    "check_pipeline_consistency": NO_GAINS,
+    "check_positive_only_tag_during_fit": NO_GAINS,
+    "check_readonly_memmap_input": NO_GAINS,
+    "check_transformer_data_not_an_array": NO_GAINS,
+    "check_transformer_general": NO_GAINS,
+    "check_transformer_n_iter": NO_GAINS,
+    "check_transformer_preserve_dtypes": NO_GAINS,
+    "check_estimators_empty_data_messages": BATCH_FAILURES["check_estimators_empty_data_messages"],
+}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    ("estimator", "expected_failures", "least_passed"),
+    ("estimator", "expected"),
     [
-        (SlotTransformer(StructuredCPCartographer(rank=2)), SLOT_FAILURES, 44),
-        (CheckedBatch(rank=1), BATCH_FAILURES, 35),
-        (CheckedOnline(rank=1), ONLINE_FAILURES, 34),
+        (SlotTransformer(StructuredCPCartographer(rank=2)), SLOT_FAILURES),
+        (StructuredCPCartographer(), SHIPPED_FAILURES),
+        (OnlineCartographer(), SHIPPED_FAILURES),
+        (CheckedBatch(rank=1), BATCH_FAILURES),
+        (CheckedOnline(rank=1), ONLINE_FAILURES),
     ],
-    ids=["slots", "batch", "online"],
+    ids=["slots", "batch", "online", "batch with gains", "online with gains"],
 )
-def test_battery(estimator, expected_failures, least_passed):
-    n_passed, failures = 0, {}
-    for instance, check in estimator_checks.estimator_checks_generator(estimator):
-        try:
-            check(instance)
-        except SkipTest:
-            continue
-        except Exception as error:
-            failures[check.func.__name__] = error
-        else:
-            n_passed += 1
-    assert {name: error for name, error in failures.items() if name not in expected_failures} == {}
-    assert failures.keys() == expected_failures.keys()
-    assert n_passed >= least_passed
+def test_only_the_named_checks_fail(estimator, expected):
+    results = estimator_checks.check_estimator(
+        estimator, expected_failed_checks=expected, on_fail=None, on_skip=None
+    )
 
+    def having(status):
+        return {r["check_name"]: r["exception"] for r in results if r["status"] == status}
 
-@both
-def test_battery_on_the_classes_as_shipped(kind):
-    """The counts are those of docs/scikit-learn.md."""
-    results = estimator_checks.check_estimator(kind(), on_fail=None, on_skip=None)
-    assert sum(result["status"] == "passed" for result in results) == 17
-    errors = [result["exception"] for result in results if result["status"] == "failed"]
-    assert sum("gamma_m has shape" in str(error.__cause__ or error) for error in errors) == 27
-    assert len(errors) == 28
+    assert having("failed") == {}
+    assert having("xfail").keys() == expected.keys()
+    assert having("passed").keys() & expected.keys() == set()  # some run in several variants
+    assert having("skipped").keys() <= {"check_array_api_input"}
+    for name, error in having("xfail").items():
+        if expected[name] == NO_GAINS:
+            assert "gamma_m has shape" in str(error.__cause__ or error), name
 
 
 @pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
