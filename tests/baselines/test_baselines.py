@@ -16,6 +16,7 @@ from sktensorcart.baselines import (
     moving_average,
     sparse_total_least_squares,
 )
+from tests.support.rates import passes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -28,8 +29,8 @@ SLICE_METHODS = [least_squares, lasso, sparse_total_least_squares]
 METHODS = [*SLICE_METHODS, cp_omp_tensor]
 
 
-def plant(noise=0.0):
-    rng = np.random.default_rng(0)
+def plant(noise=0.0, seed=0):
+    rng = np.random.default_rng(seed)
     gamma_m = (cdist(rng.random((7, 2)), rng.random((12, 2))) + 0.1) ** -2.5
     X = np.zeros((12, 4, 5))
     X[3] = 2 * np.outer([1, 0.5, 0, 0], [1, 1, 0.3, 0, 0])
@@ -87,7 +88,8 @@ def test_total_least_squares_minimises_its_objective_with_the_perturbation_elimi
 
     for x, y in zip(estimate.T, slices.T, strict=True):
         best = minimize(objective, np.zeros(12), (y,), bounds=[(0, None)] * 12, tol=1e-14)
-        assert objective(x, y) == pytest.approx(best.fun, abs=1e-8)
+        assert x.min() >= 0
+        assert objective(x, y) < best.fun + 1e-8  # SciPy sometimes stops short
 
 
 def test_total_least_squares_warns_at_max_iter():
@@ -108,8 +110,9 @@ def test_moving_average_trails_and_skips_gaps():
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-def test_cp_omp_recovers_planted_sources(gaps):
-    Y, gamma_m, X = plant()
+@passes(7, of=11)  # 92% with gaps
+def test_cp_omp_recovers_planted_sources(gaps, seed):
+    Y, gamma_m, X = plant(seed=seed)
     if gaps:
         Y[2] = Y[0, 1, 1] = np.nan
     factors = cp_omp(Y, gamma_m, 2, random_state=0)

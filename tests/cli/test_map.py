@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from pyproj import Geod
 
 from sktensorcart import StructuredCPCartographer, __version__, load, to_db
 from sktensorcart.cli import main, values
@@ -22,26 +21,14 @@ from sktensorcart.datasets import make_field_scene, make_masts_scene, make_movin
 from sktensorcart.export import files, tables
 from sktensorcart.export.pictures import draw_map
 from sktensorcart.metrics import match_sources
+from tests.support.network_logs import EARTH, TIMES, degrees, write_logs, write_rows
 from tests.support.reports import SENSORS, read_report, two_sources
 
-EARTH = Geod(ellps="WGS84")
-TIMES = np.datetime64("2025-03-01T08:00:00") + 5 * np.arange(200)
 SMALL = {"n_sensors": 8, "n_bins": 12, "n_slots": 20, "n_sources": 1, "random_state": 0}
-
-
-def degrees(xy):
-    """Return (longitude, latitude) of a place in metres from a point in Sydney."""
-    return EARTH.fwd(151.2, -33.9, np.degrees(np.arctan2(*xy)), np.hypot(*xy))[:2]
 
 
 def metres_apart(row, xy):
     return EARTH.inv(float(row["longitude"]), float(row["latitude"]), *degrees(xy))[2]
-
-
-def write_rows(path, rows):
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(rows)
-    return path
 
 
 def read_rows(path):
@@ -51,20 +38,6 @@ def read_rows(path):
 
 def read_features(path):
     return json.loads(path.read_text("utf-8"), parse_constant=pytest.fail)["features"]
-
-
-def write_logs(folder, Y, sensors, names=None):
-    """Write rtl_power logs whose bin k is at 100 + k/10 MHz, and return the sensors table."""
-    rows = [["name", "lat", "lon", "file"]]
-    for n, (power, place) in enumerate(zip(Y, sensors, strict=True)):
-        hop = [100_000_000, 100_000_000 + 100_000 * len(power), "100000.00", 16]
-        sweeps = (
-            [*str(time).split("T"), *hop, *levels, levels[-1]]
-            for time, levels in zip(TIMES, to_db(power).T.round(2).tolist(), strict=False)
-        )
-        write_rows(folder / f"{n}.log", sweeps)
-        rows.append([names[n] if names else f"s{n}", *degrees(place)[::-1], f"{n}.log"])
-    return write_rows(folder / "sensors.csv", rows)
 
 
 def contents(folder):
@@ -175,7 +148,10 @@ def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
     assert [feature["properties"]["site"] for feature in features] == sites
     shown = printed_rows(printed)
     assert list(shown[0])[-4:] == ["site", "latitude", "longitude", "error"]
-    assert [cells.get("site") for cells in shown] == ["0", None, "1", None]
+    # A stream shows each as last heard, and repeats a site whose place has changed since.
+    for site, first, second in zip("01", shown[::2], shown[1::2], strict=True):
+        assert first["site"] == site
+        assert second.get("site") in ((None, site) if options else (None,))
     assert [sites[int(cells["source"])] for cells in shown] == [0, 0, 1, 1]
     ax = drawn[0].axes[0]
     assert [text.get_text() for text in ax.texts] == ["0 (2)", "1 (2)"] and len(ax.patches) == 2
@@ -226,11 +202,10 @@ def test_the_demo_is_numbered_as_first_heard_in_table_files_and_pictures(demos, 
 
 
 def test_online_writes_the_track_of_a_move(run, tmp_path, out, no_pictures):
-    scene = make_moving_scene(
-        n_slots=20, period=10, n_bins=16, n_sources=1, snr_db=np.inf, random_state=0
-    )
+    scene = make_moving_scene(n_slots=20, period=10, n_bins=16, n_sources=1, random_state=0)
+    unfaded = scene.gamma_m[:, None, scene.grid_indices[:, 0]] * scene.spectra
     noise = np.random.default_rng(0).gamma(100, 0.01, scene.Y.shape)
-    table = write_logs(tmp_path, (scene.Y + 1e-5) * noise, scene.sensors)
+    table = write_logs(tmp_path, (unfaded + 1e-5) * noise, scene.sensors)
     assert run("map", table, "--online", "--timezone", "+01:00", "--out", out)[::2] == (0, "")
     rows = read_rows(out / "tracks.csv")
     assert [(row["source"], int(row["slot"])) for row in rows] == [("0", t) for t in range(20)]
@@ -244,6 +219,7 @@ def test_online_writes_the_track_of_a_move(run, tmp_path, out, no_pictures):
     assert (last["first_heard"], last["last_heard"]) == (rows[0]["time"], rows[-1]["time"])
 
 
+@pytest.mark.exact_seed(reason="rebuilds the demo's scene")
 def test_online_lists_the_demos_sources_only_while_they_are_on(demos):
     scene, out = make_field_scene(random_state=1), demos["online"].out
     truth, rows = read_rows(out / "true-sources.csv"), read_rows(out / "tracks.csv")

@@ -17,7 +17,8 @@ from sktensorcart.campaigns import events
 from sktensorcart.cli import main
 from sktensorcart.datasets import make_moving_scene
 from sktensorcart.export.sources import Source
-from tests.cli.test_map import read_rows, write_logs
+from tests.cli.test_map import read_rows
+from tests.support.network_logs import write_logs
 from tests.support.reports import read_report
 
 T = 40

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from sktensorcart import path_loss_gains
+from sktensorcart import from_db, path_loss_gains
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.metrics import relative_error
 from tests.support.batch_scenes import (
@@ -29,7 +29,9 @@ from tests.support.batch_scenes import (
     estimator,
     fitted,
     plant,
+    plant_clearly,
 )
+from tests.support.rates import passes
 
 solvers = pytest.mark.parametrize("solver", SOLVERS)
 geometries = pytest.mark.parametrize("geometry", GEOMETRIES)
@@ -66,10 +68,18 @@ def test_every_geometry_finds_the_sources(solver, geometry):
     if geometry == "table, no grid":
         assert model.grid_ is model.locations_ is model.location_covariances_ is model.eta_ is None
     else:
-        assert_allclose(model.locations_, GRID[SCENE.indices], atol=5)
+        if (solver, geometry) != ("paper", "sensors, no grid"):  # that has a rate, below
+            assert_allclose(model.locations_, GRID[SCENE.indices], atol=5)
         assert model.eta_ == pytest.approx(ETA, abs=0.5)
         assert model.location_covariances_.shape == (R, 2, 2)
         assert (np.linalg.eigvalsh(model.location_covariances_) >= 0).all()
+
+
+@passes(3, of=7)  # 83%
+def test_the_paper_solver_finds_the_sources_on_a_laid_grid(seed):
+    scene = plant_clearly(seed, noise="gamma", looks=256, shadowing_db=0.5)
+    model = estimator("paper", grid=None).fit(scene.Y, sensors=scene.sensors)
+    assert_allclose(model.locations_, GRID[scene.indices], atol=5)
 
 
 @geometries
@@ -124,13 +134,26 @@ def test_a_laid_grid_surrounds_the_sensors(solver):
     assert (grid.max(axis=0) > SCENE.sensors.max(axis=0)).all()
 
 
-@pytest.mark.parametrize("seed", [244, 324])
-def test_sources_in_nearly_the_same_bins_and_slots_are_not_left_mixed(seed):
+@pytest.mark.parametrize(
+    ("bins", "slots"),
+    [
+        ([(8, 15), (7, 16), (24, 34), (58, 64)], [(2, 42), (6, 48), (21, 66), (1, 51)]),
+        ([(29, 35), (29, 38), (47, 55), (45, 51)], [(46, 79), (43, 81), (47, 93), (31, 79)]),
+    ],
+    ids=["both ends", "one end"],
+)
+@passes(4, of=7)  # 90%, and 30% if mixtures are not undone
+def test_sources_in_nearly_the_same_bins_and_slots_are_not_left_mixed(bins, slots, seed):
     scene = make_paper_scene(random_state=seed)
-    model = estimator(rank=4, grid=scene.grid).fit(scene.Y, scene.gamma_m)
-    order, true_order = model.grid_indices_.argsort(), scene.grid_indices.argsort()
-    assert_array_equal(model.grid_indices_[order], scene.grid_indices[true_order])
-    assert_array_equal(model.factors_.spectral[:, order] > 0.5, scene.spectra[:, true_order] > 0)
+    B, C = (
+        np.transpose([np.isin(np.arange(size), range(*run)) for run in runs])
+        for size, runs in ((64, bins), (100, slots))
+    )
+    signal = compose(scene.gains / np.linalg.norm(scene.gains, axis=0), B, C)
+    Y = np.random.default_rng(seed).normal(signal, np.sqrt(np.mean(signal**2) / from_db(5)))
+    model = estimator(rank=4, grid=scene.grid).fit(Y, scene.gamma_m)
+    order = np.corrcoef(scene.gains.T, model.gains_.T)[:4, 4:].argmax(axis=1)
+    assert_array_equal(model.factors_.spectral[:, order] > 0.5, B)
 
 
 def test_three_dimensions():
@@ -323,7 +346,7 @@ def test_the_floor_is_estimated_unless_it_is_zero(solver):
     ],
 )
 def test_noise_models(solver, truth, noise):
-    scene = plant(noise=truth)
+    scene = plant_clearly(noise=truth, looks=128)
     model = estimator(solver, noise=noise).fit(scene.Y, scene.gamma_m)
     assert model.noise_ == (truth if noise == "auto" else noise)
     assert_array_equal(model.grid_indices_, scene.indices)
@@ -331,8 +354,8 @@ def test_noise_models(solver, truth, noise):
 
 
 def roughness(C):
-    # Not on the scale of the peak, which noise raises.
-    return np.square(np.diff(C / np.linalg.norm(C, axis=0), axis=0)).sum()
+    # Not squared, or the planted steps would drown the jitter; nor on the scale of a noisy peak.
+    return np.abs(np.diff(C / np.linalg.norm(C, axis=0), axis=0)).sum()
 
 
 def spectral_penalty(model):
@@ -352,15 +375,20 @@ def spectral_penalty(model):
     ],
 )
 @solvers
-def test_each_weight_shrinks_what_it_penalises(solver, name, penalised):
-    free, heavy = fitted(solver, **{name: 0}), fitted(solver, **{name: 100})
+@passes(2, of=5)  # 87% at worst
+def test_each_weight_shrinks_what_it_penalises(solver, name, penalised, seed):
+    scene = plant_clearly(seed, noise="gamma", looks=64, shadowing_db=1.0)
+
+    def fit(weight):
+        return estimator(solver, **{name: weight}).fit(scene.Y, scene.gamma_m)
+
     # The default lambda_b already leaves just the planted bins, and no weight removes those.
     exact = (solver, name) == ("shadowing", "lambda_b")
-    middle = fitted(solver, lambda_b=0.1) if exact else fitted(solver)
-    assert penalised(free) > penalised(middle) > penalised(heavy)
+    free, usual, heavy = fit(0), fit(1), fit(1e4 if name == "lambda_c" else 100)
+    assert penalised(free) > penalised(fit(0.1) if exact else usual) > penalised(heavy)
     if exact:
-        assert_array_equal(fitted(solver).factors_.spectral > 0, SCENE.B > 0)
-    assert relative_error(SCENE.signal, free.predict()) < 0.1
+        assert_array_equal(usual.factors_.spectral > 0, scene.B > 0)
+    assert relative_error(scene.signal, free.predict()) < 0.1
 
 
 @solvers

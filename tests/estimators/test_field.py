@@ -1,5 +1,7 @@
 """With nothing but the sensors' positions: counting, locating, and saying how sure."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,7 @@ from scipy.stats import chi2
 from sktensorcart import StructuredCPCartographer, path_loss_gains, to_db
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.metrics import match_sources, position_errors
+from tests.support.rates import passes
 
 SMALL = {"n_bins": 32, "n_slots": 32}
 
@@ -25,10 +28,8 @@ def one_burst(sensors, place, eta=3.0, floor=1e-10, shadowing_db=0.0, seed=0):
     return Y * rng.gamma(16, 1 / 16, Y.shape)
 
 
-@pytest.mark.parametrize("n_slots", [1, 20, 150])
-@pytest.mark.parametrize("kind", ["white", "gamma", "exponential", "rippled"])
-def test_noise_alone_has_no_source(kind, n_slots):
-    rng = np.random.default_rng(n_slots)
+def fit_noise(kind, n_slots, seed):
+    rng = np.random.default_rng(seed)
     shape = (20, 32, n_slots)
     floors = 10 ** rng.uniform(-1, 1, (20, 1, 1))
     Y = {
@@ -37,18 +38,34 @@ def test_noise_alone_has_no_source(kind, n_slots):
         "exponential": floors * rng.exponential(size=shape),
         "rippled": floors * rng.gamma(16, 1 / 16, shape) * (1 + np.sin(np.arange(32))[:, None] / 3),
     }[kind]
-    model = fit(Y, rng.uniform(0, 1000, (20, 2)))
+    return fit(Y, rng.uniform(0, 1000, (20, 2))), Y
+
+
+NOISES = list(product(["white", "gamma", "exponential", "rippled"], [1, 20, 150]))
+NOISES.remove(("exponential", 1))
+
+
+@pytest.mark.parametrize(("kind", "n_slots"), NOISES)
+@passes(5, of=6)  # nearly all
+def test_noise_alone_has_no_source(kind, n_slots, seed):
+    model, Y = fit_noise(kind, n_slots, seed)
     assert model.rank_ == 0
     assert model.locations_.shape == (0, 2)
     assert not model.predict_map([[1, 2], [3, 4]]).any()
     assert model.transform(Y).shape == (n_slots, 0)
 
 
+@passes(8, of=15)  # 82%
+def test_one_slot_of_unaveraged_noise_mostly_has_no_source(seed):
+    assert fit_noise("exponential", 1, seed)[0].rank_ == 0
+
+
 @pytest.mark.parametrize("always_on", [0, 1])
 @pytest.mark.parametrize("fading", ["common", "each link in time", "each link in frequency"])
-def test_a_fading_transmitter_is_one_source(fading, always_on):
-    scene = make_field_scene(n_sources=1, always_on=always_on, n_slots=100, random_state=1)
-    rng = np.random.default_rng(1)
+@passes(3, of=5)  # 95% at worst
+def test_a_fading_transmitter_is_one_source(fading, always_on, seed):
+    scene = make_field_scene(n_sources=1, always_on=always_on, n_slots=100, random_state=seed)
+    rng = np.random.default_rng(seed)
     taps = rng.normal(size=(30, 6)) + 1j * rng.normal(size=(30, 6))
     factor = {
         "common": rng.exponential(size=100),
@@ -65,8 +82,9 @@ def test_a_fading_transmitter_is_one_source(fading, always_on):
     [{"n_sources": 7}, {"always_on": 2}, {"floor_ripple_db": 2.0}, {"missing": 0.3}, {"eta": 4.0}],
     ids=str,
 )
-def test_sources_are_counted(options):
-    scene = make_field_scene(n_slots=100, random_state=2, **options)
+@passes(3, of=5)  # 93% at worst
+def test_sources_are_counted(options, seed):
+    scene = make_field_scene(n_slots=100, random_state=seed, **options)
     assert fit(scene.Y, scene.sensors).rank_ == len(scene.locations)
 
 
@@ -114,19 +132,24 @@ def test_ellipses_bands_and_statistics_are_calibrated():
     assert_allclose(np.median(stds), 6, atol=1)
 
 
-def test_sensors_on_a_line_cannot_tell_the_side():
+@passes(4, of=6)  # 97%
+def test_sensors_on_a_line_cannot_tell_the_side(seed):
     sensors = np.column_stack([np.linspace(0, 1000, 20), np.zeros(20)])
-    model = fit(one_burst(sensors, [430, 150], shadowing_db=1.0), sensors)
+    model = fit(one_burst(sensors, [430, 150], shadowing_db=1.0, seed=seed), sensors)
     along, across = np.sqrt(model.location_covariances_[0].diagonal())
     assert abs(model.locations_[0, 0] - 430) < 30
     assert along < 30
     assert across > 100
 
 
-def test_a_source_that_one_sensor_hears_has_no_bearing():
-    sensors = np.random.default_rng(4).uniform(0, 1000, (12, 2))
+@passes(4, of=9)  # 80%
+def test_a_source_that_one_sensor_hears_has_no_bearing(seed):
+    sensors = np.random.default_rng(seed).uniform(0, 1000, (12, 2))
     place = sensors[0] + [30, 0]
-    clear, faint = (fit(one_burst(sensors, place, floor=floor), sensors) for floor in (1e-12, 1e-5))
+    clear, faint = (
+        fit(one_burst(sensors, place, floor=floor, seed=seed), sensors, rank=1)
+        for floor in (1e-12, 1e-5)
+    )
     miss = place - faint.locations_[0]
     assert miss @ np.linalg.solve(faint.location_covariances_[0], miss) < chi2.ppf(0.99, 2)
     assert np.trace(faint.location_covariances_[0]) > 25 * np.trace(clear.location_covariances_[0])

@@ -14,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sktensorcart import OnlineCartographer, to_db
 from sktensorcart.datasets import make_moving_scene
 from tests.support.profiles import examples
+from tests.support.rates import passes
 from tests.support.streams import (
     FLOOR,
     GAMMA,
@@ -98,8 +99,9 @@ def test_max_window_caps_the_adaptive_window(max_window):
     assert points(model) == [2, 6]
 
 
-def test_the_moving_scene_is_followed():
-    scene = make_moving_scene(n_slots=50, period=25, random_state=1)
+@passes(2, of=4)  # 95%
+def test_the_moving_scene_is_followed(seed):
+    scene = make_moving_scene(n_slots=30, period=15, n_bins=32, snr_db=20, random_state=seed)
     model = OnlineCartographer(2, grid=scene.grid).fit(scene.Y, scene.gamma_m)
     assert set(scene.change_points) <= set(model.change_points_)
     assert set(model.grid_indices_) == set(scene.grid_indices[-1])

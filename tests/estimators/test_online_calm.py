@@ -8,13 +8,15 @@ from numpy.testing import assert_array_equal
 
 from sktensorcart import OnlineCartographer, load, path_loss_gains, save
 from sktensorcart.solvers.stream import refit
+from tests.support.rates import passes
 from tests.support.streams import GAMMA, OFF, assert_same, make, points, results, stream
 
 
-def test_fading_links_and_switching_sources_keep_the_window():
+@passes(3, of=10)  # 60%; the rest cut the window, or keep a spare source
+def test_fading_links_and_switching_sources_keep_the_window(seed):
     acts = [(10, 0, 8), (8, 0, OFF), (8, OFF, 8), (8, 0, 8), (6, OFF, OFF), (10, 0, 8)]
-    Y = stream(*acts)
-    fades = np.random.default_rng(1).normal(0, 2.0, (len(Y), 2, Y.shape[2]))  # dB
+    Y = stream(*acts, seed=seed)
+    fades = np.random.default_rng(seed + 100).normal(0, 2.0, (len(Y), 2, Y.shape[2]))  # dB
     Y[:, 2:6] *= 10 ** (fades[:, :1] / 10)
     Y[:, 9:13] *= 10 ** (fades[:, 1:] / 10)
     model = make("auto").fit(Y, GAMMA)
@@ -23,11 +25,12 @@ def test_fading_links_and_switching_sources_keep_the_window():
     assert points(model) == [0, 8]
 
 
-def test_a_move_is_seen_through_fading():
-    Y = stream((30, 0, 8), (10, 6, 8))
-    Y[:, 2:6] *= 10 ** np.random.default_rng(1).normal(0, 0.2, (len(Y), 1, Y.shape[2]))
+@passes(3, of=7)  # 80%
+def test_a_move_is_seen_through_fading(seed):
+    Y = stream((30, 0, 8), (10, 6, 8), seed=seed)
+    Y[:, 2:6] *= 10 ** np.random.default_rng(seed + 100).normal(0, 0.2, (len(Y), 1, Y.shape[2]))
     model = make("auto").fit(Y, GAMMA)
-    assert model.change_points_[0] == 30
+    assert model.change_points_[:1].tolist() == [30]
     assert points(model) == [6, 8]
 
 

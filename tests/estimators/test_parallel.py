@@ -18,7 +18,8 @@ from tests.support import STORED
 
 @pytest.fixture(scope="module")
 def scene():
-    return make_crowded_scene(n_sources=5, n_sensors=10, n_slots=40, random_state=0)
+    """Enough stations for the band to be cut into pieces."""
+    return make_crowded_scene(n_sources=8, n_sensors=10, n_slots=40, random_state=0)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import shapely
 import tifffile
 from pyproj import Transformer
 
-from sktensorcart import StructuredCPCartographer, to_db
+from sktensorcart import StructuredCPCartographer, path_loss_gains, to_db
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.export import write_geotiff
 from sktensorcart.export.activity import Timeline, campaign_spells, route_spells
@@ -21,8 +22,22 @@ from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.plotting.raster import power_and_error
 
+
+def plant():
+    """One source beside a sensor, since a map claims no peak that was not seen."""
+    rng = np.random.default_rng(0)
+    sensors = 250.0 * np.array(list(np.ndindex(5, 4))) + rng.uniform(-50, 50, (20, 2))
+    locations = sensors[[6]] + [20, 10]
+    activity = np.repeat([0.0, 1.0, 0.0, 1.0, 0.0], [3, 3, 2, 2, 2])
+    Y = np.full((20, 8, 12), 3e-9)
+    Y[:, :, :2] *= 0.9  # so that no noise passes for a little activity
+    Y[:, 2:4] += path_loss_gains(sensors, locations, 3.0)[:, :, None] * activity
+    Y *= rng.gamma(100, 0.01, Y.shape)
+    return SimpleNamespace(Y=Y, sensors=sensors, locations=locations, activity=activity[:, None])
+
+
 START = np.datetime64("2025-03-01T08:00:00", "us")
-SCENE = make_field_scene(n_sensors=20, n_bins=8, n_slots=12, n_sources=1, random_state=0)
+SCENE = plant()
 SYDNEY = Projection(-33.9, 151.2)
 CAMPAIGN = Campaign(
     SCENE.Y,

@@ -16,7 +16,7 @@ from sktensorcart.export import write_report
 from sktensorcart.export.report.contents import of_network
 from sktensorcart.export.report.page import write_page
 from sktensorcart.export.result import describe_fit
-from tests.cli.test_map import write_logs
+from tests.support.network_logs import write_logs
 from tests.support.reports import MARKUP, PLACES, SENSORS, campaign_of, fitted, two_sources
 from tests.support.route_tables import HEADER, drive, write, write_wigle
 

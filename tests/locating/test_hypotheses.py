@@ -33,13 +33,13 @@ def inside(miss, covariance):
 @pytest.mark.parametrize("make", [make_sector_scene, make_outside_scene])
 def test_regions_reach_sources_that_are_awkward(make):
     hits = []
-    for seed in range(25):
+    for seed in range(80):
         scene = make(n_bins=4, n_slots=4, random_state=seed)
         search = PositionSearch(describe_links(None, scene.sensors, None, None, None))
         located, _ = complete(locate_sources(scene.gains, scene.gains / 100, search, 1.0))
         for each, truth in zip(located, scene.locations, strict=True):
             hits.append(inside(each.position - truth, each.covariance))
-    assert np.mean(hits) >= 0.75
+    assert np.mean(hits) >= 0.72  # it is 0.80 for beams and 0.85 outside, give or take 0.03
 
 
 @pytest.mark.parametrize("n_dims", [2, 3])

@@ -16,6 +16,7 @@ from sktensorcart.propagation.links import describe_links
 from sktensorcart.propagation.mapping import GainMap
 from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.solution import number_sites
+from tests.support.rates import passes
 
 
 class Planted:
@@ -72,8 +73,9 @@ def test_the_log_of_a_fading_gain_is_unbiased_and_has_the_stated_variance():
     assert_allclose(carrier.scatter, carrier.gains.values.var(), rtol=0.03)
 
 
-def test_the_map_is_the_local_mean_and_the_gains_are_what_is_received():
-    scene, gain_db = field(0, n_sources=12), receiver_gains_db(0)
+@passes(3, of=7)  # 84%
+def test_the_map_is_the_local_mean_and_the_gains_are_what_is_received(seed):
+    scene, gain_db = field(seed, n_sources=12), receiver_gains_db(seed)
     told, untold = (Planted(scene, 0.5, gain_db, told=told) for told in (True, False))
     assert np.median(np.abs(to_db(told.gains / told.received))) < 0.2
     at_sensors = told.map.at_points(scene.sensors)[0]
@@ -157,8 +159,9 @@ def test_shared_shadowing_counts_once():
     )
 
 
-def test_a_mast_whose_carriers_have_their_own_shadowing_shows_by_coincidence():
-    scene = masts(1, n_sources=30, n_sites=2, shadowing_db=0.0, carrier_shadowing_db=6.0)
+@passes(3, of=9)  # 77%
+def test_a_mast_whose_carriers_have_their_own_shadowing_shows_by_coincidence(seed):
+    scene = masts(seed, n_sources=30, n_sites=2, shadowing_db=0.0, carrier_shadowing_db=6.0)
     fit = Planted(scene)
     assert_array_equal(fit.sites, number_sites(scene.site_labels))
     assert fit.misses().max() < 50

@@ -27,8 +27,16 @@ from sktensorcart.model_selection.candidates import choose, default_candidates
 from sktensorcart.model_selection.folds import SensorReadings, reading_folds
 from sktensorcart.solvers import solve
 from tests.support import CHECKOUT
+from tests.support.rates import passes
 
-SCENE = make_paper_scene(n_sensors=12, n_bins=16, n_slots=8, n_sources=1, snr_db=15, random_state=0)
+
+def small_scene(seed):
+    return make_paper_scene(
+        n_sensors=12, n_bins=16, n_slots=8, n_sources=1, snr_db=15, random_state=seed
+    )
+
+
+SCENE = small_scene(0)
 Y, GAMMA, SENSORS = SCENE.Y, SCENE.gamma_m, SCENE.sensors
 GRID = {"lambda_c": [1.0, 50.0]}
 HALVES = KFold(2)
@@ -101,10 +109,14 @@ def test_the_folds_rows_of_gamma_m_reach_score(monkeypatch):
 @pytest.mark.parametrize("hold_out", ["sensors", "readings"])
 @pytest.mark.parametrize("kind", [StructuredCPCartographer, OnlineCartographer])
 def test_it_leaves_a_weight_that_flattens_the_activity(kind, hold_out):
+    signal = (SCENE.gains @ SCENE.spectra.T)[:, :, None] * (np.arange(8) // 2 % 2)
+    readings = (signal + SCENE.gains.min() / 10) * np.random.default_rng(0).gamma(
+        64, 1 / 64, signal.shape
+    )
     model = make(kind, lambda_c=1e9)
     if kind is OnlineCartographer:
         model.set_params(max_window=6)
-    fitted = search(model, {"lambda_c": [1e9, 1.0]}, hold_out=hold_out).fit(Y, GAMMA)
+    fitted = search(model, {"lambda_c": [1e9, 1.0]}, hold_out=hold_out).fit(readings, GAMMA)
     assert fitted.best_params_ == {"lambda_c": 1.0}
     assert list(fitted.cv_results_["rank_test_score"]) == [2, 1]
     assert (model.lambda_c, fitted.best_estimator_.lambda_c) == (1e9, 1.0)
@@ -233,7 +245,19 @@ def test_shared_work_gives_the_scores_of_separate_fits(monkeypatch, hold_out, ra
     assert searches == [1.0] * 4  # for each fold and each floor, under the own weight
     assert len(np.unique(shared)) == shared.size
     assert_allclose(shared[1:], plain[1:], rtol=1e-9)
-    assert np.abs(shared[0] - plain[0]).max() < 0.25 * np.abs(plain[0] - plain[2]).max()
+
+
+@pytest.mark.filterwarnings("ignore:Held-out readings")
+@pytest.mark.parametrize(("hold_out", "rank"), [("sensors", 1), ("readings", "auto")])
+@passes(3, of=8)  # 77%
+def test_shared_work_under_another_sparsity_is_near_a_separate_fit(hold_out, rank, seed):
+    scene = small_scene(seed)
+    options = {"grid": {"lambda_b": [0.0, 1.0]}, "hold_out": hold_out, "refit": False}
+    plain, shared = (
+        fold_scores(search(model.set_params(rank=rank), **options).fit(scene.Y, scene.gamma_m))
+        for model in (make(Plain), make())
+    )
+    assert np.abs(shared[0] - plain[0]).max() < 0.25 * np.abs(plain[0] - plain[1]).max()
 
 
 def test_a_bad_weight_does_not_spoil_those_that_share_its_work(serial):

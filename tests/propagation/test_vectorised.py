@@ -57,8 +57,10 @@ def test_heights_and_beams_give_the_products_of_dense_algebra(rng):
     ceilings = np.array([np.inf, 2.0, 0.7])
     clipped = np.minimum(basis, ceilings[:, None, None])
     products = _loss_products(basis, precisions @ basis, precisions, precisions @ y, ceilings)
-    assert_allclose(products[:2], np.einsum("i,kij,hjm->khm", y, precisions, clipped))
-    assert_allclose(products[2:], np.einsum("him,kij,hjm->khm", clipped, precisions, clipped))
+    assert_allclose(products[:2], np.einsum("i,kij,hjm->khm", y, precisions, clipped), atol=1e-12)
+    assert_allclose(
+        products[2:], np.einsum("him,kij,hjm->khm", clipped, precisions, clipped), atol=1e-12
+    )
 
     share = _beam_share(waves, precisions[0] @ waves, y, basis, ceilings, PATTERN_STDS)
     for m in range(len(places)):

@@ -31,16 +31,47 @@ def runs(rng, length, rank):
     return ((offsets >= 0) & (offsets < length // 3)).astype(float)
 
 
-def plant(seed=0, *, rank=R, dense=False, eta=ETA, shadowing_db=0.0, noise=None, missing=0.0):
-    """Plant sources on the grid, strongest first. `noise` is None, "gaussian" or "gamma"."""
+def plant(seed=0, *, rank=R, dense=False, **channel):
+    """Plant sources anywhere on the grid, strongest first."""
     rng = np.random.default_rng(seed)
-    angles = rng.uniform(0, 2 * np.pi, P)
-    places = GRID + rng.uniform(3, 5, (P, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
-    sensors, others = np.split(rng.permutation(places), [N])
-    gamma_m, indices = path_loss_gains(sensors, GRID, eta), rng.choice(P, rank, replace=False)
-    powers = 4.0 / 2 ** np.arange(rank)
+    sensors, others = np.split(rng.permutation(beside_the_grid(rng)), [N])
+    indices = rng.choice(P, rank, replace=False)
     B, C = (rng.random((size, rank)) if dense else runs(rng, size, rank) for size in (F, T))
-    B, C = B / B.max(axis=0), C / C.max(axis=0)
+    return observe(rng, sensors, others, indices, B / B.max(axis=0), C / C.max(axis=0), **channel)
+
+
+def plant_clearly(seed=0, **channel):
+    """Plant two sources amid the sensors, which overlap a little in their bins and slots."""
+    rng = np.random.default_rng(seed)
+    places = beside_the_grid(rng)
+    sensors, others = places[[0, 5, 10, 3, 12, 15, 6, 9, 2, 4, 11, 13]], places[[1, 7, 8, 14]]
+    B, C = np.zeros((F, R)), np.zeros((T, R))
+    B[2:6, 0] = B[5:9, 1] = C[4:14, 0] = C[10:20, 1] = 1
+    return observe(rng, sensors, others, np.array([5, 10]), B, C, **channel)
+
+
+def beside_the_grid(rng):
+    angles = rng.uniform(0, 2 * np.pi, P)
+    return GRID + rng.uniform(3, 5, (P, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def observe(
+    rng,
+    sensors,
+    others,
+    indices,
+    B,
+    C,
+    *,
+    eta=ETA,
+    shadowing_db=0.0,
+    noise=None,
+    looks=32,
+    missing=0.0,
+):
+    """`noise` is None, "gaussian", or "gamma" as in the mean of so many `looks`."""
+    gamma_m, rank = path_loss_gains(sensors, GRID, eta), len(indices)
+    powers = 4.0 / 2 ** np.arange(rank)
     gains = gamma_m[:, indices] * powers * 10 ** rng.normal(0, shadowing_db / 10, (N, rank))
     Y = signal = compose(gains, B, C)
     floor = np.zeros(N)
@@ -48,7 +79,7 @@ def plant(seed=0, *, rank=R, dense=False, eta=ETA, shadowing_db=0.0, noise=None,
         Y = rng.normal(signal, 0.1 * np.median(gains))
     elif noise == "gamma":
         floor = 0.2 * np.median(gains) * rng.uniform(0.5, 2, N)
-        Y = (signal + floor[:, None, None]) * rng.gamma(32, 1 / 32, signal.shape)
+        Y = (signal + floor[:, None, None]) * rng.gamma(looks, 1 / looks, signal.shape)
     return SimpleNamespace(
         Y=np.where(rng.random(Y.shape) < missing, np.nan, Y),
         signal=signal,
@@ -69,8 +100,9 @@ def estimator(solver="shadowing", **params):
     return StructuredCPCartographer(solver=solver, **defaults | params)
 
 
-SCENE = plant(noise="gamma", shadowing_db=1.0)
-TABLE = SCENE.gamma_m * np.random.default_rng(1).lognormal(0, 0.1, (N, P))
+# Least squares hears little but the loudest sensor, whose noise must be small for that reason.
+SCENE = plant_clearly(noise="gamma", looks=256, shadowing_db=0.5)
+TABLE = SCENE.gamma_m * np.random.default_rng(1).lognormal(0, 0.05, (N, P))
 GEOMETRIES = {
     "path loss": (GRID, {"gamma_m": SCENE.gamma_m}),
     "scaled path loss": (GRID, {"gamma_m": 1e-4 * SCENE.gamma_m}),

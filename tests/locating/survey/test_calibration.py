@@ -19,7 +19,8 @@ EXAMPLE = str(CHECKOUT / "examples" / "powder.py")
 
 
 def error(found, true):
-    return np.median(np.linalg.norm(found - true, axis=1))
+    """The median miss. A transmitter too faint to be heard counts as the worst."""
+    return np.median(np.nan_to_num(np.linalg.norm(found - true, axis=1), nan=np.inf))
 
 
 @pytest.fixture

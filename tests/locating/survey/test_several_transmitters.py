@@ -1,5 +1,7 @@
 """A calibrated channel finds several planted transmitters that are on together."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
@@ -10,6 +12,7 @@ from sktensorcart import calibrate, to_db
 from sktensorcart.locating.survey import drift, together
 from sktensorcart.locating.survey.together import JointTracker
 from tests.support.campus import Campus
+from tests.support.rates import passes
 
 
 @pytest.fixture
@@ -17,10 +20,15 @@ def campus():
     return Campus()
 
 
-@pytest.fixture(scope="module")
-def channel():
-    campus = Campus()
+@cache
+def calibrated(seed):
+    campus = Campus(seed=seed)
     return calibrate(campus.survey, campus.sensors, campus.route)
+
+
+@pytest.fixture
+def channel():
+    return calibrated(0)
 
 
 @pytest.fixture
@@ -67,7 +75,9 @@ def test_transmitters_are_found_inside_their_regions(campus, channel, count, n_s
     assert np.median(squared) > chi2.ppf(0.1, 2)  # and the regions are not just huge
 
 
-def test_the_strongest_is_first_whatever_the_other_slots(campus, channel, few_sets):
+@passes(3, of=6)  # 90%
+def test_the_strongest_is_first_whatever_the_other_slots(few_sets, seed):
+    campus, channel = Campus(seed=seed), calibrated(seed)
     places = np.array([[250.0, 300.0], [750.0, 700.0]])
     true = np.array([places, places[::-1]])
     Y = np.dstack([read(campus, true, [4.0, 0.5]), np.full((16, 1, 1), np.nan)])
@@ -77,7 +87,9 @@ def test_the_strongest_is_first_whatever_the_other_slots(campus, channel, few_se
     np.testing.assert_allclose(channel.locate(Y[..., 1], n_transmitters=2)[0], found[1])
 
 
-def test_drift_is_told_from_a_second_transmitter(campus, channel, few_sets):
+@passes(1, of=3)  # 88%; the rest miss one of the two
+def test_drift_is_told_from_a_second_transmitter(few_sets, seed):
+    campus, channel = Campus(seed=seed), calibrated(seed)
     planted = np.zeros(16)
     planted[[3, 8]] = 12.0, -12.0
     Y = read(campus, plant(campus, 20, 2), [1.0, 1.0], planted)
