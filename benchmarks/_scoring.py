@@ -141,9 +141,14 @@ def over_seeds(measure: Callable[..., Scores], n_seeds: int, n_jobs: int, *setti
     return {key: np.concatenate([run[key] for run in runs]).astype(float) for key in runs[0]}
 
 
+def range_cell(values: Iterable[float], style: str) -> str:
+    values = list(values)
+    low, high = format(min(values), style), format(max(values), style)
+    return low if low == high else f"{low} to {high}"
+
+
 def count_cell(counts: np.ndarray) -> str:
-    low, high = counts.min(), counts.max()
-    return f"{low:.0f}" if low == high else f"{low:.0f} to {high:.0f}"
+    return range_cell(counts, ".0f")
 
 
 def share_cell(flags: np.ndarray) -> str:
@@ -185,3 +190,8 @@ def print_table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
     print()
+
+
+def print_quoted(figures: dict[str, str]) -> None:
+    """Print the figures that the docs quote in their prose, as a table for `refresh.py`."""
+    print_table(("Quoted", "Value"), figures.items())

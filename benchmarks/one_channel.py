@@ -100,6 +100,7 @@ def time_ratio(name: str, n_seeds: int) -> float:
         )
         settings = model._settings(scene.Y.shape)
         links = model._geometry(scene.Y.shape, None, scene.sensors)[1]
+        solve_with_shadowing(scene.Y, links, settings, 1.0, split=True)  # warm up
         runs = np.zeros((3, 2))
         for repeat, split in np.ndindex(runs.shape):
             start = perf_counter()
@@ -112,24 +113,30 @@ def time_ratio(name: str, n_seeds: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--default-seeds", type=int, help="for the first row; default: --seeds")
     parser.add_argument("--only", nargs="*", default=list(VARIANTS), choices=list(VARIANTS))
-    parser.add_argument("--timed-seeds", type=int, default=10, help="0 skips the timing")
+    parser.add_argument("--times", action="store_true", help="measure speed, not accuracy")
     arguments = parser.parse_args()
+    if arguments.times:
+        print_table(
+            ["Scene", "Time, over a fit that splits nothing"],
+            ([name, f"{time_ratio(name, arguments.seeds):.2f}"] for name in UNSHARED),
+        )
+        return
+
+    def row(name: str) -> list[str]:
+        label, n_seeds = name, arguments.seeds
+        if name == "default" and arguments.default_seeds:
+            label, n_seeds = f"default ({arguments.default_seeds} seeds)", arguments.default_seeds
+        return cells(label, over_seeds(measure, n_seeds, -1, VARIANTS[name]))
+
     print_table(
         [
             *("Scene", "Position error", "Over the oracle", "Loudest sensors", "In 90% ellipse"),
             *("Counted right", "Too many", "One source counted as one", "Map over kriging"),
         ],
-        (
-            cells(name, over_seeds(measure, arguments.seeds, -1, VARIANTS[name]))
-            for name in arguments.only
-        ),
+        map(row, arguments.only),
     )
-    if arguments.timed_seeds:
-        print_table(
-            ["Scene", "Time, over a fit that splits nothing"],
-            ([name, f"{time_ratio(name, arguments.timed_seeds):.2f}"] for name in UNSHARED),
-        )
 
 
 if __name__ == "__main__":

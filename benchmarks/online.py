@@ -1,12 +1,11 @@
-"""Measure the streaming estimator: its targets, its window against fixed ones, and its memory.
+"""Measure the streaming estimator: its accuracy, or with --times its speed and its memory.
 
 BLE data: Daniş et al., Position-Annotated BLE RSSI Dataset.
 """
 
 import argparse
 import pickle
-import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product, starmap
@@ -15,7 +14,7 @@ from time import process_time
 from typing import NamedTuple
 
 import numpy as np
-from _scoring import print_table
+from _scoring import print_quoted, print_table, range_cell
 from joblib import Parallel, delayed
 from tensorly.decomposition import parafac
 
@@ -35,6 +34,7 @@ SETTLED = 8  # slots after a move
 WINDOWS = {"Adaptive": {}} | {
     f"Fixed, {size}": {"threshold": np.inf, "max_window": size} for size in (5, 20, 100)
 }
+LINKS = {"Flat links": False, "Rough links": True}
 
 
 class Stream(NamedTuple):
@@ -92,40 +92,35 @@ def with_rough_links(scene: MovingScene, seed: int) -> MovingScene:
     return replace(scene, Y=Y)
 
 
-def measure_targets(seed: int, rough: bool) -> tuple[float, ...]:
+def moving_scene(seed: int, rough: bool) -> MovingScene:
     scene = make_moving_scene(random_state=seed)
-    scene = with_rough_links(scene, seed) if rough else scene
-    ids = set()
-    model, hits, updating, reading = OnlineCartographer(2, grid=scene.grid), [], 0.0, 0.0
+    return with_rough_links(scene, seed) if rough else scene
+
+
+def measure_moves(seed: int, rough: bool) -> tuple[float, ...]:
+    scene = moving_scene(seed, rough)
+    model, hits, ids = OnlineCartographer(2, grid=scene.grid), [], set()
     for slot, truth in zip(scene.Y.transpose(2, 0, 1), scene.grid_indices, strict=True):
-        start = process_time()
         model.partial_fit(slot, scene.gamma_m)
-        updated = process_time()
-        found = model.grid_indices_
-        updating, reading = updating + updated - start, reading + process_time() - updated
+        hits.append(grid_hit_rate(truth, model.grid_indices_))
         ids.update(model.source_ids_)
-        hits.append(grid_hit_rate(truth, found))
-    window = np.ascontiguousarray(scene.Y[:, :, :PERIOD])
-    start = process_time()
-    parafac(window, 2, n_iter_max=100, tol=0, init="random", random_state=seed)
-    rival = process_time() - start
     slots = np.arange(len(hits))
     cuts, settled = np.isin(slots, model.change_points_), slots % PERIOD >= SETTLED
     seen = np.mean([cuts[move : move + 2].any() for move in scene.change_points])
-    times = updating / len(slots), (updating + reading) / len(slots), rival
-    return seen, np.mean(np.array(hits)[settled]), cuts[settled].mean(), len(ids), *times
+    return seen, np.mean(np.array(hits)[settled]), cuts[settled].mean(), len(ids)
 
 
-def print_targets(seeds: int) -> None:
-    def row(rough: bool) -> list[str]:
-        runs = Parallel(-1)(delayed(measure_targets)(seed, rough) for seed in range(seeds))
-        seen, hits, cuts, ids, updating, reading, rival = np.mean(runs, axis=0)
-        shares = (f"{share:.1%}" for share in (seen, hits, cuts))
-        speeds = (f"{rival / time:.1f}" for time in (updating, reading))
-        return ["rough" if rough else "flat", *shares, f"{ids:.1f}", *speeds]
+def print_moves(seeds: int) -> None:
+    def row(name: str, rough: bool) -> list[str]:
+        runs = Parallel(-1)(delayed(measure_moves)(seed, rough) for seed in range(seeds))
+        seen, hits, cuts, ids = np.mean(runs, axis=0)
+        return [name, f"{seen:.0%}", f"{hits:.1%}", f"{cuts:.1%}", f"{ids:.1f}"]
 
-    headings = ["Links", "Moves cut within 2 slots", "On the right point", "Settled slots cut"]
-    print_table([*headings, "Ids", "Speed-up", "With reading"], map(row, (False, True)))
+    settled = "Settled: on the right point", "Settled: slots cut"
+    print_table(
+        [f"Moving scene, {seeds} seeds", "Moves cut within 2 slots", *settled, "Ids"],
+        starmap(row, LINKS.items()),
+    )
 
 
 def measure_calm(make: Callable[..., Scene], seed: int) -> tuple[float, ...]:
@@ -145,31 +140,12 @@ def print_calm(seeds: int) -> None:
         counts = (f"{each.mean():.1f} (at most {each.max():.0f})" for each in runs.T[:2])
         return [name, *counts, *(f"{share:.1%}" for share in runs.mean(axis=0)[2:])]
 
-    scenes = {"field": make_field_scene, "rough": make_rough_scene}
-    print_table(
-        ["Scene", "Cuts", "Ids", "Heard but off", "On but not heard"], starmap(row, scenes.items())
-    )
+    scenes = {"Field": make_field_scene, "Rough": make_rough_scene}
+    headings = f"{seeds} seeds", "Cuts", "Ids", "Heard but off", "On but not heard"
+    print_table(headings, starmap(row, scenes.items()))
 
 
-def print_evenness(seeds: int) -> None:
-    def row(seed: int) -> list[str]:
-        scene = make_field_scene(
-            n_sensors=50, n_bins=1024, n_slots=500, n_sources=8, random_state=seed
-        )
-        model, times = OnlineCartographer(8), []
-        for slot in np.ascontiguousarray(scene.Y.transpose(2, 0, 1)):
-            start = process_time()
-            model.partial_fit(slot, sensors=scene.sensors)
-            times.append(process_time() - start)
-        ratios = np.array([np.mean(times), np.quantile(times, 0.99), max(times)]) / np.median(times)
-        return [str(seed), f"{1e3 * np.median(times):.1f} ms", *(f"{x:.1f}" for x in ratios)]
-
-    print_table(["Seed", "Median", "Mean", "99th percentile", "Longest"], map(row, range(seeds)))
-
-
-def print_windows(scenes: dict[str, Callable[[int], Stream]], seeds: int) -> None:
-    print(f"\n| Mean position error (m), {seeds} seeds | Slots | {' | '.join(WINDOWS)} |")
-    print("|---" * (len(WINDOWS) + 2) + "|")
+def window_rows(scenes: dict[str, Callable[[int], Stream]], seeds: int) -> Iterator[list[str]]:
     age = np.arange(2 * PERIOD) % PERIOD
     for name, make in scenes.items():
         streams = [make(seed) for seed in range(seeds)]
@@ -178,57 +154,96 @@ def print_windows(scenes: dict[str, Callable[[int], Stream]], seeds: int) -> Non
             [Parallel(-1)(delayed(follow)(s, o) for s in streams) for o in WINDOWS.values()]
         )[:, :, PERIOD:]
         for label, slots in (("just moved", age < SETTLED), ("settled", age >= SETTLED)):
-            cells = " | ".join(f"{mean:.1f}" for mean in errors[:, :, slots].mean(axis=(1, 2, 3)))
-            print(f"| {name} | {label} | {cells} |", flush=True)
+            yield [name, label, *(f"{x:.1f}" for x in errors[:, :, slots].mean(axis=(1, 2, 3)))]
 
 
-def print_long_run(n_slots: int) -> None:
-    """Loop a tiny scene, whose source moves every 1,000 slots."""
+def slot_times(seed: int) -> list[float]:
+    scene = make_field_scene(n_sensors=50, n_bins=1024, n_slots=500, n_sources=8, random_state=seed)
+    model, times = OnlineCartographer(8), []
+    for slot in np.ascontiguousarray(scene.Y.transpose(2, 0, 1)):
+        start = process_time()
+        model.partial_fit(slot, sensors=scene.sensors)
+        times.append(process_time() - start)
+    return times
+
+
+def print_evenness(seeds: int) -> None:
+    slot_times(0)  # warm up
+    times = np.array([slot_times(seed) for seed in range(seeds)])
+    medians = np.median(times, axis=1)
+    others = times.mean(axis=1), np.quantile(times, 0.99, axis=1), times.max(axis=1)
+    ratios = map(range_cell, others / medians, (".1f", ".0f", ".0f"))
+    longest = "Longest" if times.argmax(axis=1).any() else "Longest, the first slot"
+    print_table(
+        ["Median", "Mean", "99th percentile", longest],
+        [[f"{range_cell(1e3 * medians, '.1f')} ms", *(f"{each} medians" for each in ratios)]],
+    )
+
+
+def time_moves(seed: int, rough: bool) -> tuple[float, float]:
+    """Return the seconds of a mean slot, and of the rival's fit of one window."""
+    scene = moving_scene(seed, rough)
+    model = OnlineCartographer(2, grid=scene.grid)
+    window = np.ascontiguousarray(scene.Y[:, :, :PERIOD])
+    start = process_time()
+    for slot in scene.Y.transpose(2, 0, 1):
+        model.partial_fit(slot, scene.gamma_m)
+    streamed = process_time()
+    parafac(window, 2, n_iter_max=100, tol=0, init="random", random_state=seed)
+    return (streamed - start) / scene.Y.shape[2], process_time() - streamed
+
+
+def speed_up(seeds: int, rough: bool) -> str:
+    time_moves(0, rough)  # warm up
+    ours, rival = np.mean([time_moves(seed, rough) for seed in range(seeds)], axis=0)
+    return f"{rival / ours:.1f}"
+
+
+def long_run(n_slots: int) -> dict[str, str]:
+    """Loop a tiny scene, whose source moves every 1,000 slots. Time the last fifth."""
     scene = make_moving_scene(
         n_slots=5000, period=1000, n_sensors=6, n_bins=8, n_sources=1, random_state=0
     )
-    model, stretch = OnlineCartographer(1, grid=scene.grid), max(n_slots // 5, 1)
-    print("| Slots | Time per slot | Pickled state | Peak memory over 200 more |")
-    print("|---|---|---|---|")
-    for first in range(0, n_slots, stretch):
+    model, sizes = OnlineCartographer(1, grid=scene.grid), []
+    for slots in np.array_split(np.arange(n_slots), 5):
         start = process_time()
-        for t in range(first, first + stretch):
+        for t in slots:
             model.partial_fit(scene.Y[:, :, t % 5000], scene.gamma_m)
-        time, state = (process_time() - start) / stretch, pickle.dumps(model)
-        # On a copy, because tracing would slow the timed slots.
-        tracemalloc.start()
-        pickle.loads(state).partial_fit(scene.Y[:, :, (t + 1 + np.arange(200)) % 5000])
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        sizes = f"{len(state) / 1e3:.0f} kB | {peak / 1e3:.0f} kB"
-        print(f"| {t + 1:,} | {1e3 * time:.2f} ms | {sizes} |", flush=True)
+        time = (process_time() - start) / len(slots)
+        sizes.append(len(pickle.dumps(model)) / 1e3)
+    return {
+        "State, from two fifths on": f"{range_cell(sizes[1:], '.0f')} kB",
+        "Slot": f"{1e3 * time:.1f} ms",
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", type=Path, help="ble.npz; without it BLE is left out")
-    parser.add_argument("--seeds", type=int, default=12, help="for the targets; 0 skips them")
+    parser.add_argument("--seeds", type=int, default=12, help="for the moves; 0 skips them")
     parser.add_argument("--window-seeds", type=int, default=12, help="0 skips the windows")
     parser.add_argument("--calm-seeds", type=int, default=20, help="0 skips the still scenes")
-    parser.add_argument("--timed-seeds", type=int, default=5, help="0 skips the slots' times")
-    parser.add_argument("--long", type=int, nargs="?", const=100_000, help="only stream this long")
+    parser.add_argument("--times", action="store_true", help="measure speed, not accuracy")
+    parser.add_argument("--timed-seeds", type=int, default=5, help="for the slots' times")
+    parser.add_argument("--long", type=int, default=25_000, help="slots of the long stream")
     arguments = parser.parse_args()
-    if arguments.long:
-        print_long_run(arguments.long)
+    if arguments.times:
+        print_evenness(arguments.timed_seeds)
+        speeds = {name: speed_up(arguments.seeds, rough) for name, rough in LINKS.items()}
+        print_quoted(speeds | long_run(arguments.long))
         return
     scenes: dict[str, Callable[[int], Stream]] = {"Moving": moving, "Field": field}
     if arguments.path:
         if not arguments.path.is_file():
             parser.error(f"there is no file {arguments.path}; give the path of ble.npz")
         scenes["BLE"] = partial(ble, dict(np.load(arguments.path)))
-    if arguments.seeds:
-        print_targets(arguments.seeds)
     if arguments.calm_seeds:
         print_calm(arguments.calm_seeds)
-    if arguments.timed_seeds:
-        print_evenness(arguments.timed_seeds)
-    if arguments.window_seeds:
-        print_windows(scenes, arguments.window_seeds)
+    if arguments.seeds:
+        print_moves(arguments.seeds)
+    if seeds := arguments.window_seeds:
+        headings = f"Mean position error (m), {seeds} seeds", "Slots", *WINDOWS
+        print_table(headings, window_rows(scenes, seeds))
 
 
 if __name__ == "__main__":

@@ -43,6 +43,7 @@ def fit_under_cap(path: Path, sensors: np.ndarray, in_memory: np.ndarray) -> Non
         pass
     else:
         raise SystemExit("The cap is not enforced on this system.")
+    StructuredCPCartographer().fit(Y[:, :, :1000], sensors=sensors)  # warm up
     start = perf_counter()
     model = StructuredCPCartographer().fit(Y, sensors=sensors)
     shift = np.median(position_errors(in_memory, model.locations_))

@@ -2,11 +2,11 @@
 
 import argparse
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from _scoring import print_table
 
 from sktensorcart.datasets import Scene, make_moving_scene
 from sktensorcart.metrics import grid_hit_rate, relative_error, slot_errors
@@ -91,13 +91,6 @@ def stack(runs: list[Measures]) -> Measures:
     }
 
 
-def print_table(headings: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
-    header = list(headings)
-    for cells in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(cells)} |")
-    print(flush=True)
-
-
 def spread(values: np.ndarray) -> str:
     low, median, high = np.quantile(values, (0.25, 0.5, 0.75))
     return f"{median:.2f} ({low:.2f}–{high:.2f})"
@@ -113,18 +106,18 @@ def print_methods(methods: Measures) -> None:
         return ["" if n == rival else share(won) for n, won in zip(SOLVERS, ours, strict=True)]
 
     print_table(
-        ["Method", "Error of X", "Sources found", *(f"{name} better" for name in SOLVERS)],
-        (
-            [name, spread(m["error"]), share(m["hits"]), *wins("slot errors", name)]
-            for name, m in methods.items()
-        ),
-    )
-    print_table(
         ["Method", "Right point", "Right band", "Right slots", "All four points right"],
         (
             [name, *map(share, (m["points"], m["bands"], m["slots"], m["points"].all(axis=1)))]
             for name, m in methods.items()
             if "points" in m
+        ),
+    )
+    print_table(
+        ["Method", "Error of X", "Sources found", *(f"{name} better" for name in SOLVERS)],
+        (
+            [name, spread(m["error"]), share(m["hits"]), *wins("slot errors", name)]
+            for name, m in methods.items()
         ),
     )
     print_table(

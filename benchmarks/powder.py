@@ -9,6 +9,7 @@ from time import perf_counter
 
 import numpy as np
 import pandas as pd
+from _scoring import print_table
 from pyproj import Proj
 from scipy.stats import chi2
 from sklearn.metrics.pairwise import nan_euclidean_distances
@@ -49,11 +50,8 @@ def measure(
 ) -> dict[str, str]:
     """Return one column of the table."""
     Y, true = from_db(db)[:, None], places[test]
-    start = perf_counter()
     channel = calibrate(Y[..., train], sensors, places[train])
-    calibrated = perf_counter()
     found, covariances = channel.locate(Y[..., test], return_covariance=True)
-    located = perf_counter()
     squared = np.einsum("ti,tij,tj->t", found - true, np.linalg.inv(covariances), found - true)
     return {
         "Slots surveyed, located": f"{train.sum()}, {test.sum()}",
@@ -66,27 +64,43 @@ def measure(
         ),
         "OMP on raw power": median_error(omp(db[:, test], sensors), true),
         "Truth inside the 90% ellipse": f"{np.mean(squared < chi2.ppf(0.9, 2)):.0%}",
-        "Time to calibrate, locate": f"{calibrated - start:.1f} s, {located - calibrated:.1f} s",
+    }
+
+
+def time_taken(
+    db: np.ndarray, sensors: np.ndarray, places: np.ndarray, train: np.ndarray, test: np.ndarray
+) -> dict[str, str]:
+    """Return one column of the table of times."""
+    Y = from_db(db)[:, None]
+    for _ in range(2):  # the first round warms up
+        start = perf_counter()
+        channel = calibrate(Y[..., train], sensors, places[train])
+        calibrated = perf_counter()
+        channel.locate(Y[..., test], return_covariance=True)
+        located = perf_counter()
+    return {
+        "Time to calibrate, locate": f"{calibrated - start:.1f} s, {located - calibrated:.1f} s"
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder that holds readings.csv")
-    db, sensors, places, slots = load(parser.parse_args().folder)
+    parser.add_argument("--times", action="store_true", help="measure speed, not accuracy")
+    arguments = parser.parse_args()
+    db, sensors, places, slots = load(arguments.folder)
     moving = (slots["count"] == 1) & (slots.stationary == 0)
     tests = {
         "Random split": slots.random_test == 1,
         "Grid split": slots.grid_test == 1,
         "November": slots.time.str.startswith("2022-11"),
     }
+    column_of = time_taken if arguments.times else measure
     columns = [
-        measure(db, sensors, places, (moving & ~test).to_numpy(), test.to_numpy())
+        column_of(db, sensors, places, (moving & ~test).to_numpy(), test.to_numpy())
         for test in tests.values()
     ]
-    print(f"| | {' | '.join(tests)} |\n|---|---|---|---|")
-    for row in columns[0]:
-        print(f"| {row} | {' | '.join(column[row] for column in columns)} |")
+    print_table(("", *tests), ([row, *(column[row] for column in columns)] for row in columns[0]))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _scoring import print_quoted
 from powder import load
 from pyproj import Proj
 from scipy.stats import chi2
@@ -85,7 +86,8 @@ def main() -> None:
         errors = np.sort([position_errors(*pair) for pair in zip(truth, positions, strict=True)])
         better, worse = np.median(errors, axis=0)
         print(f"| {name} | {better:.0f} m | {worse:.0f} m |")
-    print(f"\nTruth inside the 90% ellipse: {ellipse_coverage(truth, both, covariances):.0%}")
+    print()
+    print_quoted({"In 90% ellipse": f"{ellipse_coverage(truth, both, covariances):.0%}"})
 
 
 if __name__ == "__main__":

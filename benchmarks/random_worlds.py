@@ -16,8 +16,12 @@ from sktensorcart.datasets import RandomScene, make_random_scene
 KINDS = "steady", "spells", "bursts", "traffic", "hopper", "sweep", "wide"
 SIZES = {
     "sensors": ((4, 9), (10, 19), (20, 40), (41, 100)),
-    "true": ((0, 0), (1, 3), (4, 10), (11, 20)),
+    "devices": ((0, 0), (1, 3), (4, 10), (11, 20)),
     "slots": ((1, 10), (11, 200), (201, 3000)),
+}
+TABLES = {
+    "ordinary": ("10 to 40 sensors, 1 to 10 devices", ("all", "sensors", "devices", "kinds")),
+    "any": ("Any world", ("all", "sensors", "devices", "slots")),
 }
 
 
@@ -46,30 +50,40 @@ def measure(number: int, first: int, ordinary: bool) -> Scores:
     )
 
 
-def rows(scores: Scores) -> Iterator[list[str]]:
-    groups = {"all": scores["true"] >= 0}
-    for key, ranges in SIZES.items():
+def groups(scores: Scores) -> dict[str, dict[str, np.ndarray]]:
+    """Return the worlds of each row, by what the rows are grouped by."""
+    found: dict[str, dict[str, np.ndarray]] = {"all": {"all": scores["true"] >= 0}}
+    for name, ranges in SIZES.items():
+        sizes, found[name] = scores["true" if name == "devices" else name], {}
         for low, high in ranges:
-            name = f"{low} to {high}" if high else "no"
-            chosen = (low <= scores[key]) & (scores[key] <= high)
-            groups[f"{name} {'devices' if key == 'true' else key}"] = chosen
-    groups |= {f"a device of kind {kind}": scores[kind] > 0 for kind in KINDS}
-    groups |= {key: values > 0 for key, values in scores.items() if key.startswith("with ")}
-    return ([name, *band_cells(scores, chosen)] for name, chosen in groups.items() if chosen.any())
+            label = f"{low} to {high} {name}" if high else f"no {name}"
+            found[name][label] = (low <= sizes) & (sizes <= high)
+    found["kinds"] = {f"a device of kind {kind}": scores[kind] > 0 for kind in KINDS}
+    found["roughness"] = {key: x > 0 for key, x in scores.items() if key.startswith("with ")}
+    return found
+
+
+def rows(scores: Scores, shown: tuple[str, ...] | None) -> Iterator[list[str]]:
+    found = groups(scores)
+    for by in shown or found:
+        for name, chosen in found[by].items():
+            if chosen.any():
+                yield [name, *band_cells(scores, chosen)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--worlds", type=int, default=200)
     parser.add_argument("--first", type=int, default=10_000, help="the first seed")
-    parser.add_argument("--only", choices=["ordinary", "any"])
+    parser.add_argument("--only", choices=list(TABLES))
+    parser.add_argument("--all-rows", action="store_true", help="every size, kind and roughness")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; default: one a core")
     arguments = parser.parse_args()
-    titles = {"ordinary": "10 to 40 sensors, 1 to 10 devices", "any": "Any world"}
-    for name in [arguments.only] if arguments.only else titles:
+    for name in [arguments.only] if arguments.only else TABLES:
+        title, shown = TABLES[name]
         setting = arguments.first, name == "ordinary"
         scores = over_seeds(measure, arguments.worlds, arguments.jobs, *setting)
-        print_table((titles[name], *HEADINGS), rows(scores))
+        print_table((title, *HEADINGS), rows(scores, None if arguments.all_rows else shown))
 
 
 if __name__ == "__main__":

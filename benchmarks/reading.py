@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sktensorcart.io.sweeps import read_sweep
+from sktensorcart.io import read_sweep
 
 START = datetime(2024, 3, 5)
 
@@ -108,6 +108,7 @@ def main():
             readers += (partial(numbers_by_loadtxt, path, options),)
             for megabytes in arguments.megabytes:
                 write_log(path, pieces(), megabytes)
+                read_sweep(path)  # warm up
                 runs = [[seconds(reader) for reader in readers] for _ in range(arguments.repeats)]
                 ours, theirs, numpy = np.min(runs, axis=0)
                 peak, result = peak_and_result_bytes(path)

@@ -12,6 +12,7 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
+from _scoring import print_table, range_cell
 from playwright.sync_api import sync_playwright
 
 from sktensorcart import StructuredCPCartographer
@@ -62,11 +63,13 @@ def main() -> None:
         model = StructuredCPCartographer(eta=2.5).fit(first, sensors=campaign.sensors)
         activity = np.tile(model._result.activity, (T // FITTED, 1))
         model._result = replace(model._result, activity=activity)
-        path, start = (options.keep or Path(folder) / "report.html").resolve(), perf_counter()
+        path = (options.keep or Path(folder) / "report.html").resolve()
         write_report(model, campaign, path)
-        print(f"{model.rank_} sources: {path.stat().st_size / 1e6:.1f} MB", end=", ")
-        print(f"written in {perf_counter() - start:.1f} s", flush=True)
-        print("Opened in {:.1f} s; a source is shown in {:.1f} s".format(*time_in_browser(path)))
+        opened, shown = np.transpose([time_in_browser(path) for _ in range(3)])
+        size = f"{path.stat().st_size / 1e6:.0f} MB"
+        row = [*(f"{n:,}" for n in (N, F, T, model.rank_)), size, f"{range_cell(opened, '.0f')} s"]
+        print_table(("Sensors", "Bins", "Slots", "Sources", "File", "Opens in"), [row])
+        print(f"A chosen source is shown in {range_cell(shown, '.1f')} s.")
 
 
 if __name__ == "__main__":

@@ -5,10 +5,8 @@ means. The oracle knows each source's local mean gains, η and the shadowing's s
 """
 
 import argparse
-import time
 from collections.abc import Iterator
 
-import numpy as np
 from _scoring import (
     MAP_HEADINGS,
     SITE_HEADINGS,
@@ -47,13 +45,7 @@ LINK_HEADINGS = (
     "Over oracle",
     "In 90% ellipse",
 )
-CROWD_HEADINGS = (
-    "Sources found",
-    "True ones among them",
-    *MAP_HEADINGS,
-    "Fit time",
-    "Time per station, over the first row's",
-)
+CROWD_HEADINGS = "Sources found", "True ones among them", *MAP_HEADINGS
 
 
 def measure_links(seed: int, options: dict) -> Scores:
@@ -66,10 +58,8 @@ def measure_links(seed: int, options: dict) -> Scores:
 
 def measure_crowd(seed: int, n_sources: int) -> Scores:
     scene = make_crowded_scene(n_sources=n_sources, random_state=seed)
-    start = time.perf_counter()
     model = StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)
-    seconds = time.perf_counter() - start
-    return score_sources(scene, model) | score_map(scene, model, seed) | {"seconds": [seconds]}
+    return score_sources(scene, model) | score_map(scene, model, seed)
 
 
 def measure_masts(seed: int, options: dict) -> Scores:
@@ -86,14 +76,10 @@ def link_rows(names: list[str], n_seeds: int, n_jobs: int) -> Iterator[list[str]
         yield [name, *counts, *map_cells(scores), *position_cells(scores), ellipse]
 
 
-def crowd_rows(names: list[str], n_seeds: int) -> Iterator[list[str]]:
-    paces = []
+def crowd_rows(names: list[str], n_seeds: int, n_jobs: int) -> Iterator[list[str]]:
     for name in names:
-        scores = over_seeds(measure_crowd, n_seeds, 1, CROWDS[name])  # timed, so one at a time
-        seconds = np.median(scores["seconds"])
-        paces.append(seconds / CROWDS[name])
-        counts = count_cell(scores["found"]), count_cell(scores["true"])
-        yield [name, *counts, *map_cells(scores), f"{seconds:.1f} s", f"{paces[-1] / paces[0]:.2f}"]
+        scores = over_seeds(measure_crowd, n_seeds, n_jobs, CROWDS[name])
+        yield [name, count_cell(scores["found"]), count_cell(scores["true"]), *map_cells(scores)]
 
 
 def mast_rows(names: list[str], n_seeds: int, n_jobs: int) -> Iterator[list[str]]:
@@ -114,7 +100,7 @@ def main() -> None:
     if links:
         print_table(("Scene", *LINK_HEADINGS), link_rows(links, many, arguments.jobs))
     if crowds:
-        print_table(("Scene", *CROWD_HEADINGS), crowd_rows(crowds, few))
+        print_table(("Scene", *CROWD_HEADINGS), crowd_rows(crowds, few, arguments.jobs))
     if masts:
         print_table(("Scene", *SITE_HEADINGS), mast_rows(masts, few, arguments.jobs))
 

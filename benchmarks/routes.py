@@ -37,7 +37,8 @@ ROUTES = {
 }
 SCENES = {"sector": make_sector_scene, "outside": make_outside_scene}
 HEADINGS = "Readings", "Found", "Median miss", "Loudest", "Centroid", "In 90% ellipse"
-PARTS = "measured", "indoor", "simulated", "scenes", "lattice", "time", "noise"
+PARTS = "measured", "indoor", "simulated", "scenes", "lattice", "noise"
+NOISE_SENSORS = 10, 30, 300
 
 
 class Route(NamedTuple):
@@ -146,8 +147,10 @@ def lattice_rows(n_seeds: int, options: dict) -> Iterator[list[str]]:
 def time_row(route: Route, options: dict) -> list[str]:
     seconds = []
     for step in (1, 10):
+        part = Route(route.places[::step], route.db[::step], route.transmitter)
+        part.fit(**options)  # warm up
         start = perf_counter()
-        Route(route.places[::step], route.db[::step], route.transmitter).fit(**options)
+        part.fit(**options)
         seconds.append(perf_counter() - start)
     return [
         f"{len(route.db):,}",
@@ -156,7 +159,7 @@ def time_row(route: Route, options: dict) -> list[str]:
     ]
 
 
-def noise_row(n_sensors: int, n_slots: int, n_seeds: int) -> list[str]:
+def noise_cell(n_sensors: int, n_slots: int, n_seeds: int) -> str:
     """Fit noise alone in one bin, over floors within 3 dB of each other's middle."""
     quiet = []
     for rng in map(np.random.default_rng, range(n_seeds)):
@@ -164,14 +167,14 @@ def noise_row(n_sensors: int, n_slots: int, n_seeds: int) -> list[str]:
         Y = floors * rng.gamma(16, 1 / 16, (n_sensors, 1, n_slots))
         model = StructuredCPCartographer().fit(Y, sensors=rng.uniform(0, 1000, (n_sensors, 2)))
         quiet.append(model.rank_ == 0)
-    return [str(n_sensors), str(n_slots), share_cell(np.array(quiet))]
+    return share_cell(np.array(quiet))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with afar.npz, lora/, mannheim.npz and ble.npz")
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--only", nargs="*", default=PARTS, choices=PARTS)
+    parser.add_argument("--only", nargs="*", default=PARTS, choices=[*PARTS, "time"])
     parser.add_argument("--told", action="store_true", help="pass rank=1 and noise_floor=0")
     arguments = parser.parse_args()
     folder, seeds, parts = arguments.folder, arguments.seeds, arguments.only
@@ -193,12 +196,12 @@ def main() -> None:
         )
     if "lattice" in parts:
         print_table(("Map", "Mean NMSE", "Median NMSE", "Map error"), lattice_rows(seeds, options))
+    if "noise" in parts:
+        rows = ([str(t), *(noise_cell(n, t, seeds) for n in NOISE_SENSORS)] for t in (1, 20))
+        print_table(("Slots", *(f"{n} sensors" for n in NOISE_SENSORS)), rows)
     if "time" in parts:
         row = time_row(afar(folder)[LONGEST_FLIGHT], options)
         print_table(("Readings", "All", "Every tenth", "Ratio"), [row])
-    if "noise" in parts:
-        rows = (noise_row(n, slots, seeds) for n in (10, 30, 300) for slots in (1, 20))
-        print_table(("Sensors", "Slots", "No source"), rows)
 
 
 if __name__ == "__main__":

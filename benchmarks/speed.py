@@ -1,21 +1,14 @@
-"""Time and memory of the default fit, as ratios in one run with one BLAS thread. Run it alone.
+"""Time and memory of the default fit, as ratios in one run with one BLAS thread. Run it alone."""
 
-The first four parts run by default. Each of their rows has a target.
-"""
-
-import os
-import subprocess
-import sys
 import tracemalloc
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
-from tempfile import TemporaryDirectory
 from time import perf_counter
 
 import numpy as np
-from _scoring import print_table, score_sources
+from _scoring import print_quoted, print_table, range_cell, score_sources
 from joblib import parallel_config
 from joblib.externals.loky import get_reusable_executor
 from pykrige.ok import OrdinaryKriging
@@ -33,21 +26,28 @@ from sktensorcart.datasets import (
 )
 
 LARGE = {"n_sensors": 50, "n_bins": 256, "n_slots": 1000, "n_sources": 8}
-SCENES = {  # how each is made, and its target
-    "paper": (make_paper_scene, "2× `parafac`"),
-    "field": (make_field_scene, "1× `cp_als`"),
-    "large": (make_large_scene, "3.5× `cp_als`"),
-    "large-rough": (partial(make_rough_scene, **LARGE), "2× `cp_als`"),
+SCENES = {
+    "paper": make_paper_scene,
+    "field": make_field_scene,
+    "large": make_large_scene,
+    "large-rough": partial(make_rough_scene, **LARGE),
 }
 
 
-def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+def seconds(work: Callable[[], object], repeats: int = 1, warm_up: bool = True) -> float:
+    """Return the median time, after one call that may load or compile what the work needs."""
+    if warm_up:
+        work()
     times = []
     for _ in range(repeats):
         start = perf_counter()
         work()
         times.append(perf_counter() - start)
     return float(np.median(times))
+
+
+def two_digits(value: float) -> str:
+    return f"{value:#.2g}" if value < 9.95 else f"{value:,.0f}"
 
 
 def fit(scene: Scene, Y: np.ndarray | None = None, **params: object) -> StructuredCPCartographer:
@@ -65,44 +65,53 @@ def cp_als(Y: np.ndarray, rank: int, seed: int) -> float:
 
     tensor = pyttb.tensor(Y)
     np.random.seed(seed)  # noqa: NPY002 (pyttb draws its start from the global generator)
-    return seconds(lambda: pyttb.cp_als(tensor, rank, printitn=0))
+    return seconds(lambda: pyttb.cp_als(tensor, rank, printitn=0), warm_up=False)
 
 
-def peak_share(work: Callable[[], object], Y: np.ndarray) -> float:
-    """Return the most memory that the work holds at once, as a share of `Y`."""
+def peak_bytes(work: Callable[[], object]) -> int:
+    """Return the most memory that the work holds at once, the second time that it is done."""
+    work()
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak / Y.nbytes
+    return peak
 
 
 def compare(scene: Scene, seed: int) -> list[float]:
     Y, rank = scene.Y, len(scene.locations)
-    ours = seconds(lambda: fit(scene, rank="auto"), 3)
-    factor = np.ones((Y.shape[2], rank))
+    default = partial(fit, scene, rank="auto")
+    ours, factor = seconds(default, 3), np.ones((Y.shape[2], rank))
+    gappy = np.where(np.random.default_rng(seed).random(Y.shape) < 0.3, np.nan, Y)
     return [
         ours,
         cp_als(Y, rank, seed) / ours,
-        seconds(lambda: parafac(Y, rank, init="random", random_state=seed)) / ours,
+        seconds(lambda: parafac(Y, rank, init="random", random_state=seed), warm_up=False) / ours,
         ours / seconds(lambda: Y.reshape(-1, Y.shape[2]) @ factor, 5),
-        np.nan if seed else peak_share(lambda: fit(scene, rank="auto"), Y),
+        np.nan if seed else peak_bytes(default) / Y.nbytes,
+        seconds(partial(default, gappy)) / ours if seed < 3 else np.nan,
+        Y.nbytes / 1e6,
     ]
 
 
 def rivals(options: Namespace) -> None:
     """Time the whole default fit, counting included, against rivals that are given the rank."""
+    compare(make_paper_scene(random_state=0), 0)  # warms up the rivals
+    quoted, with_gaps = {}, []
 
-    def rows() -> Iterator[list[str]]:
-        for name in options.scenes:
-            make, target = SCENES[name]
-            runs = [compare(make(random_state=seed), seed) for seed in range(options.seeds)]
-            ours, *ratios, products, peak = np.nanmedian(runs, axis=0)
-            cells = [f"{ours * 1000:.0f} ms", *(f"{ratio:.2f}×" for ratio in ratios)]
-            yield [name, *cells, target, f"{products:,.0f}", f"{peak:.2f}"]
+    def row(name: str) -> list[str]:
+        runs = np.array([compare(SCENES[name](random_state=s), s) for s in range(options.seeds)])
+        ours, *ratios, products, peak, gappy, megabytes = np.nanmedian(runs, axis=0)
+        quoted[f"cp_als by seed, {name}"] = range_cell(runs[:, 1], ".1f")
+        with_gaps.append(gappy)
+        size = "made rough" if name == "large-rough" else f"{megabytes:.{int(megabytes < 1)}f} MB"
+        label = f"{name.removesuffix('-rough').title()}, {size}"
+        cells = *(f"{two_digits(x)}×" for x in ratios), two_digits(products), two_digits(peak)
+        return [label, f"{ours * 1000:.0f} ms", *cells]
 
     costs = ("Fit over one matrix product", "Peak memory over the input")
-    print_table(("Scene", "Fit", "`cp_als`", "`parafac`", "Target", *costs), rows())
+    print_table(("Scene", "Fit", "`cp_als`", "`parafac`", *costs), map(row, options.scenes))
+    print_quoted(quoted | {"30% missing": range_cell(with_gaps, ".1f")})
 
 
 def fit_crowd(scene: Scene, n_jobs: int = 1) -> tuple[float, StructuredCPCartographer]:
@@ -112,93 +121,64 @@ def fit_crowd(scene: Scene, n_jobs: int = 1) -> tuple[float, StructuredCPCartogr
     return perf_counter() - start, model
 
 
+def time_stations(count: int, n_seeds: int) -> tuple[float, float]:
+    """Return the median seconds on one core, and the least share of the stations found."""
+    scenes = [make_crowded_scene(n_sources=count, random_state=seed) for seed in range(n_seeds)]
+    fit_crowd(scenes[0])  # warm up
+    times, models = zip(*map(fit_crowd, scenes), strict=True)
+    found = min(scores["true"][0] for scores in map(score_sources, scenes, models))
+    return float(np.median(times)), found / count
+
+
 def crowded(options: Namespace) -> None:
-    def rows() -> Iterator[list[str]]:
-        medians = []
-        for count, target in ((10, ""), (100, "at most 12×, with 94 found")):
-            times, found = [], []
-            for seed in range(max(options.seeds // 3, 1)):
-                scene = make_crowded_scene(n_sources=count, random_state=seed)
-                time, model = fit_crowd(scene)
-                times.append(time)
-                found.append(str(int(np.sum(score_sources(scene, model)["true"]))))
-            medians.append(np.median(times))
-            cells = f"{medians[-1]:.2f} s", f"{medians[-1] / medians[0]:.1f}×", ", ".join(found)
-            yield [str(count), *cells, target]
-
-    print_table(("Stations", "Fit", "Over 10 stations", "Found, by seed", "Target"), rows())
-
-
-def sensors(options: Namespace) -> None:
-    """Fit ever more sensors of one scene, which takes longer to simulate than to fit."""
-    scene = make_field_scene(n_sensors=10_000, random_state=0)
-
-    def rows() -> Iterator[list[str]]:
-        last = None
-        for count in (100, 1000, 10_000):
-            work = partial(StructuredCPCartographer().fit, sensors=scene.sensors[:count])
-            time = seconds(partial(work, scene.Y[:count]), 3 if count < 10_000 else 1)
-            growth = [f"{time / last:.1f}×", "at most 12×"] if last else ["", ""]
-            yield [f"{count:,}", f"{time:.2f} s", *growth]
-            last = time
-
-    print_table(("Sensors", "Fit", "Over the row before", "Target"), rows())
-
-
-def cores(options: Namespace) -> None:
-    """Fit 100 stations on two workers that have yet to start, and then on one and two in turn."""
+    """Time 10 and 100 stations; then 100 on two new workers, and on one and two in turn."""
+    n_seeds = max(options.seeds // 3, 1)
+    (few, many), found = np.transpose([time_stations(count, n_seeds) for count in (10, 100)])
     scene = make_crowded_scene(n_sources=100, random_state=0)
     cold, model = fit_crowd(scene, 2)
     runs = [fit_crowd(scene, n_jobs) for n_jobs in (1, 2) * max(options.seeds // 4, 1)]
     get_reusable_executor().shutdown()
     one, warm = (np.median([time for time, _ in runs[first::2]]) for first in (0, 1))
+    share = "all" if min(found) == 1 else f"at least {min(found):.0%}"
+    speeds = (f"{one / time:.2f} times as fast" for time in (warm, cold))
     print_table(
-        ("100 stations", "Fit", "Speed over one core", "Target"),
+        (f"Stations, {share} found", "One core", "Two cores", "Two, first call"),
         [
-            ["one core", f"{one:.2f} s", "", ""],
-            ["two, warm", f"{warm:.2f} s", f"{one / warm:.2f}×", "at least 1.6×"],
-            ["two, first call", f"{cold:.2f} s", f"{one / cold:.2f}×", ""],
+            ["10", f"{few:.2f} s", "", ""],
+            ["100", f"{many:.1f} s, {many / few:.0f} times as long", *speeds],
         ],
     )
+    print_quoted({"Starting the workers": f"{cold - warm:.0f} s"})
     shift = np.abs(model.locations_ - runs[0][1].locations_).max()
-    print(
-        f"Starting the workers: {cold - warm:.1f} s. Positions differ by at most {shift:.1g} m.\n"
-    )
+    print(f"Positions on one and two cores differ by at most {shift:.1g} m.\n")
 
 
 def variants(options: Namespace) -> None:
-    """Time other fits, and the rival that is non-negative too, as multiples of the default fit."""
+    """Time a fit with the rank given, and the non-negative rival, over the default fit."""
 
     def ratios(scene: Scene, seed: int) -> list[float]:
-        Y, start = scene.Y, {"init": "random", "random_state": seed}
-        gappy = np.where(np.random.default_rng(seed).random(Y.shape) < 0.3, np.nan, Y)
-        others = (
-            partial(fit, scene),
-            partial(fit, scene, gappy, rank="auto"),
-            partial(non_negative_parafac_hals, Y, len(scene.locations), **start),
-        )
+        start = {"init": "random", "random_state": seed}
+        rival = partial(non_negative_parafac_hals, scene.Y, len(scene.locations), **start)
         ours = seconds(lambda: fit(scene, rank="auto"), 3)
-        return [seconds(other) / ours for other in others]
+        return [seconds(lambda: fit(scene)) / ours, seconds(rival, warm_up=False) / ours]
 
     def rows() -> Iterator[list[str]]:
         for name in options.scenes:
-            runs = [ratios(SCENES[name][0](random_state=s), s) for s in range(3)]
+            runs = [ratios(SCENES[name](random_state=s), s) for s in range(3)]
             yield [name, *(f"{ratio:.1f}×" for ratio in np.median(runs, axis=0))]
 
-    print_table(("Scene", "Rank given", "30% missing", "`non_negative_parafac_hals`"), rows())
+    print_table(("Scene", "Rank given", "`non_negative_parafac_hals`"), rows())
 
 
 def memory(options: Namespace) -> None:
-    print("| Input | Peak memory beyond it | Factors |\n|---|---|---|")
     scene = make_large_scene(random_state=0)
-    for dtype in (np.float64, np.float32):
+
+    def row(dtype: type) -> list[str]:
         Y = scene.Y.astype(dtype)
-        tracemalloc.start()
-        model = fit(scene, Y)
-        share = tracemalloc.get_traced_memory()[1] / Y.nbytes
-        tracemalloc.stop()
-        print(f"| {Y.nbytes / 1e6:.0f} MB, {Y.dtype} | {share:.2f} of it | {model.gains_.dtype} |")
-    print()
+        share, factors = peak_bytes(lambda: fit(scene, Y)) / Y.nbytes, fit(scene, Y).gains_.dtype
+        return [f"{Y.nbytes / 1e6:.0f} MB, {Y.dtype}", f"{share:.2f} of it", str(factors)]
+
+    print_table(("Input", "Peak memory beyond it", "Factors"), map(row, (np.float64, np.float32)))
 
 
 def scaling(options: Namespace) -> None:
@@ -208,18 +188,28 @@ def scaling(options: Namespace) -> None:
     def timed(side: int = 0, **sizes: int) -> float:
         scenes = (make_field_scene(random_state=seed, **sizes) for seed in range(3))
         params = {"grid": grid(side)} if side else {}
-        return float(np.median([seconds(lambda s=s: fit(s, **params)) for s in scenes]))
+        return float(np.median([seconds(partial(fit, scene, **params)) for scene in scenes]))
 
-    print("| Field scene with | First ×10 | Second ×10 |\n|---|---|---|")
-    for label, name, values in (
-        ("T 200, 2,000, 20,000", "n_slots", (200, 2000, 20000)),
-        ("F 64, 640, 6,400", "n_bins", (64, 640, 6400)),
-        ("P 1,000, 10,000, 100,000", "side", (32, 100, 317)),
-    ):
-        small, medium, large = (timed(**{name: value}) for value in values)
-        print(f"| {label} | {medium / small:.1f}× | {large / medium:.1f}× |", flush=True)
+    def by_sensors() -> Iterator[float]:
+        """Fit ever more sensors of one scene, which takes longer to simulate than to fit."""
+        scene = make_field_scene(n_sensors=10_000, random_state=0)
+        for count in (100, 1000, 10_000):
+            work = partial(StructuredCPCartographer().fit, sensors=scene.sensors[:count])
+            yield seconds(partial(work, scene.Y[:count]), 3 if count < 10_000 else 1)
+
+    def row(label: str) -> list[str]:
+        small, medium, large = times[label]
+        return [label, f"{medium / small:.1f}×", f"{large / medium:.1f}×"]
+
+    times = {
+        "T 200, 2,000, 20,000": (timed(n_slots=count) for count in (200, 2000, 20_000)),
+        "F 64, 640, 6,400": (timed(n_bins=count) for count in (64, 640, 6400)),
+        "N 100, 1,000, 10,000, one seed": by_sensors(),
+        "P 1,000, 10,000, 100,000": map(timed, (32, 100, 317)),
+    }
+    print_table(("Field scene with", "First ×10", "Second ×10"), map(row, times))
     scene = make_field_scene(n_sensors=1000, random_state=0)
-    print(f"\nN 1,000 with P 100,000: {seconds(lambda: fit(scene, grid=grid(317))):.1f} s\n")
+    print_quoted({"N 1,000, P 100,000": f"{seconds(lambda: fit(scene, grid=grid(317))):.1f} s"})
 
 
 def large_map(options: Namespace) -> None:
@@ -227,47 +217,24 @@ def large_map(options: Namespace) -> None:
     model, axis = fit(scene), np.linspace(0, 1000, 500)
     points = np.stack(np.meshgrid(axis, axis), axis=-1)
     power = to_db(scene.Y[:, :, 60].sum(axis=1))
-    ours = seconds(lambda: model.predict_map(points, t=60, aggregate=True), 3)
+    work = partial(model.predict_map, points, t=60, aggregate=True)
+    ours = seconds(work, 3)
     kriging = OrdinaryKriging(*scene.sensors.T, power, variogram_model="exponential")
     theirs = seconds(lambda: kriging.execute("grid", axis, axis), 3)
-    tracemalloc.start()
-    model.predict_map(points, t=60, aggregate=True)
-    peak = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
-    print(f"500×500 map: {ours:.2f} s, {ours / theirs:.2f} of PyKrige's time, peak {peak:.0f} MB")
-
-
-def first_import(options: Namespace) -> None:
-    """Time a new process's import with no stored loops, and with them, and a fit after it."""
-    script = (
-        "from time import perf_counter as now; start = now(); import sktensorcart as s; "
-        "imported = now() - start; scene = s.datasets.make_field_scene(random_state=0)\n"
-        "def fit(): start = now(); s.StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)"
-        "; return now() - start\n"
-        "print(imported, fit(), fit())"
-    )
-    rows = []
-    with TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder, "OPENBLAS_NUM_THREADS": "1"}
-        for label in ("first", "later"):
-            output = subprocess.check_output([sys.executable, "-c", script], env=environment)
-            imported, first, second = map(float, output.split())
-            rows.append([label, f"{imported:.1f} s", f"{first / second:.1f}×"])
-    print_table(("Process", "Import", "First fit over the second"), rows)
+    row = f"{ours:.2f} s", f"{ours / theirs:.2f}", f"{peak_bytes(work) / 1e6:.0f} MB"
+    print_table(("Time", "Over PyKrige's on that one slice", "Peak memory"), [row])
 
 
 def main() -> None:
-    every = (rivals, crowded, sensors, cores, variants, memory, scaling, large_map, first_import)
-    parts = {part.__name__: part for part in every}
+    parts = {x.__name__: x for x in (rivals, crowded, variants, memory, scaling, large_map)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=9, help="crowded bands take a third as many")
-    parser.add_argument("--only", nargs="+", default=list(parts)[:4], choices=[*parts, "all"])
+    parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--scenes", nargs="+", default=list(SCENES), choices=list(SCENES))
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="tensorly|pyttb")
     with threadpool_limits(limits=1):
-        fit(make_paper_scene(random_state=0))  # the first call pays for imports
-        for name in parts if "all" in options.only else options.only:
+        for name in options.only:
             parts[name](options)
 
 

@@ -4,6 +4,7 @@ import argparse
 import time
 
 import numpy as np
+from _scoring import print_quoted, print_table, range_cell
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
@@ -13,6 +14,7 @@ from sktensorcart.metrics import relative_error
 from sktensorcart.model_selection.candidates import choose, default_candidates
 
 CANDIDATES = default_candidates(StructuredCPCartographer().get_params())
+BEST, DEFAULTS, SEARCH = "Best on the grid", "Defaults", "The search"
 
 
 def measure(snr_db: float, seed: int, hold_out: str) -> dict[str, float]:
@@ -22,38 +24,52 @@ def measure(snr_db: float, seed: int, hold_out: str) -> dict[str, float]:
     for params in CANDIDATES:
         model = StructuredCPCartographer(4, grid=scene.grid, **params).fit(scene.Y, scene.gamma_m)
         errors.append(relative_error(truth, model.propagation_tensor()))
-    found = {"Best on the grid": min(errors), "Defaults": errors[0]}
+    found = {BEST: min(errors), DEFAULTS: errors[0]}
     model = StructuredCPCartographer(4, grid=scene.grid)
     search = LambdaSearchCV(model, hold_out=hold_out, refit=False).fit(scene.Y, scene.gamma_m)
     folds = [search.cv_results_[f"split{k}_test_score"] for k in range(search.n_splits_)]
-    for margin in (0, 1, 2):
-        found[f"Search, margin {margin}"] = errors[choose(np.transpose(folds), 0, margin)]
+    for name, margin in {SEARCH: 1, "With a margin of 0": 0, "With a margin of 2": 2}.items():
+        found[name] = errors[choose(np.transpose(folds), 0, margin)]
     for params, error in zip(CANDIDATES[1:], errors[1:], strict=True):
         found[next(f"Always {k}={v:g}" for k, v in params.items() if v != 1)] = error
     return found
 
 
-def choice(seeds: range, seconds: float, hold_out: str, snrs: list[float]) -> None:
-    runs, start = {snr_db: [] for snr_db in snrs}, time.process_time()
+def decibels(value: float) -> str:
+    return f"{value:g} dB".replace("-", "−")
+
+
+def choice(seeds: range, seconds: float, hold_out: str, snrs: list[float], all_rows: bool) -> None:
+    runs, start = {decibels(snr_db): [] for snr_db in snrs}, time.process_time()
     for seed in seeds:
-        for snr_db, results in runs.items():
-            results.append(measure(snr_db, seed, hold_out))
+        for snr_db in snrs:
+            runs[decibels(snr_db)].append(measure(snr_db, seed, hold_out))
         if time.process_time() - start > seconds:
             break
-    print(f"{len(runs[snrs[0]])} seeds\n")
-    print("| SNR | Choice | Mean error | Over the best | Minus the defaults' | Within 10% |")
-    print("|---|---|---|---|---|---|")
-    for snr_db, results in runs.items():
-        errors = {name: np.array([run[name] for run in results]) for name in results[0]}
-        best = errors["Best on the grid"]
-        for name, error in errors.items():
-            change = error - errors["Defaults"]
-            print(
-                f"| {snr_db:g} dB | {name} | {error.mean():.3f} "
-                f"| {error.mean() / best.mean() - 1:.1%} "
-                f"| {change.mean():+.3f} ± {change.std(ddof=1) / np.sqrt(len(change)):.3f} "
-                f"| {np.sum(error <= 1.1 * best)} of {len(error)} |"
-            )
+    names = list(runs[decibels(snrs[0])][0])
+    # Each is (SNRs, seeds).
+    errors = {x: np.array([[run[x] for run in each] for each in runs.values()]) for x in names}
+    best, n_seeds = errors[BEST], errors[BEST].shape[1]
+
+    def row(name: str) -> list[str]:
+        means = errors[name].mean(axis=1)
+        if name == BEST:
+            return [name, *(f"{mean:.3f}" for mean in means), ""]
+        cells = map("{:.3f} ({:.0%})".format, means, means / best.mean(axis=1) - 1)
+        return [name, *cells, ", ".join(map(str, np.sum(errors[name] <= 1.1 * best, axis=1)))]
+
+    print(f"{n_seeds} seeds\n")
+    within = f"Seeds within 10% of the best, {' and '.join(runs)}"
+    print_table(
+        ("Choice", *runs, within), map(row, names if all_rows else (BEST, DEFAULTS, SEARCH))
+    )
+    quoted = {}
+    for snr, change in zip(runs, errors[SEARCH] - errors[DEFAULTS], strict=True):
+        error = change.std(ddof=1) / np.sqrt(n_seeds)
+        quoted[f"Change at {snr}"] = f"{change.mean():+.3f} ± {error:.3f}".replace("-", "−")
+    for snr, error in zip(runs, errors["Always lambda_c=0.1"], strict=True):
+        quoted[f"lambda_c=0.1 at {snr}"] = f"{error.mean():.2f}"
+    print_quoted(quoted)
 
 
 def speed(seeds: range) -> None:
@@ -62,14 +78,15 @@ def speed(seeds: range) -> None:
     seconds = {GridSearchCV: [], LambdaSearchCV: []}
     for seed in seeds:
         scene = make_paper_scene(snr_db=-5, random_state=seed)
-        model = StructuredCPCartographer(4, grid=scene.grid).fit(scene.Y, scene.gamma_m)  # warm up
+        model = StructuredCPCartographer(4, grid=scene.grid)
+        LambdaSearchCV(model, grid, cv=2).fit(scene.Y, scene.gamma_m)  # warm up
         for kind, times in seconds.items():
             start = time.process_time()
             kind(model, grid, cv=5).fit(scene.Y, scene.gamma_m)
             times.append(time.process_time() - start)
     theirs, ours = map(np.array, seconds.values())
-    print(f"Times as fast as GridSearchCV: {theirs.sum() / ours.sum():.1f}")
-    print(f"By seed: {np.round(theirs / ours, 1)}")
+    ratios = f"{theirs.sum() / ours.sum():.1f}", range_cell(theirs / ours, ".1f")
+    print_table(("Times as fast as `GridSearchCV`", "By seed"), [ratios])
 
 
 def jobs() -> None:
@@ -77,6 +94,7 @@ def jobs() -> None:
     scene = make_paper_scene(random_state=0)
     model = StructuredCPCartographer(4, grid=scene.grid)
     grid = dict.fromkeys(("lambda_p", "lambda_b", "lambda_c"), (0.1, 0.3, 1, 3, 10))
+    LambdaSearchCV(model, cv=2).fit(scene.Y, scene.gamma_m)  # warm up
     seconds = []
     for n_jobs in (1, 2):
         start = time.perf_counter()
@@ -94,11 +112,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=np.inf, help="CPU time to stop after")
+    parser.add_argument("--all-rows", action="store_true", help="every margin and candidate")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     with threadpool_limits(limits=1):
         if arguments.only in (None, "choice"):
-            choice(seeds, arguments.seconds, arguments.hold_out, arguments.snr)
+            choice(seeds, arguments.seconds, arguments.hold_out, arguments.snr, arguments.all_rows)
         if arguments.only in (None, "speed"):
             speed(seeds[:3])
         if arguments.only in (None, "jobs"):

@@ -5,7 +5,6 @@ Data: Kolakowski, doi 10.5281/zenodo.5457591, CC BY 4.0.
 
 import argparse
 from pathlib import Path
-from time import perf_counter
 
 import numpy as np
 from scipy.stats import chi2
@@ -40,9 +39,7 @@ def main() -> None:
         data = {name: file[name].astype(float) for name in file}
     survey, places = data["survey_dbm"], data["survey_positions"]
     test, true = data["test_dbm"], data["test_positions"]
-    start = perf_counter()
     channel = calibrate(from_db(survey)[:, None], data["sensors"], places)
-    print(f"Calibrated on {len(places)} slots in {perf_counter() - start:.1f} s\n")
     print("| | Median error | 90th percentile | Truth inside the 90% ellipse |\n|---|---|---|---|")
     for name, correct_drift in {"`locate`": True, "`locate`, no drift correction": False}.items():
         found, covariances = channel.locate(

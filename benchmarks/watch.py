@@ -16,10 +16,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from _scoring import count_cell, print_table, range_cell
 
 from sktensorcart import to_db
 from sktensorcart.cli import demo, main
 from sktensorcart.datasets import make_field_scene
+
+DEMO_SEED = 1
+TENTHS = 1, 2, 4, 6, 8, 10  # of the run, at which its memory is shown
 
 
 def read_rows(path):
@@ -55,22 +59,48 @@ def last_heard_errors(scene, sources, owners):
     return found - true
 
 
+def map_online(scene):
+    """Return the rows of tracks.csv, sources.csv and the truth."""
+    with TemporaryDirectory() as name, redirect_stdout(io.StringIO()):
+        folder = Path(name)
+        demo.write_campaign(scene, folder)
+        if main(["map", str(folder / demo.SENSORS), "--online", "--out", name]):
+            raise SystemExit(1)
+        return [read_rows(folder / each) for each in ("tracks.csv", "sources.csv", demo.TRUTH)]
+
+
+def measure_rows(seed):
+    scene = make_field_scene(random_state=seed)
+    rows, sources, truth = map_online(scene)
+    counts = count_rows(scene, rows, true_sources_of(rows, truth))
+    return counts, last_heard_errors(scene, sources, true_sources_of(sources, truth))
+
+
+def rows_column(seeds):
+    counts, errors = zip(*map(measure_rows, seeds), strict=True)
+    due, off, missed, doubled, ids = np.transpose(counts)
+    received, power = (f"{range_cell(each, '+.1f')} dB" for each in np.hstack(errors))
+
+    def total(counts):
+        n_scenes = np.count_nonzero(counts)
+        where = f", in {n_scenes} of them" if n_scenes and len(seeds) > 1 else ""
+        return f"{counts.sum()}{where}"
+
+    return {
+        "Rows due in `tracks.csv`": f"{due.sum():,}",
+        "Rows for a source that is off": total(off),
+        "Rows missed": total(missed),
+        "Rows doubled": total(doubled),
+        "Ids for 4 sources": count_cell(ids),
+        "Error of the last-heard `received_db`": received.replace("-", "−"),
+        "Error of the last-heard `power_db`": power.replace("-", "−"),
+    }
+
+
 def report_rows(seeds):
-    print("seed  due  off  missed  doubled  ids  last heard, dB off: received; at 1 m")
-    for seed in seeds:
-        scene = make_field_scene(random_state=seed)
-        with TemporaryDirectory() as name, redirect_stdout(io.StringIO()):
-            folder = Path(name)
-            demo.write_campaign(scene, folder)
-            if main(["map", str(folder / demo.SENSORS), "--online", "--out", name]):
-                raise SystemExit(1)
-            rows, sources, truth = (
-                read_rows(folder / each) for each in ("tracks.csv", "sources.csv", demo.TRUTH)
-            )
-        counts = count_rows(scene, rows, true_sources_of(rows, truth))
-        errors = last_heard_errors(scene, sources, true_sources_of(sources, truth))
-        levels = "; ".join(" ".join(f"{each:+.1f}" for each in line) for line in errors)
-        print("{:4} {:4} {:4} {:7} {:8} {:4} ".format(seed, *counts), levels, flush=True)
+    first, others = rows_column([DEMO_SEED]), rows_column(seeds)
+    headings = "", "The demo's logs", f"{len(seeds)} more such scenes"
+    print_table(headings, ([name, first[name], others[name]] for name in first))
 
 
 def resident_megabytes(process):
@@ -86,6 +116,7 @@ def slots_saved(out):
 def report_memory(n_slots, folder):
     """Let a real process work through logs of 6 receivers, 8 bins and one source."""
     size = {"n_sensors": 6, "n_bins": 8, "n_sources": 1}
+    map_online(make_field_scene(**size, random_state=0))  # or the compiler's memory would count
     scene = make_field_scene(**size, n_slots=n_slots, random_state=0)
     demo.write_campaign(scene, folder)
     out, samples, done = folder / "out", [], 0
@@ -98,11 +129,15 @@ def report_memory(n_slots, folder):
                 done = slots_saved(out)
         finally:
             process.terminate()
+    if done < n_slots:
+        raise SystemExit(f"watch ended after {done} slots, with status {process.returncode}.")
     slots, megabytes = np.transpose(samples)
-    print("up to slot  median MB  most MB")
-    for end in np.linspace(0, n_slots, 11, dtype=int)[1:]:
-        part = megabytes[(slots < end) & (slots >= end - n_slots // 10)]
-        print(f"{end:10} {np.median(part):10.1f} {part.max():8.1f}")
+    step = n_slots // 10
+    medians = (np.median(megabytes[slots // step == tenth - 1]) for tenth in TENTHS)
+    print_table(
+        (f"In the {step:,} slots up to", *(f"{tenth * step:,}" for tenth in TENTHS)),
+        [("Median resident memory, MB", *(f"{each:.0f}" for each in medians))],
+    )
     n_rows = len(read_rows(out / "tracks.csv"))
     print(f"{n_rows} rows, of {np.sum(scene.activity > 0)} due; exit status {process.returncode}")
 
@@ -111,7 +146,7 @@ if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("figure", choices=["memory", "rows"])
     parser.add_argument("--slots", type=int, default=20_000)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(8), help="1 is the demo")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, *range(2, 8)], help="besides 1")
     options = parser.parse_args()
     if options.figure == "rows":
         report_rows(options.seeds)
