@@ -61,18 +61,20 @@ def read_pages(root: Path) -> dict[str, str]:
 def find_commands(pages: dict[str, str]) -> dict[str, str]:
     """Return each name's command. Refuse a marker that would never be renewed."""
     commands: dict[str, str] = {}
-    for page, text in pages.items():
-        for table in TABLE.finditer(text):
-            name, command = table["name"], table["command"]
-            if commands.setdefault(name, command) != command:
-                raise RefreshError(f"{page}: {name} is both '{commands[name]}' and '{command}'")
+    places: dict[str, str] = {}
     for page, text in pages.items():
         for marker in MARKER.finditer(text):
-            line = text.count("\n", 0, marker.start()) + 1
-            if not any(kind.match(text, marker.start()) for kind in (TABLE, CELL, REREAD)):
-                raise RefreshError(f"{page}:{line}: a marker is malformed or unclosed; see --help")
-            if marker["name"] not in commands:
-                raise RefreshError(f"{page}:{line}: no table is named {marker['name']}")
+            name, start = marker["name"], marker.start()
+            line = text.count("\n", 0, start) + 1
+            places[name] = place = f"{page}:{line}"
+            if table := TABLE.match(text, start):
+                if commands.setdefault(name, table["command"]) != table["command"]:
+                    raise RefreshError(f"{place}: {name} already stands for '{commands[name]}'")
+            elif not (CELL.match(text, start) or REREAD.match(text, start)):
+                raise RefreshError(f"{place}: a marker is malformed or unclosed; see --help")
+    for name, place in places.items():
+        if name not in commands:
+            raise RefreshError(f"{place}: no table is named {name}")
     return commands
 
 
