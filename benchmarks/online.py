@@ -180,23 +180,30 @@ def print_evenness(seeds: int) -> None:
     )
 
 
-def time_moves(seed: int, rough: bool) -> tuple[float, float]:
-    """Return the seconds of a mean slot, and of the rival's fit of one window."""
+def time_moves(seed: int, rough: bool) -> np.ndarray:
+    """Return the seconds of a mean slot, of reading its result, and of the rival on one window."""
     scene = moving_scene(seed, rough)
-    model = OnlineCartographer(2, grid=scene.grid)
+    model, times = OnlineCartographer(2, grid=scene.grid), []
+    for slot in scene.Y.transpose(2, 0, 1):
+        start = process_time()
+        model.partial_fit(slot, scene.gamma_m)
+        updated = process_time()
+        _ = model.grid_indices_  # the result is put together when it is first read
+        times.append((updated - start, process_time() - updated))
     window = np.ascontiguousarray(scene.Y[:, :, :PERIOD])
     start = process_time()
-    for slot in scene.Y.transpose(2, 0, 1):
-        model.partial_fit(slot, scene.gamma_m)
-    streamed = process_time()
     parafac(window, 2, n_iter_max=100, tol=0, init="random", random_state=seed)
-    return (streamed - start) / scene.Y.shape[2], process_time() - streamed
+    return np.append(np.mean(times, axis=0), process_time() - start)
 
 
-def speed_up(seeds: int, rough: bool) -> str:
-    time_moves(0, rough)  # warm up
-    ours, rival = np.mean([time_moves(seed, rough) for seed in range(seeds)], axis=0)
-    return f"{rival / ours:.1f}"
+def speed_ups(seeds: int) -> dict[str, str]:
+    ratios = {}
+    for name, rough in LINKS.items():
+        time_moves(0, rough)  # warm up
+        slot, reading, rival = np.mean([time_moves(seed, rough) for seed in range(seeds)], axis=0)
+        ratios[name] = f"{rival / slot:.1f}"
+        ratios[f"{name}, with reading"] = f"{rival / (slot + reading):.1f}"
+    return ratios
 
 
 def long_run(n_slots: int) -> dict[str, str]:
@@ -229,8 +236,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.times:
         print_evenness(arguments.timed_seeds)
-        speeds = {name: speed_up(arguments.seeds, rough) for name, rough in LINKS.items()}
-        print_quoted(speeds | long_run(arguments.long))
+        print_quoted(speed_ups(arguments.seeds) | long_run(arguments.long))
         return
     scenes: dict[str, Callable[[int], Stream]] = {"Moving": moving, "Field": field}
     if arguments.path:

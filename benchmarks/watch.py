@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from argparse import ArgumentParser
+from collections import Counter
 from contextlib import redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -70,16 +71,24 @@ def map_online(scene):
 
 
 def measure_rows(seed):
+    """Return the counts, each id's errors, and which ids have the most rows of their source."""
     scene = make_field_scene(random_state=seed)
     rows, sources, truth = map_online(scene)
     counts = count_rows(scene, rows, true_sources_of(rows, truth))
-    return counts, last_heard_errors(scene, sources, true_sources_of(sources, truth))
+    owners, n_rows = true_sources_of(sources, truth), Counter(row["source"] for row in rows)
+    sizes = np.array([n_rows[row["source"]] for row in sources])
+    chief = sizes == [sizes[owners == owner].max() for owner in owners]
+    return counts, last_heard_errors(scene, sources, owners), chief
+
+
+def error_cell(errors):
+    return f"{range_cell(errors, '+z.1f')} dB".replace("-", "−") if errors.size else ""
 
 
 def rows_column(seeds):
-    counts, errors = zip(*map(measure_rows, seeds), strict=True)
+    counts, errors, chief = zip(*map(measure_rows, seeds), strict=True)
     due, off, missed, doubled, ids = np.transpose(counts)
-    received, power = (f"{range_cell(each, '+.1f')} dB" for each in np.hstack(errors))
+    (received, power), chief = np.hstack(errors), np.hstack(chief)
 
     def total(counts):
         n_scenes = np.count_nonzero(counts)
@@ -92,8 +101,9 @@ def rows_column(seeds):
         "Rows missed": total(missed),
         "Rows doubled": total(doubled),
         "Ids for 4 sources": count_cell(ids),
-        "Error of the last-heard `received_db`": received.replace("-", "−"),
-        "Error of the last-heard `power_db`": power.replace("-", "−"),
+        "Error of the last-heard `received_db`": error_cell(received[chief]),
+        "Error of the last-heard `power_db`": error_cell(power[chief]),
+        "Error of the extra ids' `received_db`": error_cell(received[~chief]),
     }
 
 
