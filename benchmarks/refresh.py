@@ -122,6 +122,8 @@ def rewrite(text: str, name: str, output: str) -> str:
         if int(marker["number"]) > len(tables):
             raise RefreshError(f"it printed no table {marker['number']}\n{output}")
         table = tables[int(marker["number"]) - 1]
+        if re.search(r"\bnan\b", table):
+            raise RefreshError(f"a figure is missing from\n{table}")
         body = f"\n\n{table}\n" if marker.re is TABLE else find_cell(table, marker["address"])
         return f"{marker['start']}{body}<!-- end -->"
 

@@ -118,6 +118,7 @@ def test_a_table_is_written_before_the_next_script_starts_and_edits_meanwhile_st
     ("file", "old", "new", "reason"),
     [
         ("benchmarks/stub.py", '| |")', '| |"); sys.exit(len(sys.argv) - 1)', "status 3"),
+        ("benchmarks/stub.py", "7 m", "nan m", "figure is missing"),
         ("docs/page.md", "stub.py DATA", "absent.py DATA", "status 2"),
         ("docs/page.md", "file.npz", "absent.npz", "absent.npz"),
         ("docs/page.md", "table stub 1", "table stub 3", "no table 3"),
