@@ -65,6 +65,10 @@ class ReadError(ValueError):
         self.byte: int | None = None
         self.cause = message
 
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...], dict[str, object]]:
+        # Without this, Dask's pickling of errors cannot rebuild one that has two built-in bases.
+        return type(self), self.args, vars(self)
+
 
 class OversizeError(ReadError, TooLargeError):
     """A `ReadError` of the kind "size"."""
