@@ -88,8 +88,10 @@ def test_units_and_the_order_of_sensors_do_not_matter(three):
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3, 4])
-def test_a_given_rank_is_kept(three, rank):
-    model = fit(three[1], three[0].sensors_, rank)
+@passes(3, of=4)  # 95% with two, which must stand in for the third as well
+def test_a_given_rank_is_kept(seed, rank):
+    sensors, gains = plant(n_sensors=120, shadowing_db=1.0, seed=seed)
+    model = fit(sense(gains), sensors, rank)
     assert model.rank_ == rank
     assert np.sum(position_errors(PLACES, model.locations_) < 60) >= min(rank, 3) - (rank < 3)
 
