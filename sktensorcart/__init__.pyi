@@ -15,6 +15,7 @@ from .calibration import Channel, calibrate
 from .campaigns.mapped import CampaignMap
 from .campaigns.mapping import map_campaign
 from .estimators.batch import StructuredCPCartographer
+from .estimators.locator import Locator
 from .estimators.online import OnlineCartographer
 from .model_selection import LambdaSearchCV
 from .persistence import load, save
@@ -27,6 +28,7 @@ __all__ = [
     "CampaignMap",
     "Channel",
     "LambdaSearchCV",
+    "Locator",
     "OnlineCartographer",
     "SlotTransformer",
     "StructuredCPCartographer",

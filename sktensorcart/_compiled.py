@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Vector = Annotated[Array, np.float64, 1]
 Matrix = Annotated[Array, np.float64, 2]
 Cube = Annotated[Array, np.float64, 3]
+Singles = Annotated[Array, np.float32, 2]
 Positions = Annotated[Indices, np.intp, 1]
 Flags = Annotated[Mask, np.bool_, 1]
 FlagMatrix = Annotated[Mask, np.bool_, 2]
@@ -84,9 +85,9 @@ def helper(function: Function) -> Function:
 
 
 def warm_up(*packages: str) -> None:
-    """Get ready the loops of these packages, as far as they have been imported."""
+    """Get ready the loops of these packages' own modules, as far as they have been imported."""
     for loop in _LOOPS:
-        if loop.machine_code is None and loop.source.__module__.startswith(packages):
+        if loop.machine_code is None and loop.source.__module__.rpartition(".")[0] in packages:
             loop.compile()
 
 
@@ -97,4 +98,6 @@ def compile_loops() -> None:
     before timing a fit.
     """
     import_module("sktensorcart.solvers.solve")
-    warm_up("sktensorcart")
+    import_module("sktensorcart.estimators.locator")
+    for loop in _LOOPS:
+        loop.compile()

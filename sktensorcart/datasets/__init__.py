@@ -14,11 +14,13 @@ from sktensorcart.datasets._random import RandomScene, make_random_scene
 from sktensorcart.datasets._rough import make_rough_scene
 from sktensorcart.datasets._route import make_route_scene
 from sktensorcart.datasets._scenes import MovingScene, Scene
+from sktensorcart.datasets._tags import TagScene, make_tag_scene
 
 __all__ = [
     "MovingScene",
     "RandomScene",
     "Scene",
+    "TagScene",
     "make_crowded_scene",
     "make_field_scene",
     "make_large_scene",
@@ -32,4 +34,5 @@ __all__ = [
     "make_rough_scene",
     "make_route_scene",
     "make_sector_scene",
+    "make_tag_scene",
 ]

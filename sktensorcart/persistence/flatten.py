@@ -6,6 +6,7 @@ import numpy as np
 
 from sktensorcart.estimators.attributes import solution_of, terms_of
 from sktensorcart.estimators.online import state_of
+from sktensorcart.persistence.locator import flatten_locator
 from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
 from sktensorcart.solvers.sites.reading import SparseReader
@@ -15,6 +16,8 @@ from sktensorcart.solvers.stream.refit import Refit
 
 def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """Return each member's value, None if it is absent, and the manifest's sets of parameters."""
+    if kind == "locator":
+        return flatten_locator(model)
     if kind == "channel":
         return {name: getattr(model, name) for name in CHANNEL}, {}
     values, parameters = _fit(model), {"parameters": model.get_params(deep=False)}
@@ -53,6 +56,7 @@ def _fit(model: Any) -> dict[str, Any]:
         "grid_indices": fit.grid_indices,
         "locations": fit.locations,
         "location_covariances": fit.covariances,
+        "outside": fit.outside,
         "noise_floor": reader.floor,
         "noise_variances": reader.noise.quiet,
         "noise_relative": reader.noise.relative,
@@ -124,6 +128,7 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "track_sites": [each.site for each in located],
         "track_grid_indices": [each.grid_index for each in located],
         "track_locations": positions,
+        "track_outside": [each.outside for each in located],
         "track_covariances": covariances,
         "monitor_support": monitor.support,
         "monitor_usual": monitor.usual,

@@ -40,6 +40,7 @@ FIT = {
     "grid_indices": Member("R", "index", "Each source's grid point"),
     "locations": Member("RD", "float?", "Each source's position"),
     "location_covariances": Member("RDD", "float?", "Covariance of that position"),
+    "outside": Member("R", "float?", "The chance that it is beyond the sensors; if absent, NaN"),
     "noise_floor": Member("NF", "float", "The receivers' own power; may dip below 0"),
     "noise_variances": Member("NF", "float", "Variance of a reading with no source on"),
     "noise_relative": Member("", "float", "Further variance, per squared power over the floor's"),
@@ -122,6 +123,7 @@ STREAM = {
     "track_grid_indices": Member("B", "index", "Its grid point"),
     "track_locations": Member("BD", "float?", "Its position"),
     "track_covariances": Member("BDD", "float?", "Covariance of that position"),
+    "track_outside": Member("B", "float?", "The chance that it is beyond the sensors"),
     "monitor_support": Member("", "positive", "Slots behind the model that is being tested"),
     "monitor_usual": Member("52", "float", "Largest quiet statistics, by span and kind of change"),
     "monitor_pending": Member("U52", "float", "The statistics not yet learnt from, newest first"),
@@ -156,6 +158,28 @@ CHANNEL = {
     "detection": Member("N3", "finite?", "Sensitivity, width and loss; if absent, 0, 1 and 0"),
     "correlations": Member("NN", "finite?", "Of the log gains' errors; if absent, the identity"),
 }
+LOCATOR = {  # levels are in dB, and all but `sensors` is in the sensors' own axes
+    "sensors": Member("ND", "finite", "Positions of the receivers"),
+    "origin": Member("D", "finite", "Of the sensors' own axes"),
+    "axes": Member("DD", "finite", "Their directions, by columns"),
+    "noise_levels": Member("N", "float", "Taken off each reading; -inf if there is none"),
+    "limits": Member("N", "finite", "Readings under these are only known to be weak"),
+    "offsets": Member("N", "finite", "What the floors say of the gains"),
+    "gaps_tell": Member("", "bool", "Whether gaps follow the level"),
+    "receivers": Member(
+        "4N", "finite", "Gain, scale of the scatter, depth of the sensitivity, loss"
+    ),
+    "path_loss": Member("5", "finite", "Eta, height, skew, spread of the power, unit distance"),
+    "places": Member("PD", "finite", "Centres of the boxes that are tried"),
+    "place_sides": Member("PD", "finite", "Their sides"),
+    "place_prior": Member("P", "finite", "The chance of each beforehand"),
+    "place_outside": Member("P", "bool", "Whether it is beyond the sensors"),
+    "place_scales": Member("P", "finite", "Factor on the scatter there"),
+    "place_shadowing": Member("PN", "finite?", "Each receiver's shadowing there, if surveyed"),
+    "kept_readings": Member("TN", "float", "Kept to learn from; NaN is not heard, inf is off"),
+    "kept_positions": Member("TD", "float", "Their positions, or NaN"),
+    "n_new": Member("", "count", "Of those, how many came after the last learning"),
+}
 
 
 def _another_map(prefix: str, sources_places_entries: str) -> dict[str, Member]:
@@ -167,6 +191,7 @@ MEMBERS = {
     "batch": FIT | MAP,
     "stream": FIT | MAP | STREAM | _another_map("track_", "BMZ"),
     "channel": CHANNEL,
+    "locator": LOCATOR,
 }
 POSTERIOR = _another_map("posterior_", "RLY")  # all or none: only the paper's solver has them
 
@@ -197,7 +222,7 @@ def as_arrays(kind: str, values: dict[str, Any]) -> dict[str, np.ndarray]:
 def checked(kind: str, arrays: dict[str, np.ndarray]) -> SimpleNamespace:
     """Return every member by name: an array, a Python scalar, or None if it is absent."""
     members = MEMBERS[kind]
-    if kind != "channel" and arrays.keys() & POSTERIOR.keys():
+    if kind in ("batch", "stream") and arrays.keys() & POSTERIOR.keys():
         members = members | POSTERIOR
     if kind == "stream" and arrays.keys() & UNFINISHED.keys():
         members = members | UNFINISHED

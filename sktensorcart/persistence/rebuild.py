@@ -12,13 +12,15 @@ from sktensorcart.calibration import Channel
 from sktensorcart.estimators.attributes import FitTerms, set_fit
 from sktensorcart.estimators.base import settings_of
 from sktensorcart.estimators.batch import StructuredCPCartographer
+from sktensorcart.estimators.locator import Locator
 from sktensorcart.estimators.online import OnlineCartographer, set_state
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.stream_state import FREE, HISTORY, StreamState, history
 from sktensorcart.locating.environment import Environment
+from sktensorcart.locating.likelihood import Exponent
 from sktensorcart.locating.locate import Location
-from sktensorcart.locating.matching import Exponent
 from sktensorcart.locating.receivers import ReceiverGains
+from sktensorcart.persistence.locator import rebuild_locator
 from sktensorcart.persistence.maps import split_fields
 from sktensorcart.persistence.members import require
 from sktensorcart.propagation.field import SourceField
@@ -37,12 +39,19 @@ from sktensorcart.solvers.stream.refit import Refit
 from sktensorcart.solvers.stream.tracks import Track
 from sktensorcart.solvers.stream.window import Window
 
-CLASSES = {"batch": StructuredCPCartographer, "stream": OnlineCartographer, "channel": Channel}
+CLASSES = {
+    "batch": StructuredCPCartographer,
+    "stream": OnlineCartographer,
+    "channel": Channel,
+    "locator": Locator,
+}
 _OPTIONAL = {"n_jobs"}  # parameters that have no bearing on a result, and that older files lack
 
 
 def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -> Any:
     """Return the model, if the members agree with each other."""
+    if kind == "locator":
+        return rebuild_locator(file, parameters)
     if kind == "channel":
         return Channel(**vars(file))
     model = _estimator(CLASSES[kind], parameters["parameters"])
@@ -104,6 +113,7 @@ def _solution(file: SimpleNamespace) -> Solution:
         activity=file.activity,
         locations=file.locations,
         covariances=file.location_covariances,
+        outside=np.full(len(file.powers), np.nan) if file.outside is None else file.outside,
         eta=file.eta,
         reader=SparseReader.like(reader) if file.sparse_reading else reader,
         gain_map=gain_map,
@@ -163,6 +173,7 @@ def _location(file: SimpleNamespace, index: int, field: SourceField) -> Location
         field=field,
         site=int(file.track_sites[index]),
         component=0,
+        outside=np.nan if file.track_outside is None else float(file.track_outside[index]),
     )
 
 

@@ -48,6 +48,13 @@ def test_one_channel_tells_three_sources_apart_and_saves_a_map(run, tmp_path):
 
 
 @pytest.mark.example
+def test_tags_are_tracked_better_than_by_the_centroid(run, tmp_path):
+    centroid, single, tracked = map(float, re.findall(r"miss (\d+) m", run("tags.py")))
+    assert tracked < single < centroid
+    assert imread(tmp_path / "tags.png").std() > 0.1
+
+
+@pytest.mark.example
 def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path):
     path = data_dir / "mannheim.npz"
     if not path.is_file():

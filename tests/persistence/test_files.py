@@ -305,7 +305,7 @@ def test_every_member_is_documented():
     rows = re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", PAGE.read_text(), re.MULTILINE)
     assert rows == [
         f"| `{name}` | {', '.join(member.axes)} | {member.type} | {member.meaning} |"
-        for table in (FIT, MAP, STREAM, UNFINISHED, CHANNEL)
+        for table in (FIT, MAP, STREAM, UNFINISHED, CHANNEL, MEMBERS["locator"])
         for name, member in table.items()
     ]
 

@@ -1,0 +1,53 @@
+"""Tell whether a sensor without a reading heard too little, or was not listening."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import rankdata
+
+from sktensorcart._typing import Array
+from sktensorcart.locating.likelihood import LogGains
+
+_FARTHER = 0.6  # how often a receiver that missed a transmission is farther than one that heard it
+# Standard errors by which that must beat chance before gaps become hard bounds. Logs without a
+# floor hold packets, and there they usually do.
+_SURE, _SURE_OF_PACKETS = 2.5, 1.0
+_LOWEST = 0.03  # quantile of the gains that stands for the sensitivity
+
+
+def gaps_follow_the_level(sensors: Array, levels: Array, sureness: float = 0.0) -> bool:
+    """Tell whether the sensors that miss a transmission lie farther from its loudest one.
+
+    They do not if gaps are outages or collisions. `levels`, ``(M, N)``, are NaN in the gaps.
+    """
+    heard, gaps = np.isfinite(levels), np.isnan(levels)
+    loudest = np.where(heard, levels, -np.inf).argmax(axis=1)
+    heard[np.arange(len(levels)), loudest] = False
+    distances = np.where(heard | gaps, cdist(sensors[loudest], sensors), np.inf)
+    n_heard, n_gaps = heard.sum(axis=1), gaps.sum(axis=1)
+    pairs, weights = np.maximum(n_heard * n_gaps, 1), np.minimum(n_heard, n_gaps)
+    if not weights.any():  # no gaps, or none but the loudest ever hears
+        return bool(gaps.any()) and not sureness
+    # Mann and Whitney's statistic, and its variance by chance.
+    farther = (rankdata(distances, axis=1) * gaps).sum(axis=1) - n_gaps * (n_gaps + 1) / 2
+    shares = weights / weights.sum()
+    error = np.sqrt(np.square(shares) @ ((n_heard + n_gaps + 1) / (12 * pairs)))
+    return bool(shares @ (farther / pairs) > max(_FARTHER, 0.5 + sureness * error))
+
+
+def with_gaps_as_bounds(
+    sensors: Array, gains: Array, errors: Array, packets: bool
+) -> tuple[Array, Array]:
+    """Return ``(N, R)`` gains and errors in which a telling gap is a gain too faint to measure."""
+    unread = ~np.isfinite(errors)
+    if not unread.any():
+        return gains, errors
+    logs = list(map(LogGains.from_linear, gains.T, errors.T))
+    # Where some sensor logs a source that it cannot hear, the silent ones are off.
+    logged = np.array([each.heard.any() and not each.faint.any() for each in logs])
+    levels = np.array([np.where(each.heard, each.values, np.nan) for each in logs])[logged]
+    sureness = _SURE_OF_PACKETS if packets else _SURE
+    if not (logged.any() and gaps_follow_the_level(sensors, levels, sureness)):
+        return gains, errors
+    limits = np.full(len(logs), np.inf)
+    limits[logged] = np.exp(np.nanquantile(levels, _LOWEST, axis=1))
+    return np.where(unread & logged, 0.0, gains), np.where(unread, limits, errors)
