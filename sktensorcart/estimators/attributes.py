@@ -143,6 +143,11 @@ class FittedAttributes:
         return self._fitted.covariances
 
     @property
+    def outside_(self) -> Array:
+        """The chance that each source stands beyond the sensors, ``(R,)``; NaN if not known."""
+        return self._fitted.outside
+
+    @property
     def site_labels_(self) -> Indices:
         """Each source's site, ``(R,)``, from 0. The sources of a site share one position."""
         return self._fitted.site_labels

@@ -27,6 +27,7 @@ def reorder_sources(model: StructuredCPCartographer, order: Indices) -> None:
         activity=fit.activity[:, order],
         locations=None if fit.locations is None else fit.locations[order],
         covariances=None if fit.covariances is None else fit.covariances[order],
+        outside=fit.outside[order],
         reader=fit.reader.select(order),
         gain_map=gain_map,
         posterior_map=gain_map if fit.posterior_map is fit.gain_map else posterior_map,

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import digamma, zeta
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.locating.matching import LogGains
+from sktensorcart.locating.likelihood import LogGains
+from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.pooling import cell_means, central_members, pool_places
 from sktensorcart.propagation.shadowing import DB_PER_LN
 
@@ -65,7 +66,9 @@ class Carrier(NamedTuple):
         read = (gains.heard | gains.faint).nonzero()[0]
         if len(read) <= n_cells:
             return self if len(read) == len(sites) else self.take(read), read
-        labels = pool_places(sites[read], gains.values[read], n_cells)
+        labels = pool_places(
+            OwnAxes.of(sites[read]).inward(sites[read]), gains.values[read], n_cells
+        )
         # Gains and upper bounds cannot be averaged together, so a cell's majority speaks for it.
         kept = gains.heard[read] == (cell_means(1.0 * gains.heard[read], labels) >= 0.5)[labels]
         read, labels = read[kept], labels[kept]

@@ -8,7 +8,7 @@ import numpy as np
 from sktensorcart._parallel import LEAST_SOURCES, call_each
 from sktensorcart._typing import Array, Indices
 from sktensorcart.locating.carriers import LOCATING_CELLS, Carrier
-from sktensorcart.locating.matching import Exponent, Matcher, weigh_perturbation
+from sktensorcart.locating.likelihood import Exponent, Matcher, weigh_perturbation
 from sktensorcart.locating.posterior import Likelihood, PositionSearch, Posterior, normalise
 from sktensorcart.locating.receivers import ReceiverGains, fit_receiver_prior
 from sktensorcart.propagation.kriging import add_to_diagonal

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from sktensorcart._typing import Array
 from sktensorcart.locating.carriers import Carrier
 from sktensorcart.locating.environment import ChannelEstimate
-from sktensorcart.locating.matching import LogGains, Matcher, weigh_perturbation
+from sktensorcart.locating.likelihood import LogGains, Matcher, weigh_perturbation
 from sktensorcart.locating.posterior import Posterior
 from sktensorcart.propagation.field import FIELD_PLACES, SourceField, blur_radius
 from sktensorcart.propagation.kriging import add_to_diagonal

@@ -9,7 +9,12 @@ import numpy as np
 from sktensorcart._compiled import Cube, Matrix, Vector, compiled
 from sktensorcart._typing import Array
 from sktensorcart.locating.candidates import Candidates
-from sktensorcart.locating.matching import LEAST_ETA, Exponent, weigh_perturbation
+from sktensorcart.locating.likelihood import (
+    LEAST_ETA,
+    STRENGTH_FREEDOM,
+    Exponent,
+    weigh_perturbation,
+)
 from sktensorcart.locating.posterior import Likelihood
 from sktensorcart.propagation.kriging import Kriging
 from sktensorcart.propagation.links import Links, level_off
@@ -22,7 +27,6 @@ _HEIGHT_CHANCES = np.array([0.5, 0.3, 0.2])
 DIRECTIONAL = 0.15  # the chance beforehand that an antenna has a beam
 # Of the first two harmonics of gain over bearing, each a cosine and a sine: a usual sector's.
 PATTERN_STDS = np.array([7.5, 7.5, 3.5, 3.5]) / DB_PER_LN
-STRENGTH_FREEDOM = 6.0  # of Student's t: a source's shadowing may well be half or twice the usual
 _UNLIKELY_SHAPE = 0.1  # of the likeliest shape's chance; others are not worth their time
 
 

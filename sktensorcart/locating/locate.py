@@ -10,7 +10,9 @@ from sktensorcart._typing import Array
 from sktensorcart.locating.carriers import Carrier
 from sktensorcart.locating.environment import ChannelEstimate, Environment
 from sktensorcart.locating.fields import krige_source, received_gains, with_faint_as_values
+from sktensorcart.locating.gaps import with_gaps_as_bounds
 from sktensorcart.locating.placing import Placement, place_carriers
+from sktensorcart.locating.position import estimate_position
 from sktensorcart.locating.posterior import Likelihood, PositionSearch, Posterior
 from sktensorcart.locating.receivers import relative_floors
 from sktensorcart.locating.splitting import Sharing, split_components
@@ -20,11 +22,6 @@ from sktensorcart.propagation.links import Links
 # Several sources that all seem outside are far more often indoors, under a low eta. So positions
 # and maps discount the outside by this factor, and only the regions do not.
 _ALL_OUTSIDE = 0.15
-# With so few sensors, the wide ground beyond them fits as well as that among them, and would draw
-# every position outwards. So positions discount it by this factor.
-_FEW, _BEYOND_FEW = 8, 0.15
-_CORE = 0.5  # of the posterior's spread; within it the centre is a mean, and so is stable
-_MEDIAN_STEPS = 6  # of Weiszfeld's iteration
 
 
 class Location(NamedTuple):
@@ -38,6 +35,7 @@ class Location(NamedTuple):
     field: SourceField
     site: int  # equal for the sources of one call that stand at one place
     component: int  # the column of the gains that it explains, alone or with others
+    outside: float  # the chance that it stands beyond the sensors; NaN if there are no coordinates
 
     def scaled(self, factor: float) -> "Location":
         """Return the same source at `factor` times the power."""
@@ -80,9 +78,11 @@ def locate_sources(
         sources, one after the other.
     """
     fading = np.zeros(gains.shape) if fading is None else fading
-    carriers = [Carrier.from_linear(*row) for row in zip(gains.T, errors.T, fading.T, strict=True)]
     levels = np.zeros(len(gains)) if floor_levels is None else floor_levels
     floors = relative_floors(levels * np.isfinite(errors).any(axis=1))
+    packets = floor_levels is not None and not floor_levels.any()
+    gains, errors = with_gaps_as_bounds(search.links.sites, gains, errors, packets)
+    carriers = [Carrier.from_linear(*row) for row in zip(gains.T, errors.T, fading.T, strict=True)]
     placed = yield from place_carriers(carriers, floors, search, lambda_p, start, learn)
     splits = {} if sharing is None else (yield from split_components(placed, search, sharing))
     yield 1.6 * search.cost(len(carriers))
@@ -101,7 +101,7 @@ def locate_sources(
     bundle_of = {source: index for index, group in enumerate(placed.groups) for source in group}
     parts = [(groups[i], *part) for i, each in splits.items() for part in zip(*each, strict=True)]
     for site, (sources, cautious, log_share) in enumerate(parts, len(placed.sites)):
-        spot = _Spot.of(cautious, search, site, several=True)
+        spot = _Spot.of(cautious, search, site, alone=None)
         for source in sources:
             part, index = carriers[source].without(-log_share, 0.0), bundle_of[source]
             likelihood = placed.channel.likelihood(part, search.links, index, lambda_p)
@@ -130,25 +130,25 @@ class _Spot(NamedTuple):
     position: Array | None
     covariance: Array | None
     site: int
+    outside: float
 
     @classmethod
-    def of(cls, cautious: Posterior, search: PositionSearch, site: int, several: bool) -> "_Spot":
+    def of(
+        cls, cautious: Posterior, search: PositionSearch, site: int, alone: Carrier | None
+    ) -> "_Spot":
+        """Summarise a posterior. `alone` has the gains, if there is no other site."""
         links, posterior = search.links, cautious
-        if several and links.table is None:
-            outside = search.region.is_outside(cautious.places)
-            posterior = cautious.reweighted(_ALL_OUTSIDE**outside)
-        central = posterior
-        if links.table is None and not links.grid_given and len(links.sites) <= _FEW:
-            surrounded = search.region.is_surrounded(posterior.places)
-            central = posterior.reweighted(np.where(surrounded, 1.0, _BEYOND_FEW))
-        position, covariance = _moments(central, cautious, links)
+        if alone is None and links.table is None:
+            beyond = search.region.is_outside(cautious.places)
+            posterior = cautious.reweighted(_ALL_OUTSIDE**beyond)
+        position, covariance, outside = estimate_position(posterior, cautious, search, alone)
         sample = pinned = posterior.thinned(FIELD_PLACES)
         if (point := posterior.grid_index) is None:
             assert position is not None and links.grid is not None
             point = int(cdist(position[None], links.grid).argmin())
         else:
             pinned = posterior.reweighted(posterior.grid_points == point).thinned(FIELD_PLACES)
-        return cls(sample, pinned, point, position, covariance, site)
+        return cls(sample, pinned, point, position, covariance, site, outside)
 
     def locate(
         self,
@@ -159,10 +159,12 @@ class _Spot(NamedTuple):
         lambda_p: float,
     ) -> Location:
         component, gains, carrier, pooled, bundle = reading
-        sample, _, point, position, covariance, site = self
+        sample, _, point, position, covariance, site, outside = self
         field, local_mean = krige_source(pooled, sample, links, channel, bundle, lambda_p)
         received = received_gains(gains, carrier, local_mean, channel, bundle, lambda_p)
-        return Location(point, power, received, position, covariance, field, site, component)
+        return Location(
+            point, power, received, position, covariance, field, site, component, outside
+        )
 
 
 def _whole(
@@ -175,7 +177,8 @@ def _whole(
     """Return one source for each carrier."""
     links, channel, located = search.links, placed.channel, {}
     for site, (indices, cautious) in enumerate(zip(placed.sites, placed.posteriors, strict=True)):
-        spot = _Spot.of(cautious, search, site, several=len(placed.sites) > 1)
+        alone = placed.bundles[indices[0]].pattern if len(placed.sites) == 1 else None
+        spot = _Spot.of(cautious, search, site, alone)
         for index in indices:
             bundle = placed.bundles[index]
             power = _power(placed.likelihoods[index], spot.pinned, links, channel)
@@ -195,29 +198,3 @@ def _power(
     matcher = with_faint_as_values(likelihood.matcher, basis, eta, sample.weights)
     log_power = matcher.log_power(eta * basis)
     return float(np.exp(sample.weights @ log_power)) / (links.scale if links.table is None else 1.0)
-
-
-def _centre(places: Array, weights: Array) -> Array:
-    """Return a smoothed spatial median, which a long, faint tail drags less than a mean."""
-    centre, axes = weights @ places, np.ascontiguousarray(places.T)
-    core = _CORE**2 * weights @ np.square(axes - centre[:, None]).sum(axis=0)
-    for _ in range(_MEDIAN_STEPS if core else 0):
-        pulls = weights / np.sqrt(core + np.square(axes - centre[:, None]).sum(axis=0))
-        centre = axes @ pulls / pulls.sum()
-    return centre
-
-
-def _moments(
-    posterior: Posterior, cautious: Posterior, links: Links
-) -> tuple[Array | None, Array | None]:
-    """Return the posterior's centre, and the `cautious` one's second moment about that."""
-    if links.grid is None:
-        return None, None
-    places, weights = cautious.places, cautious.weights
-    variances = weights @ np.square(cautious.sides) / 12
-    if links.table is not None:
-        # A table says nothing of places between its columns.
-        places, variances = links.grid[places], links.cell_sides**2 / 12
-    centre = _centre(places if posterior is cautious else posterior.places, posterior.weights)
-    centred = places - centre
-    return centre, (centred.T * weights) @ centred + np.diag(variances)

@@ -16,10 +16,9 @@ from sktensorcart.locating.carriers import Carrier
 from sktensorcart.locating.hypotheses import (
     DIRECTIONAL,
     PATTERN_STDS,
-    STRENGTH_FREEDOM,
     height_choices,
 )
-from sktensorcart.locating.matching import LEAST_ETA, Exponent
+from sktensorcart.locating.likelihood import LEAST_ETA, STRENGTH_FREEDOM, Exponent, student
 from sktensorcart.locating.receivers import FAULT_VARIANCE
 from sktensorcart.propagation.kriging import Kriging
 from sktensorcart.propagation.links import Links, level_off
@@ -39,7 +38,7 @@ _FAINT_SLOPE = 0.5  # so much of the shadowing then shows in it
 _FAULTY = 0.002  # the chance that a receiver's gain is far off, with nothing else to show it
 _LONGEST_STEP = 1.5  # of a log power, where the linear model may not hold
 _POWER_STEPS = 2
-_APART = 0.3  # in typical sensor distances: nearer sources seldom share a channel, and seem one
+_APART = 0.4  # in typical sensor distances: nearer sources seldom share a channel, and seem one
 _NEVER = 1e-3
 _BEAM = len(SHAPES)  # the hypothesis after the shapes: the best of them, with beams
 
@@ -119,13 +118,13 @@ class SummedGains:
             [self._residual(self._linearise(mixture._replace(height=each))) for each in heights]
         )
         white = kriging.contrast @ residuals
-        misfits = STRENGTH_FREEDOM / mixture.strength + np.square(white).sum(axis=1)
-        scores = -self.freedom / 2 * np.log(misfits) - kriging.log_norm
+        chi_squares = np.square(white).sum(axis=1)
+        misfits = STRENGTH_FREEDOM / mixture.strength + chi_squares
+        scores = self.log_likelihood(chi_squares, mixture) - kriging.log_norm
         scores += np.log(np.outer(chances + np.finfo(float).tiny, height_chances))
         pulls = kriging.contrast.swapaxes(1, 2) @ white
         scores += self._one_fault(np.square(kriging.contrast).sum(axis=1), pulls, misfits)
         evidence = np.logaddexp.reduce(scores, axis=None)
-        evidence -= STRENGTH_FREEDOM / 2 * np.log(mixture.strength)
         for source in range(1, len(mixture.places)):
             evidence += self.keeping_apart(mixture.places[[source]], mixture.places[:source])[0]
 
@@ -145,6 +144,10 @@ class SummedGains:
             beams=bool(best == _BEAM),
             strength=mixture.strength * misfits[best, height] / self.freedom,
         ), float(evidence)
+
+    def log_likelihood(self, chi_square: Array, mixture: Mixture) -> Array:
+        """Score a misfit under a covariance that the mixture's strength has scaled."""
+        return student(chi_square, len(self.sensors) - 1, 1 / mixture.strength)
 
     def given_others(self, mixture: Mixture, source: int) -> "OneOfSeveral":
         """Return the likelihood of one source's place; a `source` after the last is a new one."""
@@ -242,7 +245,7 @@ class OneOfSeveral(NamedTuple):
     def without(self) -> float:
         """Return the log likelihood of the others alone."""
         misses = self.target - np.log(self.others)
-        return float(self._log_likelihood(misses @ self.precision @ misses))
+        return float(self.gains.log_likelihood(misses @ self.precision @ misses, self.mixture))
 
     def match(self, candidates: Candidates) -> tuple[Array, Array]:
         """Return each place's log likelihood, summed over the power, and its best log power."""
@@ -268,11 +271,8 @@ class OneOfSeveral(NamedTuple):
             shift = shift + step
         misfit = np.einsum("nm,nm->m", self.precision @ misses, misses) + excess**2 / variance
         misfit -= step * (2 * pull - step * curvature)
-        scores = self._log_likelihood(misfit) - np.log(curvature * variance) / 2
+        scores = gains.log_likelihood(misfit, mixture) - np.log(curvature * variance) / 2
         return scores + gains.keeping_apart(places, self.neighbours), self.start + shift
-
-    def _log_likelihood(self, misfit: Array) -> Array:
-        return -self.gains.freedom / 2 * np.log(STRENGTH_FREEDOM / self.mixture.strength + misfit)
 
 
 def _outer(slopes: Array, variances: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.locating.hypotheses import DIRECTIONAL
-from sktensorcart.locating.matching import LEAST_ETA, Exponent
+from sktensorcart.locating.likelihood import LEAST_ETA, Exponent
 from sktensorcart.locating.posterior import Posterior
 from sktensorcart.propagation.region import OUTSIDE, Region
 from sktensorcart.propagation.vectorised import exp

@@ -11,8 +11,10 @@ from sktensorcart._parallel import LEAST_SOURCES, call_each
 from sktensorcart._typing import Array, Indices
 from sktensorcart.locating.candidates import Candidates
 from sktensorcart.locating.carriers import LOCATING_CELLS
-from sktensorcart.locating.matching import Matcher
+from sktensorcart.locating.likelihood import Matcher
+from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.links import Links, level_off
+from sktensorcart.propagation.outline import Outline
 from sktensorcart.propagation.region import Region
 
 _SAMPLES = 32
@@ -143,13 +145,19 @@ class PositionSearch:
         self.links, self.n_workers = links, n_workers
         if links.table is None:
             grid = links.grid if links.grid_given else None
-            self.among = Region(links.sites, grid)
-            self.region = Region(links.sites, None, far=True) if grid is None else self.among
+            axes = OwnAxes.of(links.sites) if grid is None else None
+            self.among = Region(links.sites, grid, axes=axes)
+            self.region = Region(links.sites, None, True, axes) if grid is None else self.among
 
     @property
     def is_joint(self) -> bool:
         """Whether sites must be located together, to decide if they all stand on the grid."""
         return self.links.table is None and self.links.grid_given
+
+    @cached_property
+    def outline(self) -> Outline:
+        """That of the sensors, if they have coordinates."""
+        return Outline(self.links.sites)
 
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""

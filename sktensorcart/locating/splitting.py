@@ -19,12 +19,12 @@ from sktensorcart.propagation.links import level_off
 
 # The odds beforehand that some component is two sources. Any sources may be always on, but only
 # those of one network switch together.
-_STEADY_ODDS, _SWITCHING_ODDS = 0.1, 0.001
-_FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
+_STEADY_ODDS, _SWITCHING_ODDS = 0.4, 0.001
+_FURTHER_ODDS = 0.25  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
 _SENSORS_EACH = 3  # a source has a place and a power
-_MOST_PARTS = 8
+MOST_PARTS = 8
 _MOST_SWEEPS = 4
 _SETTLED = 0.5  # log evidence
 
@@ -63,7 +63,7 @@ def split_components(
     tasks = {}
     for (index, *others), posterior in zip(placed.sites, placed.posteriors, strict=True):
         sources, heard = placed.groups[index], placed.likelihoods[index].matcher.gains.heard
-        most = min(_MOST_PARTS, (heard.sum() - 1) // _SENSORS_EACH, 1 + spare / len(sources))
+        most = min(MOST_PARTS, (heard.sum() - 1) // _SENSORS_EACH, 1 + spare / len(sources))
         if others or most < 2:  # carriers that coincide by their own evidence are where they seem
             continue
         odds = _STEADY_ODDS if sharing.steady[sources].all() else _SWITCHING_ODDS

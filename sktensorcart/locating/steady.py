@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from sktensorcart._typing import Array
+from sktensorcart.locating.likelihood import student
+from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.kriging import Kriging
 from sktensorcart.propagation.pooling import cell_means, central_members, pool_places
 from sktensorcart.propagation.shadowing import DB_PER_LN
@@ -20,10 +22,10 @@ _MARGIN = 0.25
 _ETAS = (2.0, 3.0, 4.0)
 _HEIGHTS = (0.03, 0.12)  # which also stand for the gaps between the places tried
 _REACHES = (0.15, 0.4, 1.0, 100.0)  # where the source sinks into the floor
-_RANGE, _NUGGETS = 0.2, np.array([1.0, 0.3])
-_SHADOWING_DB = np.array([1.0, 2.0, 3.0, 4.5, 6.5, 9.0])
-# Floors differ by any amount from receiver to receiver, but little from district to district.
-_FLOORS_DB = np.geomspace(0.25, 32, 22), np.geomspace(0.25, 2.5, 8)
+_RANGE, _NUGGETS = 0.2, (1.0, 0.3)
+# A standard deviation in dB, and Student's freedom. Floors differ by any amount from receiver to
+# receiver, but little from district to district.
+_SHADOWING, _FLOORS = (3.5, 3.0), ((2.0, 0.6), (1.0, 6.0))
 
 
 def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
@@ -42,7 +44,7 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
     floor : ndarray of shape (N,)
         What is left of the levels if there is one.
     """
-    logs = np.log(levels)
+    logs, sensors = np.log(levels), OwnAxes.of(sensors).inward(sensors)
     low, high = sensors[:, :2].min(axis=0), sensors[:, :2].max(axis=0)
     points = (sensors[:, :2] - (low + high) / 2) / ((high - low).max() or 1.0)
     labels = pool_places(points, logs, _CELLS)
@@ -59,10 +61,10 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
     shapes = rise(cdist(cells, places, "sqeuclidean")[:, None]).reshape(len(cells), -1)
     correlation = np.exp(-cdist(cells, cells) / _RANGE)
     with_source, without = [], []
-    for nugget, floors_db in zip(_NUGGETS, _FLOORS_DB, strict=True):
+    for nugget, floors in zip(_NUGGETS, _FLOORS, strict=True):
         kriging = Kriging((1 - nugget) * correlation + nugget * np.eye(len(cells)))
-        with_source.append(_evidence(kriging, values - shapes, _SHADOWING_DB))
-        without.append(_evidence(kriging, values, floors_db))
+        with_source.append(_evidence(kriging, values - shapes, *_SHADOWING))
+        without.append(_evidence(kriging, values, *floors))
     scores = logsumexp(with_source, axis=0)
     log_odds = logsumexp(scores) - np.log(len(scores)) - logsumexp(without)
 
@@ -73,8 +75,7 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
     return float(log_odds), np.exp(np.minimum(floor, np.maximum(under, logs - np.log(2))))
 
 
-def _evidence(kriging: Kriging, residuals: Array, stds_db: Array) -> Array:
-    """Return each column's log likelihood, averaged over the sizes of the scatter."""
-    variances = np.square(stds_db / DB_PER_LN)[:, None]
-    scores = kriging.chi_square(residuals) / variances + (len(residuals) - 1) * np.log(variances)
-    return np.logaddexp.reduce(-scores / 2, axis=0) - np.log(len(variances)) - kriging.log_norm
+def _evidence(kriging: Kriging, residuals: Array, std_db: float, freedom: float) -> Array:
+    strength = (std_db / DB_PER_LN) ** 2
+    scores = student(kriging.chi_square(residuals), len(residuals) - 1, strength, freedom)
+    return scores - kriging.log_norm

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Indices
+from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.geometry import fit_path_loss
 from sktensorcart.propagation.path_loss import grid_spacing
 from sktensorcart.propagation.region import lay_grid
@@ -134,7 +135,8 @@ def describe_links(
     if gamma_m is None:
         assert sensors is not None
         points = lay_grid(sensors) if grid is None else grid
-        clip = grid_spacing(points) / 10 if min_distance is None else min_distance
+        turned = lay_grid(OwnAxes.of(sensors).inward(sensors)) if grid is None else grid
+        clip = grid_spacing(turned) / 10 if min_distance is None else min_distance
         return Links(None, sensors, points, grid is not None, eta, 1.0, clip, min_distance is None)
     if grid is None:
         return Links(gamma_m, sensors, None, False, eta, 1.0, 0.0)

@@ -79,5 +79,7 @@ def cell_means(values: Array, labels: Indices) -> Array:
 def central_members(places: Array, labels: Indices) -> Indices:
     """Return the place nearest to each cell's centre."""
     centres = np.column_stack([cell_means(axis, labels) for axis in places.T])
+    # Two members are equally near, and rounding must not choose.
+    centres += 1e-4 * (places[np.unique(labels, return_index=True)[1]] - centres)
     order = np.lexsort((np.square(places - centres[labels]).sum(axis=1), labels))
     return order[np.flatnonzero(np.diff(labels[order], prepend=-1))]

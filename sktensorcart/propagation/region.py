@@ -6,10 +6,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.spatial import KDTree
 
 from sktensorcart._compiled import Matrix, Vector, compiled
 from sktensorcart._typing import Array, Mask
+from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.path_loss import grid_spacing
 
 _GRID_POINTS = {1: 200, 2: 900, 3: 2700}
@@ -17,7 +18,8 @@ _SEARCH_CELLS = {1: 100, 2: 400, 3: 1500}
 _FAR_SEARCH_CELLS = {1: 100, 2: 200, 3: 750}  # a likelihood that sums over more is smoother
 _MARGIN = 0.3  # of the sensors' extent
 OUTSIDE = 0.12  # the chance beforehand that a source is beyond the sensors, if it is sought there
-_FRINGES = 2.5  # past so many, hardly a source that stands among the sensors is left
+# Past so many, hardly a source that stands among the sensors is left. It is off the cells' ties.
+_FRINGES = 2.4871
 _FAR_CELLS = 12  # along each side of a box twice as wide as the margins
 _BEAM = 16
 _MAX_DEPTH = 16
@@ -73,14 +75,19 @@ class Region:
         among the sensors, and less likely the farther out.
     far : bool, default=False
         Without a grid, also seek them well beyond the sensors.
+    axes : OwnAxes, optional
+        Without a grid, those along which the cells' sides lie.
     """
 
-    def __init__(self, sensors: Array, grid: Array | None, far: bool = False) -> None:
+    def __init__(
+        self, sensors: Array, grid: Array | None, far: bool = False, axes: OwnAxes | None = None
+    ) -> None:
         self.sensors, self.grid, self.far = sensors, grid, far
+        self.axes = axes or OwnAxes.as_given(sensors.shape[1])
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:
-        return _core_box(self.sensors)
+        return _core_box(self.axes.inward(self.sensors))
 
     def _fringes(self, places: Array) -> Array:
         """Return how far places lie beyond the sensors on each axis, ``(d, M)``, in fringes."""
@@ -95,16 +102,11 @@ class Region:
         """Return 1 for places beyond the sensors and 0 for others; `OUTSIDE` if none is sought."""
         if self.grid is not None or not self.far:
             return np.full(len(places), OUTSIDE)
+        return self._is_beyond(self.axes.inward(places))
+
+    def _is_beyond(self, places: Array) -> Array:
         fringes = self._fringes(places)
         return 1.0 * (np.maximum(fringes[0], fringes[1]) > _FRINGES)
-
-    def is_surrounded(self, places: Array) -> Mask:
-        """Tell which places lie within the sensors' outline; all, if that has no area."""
-        try:
-            sides = ConvexHull(self.sensors[:, :2]).equations
-        except (QhullError, ValueError):
-            return np.ones(len(places), bool)
-        return (places[:, :2] @ sides[:, :2].T + sides[:, 2]).max(axis=1) <= 0
 
     @cached_property
     def tree(self) -> KDTree:
@@ -131,7 +133,9 @@ class Region:
             reach = 1.5 * spacing + np.linalg.norm(cell)
             log_prior = np.where(self.tree.query(centres)[0] <= reach, 0.0, -20.0)
         return Cells(
-            centres, np.tile(cell, (len(centres), 1)), log_prior - np.log(np.exp(log_prior).sum())
+            self.axes.outward(centres),
+            np.tile(cell, (len(centres), 1)),
+            log_prior - np.log(np.exp(log_prior).sum()),
         )
 
     def _with_outskirts(self, centres: Array, cell: Array, log_prior: Array) -> Cells:
@@ -145,13 +149,13 @@ class Region:
         ring[:, :2] += steps * large[:2]
         sides = np.repeat([cell, large], [len(centres), len(ring)], axis=0)
         centres = np.vstack([centres, ring])
-        outside = self.is_outside(centres) > 0
+        outside = self._is_beyond(centres) > 0
         # Each doubling of the distance from the middle is as likely as the last.
         remote = sides.prod(axis=1)[outside] / np.square(centres - middle)[outside, :2].sum(axis=1)
         mass = np.exp(np.append(log_prior, np.zeros(len(ring))))
         mass *= (1 - OUTSIDE) / mass[~outside].sum()
         mass[outside] = OUTSIDE * remote / remote.sum()
-        return Cells(centres, sides, np.log(mass))
+        return Cells(self.axes.outward(centres), sides, np.log(mass))
 
     def refine(
         self, coarse: Array, log_likelihood: Callable[[Array], Array]
@@ -172,16 +176,16 @@ class Region:
                 break
             wholes.append(whole)
             tables.append(parts)
-            scores.append(log_likelihood(parts[:n_dims].T))
+            scores.append(log_likelihood(self.axes.outward(parts[:n_dims].T)))
         whole = np.concatenate([*wholes, np.ones(len(scores[-1]), dtype=bool)])
         table = np.concatenate(tables, axis=1).compress(whole, 1)
-        cells = Cells(table[:n_dims].T.copy(), table[n_dims:-1].T.copy(), table[-1])
+        cells = Cells(self.axes.outward(table[:n_dims].T), table[n_dims:-1].T.copy(), table[-1])
         return cells, np.concatenate(scores).compress(whole, 0)
 
     @cached_property
     def _table(self) -> Array:
         """The fields of `cells`, one under the other, ``(2 d + 1, M)``."""
-        return np.column_stack(self.cells).T.copy()
+        return np.column_stack([self.axes.inward(self.cells.centres), *self.cells[1:]]).T.copy()
 
     @cached_property
     def _offsets(self) -> Array:

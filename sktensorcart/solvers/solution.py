@@ -30,6 +30,7 @@ class Solution:
     activity: Array  # (T, R)
     locations: Array | None  # (R, d)
     covariances: Array | None  # (R, d, d)
+    outside: Array  # (R,), NaN where it is not known
     eta: float | None
     reader: ActivityReader
     gain_map: GainMap
@@ -112,6 +113,7 @@ def assemble(
         activity=np.where(alive, activity / column_peaks(activity), 1.0)[:, order],
         locations=locations,
         covariances=covariances,
+        outside=np.array([source.outside for source in located]),
         eta=common_eta(gain_map, environment),
         reader=reader,
         gain_map=gain_map,

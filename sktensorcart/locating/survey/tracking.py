@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sktensorcart._typing import Array, Mask
-from sktensorcart.locating.matching import Exponent, LogGains, Matcher
+from sktensorcart.locating.likelihood import Exponent, LogGains, Matcher, student
 from sktensorcart.locating.posterior import normalise
 from sktensorcart.locating.survey.detection import Detection
 from sktensorcart.locating.survey.prior import Ground, SurveyPrior, power_likelihood
@@ -195,18 +195,16 @@ class Slot:
     def _score(
         self, expected: Array, unknown: Array, ground: Array, offsets: Array
     ) -> tuple[Array, Array, Array]:
-        n_contrasts = self._n_contrasts
         # Swap the Gaussian misfit for a Student t that widens away from the survey.
         match, widening = self.matcher.match(expected), 1 + self._growth * unknown
-        misfit = np.log1p(match.chi_square / (widening * _DEGREES_OF_FREEDOM))
-        cost = (_DEGREES_OF_FREEDOM + n_contrasts) * misfit + n_contrasts * np.log(widening)
+        fit = student(match.chi_square, self._n_contrasts, widening, _DEGREES_OF_FREEDOM)
         log_powers = match.log_power + offsets
         near, far = (
             self._survey_prior.power_density(log_powers, self.power_variance * factor)
             for factor in (1, 1 + self._growth)
         )
         densities = near + unknown * (far - near)
-        scores = match.log_likelihood + 0.5 * (match.chi_square - cost)
+        scores = match.log_likelihood + 0.5 * match.chi_square + fit
         scores += np.log(densities.prod(axis=0) * ground)
         if self._hearing.limited.any():
             levels = expected + self._shifts + match.log_power

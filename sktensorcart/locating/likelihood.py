@@ -1,5 +1,11 @@
-"""Match a source's log gains to those expected from candidate places, its power unknown."""
+"""The likelihood of log gains, given those that are expected from some places.
 
+They differ by an unknown power, and by shadowing that is correlated between sensors and of unknown
+strength: Student's t. A gain too faint to measure is an upper bound. What is expected is path loss
+(`hypotheses`), a sum of such terms (`mixture`), one over a floor (`steady`), or a survey's map.
+"""
+
+from math import lgamma
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +17,7 @@ from sktensorcart.propagation.vectorised import log_faint_likelihood
 
 _HEARD = 3.0  # standard errors
 LEAST_ETA = 0.5  # under it, levels say nothing of distance
+STRENGTH_FREEDOM = 6.0  # a source's shadowing may well be half or twice the usual
 _LOG_TINY = -300.0  # the log power of a source that no sensor hears
 
 
@@ -148,6 +155,18 @@ class Matcher:
     def at_heard(self, rows: Array) -> Array:
         """Keep the rows, ``(N, M)``, of the sensors that heard the source."""
         return rows if len(rows) == len(self._heard) else rows.take(self._heard, 0)
+
+
+def student(
+    chi_square: Array, count: int, strength: Array | float = 1.0, freedom: float = STRENGTH_FREEDOM
+) -> Array:
+    """Return the log likelihood of `count` whitened residuals whose variance is about `strength`.
+
+    With infinite `freedom` and a strength of 1, this is ``-chi_square / 2``.
+    """
+    norm = lgamma((freedom + count) / 2) - lgamma(freedom / 2)
+    misfit = (freedom + count) * np.log1p(chi_square / (freedom * strength))
+    return norm - (misfit + count * np.log(strength * freedom / 2)) / 2
 
 
 def weigh_perturbation(gains: LogGains, covariance: Array, weight: float) -> tuple[LogGains, Array]:
