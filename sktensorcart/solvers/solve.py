@@ -25,6 +25,7 @@ from sktensorcart.solvers.separation.faults import without_spikes
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.model import cosines
 from sktensorcart.solvers.separation.result import Settings
+from sktensorcart.solvers.shared_bands import as_one_component, path_loss_misfits
 from sktensorcart.solvers.sites.finishing import Sites, finish
 from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import (
@@ -114,10 +115,18 @@ def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split:
     )
     given = _Given(Y, cleaned is not Y, PositionSearch(links, settings.n_workers), split)
     fit = _locate(found, False, given, settings, lambda_p)
+    proven = cast(Detected, fit.found)
+    if split and (
+        ones := list(as_one_component(cleaned, proven, given.search, settings, lambda_p))
+    ):
+        fits = [fit, *(_locate(one, False, given, settings, lambda_p) for one in ones)]
+        parts = [(each.found.separation.reader, each.located) for each in fits]
+        if best := np.argmin(path_loss_misfits(cleaned, links, parts)):
+            return fits[best]
     if not split or fit.check is None:
         return fit
     n_sites = len({each.site for each in fit.located})
-    doubt = Doubt(cast(Detected, fit.found), n_sites, fit.readings.misfit, *fit.check)
+    doubt = Doubt(proven, n_sites, fit.readings.misfit, *fit.check)
     if not doubt.is_serious(settings):
         return fit
     better, sparse = reconsider(cleaned, doubt, settings)
@@ -210,6 +219,8 @@ def locate_found(
 
     What a `rank` asks beyond the proven components goes first to such sources, and then to guesses.
     """
+    settings = found.band.settings
+    as_one = (settings.rank or 0) < (rank or 0)  # the rest of the rank is for places, not bands
     if rank is not None and len(found.strength) < rank and not (split and found.strength.size):
         found = yield from found.with_guesses(rank)
     while True:
@@ -229,9 +240,13 @@ def locate_found(
         if rank is None:
             return found, located, environment
         # Sources that the search took for one have gains that split, but they differ in more.
-        if len(located) > count and (band := (yield from found.band.retried(rank))):
+        if len(located) > count and not as_one and (band := (yield from found.band.retried(rank))):
             found = yield from Detected.of(band, count, found.floor)
         elif len(located) < rank:  # guesses change the gains a little, and may undo a split
+            if as_one:
+                found = found._replace(
+                    band=replace(found.band, settings=settings._replace(rank=rank))
+                )
             found = yield from found.with_guesses(count + rank - len(located))
         else:
             return found, located, environment
@@ -295,6 +310,7 @@ def solve_as_published(
         activity=fit.activity,
         locations=locations,
         covariances=covariances,
+        outside=np.array([source.outside for source in located]),
         eta=pilot.eta,
         reader=replace(pilot.reader, gains=gains, spectra=fit.spectra),
         gain_map=replace(posterior_map, fields=_path_loss_fields(fit, links, pilot.eta)),
