@@ -28,8 +28,13 @@ class Presence:
     gone: bool = False
 
 
-def note(known: list[Presence], heard: list[Source], slot: int) -> Iterator[tuple[str, Source]]:
-    """Bring `known` up to date with one slot, and yield what happened to which source."""
+def note(
+    known: list[Presence], heard: list[Source], slot: int, in_turns: bool = False
+) -> Iterator[tuple[str, Source]]:
+    """Bring `known` up to date with one slot, and yield what happened to which source.
+
+    Sources that send `in_turns`, as labels do, may each have slots of their own.
+    """
     by_id = {each.last.id: each for each in known}
     for source in heard:
         if source.id not in by_id:
@@ -37,8 +42,10 @@ def note(known: list[Presence], heard: list[Source], slot: int) -> Iterator[tupl
             yield "appeared at", source
         elif event := _hear_again(by_id[source.id], source, slot):
             yield event, source
-    for each in known:
-        if not each.gone and slot - each.last_slot >= each.patience:
+    present = [each for each in known if not each.gone]
+    least = _FIRST_PATIENCE * len(present) / max(len(heard), 1) if in_turns else 0
+    for each in present:
+        if slot - each.last_slot >= max(each.patience, least):
             each.gone = True
             yield "gone from", each.last
 

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from sktensorcart._spelling import either, setting
 from sktensorcart._typing import Array, Mask
+from sktensorcart.campaigns.known import pin_known
 from sktensorcart.campaigns.numbering import number_fit, number_newcomers
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.inputs import check_tensor
@@ -24,11 +25,14 @@ from sktensorcart.export.sources import (
     with_lasting_sites,
 )
 from sktensorcart.io import Campaign
+from sktensorcart.io.known import Known
 from sktensorcart.solvers.misfit import Misfit, span
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 
-def fit_at_once(campaign: Campaign, estimator: StructuredCPCartographer) -> Result:
+def fit_at_once(
+    campaign: Campaign, estimator: StructuredCPCartographer, known: Known | None = None
+) -> Result:
     """Find sources that stay in place, with a copy of `estimator`."""
     model = clone(estimator)
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
@@ -36,6 +40,8 @@ def fit_at_once(campaign: Campaign, estimator: StructuredCPCartographer) -> Resu
     if model.misfit_ is not None and model.misfit_.regions.size:
         message = _misfit_in_words(model.misfit_, campaign, not is_keyword(model.rank))
         warnings.warn(message, MisfitWarning, stacklevel=2)
+    if known is not None:
+        pin_known(model, campaign, known)
     number_fit(model, slots_with_readings(campaign.tensor))
     return describe_fit(model, campaign)
 

@@ -26,9 +26,12 @@ class CampaignMap:
     tracks : pandas.DataFrame or None
         For a stream, the rows of ``tracks.csv``.
     model : StructuredCPCartographer or OnlineCartographer
-        The fitted model, with its sources numbered as in the table. Of several fits, the first.
+        The fitted model, with its sources numbered as in the table. Of labels or several fits,
+        that of source 0.
     n_fits : int
-        1, or the number of labels or frequencies that were fitted one by one.
+        1, or the number of labels or frequencies that were each taken as one source.
+    gains_db : ndarray of shape (N,) or None
+        With `known`, each sensor's gain over the median sensor's.
     warnings : list of str
         What `map_campaign` warned of.
     """
@@ -39,11 +42,10 @@ class CampaignMap:
         self.sources: Any = tables.data_frame(tables.source_columns(campaign), rows)
         self.tracks: Any = None
         if result.stream:
-            rows = tables.in_time(
-                tables.track_rows(each, campaign) for each in result.stream.tracks
-            )
+            rows = tables.in_time(tables.track_rows(result.stream.tracks, campaign))
             self.tracks = tables.data_frame(tables.track_columns(campaign), rows)
         self.model: Any = result.model
+        self.gains_db = found.gains_db
         self.n_fits = max(len(found.parts), 1)
         self.warnings, self._found = warnings, found
 

@@ -4,17 +4,23 @@ from dataclasses import replace
 from typing import Any
 
 from sktensorcart._extras import require
+from sktensorcart._spelling import setting
 from sktensorcart.campaigns.checks import check_can_locate, check_levels, check_shapes
 from sktensorcart.campaigns.fitting import fit_at_once, follow
-from sktensorcart.campaigns.labels import as_one_source, check_one_to_follow, locate_labels
+from sktensorcart.campaigns.known import calibrated
+from sktensorcart.campaigns.labels import as_one_source
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.campaigns.notes import noting
 from sktensorcart.campaigns.routes import locate_on_route, route_behind
+from sktensorcart.campaigns.tags import locate_labels
+from sktensorcart.campaigns.tracking import track_labels
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.parameters import check_parameters, is_keyword
 from sktensorcart.export.result import Findings
 from sktensorcart.io import Campaign
+from sktensorcart.io.files import PathOrBuffer
+from sktensorcart.io.known import read_known
 from sktensorcart.io.routes.route import Route
 
 
@@ -22,13 +28,14 @@ def map_campaign(
     campaign: Campaign | Route,
     estimator: StructuredCPCartographer | OnlineCartographer | None = None,
     *,
+    known: PathOrBuffer | None = None,
     count_sources: bool = False,
     estimate_floor: bool = False,
 ) -> CampaignMap:
     """Find a campaign's sources, as ``sktensorcart map`` does. Needs the ``io`` extra.
 
-    Fixed sensors are fitted together. Each label is one source, and is located from the sensors or
-    places that heard it. So is each frequency of a route, unless the route is a sweep or the
+    Fixed sensors are fitted together. Each label is one source, and at fixed sensors one `Locator`
+    places them all. Each frequency of a route is one source too, unless the route is a sweep or the
     estimator has a rank.
 
     Parameters
@@ -37,7 +44,11 @@ def map_campaign(
         From `io.read_campaign` or `io.read_route`, or of your own making.
     estimator : StructuredCPCartographer or OnlineCartographer, optional
         Its parameters are used; it is copied, and stays as it is. An `OnlineCartographer` follows
-        fixed sensors slot by slot, as ``--online`` does. The default is a batch fit.
+        fixed sensors slot by slot, as ``--online`` does, and tracks every label. The default is a
+        batch fit.
+    known : path or file object, optional
+        A table of transmitters whose places are known, to calibrate fixed sensors from: ``label``,
+        or ``frequency`` if the readings have no labels, and coordinates like the sensors'.
     count_sources : bool, default=False
         On a route without labels, count the sources of all frequencies together even if it is no
         sweep, as ``--rank auto`` does.
@@ -69,7 +80,12 @@ def map_campaign(
     notes: list[str] = []
     with noting(notes):
         if isinstance(campaign, Campaign):
-            found = _of_sensors(campaign, estimator, estimate_floor)
+            found = _of_sensors(campaign, estimator, known, estimate_floor)
+        elif known is not None:
+            raise ValueError(
+                f"{setting('known')} calibrates fixed sensors against each other, but this is one "
+                "receiver's route. Leave it out."
+            )
         elif isinstance(estimator, OnlineCartographer):
             raise ValueError(
                 "An OnlineCartographer follows fixed sensors, but this is one receiver's route. "
@@ -98,15 +114,21 @@ def _check_arguments(campaign: Any, estimator: Any) -> None:
     check_parameters(estimator.get_params(), n_bins)
 
 
-def _of_sensors(campaign: Campaign, estimator: Any, estimate_floor: bool) -> Findings:
+def _of_sensors(
+    campaign: Campaign, estimator: Any, table: PathOrBuffer | None, estimate_floor: bool
+) -> Findings:
     check_can_locate(campaign)
     online = isinstance(estimator, OnlineCartographer)
     if len(campaign.labels or ()) == 1 and not is_keyword(estimator.rank) and estimator.rank > 1:
         campaign = replace(campaign, labels=None)  # a lone label tells none of them apart
+    known = gains = None
+    if table is not None:
+        known = read_known(table, campaign.sensors, campaign.projection, bool(campaign.labels))
     if campaign.labels:
         estimator = as_one_source(estimator, estimate_floor)
-        if not online:
-            return locate_labels(campaign, estimator)
-        check_one_to_follow(campaign)
+        return (track_labels if online else locate_labels)(campaign, estimator, known)
+    if known is not None:
+        campaign, gains = calibrated(campaign, estimator, known)
     check_levels(campaign)
-    return Findings((follow if online else fit_at_once)(campaign, estimator), campaign)
+    result = follow(campaign, estimator) if online else fit_at_once(campaign, estimator, known)
+    return Findings(result, campaign, gains_db=gains)

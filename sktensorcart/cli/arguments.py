@@ -27,7 +27,8 @@ heard. Print them, and write:
   activity.csv     a row for each time that a source was on
   factors.png      each source's spectrum and activity
   model.npz        the model, for sktensorcart.load
-  tracks.csv       with --online, each source in each slot; also tracks.geojson"""
+  tracks.csv       with --online, each source in each slot; also tracks.geojson
+  gains.csv        with --known, each receiver's gain"""
 _MAP_EXAMPLES = """\
 A sensors table (x and y in metres may replace latitude and longitude):
   name,latitude,longitude,file
@@ -240,8 +241,19 @@ def _add_fitting(add: Any) -> None:
         help="the receivers' floor in dB, or 'none' (default: auto, for each sensor; with labels "
         "or on a route, none)",
     )
+    add(
+        "--known",
+        metavar="FILE",
+        type=Path,
+        help="a table of transmitters whose places are known, by label or frequency, to calibrate "
+        "the receivers from",
+    )
     add("--max-iter", metavar="N", type=values.count, help="most iterations (default: 200)")
-    add("--online", action="store_true", help="follow sources that move, and write their tracks")
+    add(
+        "--online",
+        action="store_true",
+        help="follow sources or labels that move, and write their tracks",
+    )
     add(
         "--max-window",
         metavar="N",

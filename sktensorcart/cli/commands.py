@@ -24,7 +24,9 @@ _DEMO_SEED = 1
 
 def run_map(options: Namespace) -> None:
     """Map the user's campaign."""
-    inputs = [path for path in (options.sensors, options.readings) if path is not None]
+    inputs = [
+        path for path in (options.sensors, options.readings, options.known) if path is not None
+    ]
     check_targets(options.out, RESULTS, inputs)
     with staged(options.out) as stage:  # first, so that a wrong --out costs no fit
         measured = read(options)
@@ -63,6 +65,7 @@ def _map(measured: Campaign | Route, options: Namespace) -> CampaignMap:
     return map_campaign(
         measured,
         estimator_for(options).set_params(verbose=options.progress),
+        known=options.known,
         count_sources=options.rank == "auto",
         estimate_floor=options.noise_floor == "auto",
     )

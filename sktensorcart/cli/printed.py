@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from sktensorcart._words import counted, printable
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
+from sktensorcart.export.sources import bearing_in_words
 from sktensorcart.export.tables import Row
 
 _DEGREES = ("latitude", "longitude")
@@ -32,11 +33,25 @@ def print_sources(
     if not rows:
         lines = _none_found(mapped, on_route)
     elif mapped.n_fits > 1:
-        lines = _found_one_by_one(rows, without)
+        lines = _found_one_by_one(rows, without, mapped.tracks is not None)
     else:
         lines = _found_together(mapped, rows, printed_table(shown or rows, without))
-    for line in lines:
+    for line in (*lines, *_outside(rows[:_MOST_PRINTED]), *_calibration(mapped)):
         say(line)
+
+
+def _outside(rows: list[Row]) -> Iterator[str]:
+    firsts = {row["site"]: row for row in reversed(rows) if row["bearing_deg"] is not None}
+    if firsts:
+        yield "Probably outside the receivers, so that the bearing is surer than the distance:"
+    for row in reversed(firsts.values()):
+        where = bearing_in_words(row["bearing_deg"])
+        yield f"  source {row['source']}, {where}, with a chance of {row['outside']:.0%}"
+
+
+def _calibration(mapped: CampaignMap) -> Iterator[str]:
+    if (gains := mapped.gains_db) is not None:
+        yield f"The receivers' gains are from {gains.min():+.1f} to {gains.max():+.1f} dB."
 
 
 def _none_found(mapped: CampaignMap, on_route: bool) -> Iterator[str]:
@@ -63,8 +78,9 @@ def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> I
         yield "In one bin, a source that moves or fades counts as several: give --rank if you can."
 
 
-def _found_one_by_one(rows: list[Row], without: tuple[str, ...]) -> Iterator[str]:
-    yield f"Found {counted(len(rows), 'source')}, each from its own readings, the most heard first."
+def _found_one_by_one(rows: list[Row], without: tuple[str, ...], tracked: bool) -> Iterator[str]:
+    order = "shown as last heard" if tracked else "the most heard first"
+    yield f"Found {counted(len(rows), 'source')}, {order}."
     yield from (*printed_table(rows[:_MOST_PRINTED], without), _LEGEND)
     if len(rows) > _MOST_PRINTED:
         yield f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv."
@@ -100,7 +116,10 @@ def in_words(row: Row) -> str:
     cells = _place(row)
     place = ", ".join(cells[name] for name in _COORDINATES if name in cells)
     band = "" if row["low_mhz"] is None else f", {_band(row)} MHz"
-    return f"{place} (error {cells['error']}){band}, loudest at {printable(row['loudest_sensor'])}"
+    words = f"{place} (error {cells['error']}){band}, loudest at {printable(row['loudest_sensor'])}"
+    if row["bearing_deg"] is not None:
+        words += f", probably outside {bearing_in_words(row['bearing_deg'])}"
+    return words + (f", label {printable(row['label'])}" if "label" in row else "")
 
 
 def _clock(stamps: list[str]) -> tuple[slice, list[str]]:

@@ -89,7 +89,7 @@ class Timeline:
 
 def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
     """Return the spells of fixed sensors' sources."""
-    if campaign.labels and result.stream is None:  # fitted to mean levels, so the packets tell
+    if campaign.labels:  # The packets tell.
         heard = np.any([~np.isnan(readings) for readings in campaign.tensor], axis=0)
         on = heard[[campaign.labels.index(source.label or "") for source in result.sources]].T
     else:

@@ -22,7 +22,14 @@ from sktensorcart.persistence import save
 from sktensorcart.plotting.raster import surrounding
 
 _ALWAYS = ("report.html", "sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
-_SOMETIMES = ("sources.geojson", "tracks.csv", "tracks.geojson", "regions.geojson", "map.tif")
+_SOMETIMES = (
+    "sources.geojson",
+    "tracks.csv",
+    "tracks.geojson",
+    "regions.geojson",
+    "map.tif",
+    "gains.csv",
+)
 RESULTS = (*_ALWAYS, *_SOMETIMES)
 
 
@@ -41,6 +48,10 @@ def write_data(folder: Path, found: Findings) -> None:
         _write_tracks(folder, result.stream, campaign)
     write_activity(folder, found)
     write_regions(folder, result.sources, campaign)
+    if found.gains_db is not None:
+        gains = zip(campaign.names, found.gains_db.round(2).tolist(), strict=True)
+        rows = [{"name": name, "gain_db": gain} for name, gain in gains]
+        tables.write_csv(folder / "gains.csv", ["name", "gain_db"], rows)
     save(result.model, folder / "model.npz")
 
 
@@ -71,7 +82,7 @@ def write_findings_report(
     if found.route is not None:
         shown = contents.of_route(found.result, found.route, found.parts)
     elif found.parts:
-        shown = contents.of_labels(found.result, found.campaign, found.parts)
+        shown = contents.of_labels(found.result, found.campaign, found.parts, peaks)
     else:
         shown = contents.of_network(found.result, found.campaign, peaks)
     write_page(shown, folder / "report.html", street_map, messages)
@@ -88,7 +99,7 @@ def write_activity(folder: Path, found: Findings) -> None:
 
 
 def _write_tracks(folder: Path, stream: Stream, campaign: Campaign) -> None:
-    tracks = [tables.track_rows(track, campaign) for track in stream.tracks]
+    tracks = tables.track_rows(stream.tracks, campaign)
     tables.write_csv(folder / "tracks.csv", tables.track_columns(campaign), tables.in_time(tracks))
     if campaign.projection is not None:
         tables.write_geojson(folder / "tracks.geojson", list(map(tables.track_feature, tracks)))

@@ -25,8 +25,7 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
     """Return the figure of the map; a stream's is of its last window, under all the tracks."""
     figure = new_figure(7.5, 7.0, "compressed", campaign_title(campaign))
     ax, model = figure.subplots(), result.model
-    tracks = result.stream.tracks if result.stream else []
-    paths = [np.array([source.position[:2] for source in track.values()]) for track in tracks]
+    paths = track_paths(result)
     shown = [campaign.sensors, model.locations_, *paths, *([] if truth is None else [truth])]
     display = MapDisplay.from_estimator(
         model,
@@ -93,15 +92,26 @@ def _has_glyphs(text: Any) -> bool:
     return all(any(font.get_char_index(ord(each)) for font in fonts) for each in characters)
 
 
+def track_paths(result: Result) -> list[Array]:
+    """Return the places along each source's track, ``(T, 2)``; none for a batch fit."""
+    tracks = result.stream.tracks if result.stream else []
+    return [np.reshape([at.position[:2] for at in each.values()], (-1, 2)) for each in tracks]
+
+
+def draw_paths(ax: Any, paths: list[Array]) -> None:
+    """Draw each track in the colour of its source's lane."""
+    for lane, path in enumerate(paths):
+        ax.plot(*path.T, ".-", color=f"C{lane}", lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)
+
+
 def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Result) -> None:
-    """Draw the map with the sources of the table, and each track in the colour of its lane."""
+    """Draw the map with the sources of the table, and their tracks."""
     display.locations = np.array([source.position for source in result.sources])
     display.covariances = np.array([source.covariance for source in result.sources])
     display.site_labels = np.array([source.site for source in result.sources], dtype=np.intp)
     display.labels = marker_labels([source.id for source in result.sources], display.site_labels)
     display.plot(ax)
-    for lane, path in enumerate(paths):
-        ax.plot(*path.T, ".-", color=f"C{lane}", lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)
+    draw_paths(ax, paths)
     window = counted(result.model.window_, "slot")
     ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
 

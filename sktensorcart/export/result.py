@@ -46,8 +46,11 @@ class Findings:
 
     result: Result
     campaign: Campaign  # of a route, the part that the result's model was fitted to
-    parts: list[Campaign] = field(default_factory=list)  # of labels or a route, one for each fit
+    parts: list[Campaign] = field(
+        default_factory=list
+    )  # of labels or a route, one for each fit or label
     route: Route | None = None
+    gains_db: Array | None = None  # (N,), if known transmitters have calibrated the sensors
 
 
 def describe_fit(model: Any, campaign: Campaign) -> Result:

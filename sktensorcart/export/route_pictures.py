@@ -6,7 +6,13 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart._words import printable
-from sktensorcart.export.pictures import draw_factors, mark_degrees, new_figure
+from sktensorcart.export.pictures import (
+    draw_factors,
+    draw_paths,
+    mark_degrees,
+    new_figure,
+    track_paths,
+)
 from sktensorcart.export.result import Result
 from sktensorcart.export.sources import distances, levels_at_places
 from sktensorcart.export.titles import campaign_title, route_title
@@ -56,7 +62,8 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
     figure = new_figure(7.5, 7.0, "compressed", campaign_title(campaign))
     ax, sources = figure.subplots(), result.sources
     locations = np.array([source.position for source in sources])
-    extent = surrounding(np.vstack([campaign.sensors[:, :2], locations[:, :2]]))
+    paths = track_paths(result)
+    extent = surrounding(np.vstack([campaign.sensors[:, :2], locations[:, :2], *paths]))
     mapped = MapDisplay.from_estimator(
         result.model, extent=extent, ax=new_figure(1, 1, "none").subplots()
     )
@@ -69,7 +76,9 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
         labels=[s.label if len(sources) <= _MOST_NAMES else s.id for s in sources],
         sensor_names=campaign.names if names else None,
     ).plot(ax)
-    ax.set_title(f"The power of {printable(sources[0].label or '')[:40]}", **LITERAL)
+    draw_paths(ax, paths)
+    title = "Tracks, over the last power" if paths else "The power"
+    ax.set_title(f"{title} of {printable(sources[0].label or '')[:40]}", **LITERAL)
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
     return figure

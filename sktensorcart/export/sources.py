@@ -17,6 +17,7 @@ from sktensorcart.solvers.solution import number_sites
 from sktensorcart.units import to_db
 
 ON = 0.1  # of a source's peak: a bin or slot within 10 dB of it is in use
+_COMPASS = "north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Source:
     label: str | None = None
     first_heard: int | None = None  # microseconds since 1970, on the campaign's clock
     last_heard: int | None = None
+    outside: float = np.nan  # the chance that it stands beyond the sensors
+    bearing: float = (
+        np.nan
+    )  # from their middle, in degrees clockwise from north, if it probably does
 
     @property
     def error_radius(self) -> float:
@@ -77,11 +82,24 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
             loudest_sensor=str(campaign.names[gains[:, column].argmax()]),
             received_db=float(to_db(gains[:, column].max())),
             duty_cycle=float(np.mean(activity[read, column] > ON)),
+            outside=float(model.outside_[column]),
+            bearing=bearing_if_outside(model.locations_[column], model.outside_[column], campaign),
             site=int(model.site_labels_[column]),
             label=campaign.labels[0] if campaign.labels else None,
         )
         for column, number in enumerate(source_ids(model))
     ]
+
+
+def bearing_if_outside(position: Array, outside: float, campaign: Campaign) -> float:
+    """Return a source's `bearing`, which says more than a position beyond the sensors does."""
+    east, north = (position - campaign.sensors.mean(axis=0))[:2]
+    return float(np.degrees(np.arctan2(east, north)) % 360) if outside > 0.5 else np.nan
+
+
+def bearing_in_words(degrees: float) -> str:
+    """Return, for example, "to the north-east (47 degrees)"."""
+    return f"to the {_COMPASS[round(degrees / 45) % len(_COMPASS)]} ({degrees:.0f} degrees)"
 
 
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:

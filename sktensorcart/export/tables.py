@@ -29,7 +29,8 @@ _MEASURES = {
     "received_db": 2,
 }
 _HEARD = ("first_heard", "last_heard")
-_NAMES = ("loudest_sensor", "label")
+_BEYOND = ("outside", "bearing_deg")
+_NAMES = ("loudest_sensor", "label", "name")
 # Names that a spreadsheet would show as another number, or as a date or time
 _REWRITTEN = re.compile(
     r"""0\d+ | \d{12,} | \d*[.,]\d+ | \d+[.,]?\d*e[+-]?\d+ | \d{1,4}(?:[-/:.]\d{1,4}){1,2}
@@ -47,12 +48,12 @@ def position_columns(campaign: Campaign) -> list[str]:
 def source_columns(campaign: Campaign) -> list[str]:
     """Name the columns of sources.csv."""
     label = ["label"] * bool(campaign.labels)
-    return [*_presence_columns(campaign), "duty_cycle", "site", *label, *_HEARD]
+    return [*_presence_columns(campaign), "duty_cycle", "site", *label, *_HEARD, *_BEYOND]
 
 
 def track_columns(campaign: Campaign) -> list[str]:
     """Name the columns of tracks.csv."""
-    return ["time", "slot", *_presence_columns(campaign)]
+    return ["time", "slot", *_presence_columns(campaign), *["label"] * bool(campaign.labels)]
 
 
 def _presence_columns(campaign: Campaign) -> list[str]:
@@ -72,7 +73,8 @@ def source_row(source: Source, campaign: Campaign) -> Row:
     """Return the row of one source."""
     ends = np.array([source.first_heard, source.last_heard], dtype="datetime64[us]")
     heard = dict(zip(_HEARD, time_stamps(campaign, ends), strict=True))
-    return _presence_row(source, campaign) | heard
+    beyond = {"outside": _rounded(source.outside, 3), "bearing_deg": _rounded(source.bearing, 1)}
+    return _presence_row(source, campaign) | heard | beyond
 
 
 def _presence_row(source: Source, campaign: Campaign) -> Row:
@@ -88,10 +90,10 @@ def _presence_row(source: Source, campaign: Campaign) -> Row:
     } | ({} if source.label is None else {"label": source.label})
 
 
-def track_rows(track: Track, campaign: Campaign) -> list[Row]:
-    """Return a row for each slot in which a source was on."""
+def track_rows(tracks: list[Track], campaign: Campaign) -> list[list[Row]]:
+    """Return for each source a row for each slot in which it was on."""
     stamps = time_stamps(campaign)
-    return [track_row(stamps[slot], slot, source, campaign) for slot, source in track.items()]
+    return [[track_row(stamps[t], t, at, campaign) for t, at in each.items()] for each in tracks]
 
 
 def in_time(tracks: Iterable[list[Row]]) -> list[Row]:
@@ -115,7 +117,7 @@ def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:
 
 def data_frame(columns: list[str], rows: list[Row]) -> Any:
     """Return rows as a pandas table, whose columns have their types even if nothing is known."""
-    types: dict[str, type] = dict.fromkeys([*_DECIMALS, *_MEASURES, "duty_cycle"], float)
+    types: dict[str, type] = dict.fromkeys([*_DECIMALS, *_MEASURES, "duty_cycle", *_BEYOND], float)
     types |= dict.fromkeys(["source", "site", "slot"], int)
     frame = require("pandas", "io").DataFrame(rows, columns=columns)
     return frame.astype({name: types[name] for name in columns if name in types})
@@ -150,6 +152,7 @@ def point_feature(row: Row) -> Row:
 def track_feature(rows: list[Row]) -> Row:
     """Return the GeoJSON feature of a track: a line, or a point if it lasted one slot."""
     properties = {"source": rows[0]["source"], "times": [row["time"] for row in rows]}
+    properties |= {"label": rows[0]["label"]} if "label" in rows[0] else {}
     places = [[row["longitude"], row["latitude"]] for row in rows]
     if len(places) == 1:
         return _feature("Point", places[0], properties)

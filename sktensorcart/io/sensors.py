@@ -27,13 +27,16 @@ NAME_SPELLINGS = (
     "stationid node nodeid rx"
 )
 FILE_SPELLINGS = "file filename filepath path logfile log"
+PLACE_SPELLINGS = {
+    "latitude": "latitude lat",
+    "longitude": "longitude lon lng long",
+    "x": "x easting",
+    "y": "y northing",
+    "z": "z",
+}
 _SPELLINGS = headings.spellings(
     name=NAME_SPELLINGS + " site label",
-    latitude="latitude lat",
-    longitude="longitude lon lng long",
-    x="x easting",
-    y="y northing",
-    z="z",
+    **PLACE_SPELLINGS,
     file=FILE_SPELLINGS,
     gain="gain gaindb",
     timezone="timezone tz",
@@ -68,7 +71,7 @@ def read_sensors(
     table = load_table(read_sheets(file, encoding), _count_headings, _EXPECTED, logged=False)
     columns = _needed_columns(table, with_logs)
     names = _read_names(columns["name"])
-    positions, projection = _read_positions(columns)
+    positions, projection = read_positions(columns, columns["name"])
     sensors = Sensors(
         names,
         positions,
@@ -118,21 +121,24 @@ def _read_names(column: Column) -> list[str]:
     return list(rows)
 
 
-def _read_positions(columns: dict[str, Column]) -> tuple[Array, Projection | None]:
+def read_positions(
+    columns: dict[str, Column], names: Column, projection: Projection | None = None
+) -> tuple[Array, Projection | None]:
+    """Return each row's place in metres. Degrees take the `projection`, or one around them."""
     lengths = [columns[axis] for axis in "xyz" if axis in columns]
     metres = [read_numbers(column, METRES, peers=lengths) for column in lengths]
     angles = [columns[axis] for axis in ("latitude", "longitude") if axis in columns]
     points = np.column_stack((read_degrees(*angles) if angles else []) + metres)
     for column, values in zip(angles + lengths, points.T, strict=True):
-        column.refuse(np.isnan(values), "is not a number.", "Every sensor needs a position.")
-    columns["name"].refuse(
+        column.refuse(np.isnan(values), "is not a number.", "Every row needs a position.")
+    names.refuse(
         lacks_fix(points[:, :2], degrees=bool(angles)),
         "is at 0, 0, which a GPS receiver gives when it has no fix.",
         "Give its position, or remove the row.",
     )
     if not angles:
         return points, None
-    projection = Projection.around(*points.T[:2])
+    projection = projection or Projection.around(*points.T[:2])
     points[:, :2] = projection.to_xy(*points.T[:2])
     return points, projection
 

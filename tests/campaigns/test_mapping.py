@@ -93,7 +93,7 @@ def run(paths, out, *options):
         (tags, "", None, {}),
         (tags, "--eta 2.5", StructuredCPCartographer(eta=2.5), {}),
         (tags, "--noise-floor auto", None, {"estimate_floor": True}),
-        (one_tag, "--online", OnlineCartographer(), {}),
+        (tags, "--online", OnlineCartographer(), {}),
         (wigle, "", None, {}),
         (two_frequencies, "", None, {}),
         (two_frequencies, "--rank 2", StructuredCPCartographer(2), {}),
@@ -187,7 +187,7 @@ def test_a_changed_route_is_not_mapped_as_if_it_were_unchanged(tmp_path):
     [
         (tags, StructuredCPCartographer(2), ValueError, "rank=2 does not apply"),
         (tags, StructuredCPCartographer("many"), (TypeError, ValueError), "rank must be"),
-        (tags, OnlineCartographer(), ValueError, "one label at a time.*label='"),
+        (tags, OnlineCartographer(2), ValueError, "rank=2 does not apply"),
         (wigle, OnlineCartographer(), ValueError, "one receiver's route"),
         (tags, LambdaSearchCV(StructuredCPCartographer(), {}), TypeError, "best_estimator_"),
     ],

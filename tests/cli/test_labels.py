@@ -55,9 +55,12 @@ def test_each_label_is_a_source(run, titles, tmp_path):
     assert [(row["label"], row["duration_s"]) for row in spells] == [(t, "360.0") for t in TAGS]
 
 
-def test_a_stream_follows_one_label(run, no_pictures):
+def test_a_stream_follows_all_labels_or_one(run, no_pictures):
     assert "--column label=Ding" in run("Ding", TAGS)[1].err
-    assert "--label keys" in run("Ding", TAGS, "--column", "label=Ding", "--online")[1].err
+    rows, _ = run("Ding", TAGS, "--column", "label=Ding", "--online")
+    assert [(row["label"], miss(row, row["label"]) < 15) for row in rows] == [
+        (t, True) for t in TAGS
+    ]
     (row,), _ = run("Ding", TAGS, "--label", "cat", "--online", n_slots=3)
     assert row["label"] == "cat" and miss(row, "cat") < 15
 

@@ -227,9 +227,21 @@ def test_an_export_that_comes_row_by_row(tmp_path, name):
     follower.network.close()
 
 
-@pytest.mark.parametrize(("heading", "remedy"), [("tag", "label='keys'"), ("Ding", "'Ding'")])
-def test_labels_that_come_row_by_row_are_not_averaged(tmp_path, heading, remedy):
+def test_labels_that_come_row_by_row_get_a_bin_each(tmp_path):
     follower = Follower(tmp_path, tmp_path / "readings.csv")
+    for line in numbered(two_tags("tag")).splitlines(True):
+        append(follower.readings, line)
+        follower.poll()
+    whole = read_campaign(tmp_path / "sensors.csv", follower.readings)
+    assert follower.network.labels == whole.labels and len(follower.slots) >= len(whole.times) - 1
+    for t, (time, power) in enumerate(follower.slots):
+        assert time == whole.times[t]
+        np.testing.assert_allclose(power, whole.tensor[:, :, t])
+    follower.network.close()
+
+
+def test_doubtful_labels_that_come_row_by_row_are_not_averaged(tmp_path):
+    follower, heading, remedy = Follower(tmp_path, tmp_path / "readings.csv"), "Ding", "'Ding'"
     with pytest.raises(ValueError, match=remedy):
         for line in numbered(two_tags(heading)).splitlines(True):
             append(follower.readings, line)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from sktensorcart.locating.matching import Exponent, LogGains, Matcher
+from sktensorcart.locating.likelihood import Exponent, LogGains, Matcher
 from sktensorcart.solvers.separation.activity import (
     ActivityReader,
     SlotActivity,

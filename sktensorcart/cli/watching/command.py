@@ -18,6 +18,7 @@ from sktensorcart.campaigns import events
 from sktensorcart.campaigns.checks import check_can_locate, check_levels
 from sktensorcart.campaigns.fitting import follow_slot
 from sktensorcart.campaigns.labels import as_one_source
+from sktensorcart.campaigns.tracking import LabelTracker
 from sktensorcart.cli.commands import FITTING, estimator_for
 from sktensorcart.cli.console import columns_taken, complain, say
 from sktensorcart.cli.printed import in_words
@@ -32,6 +33,7 @@ from sktensorcart.export.folder import check_targets
 from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
+from sktensorcart.io.known import Known, read_known
 from sktensorcart.io.messages import listed, quoted
 from sktensorcart.io.options import check_encoding
 from sktensorcart.io.sensors import Sensors, read_sensors
@@ -41,6 +43,11 @@ RECENT_SLOTS = 1000
 _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
 _REST = 10  # A chore rests this many times as long as it took.
 _LEVELS_FROM = 20  # slots
+_MOST_WAITING = 2**20  # readings of labels, which are located many slots at a time
+_KNOWN_NEEDS_LABELS = (
+    "watch takes --known only for readings with labels. Run 'map --known' on what is logged so "
+    "far, and add its gains.csv to the sensors table as gain_db."
+)
 _SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing", "label")
 
 
@@ -53,7 +60,7 @@ def run_watch(options: Namespace) -> None:
         options.rank, options.noise_floor = single.rank, single.noise_floor
     sensors, store = _read_sensors(options), Store(options.out)
     files = sensors.files or [options.readings]
-    check_targets(options.out, RESULTS, [options.sensors, *files])
+    check_targets(options.out, RESULTS, [options.sensors, *files, *filter(None, [options.known])])
     if absent := [str(path) for path in files if not path.exists()]:
         warnings.warn(f"Waiting for files that do not exist: {listed(absent)}.", stacklevel=2)
     with store.locked():
@@ -83,9 +90,13 @@ class _Chore:
 class _Watcher:
     def __init__(self, options: Namespace, sensors: Sensors, store: Store) -> None:
         self._options, self._names, self._store = options, sensors.names, store
-        fresh = State(_settings(options, sensors), Position.at_start(sensors))
-        self._state, model = store.load(fresh)
-        self._model: Any = estimator_for(options) if model is None else model
+        known = _read_known(options, sensors)
+        fresh = State(_settings(options, sensors, known), Position.at_start(sensors))
+        self._state, model, locator = store.load(fresh)
+        estimator: Any = estimator_for(options)
+        self._model: Any = estimator if model is None else model
+        self._tracker = LabelTracker(estimator, known, locator, self._state.packets)
+        self._waiting: list[tuple[int, Array]] = []
         reading = {name: getattr(options, name) for name in (*_SELECTING, "dayfirst", "encoding")}
         self._network = Network(
             sensors,
@@ -128,14 +139,50 @@ class _Watcher:
         self._network.close()
 
     def _take(self, time: np.datetime64, power: Array) -> None:
-        state, model, microseconds = self._state, self._model, int(time.astype(np.int64))
+        microseconds = int(time.astype(np.int64))
+        if self._network.labels:
+            self._waiting.append((microseconds, power))
+            if len(self._waiting) * power.size >= _MOST_WAITING:
+                self._track_waiting()
+        elif self._options.known is not None:
+            raise ValueError(_KNOWN_NEEDS_LABELS)
+        else:
+            self._record(microseconds, power)
+        self._note_news()
+
+    def _track_waiting(self) -> None:
+        """Locate the labels of all the slots that have come since this was last done."""
+        if not self._waiting:
+            return
+        state, tracker = self._state, self._tracker
+        tracker.estimator = as_one_source(tracker.estimator, False)
+        times, slots = zip(*self._waiting, strict=True)
+        tensor = np.full(
+            (*slots[-1].shape[:1], len(self._network.labels or ()), len(slots)), np.nan
+        )
+        for t, power in enumerate(slots):
+            tensor[:, : power.shape[1], t] = power
+        campaign, self._waiting = self._network.campaign(times, tensor), []
+        numbers = {each.last.label or "": each.last.id for each in state.sightings}
+        for time, power, heard in zip(times, slots, tracker.follow(campaign, numbers), strict=True):
+            self._record(time, power, heard)
+        tracker.forget()
+        state.packets = tracker.past
+        if levels := tracker.last_levels():
+            first = results.labelled_sources(state, levels)[0]
+            self._model = tracker.model(levels[first.label or ""], first)
+
+    def _record(self, microseconds: int, power: Array, tracked: list[Source] | None = None) -> None:
+        """Add a slot to the run. Unless its labels were `tracked`, the stream takes it."""
+        state, model = self._state, self._model
         if microseconds % 10**6:
             state.fractional_time = microseconds
-        read = not np.isnan(power).all()
+        read = not np.isnan(power).all() if tracked is None else bool(tracked)
         self._waterfall.add(microseconds, power)
-        heard = self._fit(microseconds, power) if read else []
+        heard = self._fit(microseconds, power, tracked) if read else []
         ids, positions = [each.id for each in heard], [each.position.tolist() for each in heard]
-        window, cut = model.window_ if state.n_read else 0, read and model.changed_
+        streamed = tracked is None and state.n_read > 0
+        window, cut = model.window_ if streamed else 0, streamed and read and model.changed_
         state.recent.append(Moment(microseconds, read, window, cut, ids, positions))
         del state.recent[:-RECENT_SLOTS]
         if ended := state.timeline.add(microseconds, ids if read else None):
@@ -143,26 +190,27 @@ class _Watcher:
             results.append_spells(self._store.activity, ended, state, clock)
         state.n_slots += 1
         self._bar.update()
-        self._note_news()
 
-    def _fit(self, time: int, power: Array) -> list[Source]:
+    def _fit(self, time: int, power: Array, heard: list[Source] | None) -> list[Source]:
         state = self._state
         campaign = self._network.campaign([time, state.fractional_time])
-        stamp, columns = tables.time_stamps(campaign)[0], tables.track_columns(campaign)
+        stamp, labelled = tables.time_stamps(campaign)[0], heard is not None
         if not state.n_read:
             self._lines += columns_taken(state.position.files[0].columns)
-            tables.write_csv(self._store.tracks, columns, [])
-        n_known = 1 + max((each.last.id for each in state.sightings), default=-1)
-        heard = follow_slot(self._model, campaign, power, n_known)
+            tables.write_csv(self._store.tracks, tables.track_columns(campaign), [])
+        if heard is None:
+            n_known = 1 + max((each.last.id for each in state.sightings), default=-1)
+            heard = follow_slot(self._model, campaign, power, n_known)
         heard = [heard_during(source, campaign.times[:1]) for source in heard]
         rows = [tables.track_row(stamp, state.n_slots, source, campaign) for source in heard]
-        tables.append_csv(self._store.tracks, columns, rows)
+        tables.append_csv(self._store.tracks, self._store.track_columns(), rows)
         state.n_read += 1
-        for event, source in events.note(state.sightings, heard, state.n_read):
+        for event, source in events.note(state.sightings, heard, state.n_read, labelled):
             place = in_words(tables.source_row(source, campaign))
             self._lines.append(f"{stamp}  source {source.id} {event} {place}")
-        self._report_receivers(stamp, power)
-        self._check_levels(power)
+        if not labelled:  # A receiver is silent whenever no label is in its range.
+            self._report_receivers(stamp, power)
+            self._check_levels(power)
         return heard
 
     def _report_receivers(self, stamp: str | None, power: Array) -> None:
@@ -184,23 +232,30 @@ class _Watcher:
 
     def _note_news(self) -> None:
         for chore in self._chores:
-            chore.needed = self._state.n_read > 0
+            chore.needed = self._state.n_read > 0 or bool(self._waiting)
 
     def _recent(self) -> Campaign:
         return self._network.campaign([moment.time for moment in self._state.recent])
 
     def _publish(self) -> None:
-        self._store.save(self._state, self._model)
+        self._track_waiting()
+        if not self._state.n_read:
+            return
+        self._store.save(self._state, self._model, self._tracker.locator)
         results.write_tables(self._store, self._state, self._recent())
         # Only now, so that no line comes twice after a kill, or before its rows.
         self._say(self._lines)
         self._lines = []
 
     def _draw(self) -> None:
+        self._track_waiting()
+        if not self._state.n_read:
+            return
         self._waterfall.save()
         recent = self._recent()
         peaks = self._waterfall.peaks(self._state.recent, len(recent.frequencies))
-        results.draw_pictures(self._options, self._state, self._model, recent, peaks)
+        levels = self._tracker.last_levels()
+        results.draw_pictures(self._options, self._state, self._model, recent, peaks, levels)
 
     def _say(self, lines: list[str]) -> None:
         self._bar.clear()
@@ -219,18 +274,27 @@ def _read_sensors(options: Namespace) -> Sensors:
     return sensors
 
 
+def _read_known(options: Namespace, sensors: Sensors) -> Known | None:
+    if options.known is None:
+        return None
+    if options.readings is None:
+        raise ValueError(_KNOWN_NEEDS_LABELS)
+    return read_known(options.known, sensors.positions, sensors.projection, True, options.encoding)
+
+
 def _as_if_all_read(sensors: Sensors) -> Campaign:
     tensor, times = np.ones((len(sensors.names), 1, 1)), np.zeros(1, "datetime64[us]")
     return Campaign(tensor, sensors.positions, sensors.names, np.ones(1), times, None)
 
 
-def _settings(options: Namespace, sensors: Sensors) -> dict[str, Any]:
+def _settings(options: Namespace, sensors: Sensors, known: Known | None) -> dict[str, Any]:
     """Return what must stay the same for a run to go on, by the name that a message gives it."""
     given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in _SELECTING + FITTING}
     places = sensors.positions
     if sensors.projection is not None:
         places = np.column_stack([*sensors.projection.to_latlon(places[:, :2]), places[:, 2:]])
     return {name: None if value == "auto" else value for name, value in given.items()} | {
+        "--known": known and [known.labels, known.positions.round(3).tolist()],
         "--readings": options.readings is not None,
         "--column": sorted(map(list, options.column)) if options.column else None,
         "the sensors' names": sensors.names,

@@ -4,6 +4,7 @@ import gc
 import shutil
 from argparse import Namespace
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.campaigns.fitting import stream_result
+from sktensorcart.campaigns.tracking import tracked_findings
 from sktensorcart.cli.watching.state import State, Store
 from sktensorcart.export import files, tables
 from sktensorcart.export.activity import Spell, activity_columns, activity_rows
@@ -35,20 +37,37 @@ def write_tables(store: Store, state: State, recent: Campaign) -> None:
 
 
 def draw_pictures(
-    options: Namespace, state: State, model: Any, recent: Campaign, peaks: Array
+    options: Namespace,
+    state: State,
+    model: Any,
+    recent: Campaign,
+    peaks: Array,
+    levels: dict[str, Array],
 ) -> None:
-    """Draw and report the recent slots, with their `peaks`, and the sources heard in them."""
+    """Draw and report the recent slots, with their `peaks`, and any labels' last `levels`."""
     tracks = _recent_tracks(state)
-    sources = [source for source in _sources(state) if source.id in tracks]
-    windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
-    cuts = np.flatnonzero([moment.cut for moment in state.recent])
-    stream = Stream([tracks[source.id] for source in sources], windows, cuts)
-    read = np.array([moment.read for moment in state.recent])
-    found = Findings(stream_result(model, sources, stream, read, len(recent.frequencies)), recent)
+    if levels:
+        sources = labelled_sources(state, levels)
+        shown = [tracks.get(source.id, {}) for source in sources]
+        found = tracked_findings(model, recent, sources, shown, levels)
+    else:
+        sources = [source for source in _sources(state) if source.id in tracks]
+        windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
+        cuts = np.flatnonzero([moment.cut for moment in state.recent])
+        stream = Stream([tracks[source.id] for source in sources], windows, cuts)
+        read = np.array([moment.read for moment in state.recent])
+        found = Findings(
+            stream_result(model, sources, stream, read, len(recent.frequencies)), recent
+        )
     with staged(options.out) as stage:
         files.write_pictures(stage, found, options.names)
         files.write_findings_report(stage, found, options.street_map, options.warnings, peaks)
     gc.collect()  # Figures are large and full of cycles.
+
+
+def labelled_sources(state: State, labels: Container[str]) -> list[Source]:
+    """Return the source of each of these labels, as last heard."""
+    return list({each.label: each for each in _sources(state) if each.label in labels}.values())
 
 
 def append_spells(path: Path, spells: list[Spell], state: State, clock: Campaign) -> None:
@@ -83,10 +102,7 @@ def _track_features(state: State, recent: Campaign) -> list[tables.Row]:
     stamps = tables.time_stamps(recent)
     return [
         tables.track_feature(
-            [
-                {"source": number, "time": stamps[slot]} | tables.position_row(at.position, recent)
-                for slot, at in track.items()
-            ]
+            [tables.track_row(stamps[slot], slot, at, recent) for slot, at in track.items()]
         )
-        for number, track in _recent_tracks(state).items()
+        for track in _recent_tracks(state).values()
     ]

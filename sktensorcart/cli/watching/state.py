@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.campaigns.events import Presence
+from sktensorcart.campaigns.tracking import Packets
 from sktensorcart.export.activity import Spell, Timeline
 from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress
@@ -23,7 +24,7 @@ from sktensorcart.io.following.tail import Bookmark
 from sktensorcart.persistence import load, save
 
 FOLDER = ".watch"
-VERSION = 1
+VERSION = 2  # which only adds fields to 1
 
 
 @dataclass
@@ -53,6 +54,7 @@ class State:
     recent: list[Moment] = field(default_factory=list)
     timeline: Timeline = field(default_factory=Timeline)
     activity_bytes: int = 0
+    packets: Packets | None = None  # the labels' recent ones
 
 
 # These names, and the classes' fields, are the stored format.
@@ -70,6 +72,7 @@ _CLASSES: dict[str, Any] = {
     "Reading": Reading,
     "Spell": Spell,
     "Timeline": Timeline,
+    "Packets": Packets,
 }
 _STORED_NAMES = {part: name for name, part in _CLASSES.items()}
 
@@ -87,6 +90,14 @@ class Store:
         """Name the file of the model that belongs to `state`."""
         return self.folder / f"model-{state.n_read}.npz"
 
+    def _locator_path(self, state: State) -> Path:
+        return self.folder / f"locator-{state.n_read}.npz"
+
+    def track_columns(self) -> list[str]:
+        """Name the columns that the run's tracks began with."""
+        with self.tracks.open(encoding="utf-8") as file:
+            return file.readline().strip().split(",")
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other watchers out. The system frees the lock however this process ends."""
@@ -102,19 +113,20 @@ class Store:
                 ) from None
             yield
 
-    def load(self, fresh: State) -> tuple[State, Any]:
-        """Return the saved state and model; or `fresh` and None, if no slot was fitted yet."""
+    def load(self, fresh: State) -> tuple[State, Any, Any]:
+        """Return the saved state, or `fresh`; and its model and `Locator`, or None for either."""
         state = self._read() if self._state.exists() else fresh
         if changed := [k for k, value in fresh.settings.items() if state.settings.get(k) != value]:
             raise self._refusal(
                 f"holds a run that differs in {', '.join(changed)}", "Give the same"
             )
         if not state.n_read:
-            self._tidy(None)
+            self._tidy(state)
             self.activity.write_bytes(b"")
-            return state, None
+            return state, None, None
         try:
             model = load(self.model_path(state))
+            locator = None if state.packets is None else load(self._locator_path(state))
             if self.tracks.stat().st_size < state.track_bytes:
                 raise ValueError("its tracks are cut short")
             if self.activity.stat().st_size < state.activity_bytes:
@@ -123,13 +135,14 @@ class Store:
             raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
         os.truncate(self.tracks, state.track_bytes)
         os.truncate(self.activity, state.activity_bytes)
-        self._tidy(self.model_path(state))
-        return state, model
+        self._tidy(state)
+        return state, model, locator
 
-    def save(self, state: State, model: Any) -> None:
-        """Commit the state, the model, and the tracks and activity so far."""
-        if not self.model_path(state).exists():
-            save(model, self.model_path(state))
+    def save(self, state: State, model: Any, locator: Any) -> None:
+        """Commit the state, the models, and the tracks and activity so far."""
+        for each, path in ((model, self.model_path(state)), (locator, self._locator_path(state))):
+            if each is not None and not path.exists():
+                save(each, path)
         state.track_bytes, state.activity_bytes = _flush(self.tracks), _flush(self.activity)
         draft = self._state.with_suffix(".new")
         with draft.open("w", encoding="ascii") as text:
@@ -137,23 +150,24 @@ class Store:
             text.flush()
             os.fsync(text.fileno())
         draft.replace(self._state)
-        self._tidy(self.model_path(state))
+        self._tidy(state)
 
     def _read(self) -> State:
         try:
             content = self._state.read_bytes()
             version = json.loads(content)["version"]
-            if version == VERSION:
+            if version in range(1, VERSION + 1):
                 state: State = json.loads(content, object_hook=_decode)["state"]
                 return state
         except (ValueError, KeyError, TypeError) as error:
             raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
         raise self._refusal(f"holds a run of format version {version}", "Upgrade sktensorcart")
 
-    def _tidy(self, model: Path | None) -> None:
+    def _tidy(self, state: State) -> None:
         """Remove other models, and what a killed save left."""
-        kept = {model, self.tracks, self.activity, self._state, self.folder / "lock"}
-        kept |= {self.waterfall} if model else set()
+        kept = {self.tracks, self.activity, self._state, self.folder / "lock"}
+        if state.n_read:
+            kept |= {self.model_path(state), self._locator_path(state), self.waterfall}
         for path in set(self.folder.iterdir()) - kept:
             if path.is_file():
                 path.unlink()

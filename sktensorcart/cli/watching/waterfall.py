@@ -27,13 +27,20 @@ class Waterfall:
 
     def peaks(self, recent: list[Moment], n_bins: int) -> Array:
         """Return the readings of these slots, ``(F, T)``."""
-        blank = np.full(n_bins, np.nan, dtype=np.float32)
-        return np.column_stack([self._peaks.get(moment.time, blank) for moment in recent])
+        return _table([self._peaks.get(moment.time, np.empty(0)) for moment in recent], n_bins).T
 
     def save(self) -> None:
         """Keep the readings for the next run."""
-        draft = self._path.with_suffix(".new")
+        draft, rows = self._path.with_suffix(".new"), list(self._peaks.values())
         with draft.open("wb") as file:
             np.save(file, list(self._peaks))
-            np.save(file, list(self._peaks.values()))
+            np.save(file, _table(rows, max(map(len, rows), default=0)))
         draft.replace(self._path)
+
+
+def _table(rows: list[Array], n_bins: int) -> Array:
+    """Stack slots, of which the earlier lack the bins of labels that came later."""
+    table = np.full((len(rows), n_bins), np.nan, dtype=np.float32)
+    for row, peaks in zip(table, rows, strict=True):
+        row[: len(peaks)] = peaks[:n_bins]
+    return table

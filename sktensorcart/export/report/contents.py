@@ -100,10 +100,13 @@ def of_network(
     )
 
 
-def of_labels(result: Result, campaign: Campaign, parts: list[Campaign]) -> Contents:
-    """Describe the labels that fixed sensors heard, each fitted to one of `parts`."""
+def of_labels(
+    result: Result, campaign: Campaign, parts: list[Campaign], peaks: Array | None = None
+) -> Contents:
+    """Describe the labels that fixed sensors heard, each with its levels in one of `parts`."""
     bins = ReportAxis.of_bins(campaign.frequencies, campaign.labels)
-    slots, peaks = ReportAxis.of_slots(campaign.times, campaign.utc), _strongest(campaign.tensor)
+    slots = ReportAxis.of_slots(campaign.times, campaign.utc)
+    peaks = _strongest(campaign.tensor) if peaks is None else peaks
     rows = [(campaign.labels or []).index(s.label or "") for s in result.sources[:_MOST_SOURCES]]
     return _of_parts(
         result,
@@ -115,6 +118,7 @@ def of_labels(result: Result, campaign: Campaign, parts: list[Campaign]) -> Cont
         on=peaks[rows].T > 0,
         places=campaign.sensors,
         names=campaign.names,
+        tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
     )
 
 
@@ -166,7 +170,7 @@ def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
         alone = len(parts) > 1 or model.rank_ == 1
         power = part.tensor[:, source.spectrum.argmax(), 0] if alone else model.gains_[:, r]
         levels[rows, r] = to_db(np.where(power > 0, power, np.nan))
-    note = "Each source has a fit of its own, and only the first has a map of power."
+    note = "Only the first source has a map of power."
     return Contents(
         model=model,
         sources=sources,

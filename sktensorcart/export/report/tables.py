@@ -9,6 +9,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart._words import counted, printable
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import COLOURS, source_name
+from sktensorcart.export.sources import bearing_in_words
 
 _MOST_ROWS = 200  # of sensors; a route has thousands of places
 _MOST_NAMED = 5
@@ -117,6 +118,9 @@ def _source_row(contents: Contents, r: int) -> dict[str, str]:
         "On": _NOTHING if contents.is_route else f"{source.duty_cycle:.0%}",
         heading: place,
         "Error (m)": f"{source.error_radius:,.{int(source.error_radius < 10)}f}",
+        "Probably outside": _NOTHING
+        if np.isnan(source.bearing)
+        else bearing_in_words(source.bearing),
     }
 
 

@@ -56,3 +56,24 @@ class Bins:
                 "with. To take them in, start again with another --out."
             )
         return Share(cells[fits], shares[-1].weights[fits])
+
+
+class LabelBins:
+    """A bin for each label so far. A reading's frequencies are the numbers of its labels."""
+
+    def __init__(self, frequencies: list[float]) -> None:
+        self._frequencies = frequencies  # The feed adds to them.
+
+    @property
+    def frequencies(self) -> Array:
+        """Each label's, in Hz, or NaN."""
+        return np.array(self._frequencies)
+
+    def mean(self, readings: list[Reading], _: Place) -> Array:
+        """Return one receiver's mean power, ``(F,)``, with NaN for gaps."""
+        total, count = np.zeros((2, len(self._frequencies)))
+        for reading in readings:
+            total[reading.frequencies.astype(np.intp)] += reading.total
+            count[reading.frequencies.astype(np.intp)] += reading.count
+        with np.errstate(invalid="ignore"):
+            return total / count

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sktensorcart._spelling import setting
+from sktensorcart._typing import Array
 from sktensorcart.io.encodings import detect_encoding
 from sktensorcart.io.errors import Place, ReadError, RepeatedHourWarning
 from sktensorcart.io.files import GZIP_MARK, WORKBOOK_MARK, File
@@ -24,6 +24,7 @@ from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.reader import parse_sweep
+from sktensorcart.io.tables.labels import label_key
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import SPELLINGS
 from sktensorcart.io.tables.readings import count_lines_above_rows, read_readings
@@ -57,6 +58,8 @@ class Progress:
     columns: dict[str, str] = field(default_factory=dict)  # as they were first told
     proven: bool = False  # It has given readings.
     levels: list[float] = field(default_factory=list)  # a digest of a table's, so far
+    labels: list[str] = field(default_factory=list)  # so far, if all of a table's are followed
+    label_frequencies: list[float] = field(default_factory=list)
 
 
 class Feed:
@@ -273,27 +276,38 @@ class TableFeed(Feed):
     def _read_piece(self, above: int) -> list[Recording]:
         state = self.progress
         # A later piece may not take other columns, though its few rows would allow it.
-        lasting = {r: h for r, h in state.columns.items() if r != "label"}
+        lasting = {r: h for r, h in state.columns.items() if r != "label" or state.labels}
         columns = check_columns(self._given, SPELLINGS) | lasting
         reader = partial(
             read_readings, sensors=self._sensors, columns=columns, after_line=above, **self._options
         )
         table = self._parse(state.header + state.sample + state.held, reader)
-        if table.labels and self._options["label"] is None:
+        if table.labels and self._options["label"] is None and state.proven and not state.labels:
             raise self._place.error(
                 "ambiguous",
-                f"column {quoted(table.columns['label'])} says which transmitter was heard, and "
-                "one is followed at a time.",
-                f"Give {setting('label', next(iter(table.labels)))}, or another; if it names no "
-                f"transmitters, give {naming('label', '')}.",
-                "label",
+                f"column {quoted(table.columns['label'])} says which transmitter was heard, which "
+                "the first rows did not show.",
+                f"Start again with {naming('label', table.columns['label'])} and another --out; if "
+                f"it names no transmitters, go on with {naming('label', '')}.",
+                "columns",
             )
         state.columns = table.columns
         room = max(_SAMPLE_ROWS - state.sample.count(b"\n"), 0)
         state.sample += b"".join(state.held.splitlines(True)[:room])
         if not table.labels:
             return table.recordings
-        return [replace(each, frequencies=np.array([np.nan])) for each in table.recordings]
+        bins = self._number(table.labels) if self._options["label"] is None else np.array([np.nan])
+        return [replace(each, frequencies=bins) for each in table.recordings]
+
+    def _number(self, labels: dict[str, float]) -> Array:
+        """Return each label's number in the whole run, which stands in for its frequency."""
+        state = self.progress
+        numbers = {label_key(label): number for number, label in enumerate(state.labels)}
+        for label, hertz in labels.items():
+            if numbers.setdefault(label_key(label), len(numbers)) == len(state.labels):
+                state.labels.append(label)
+                state.label_frequencies.append(hertz)
+        return np.array([numbers[label_key(label)] for label in labels], dtype=float)
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0

@@ -72,7 +72,8 @@ class Network:
         self._period, self._period_is_utc = options.check_period(period, dayfirst)
         self._by_frequency = band is not None or bin_width is not None
         levels = LevelReader(unit, options.check_table_missing(missing, readings))
-        self._label = label
+        self._label, self._table = label, position.files[0]
+        self._bin_width = bin_width
         self._feeds: dict[Feed, set[int]] = {}
         if readings is None:
             for n, (path, progress) in enumerate(zip(sensors.files, position.files, strict=True)):
@@ -94,7 +95,10 @@ class Network:
             self._feeds[feed] = set(range(len(sensors.names)))
         self._labels = sensor_places(sensors.names, sensors.files, Place(str(readings), readings))
         length = options.check_slot(slot)
-        self._slots = Slots(self._backlog, self._labels, length, bin_width, readings is None)
+        growing = self._table.label_frequencies
+        self._slots = Slots(
+            self._backlog, self._labels, length, bin_width, readings is None, growing
+        )
         self._patience = Patience(self._backlog.queues, wait)
         self._passed_over = False
         self.silent: set[int] = set()
@@ -104,6 +108,11 @@ class Network:
         """Whether every file that the next slot waits for was read to its end."""
         awaited = self._slots.awaited()
         return all(feed.tail.at_end for feed, own in self._feeds.items() if own & awaited)
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The transmitter of each bin so far, if the readings name any."""
+        return [self._label] if self._label is not None else list(self._table.labels) or None
 
     def next_slot(self) -> tuple[np.datetime64, Array] | None:
         """Read a little if need be; return a slot's time and power, ``(N, F)``, if one is due."""
@@ -132,8 +141,9 @@ class Network:
             )
         times, utc = np.array(times, dtype="datetime64[us]"), any(self._backlog.utc)
         place = sensors.positions, sensors.names
-        labels = None if self._label is None else [self._label]
-        return Campaign(tensor, *place, bins.frequencies, times, sensors.projection, utc, labels)
+        return Campaign(
+            tensor, *place, bins.frequencies, times, sensors.projection, utc, self.labels
+        )
 
     def close(self) -> None:
         """Let go of the files."""
@@ -153,13 +163,16 @@ class Network:
 
     def _add(self, whole: Recording, finished: bool) -> None:
         n, label = whole.sensor, self._labels[whole.sensor]
+        if self._table.labels and self._bin_width is not None:
+            raise label.error("mismatch", "each label is one bin.", "Leave out --bin-width.")
         check_axes(whole, label, self._by_frequency, False, self._period_is_utc)
         if self._backlog.layout is not None and whole.utc != any(self._backlog.utc):
             cause = "only some times are known in UTC, and these differ from the rest."
             remedy = "Start again with the timezone, and another --out."
             raise label.error("mismatch", cause, remedy, "timezone")
         self._backlog.utc[n] = whole.utc
-        part, queue = whole.select(self._band, self._period), self._backlog.queues[n]
+        band = None if self._table.labels else self._band  # The feed has chosen a label's rows.
+        part, queue = whole.select(band, self._period), self._backlog.queues[n]
         if not part.frequencies.size and whole.bin_width and finished:
             warn(f"{label} covers {describe_frequencies(whole.frequencies)}, outside the band.")
         if not (part.frequencies.size and part.times.size):

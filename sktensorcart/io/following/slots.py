@@ -7,7 +7,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.io.errors import Place
-from sktensorcart.io.following.bins import Bins
+from sktensorcart.io.following.bins import Bins, LabelBins
 from sktensorcart.io.following.queues import NEVER, Queue, Reading
 from sktensorcart.io.joining.axes import TimeGrid, time_grid, usual_step
 from sktensorcart.io.joining.checks import check_clocks
@@ -53,11 +53,12 @@ class Slots:
         slot: int | None,
         bin_width: float | None,
         from_logs: bool,
+        label_frequencies: list[float],
     ) -> None:
         self.backlog, self._queues, self._labels = backlog, backlog.queues, labels
         self._slot, self._bin_width, self._from_logs = slot, bin_width, from_logs
-        layout = backlog.layout
-        self.bins = None if layout is None else Bins(layout.axes, layout.widths, bin_width)
+        self._label_frequencies = label_frequencies  # empty, unless a table's labels are the bins
+        self.bins = None if backlog.layout is None else self._bins(backlog.layout)
 
     def awaited(self) -> set[int]:
         """Return the receivers that may yet add to the next slot."""
@@ -98,7 +99,7 @@ class Slots:
                 n,
                 None,
                 None,
-                _frequencies(queue, count),
+                np.array([np.nan]) if self._label_frequencies else _frequencies(queue, count),
                 queue.times(count).astype("datetime64[us]"),
                 bool(self.backlog.utc[n]),
                 queue.readings[0].bin_width,
@@ -112,7 +113,7 @@ class Slots:
         axes, widths = [r.frequencies for r in recordings], [r.bin_width for r in recordings]
         shared = grid.shared or count == _SHORT_OPENING
         layout = self.backlog.layout = SlotGrid(axes, widths, grid.origin, grid.length, shared)
-        self.bins = Bins(axes, widths, self._bin_width)
+        self.bins = self._bins(layout)
         for queue in found.values():
             self._learn(queue, count, layout)
         return True
@@ -131,6 +132,11 @@ class Slots:
             del queue.readings[: len(readings)]
         return time, np.array(list(map(self.bins.mean, taken, self._labels)))
 
+    def _bins(self, layout: SlotGrid) -> Bins | LabelBins:
+        if self._label_frequencies:
+            return LabelBins(self._label_frequencies)
+        return Bins(layout.axes, layout.widths, self._bin_width)
+
     def _opening(self) -> int:
         firsts = {tuple(q.times(_SHORT_OPENING)) for q in self._queues if q.readings}
         return _SHORT_OPENING if len(firsts) == 1 else OPENING
@@ -140,14 +146,18 @@ class Slots:
 
     def _learn(self, queue: Queue, count: int, layout: SlotGrid) -> None:
         times = queue.times(count)
-        queue.step, queue.n_bins = int(usual_step(times)), len(_frequencies(queue, count))
+        queue.step = int(usual_step(times))
+        # Another label may always come, at the same time or soon after.
+        queue.n_bins = 0 if self._label_frequencies else len(_frequencies(queue, count))
         queue.lag = _grid(layout).lag_of(times) if layout.length else None
         least = int(_LEAST_GAP * queue.step)
-        queue.lead = least if (np.diff(times) >= least).all() else 0
+        queue.lead = least if queue.n_bins and (np.diff(times) >= least).all() else 0
 
     def _nearest_readings(self, layout: SlotGrid) -> tuple[int, list[list[Reading]]]:
         """Take one reading from each receiver, up to half a step after the earliest."""
-        end = min(q.readings[0].time for q in self._queues if q.readings) + layout.length // 2
+        end = min(q.readings[0].time for q in self._queues if q.readings)
+        # Labels take turns, so a receiver's next reading may be of another transmission.
+        end += 0 if self._label_frequencies else layout.length // 2
         taken = [[each for each in q.readings[:1] if each.time <= end] for q in self._queues]
         times = sorted(each.time for readings in taken for each in readings)
         time = times[(len(times) - 1) // 2]

@@ -152,13 +152,17 @@ def refuse_doubtful(table: Table, column: Column) -> NoReturn:
     )
 
 
+def label_key(label: str) -> str:
+    """Return what all spellings of a label share: an address has no letter case."""
+    return label.lower() if contents.is_address(label) else label
+
+
 def rows_with_label(column: Column | None, label: str, source: Place) -> Mask:
     """Mark the rows of one label."""
     if column is None:
         remedy = f"Name their column with {naming('label')}."
         raise source.error("selection", "there are no labels.", remedy, "columns")
-    fold = str.lower if contents.is_address(label) else str
-    if not (rows := column.where(lambda text: fold(text) == fold(label))).any():
+    if not (rows := column.where(lambda text: label_key(text) == label_key(label))).any():
         remedy = f"It has {listed(dict.fromkeys(column.texts))}."
         raise source.error(
             "selection", f"no reading has the label {quoted(label)}.", remedy, "label"

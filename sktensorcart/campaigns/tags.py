@@ -1,0 +1,151 @@
+"""Locate the labels that fixed sensors heard, all with one `Locator`."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
+
+from sktensorcart._typing import Array
+from sktensorcart.campaigns.known import as_known, warn_of_unheard
+from sktensorcart.campaigns.labels import above_floor, warn_of_doubtful, without_labels
+from sktensorcart.estimators.locator import Locator, fixes_of
+from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.estimators.relocating import move_site
+from sktensorcart.export.result import Findings, Result, Stream
+from sktensorcart.export.sources import Source, bearing_if_outside, heard_during
+from sktensorcart.io import Campaign
+from sktensorcart.io.known import Known
+from sktensorcart.io.messages import listed
+from sktensorcart.locating.network.fit import Fixes
+from sktensorcart.solvers.separation.blocks import slots_with_readings
+from sktensorcart.units import from_db, to_db
+
+_FEWEST_PLACES = 3
+_NEAREST = 0.01  # of the sensors' extent; nearer, path loss says nothing of a power
+
+
+def locate_labels(campaign: Campaign, estimator: Any, known: Known | None) -> Findings:
+    """Place each label by its mean levels, the most heard first."""
+    counts = np.sum([(~np.isnan(readings)).sum(axis=1) for readings in campaign.tensor], axis=0)
+    names = campaign.labels or []
+    levels = {
+        names[f]: mean_levels(campaign.tensor[:, f].T) for f in np.argsort(-counts, kind="stable")
+    }
+    parts = above_floor(_well_heard(campaign, levels), estimator.noise_floor)
+    labels = [(part.labels or [""])[0] for part in parts]
+    power = np.array([levels[label] for label in labels])
+    places = None if known is None else known.places_of(labels)
+    warn_of_unheard(known, labels)
+    locator = Locator(campaign.sensors, eta=estimator.eta)
+    signal = over_floor(power, estimator)
+    fixes = as_known(fixes_of(locator.fit(signal, places), signal), places, campaign.sensors)
+    n_read, sources = slots_with_readings(campaign.tensor).sum(), []
+    for number, source in enumerate(describe_fixes(locator, campaign, labels, signal, fixes)):
+        on = slots_with_readings(campaign.tensor[:, [names.index(labels[number])]])
+        source = replace(source, id=number, site=number, duty_cycle=on.sum() / n_read)
+        sources.append(heard_during(source, campaign.times[on]))
+    warn_of_doubtful(zip(sources, parts, strict=True))
+    model = map_of_label(estimator, locator, signal[0], sources[0])
+    gains = None if known is None else to_db(locator.gains_)
+    return Findings(labelled_result(model, sources), campaign, parts, gains_db=gains)
+
+
+def _well_heard(campaign: Campaign, levels: dict[str, Array]) -> list[Campaign]:
+    parts = {label: label_part(campaign, label, power) for label, power in levels.items()}
+    rare = [n for n, part in parts.items() if len(np.unique(part.sensors, axis=0)) < _FEWEST_PLACES]
+    need = f"locating takes sensors at {_FEWEST_PLACES} places"
+    if len(rare) == len(parts):
+        raise ValueError(
+            f"Too few sensors heard each of {listed(rare)}: {need}. If these name no "
+            f"transmitters, give {without_labels()}."
+        )
+    if rare:
+        warnings.warn(
+            f"Left out {len(rare):,} of {len(parts):,} labels, as {need}: {listed(rare)}.",
+            stacklevel=2,
+        )
+    return [part for label, part in parts.items() if label not in rare]
+
+
+def mean_levels(power: Array) -> Array:
+    """Average M transmissions, ``(M, N)``, in dB: in linear power, one lucky fade would decide."""
+    heard = power > 0
+    with np.errstate(invalid="ignore"):
+        return from_db(to_db(np.where(heard, power, 1.0)).sum(axis=0) / heard.sum(axis=0))
+
+
+def over_floor(power: Array, estimator: Any) -> Array:
+    """Take a floor that the estimator was given off M transmissions, ``(M, N)``."""
+    floor = 0.0 if is_keyword(estimator.noise_floor) else np.asarray(estimator.noise_floor)
+    signal = power - (np.mean(floor, axis=1) if np.ndim(floor) == 2 else floor)
+    return np.where(signal > 0, signal, np.nan)
+
+
+def label_part(campaign: Campaign, label: str, power: Array) -> Campaign:
+    """Return one slot with a label's `power`, ``(N,)``, at the sensors that heard it."""
+    heard = np.flatnonzero(power > 0)
+    return replace(
+        campaign,
+        tensor=power[heard, None, None],
+        sensors=campaign.sensors[heard],
+        names=[campaign.names[n] for n in heard],
+        frequencies=campaign.frequencies[[(campaign.labels or []).index(label)]],
+        times=campaign.times[:1],
+        labels=[label],
+    )
+
+
+def describe_fixes(
+    locator: Locator, campaign: Campaign, labels: list[str], power: Array, fixes: Fixes
+) -> Iterator[Source]:
+    """Yield the source of each of M transmissions, ``(M, N)``, still without its number."""
+    nearest = _nearest(campaign.sensors)
+    losses = locator.eta_ * to_db(np.maximum(cdist(fixes.positions, campaign.sensors), nearest))
+    sent = np.nanmean(to_db(power / locator.gains_) + losses, axis=1)
+    hertz = dict(zip(campaign.labels or [], campaign.frequencies.tolist(), strict=True))
+    for label, levels, sent_db, position, covariance, outside in zip(
+        labels, power, sent, *fixes, strict=True
+    ):
+        loudest = np.nanargmax(levels)
+        yield Source(
+            id=0,
+            position=position,
+            covariance=covariance,
+            band=(hertz[label],) * 3,
+            spectrum=np.ones(1),
+            power_db=float(sent_db),
+            loudest_sensor=str(campaign.names[loudest]),
+            received_db=float(to_db(levels[loudest])),
+            duty_cycle=1.0,
+            label=label,
+            outside=float(outside),
+            bearing=bearing_if_outside(position, outside, campaign),
+        )
+
+
+def map_of_label(estimator: Any, locator: Locator, power: Array, source: Source) -> Any:
+    """Fit a copy of a cartographer to one label's `power`, ``(N,)``, for a map around its place."""
+    sensors, model = np.asarray(locator.sensors), clone(estimator)
+    model.set_params(eta=locator.eta_, noise_floor=0.0, verbose=False)
+    if model.grid is None:  # On its own, it might seek the source elsewhere.
+        nearest, d = _nearest(sensors), len(source.position)
+        steps = np.indices((3,) * d).reshape(d, -1).T - 1
+        grid = source.position + steps * np.maximum(np.sqrt(np.diag(source.covariance)), nearest)
+        model.set_params(grid=grid, min_distance=model.min_distance or 2 * nearest)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model.fit((power / locator.gains_)[:, None, None], sensors=sensors)
+    move_site(model, 0, source.position, source.covariance, source.outside)
+    return model
+
+
+def _nearest(sensors: Array) -> float:
+    return float(_NEAREST * np.ptp(sensors, axis=0).max())
+
+
+def labelled_result(model: Any, sources: list[Source], stream: Stream | None = None) -> Result:
+    """Return the result of labels, of which `model` maps the first."""
+    return Result(model, sources, model.factors_.spectral, model.factors_.temporal, stream)
