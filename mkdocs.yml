@@ -33,6 +33,7 @@ nav:
       - real-input.md
   - "Reference: Python":
       - conventions.md
+      - locator.md
       - calibration.md
       - one-channel.md
       - tuning.md

@@ -1,7 +1,8 @@
 """Locate one steady transmitter from a route, beside the loudest cell and the power centroid.
 
 Data: AERPAW Find-a-Rover challenge, NC State University; Oliveira, Chaves and Silva, UFJF,
-CC BY-NC-SA 4.0; King et al., University of Mannheim; Daniş et al., CC0.
+CC BY-NC-SA 4.0; J. R. Palathinkal (South Bend); FEUP (Porto), CC BY 4.0; Yoon et al. (the lounge);
+King et al., University of Mannheim; Daniş et al., CC0.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import pandas as pd
 from _scoring import Scores, distance_cell, inside_ellipses, over_seeds, print_table, share_cell
 from pyproj import Proj
 from scipy.interpolate import RBFInterpolator
-from scipy.stats import chi2
+from scipy.stats import chi2, gmean
 
 from sktensorcart import StructuredCPCartographer, from_db, to_db
 from sktensorcart.datasets import (
@@ -26,7 +27,7 @@ from sktensorcart.datasets import (
 )
 from sktensorcart.metrics import nmse, position_errors
 
-CELL = 10.0  # metres
+CELLS = 200  # along a route's extent
 GATEWAY = {"lat_0": -21.77884, "lon_0": -43.37336}
 LONGEST_FLIGHT = 9
 ROUTES = {
@@ -36,7 +37,8 @@ ROUTES = {
     "60% unheard": {"unheard": 0.6},
 }
 SCENES = {"sector": make_sector_scene, "outside": make_outside_scene}
-HEADINGS = "Readings", "Found", "Median miss", "Loudest", "Centroid", "In 90% ellipse"
+HEADINGS = "Found", "Median miss", "Loudest", "Centroid", "Over centroid", "In 90% ellipse"
+LOGGED = {"South Bend": "south_bend", "Porto": "porto", "Lounge": "campus_lounge"}
 PARTS = "measured", "indoor", "simulated", "scenes", "lattice", "noise"
 NOISE_SENSORS = 10, 30, 300
 
@@ -47,7 +49,8 @@ class Route(NamedTuple):
     transmitter: np.ndarray
 
     def in_cells(self) -> "Route":
-        labels = np.unique(self.places // CELL, axis=0, return_inverse=True)[1].ravel()
+        side = np.ptp(self.places, axis=0).max() / CELLS
+        labels = np.unique(self.places // side, axis=0, return_inverse=True)[1].ravel()
         *axes, db = (
             np.bincount(labels, x) / np.bincount(labels) for x in (*self.places.T, self.db)
         )
@@ -72,6 +75,18 @@ def lora(folder: Path) -> Iterator[Route]:
         table = pd.read_csv(folder / "lora" / f"{name}.csv")
         places = np.column_stack(Proj(proj="aeqd", **GATEWAY)(table.Longitude, table.Latitude))
         yield Route(places, table["ED RSSI"].to_numpy(float), np.zeros(2))
+
+
+def logged(path: Path) -> Iterator[Route]:
+    data = dict(np.load(path))
+    for number, truth in enumerate(data["transmitters"]):
+        own = data["route"] == number
+        yield Route(data["positions"][own], data["db"][own].astype(float), truth)
+
+
+def measured(folder: Path) -> dict[str, list[Route]]:
+    sets = {"AFAR": afar(folder), "LoRa": list(lora(folder))}
+    return sets | {name: list(logged(folder / f"{file}.npz")) for name, file in LOGGED.items()}
 
 
 def indoor(path: Path, sensor_axis: int) -> Iterator[Route]:
@@ -104,13 +119,20 @@ def route_row(name: str, routes: Iterable[Route], options: dict) -> list[str]:
         inside.append(square < chi2.ppf(0.9, 2))
     found = f"{np.isfinite(misses)[:, 0].sum()} of {len(misses)}"
     medians = (f"{each:.{int(each < 10)}f} m" for each in np.median(misses, axis=0))
-    return [name, found, *medians, share_cell(np.array(inside))]
+    ours, _, centroid = np.median(misses, axis=0)
+    return [name, found, *medians, f"{ours / centroid:.2f}", share_cell(np.array(inside))]
 
 
-def measured_rows(folder: Path, options: dict) -> Iterator[list[str]]:
-    for name, routes in (("AFAR", afar(folder)), ("LoRa", list(lora(folder)))):
-        yield route_row(f"{name}, {CELL:.0f} m cells", map(Route.in_cells, routes), options)
-        yield route_row(f"{name}, raw", routes, options)
+def measured_rows(folder: Path, options: dict, in_cells: bool) -> Iterator[list[str]]:
+    ratios, shares, counts = [], [], []
+    for name, routes in measured(folder).items():
+        row = route_row(name, map(Route.in_cells, routes) if in_cells else routes, options)
+        ratios.append(float(row[-2]))
+        shares.append(float(row[-1].rstrip("%")))
+        counts.append(len(routes))
+        yield row
+    inside = f"{np.average(shares, weights=counts):.0f}%"
+    yield ["Geometric mean; all routes", "", "", "", "", f"{gmean(ratios):.2f}", inside]
 
 
 def measure_scene(seed: int, name: str) -> Scores:
@@ -172,7 +194,7 @@ def noise_cell(n_sensors: int, n_slots: int, n_seeds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="with afar.npz, lora/, mannheim.npz and ble.npz")
+    parser.add_argument("folder", type=Path, help="of the measured data")
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--only", nargs="*", default=PARTS, choices=[*PARTS, "time"])
     parser.add_argument("--told", action="store_true", help="pass rank=1 and noise_floor=0")
@@ -180,16 +202,17 @@ def main() -> None:
     folder, seeds, parts = arguments.folder, arguments.seeds, arguments.only
     options = {"rank": 1, "noise_floor": 0.0} if arguments.told else {}
     if "measured" in parts:
-        print_table(HEADINGS, measured_rows(folder, options))
+        print_table(("In cells", *HEADINGS), measured_rows(folder, options, True))
+        print_table(("Raw readings", *HEADINGS), measured_rows(folder, options, False))
     if "indoor" in parts:
         networks = ("Mannheim", "mannheim.npz", 0), ("BLE", "ble.npz", 1)
         rows = (
             route_row(name, indoor(folder / file, axis), options) for name, file, axis in networks
         )
-        print_table(HEADINGS, rows)
+        print_table(("Readings", *HEADINGS), rows)
     if "simulated" in parts:
         rows = (route_row(name, simulated(seeds, each), options) for name, each in ROUTES.items())
-        print_table(HEADINGS, rows)
+        print_table(("Readings", *HEADINGS), rows)
     if "scenes" in parts:
         print_table(
             ("Scene", "Median miss", "In 90% ellipse"), (scene_row(x, seeds) for x in SCENES)
