@@ -4,14 +4,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.locating.likelihood import LogGains
+from sktensorcart.propagation.outline import Outline
 
 _FARTHER = 0.6  # how often a receiver that missed a transmission is farther than one that heard it
 # Standard errors by which that must beat chance before gaps become hard bounds. Logs without a
 # floor hold packets, and there they usually do.
 _SURE, _SURE_OF_PACKETS = 2.5, 1.0
 _LOWEST = 0.03  # quantile of the gains that stands for the sensitivity
+_MINGLED = 10  # sensors that hear; beside fewer, those out of range may stand together by chance
 
 
 def gaps_follow_the_level(sensors: Array, levels: Array, sureness: float = 0.0) -> bool:
@@ -39,6 +41,8 @@ def with_gaps_as_bounds(
 ) -> tuple[Array, Array]:
     """Return ``(N, R)`` gains and errors in which a telling gap is a gain too faint to measure."""
     unread = ~np.isfinite(errors)
+    on = ~_off_together(sensors, np.asarray(unread.all(axis=1)))
+    unread &= on[:, None]
     if not unread.any():
         return gains, errors
     logs = list(map(LogGains.from_linear, gains.T, errors.T))
@@ -46,8 +50,19 @@ def with_gaps_as_bounds(
     logged = np.array([each.heard.any() and not each.faint.any() for each in logs])
     levels = np.array([np.where(each.heard, each.values, np.nan) for each in logs])[logged]
     sureness = _SURE_OF_PACKETS if packets else _SURE
-    if not (logged.any() and gaps_follow_the_level(sensors, levels, sureness)):
+    if not (logged.any() and gaps_follow_the_level(sensors[on], levels[:, on], sureness)):
         return gains, errors
     limits = np.full(len(logs), np.inf)
     limits[logged] = np.exp(np.nanquantile(levels, _LOWEST, axis=1))
     return np.where(unread & logged, 0.0, gains), np.where(unread, limits, errors)
+
+
+def _off_together(sensors: Array, silent: Mask) -> Mask:
+    """Return the `silent` sensors if they form one block, as in an outage or a test set; else none.
+
+    Those out of range lie around the ones that hear, and shadowing mingles the two.
+    """
+    has_outline = sensors.shape[1] > 1  # not so those of a table with one column
+    if has_outline and silent.any() and np.count_nonzero(~silent) >= _MINGLED:
+        return silent & bool(Outline(sensors[silent]).beyond(sensors[~silent]).all())
+    return np.zeros_like(silent)

@@ -62,6 +62,16 @@ def test_a_sensor_that_heard_nothing_is_evidence_unless_gaps_fall_anywhere(seed)
         assert abs(np.median(10 * np.log10(mapped / levels[lost]))) < 3
 
 
+@passes(2, of=3)
+def test_a_block_of_sensors_that_is_held_out_is_no_evidence(seed):
+    rng = np.random.default_rng(seed)
+    sensors = rng.uniform(0, 1000, (60, 2))
+    levels, lost = shadowed(rng, sensors, [[250.0, 400.0]], 2.0), sensors[:, 0] > 600
+    model = fit_levels(np.where(lost[:, None], np.nan, levels), sensors)
+    mapped = model.predict_map(sensors[lost]).ravel()
+    assert abs(np.median(10 * np.log10(mapped / levels[lost, 0]))) < 2
+
+
 @passes(2, of=4)  # 90%
 @pytest.mark.filterwarnings("ignore::sktensorcart.exceptions.MisfitWarning")
 def test_a_rank_goes_to_masts_that_send_in_the_same_bands(seed):
