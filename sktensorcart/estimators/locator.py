@@ -54,8 +54,8 @@ class Locator(BaseEstimator):
     Parameters
     ----------
     sensors : array-like of shape (N, d)
-        The receivers' positions, with d = 2 or 3, in any one unit of length. A DataFrame that is
-        indexed by name is matched to the columns of `X`.
+        The receivers' positions, with d = 2 or 3, in any one unit of length. A DataFrame whose
+        index, or a column beside ``x`` and ``y``, holds the headings of `X` is matched to them.
     eta : float, optional
         The path-loss exponent. By default it is learnt.
     smoothing : float, default=1.0
@@ -144,7 +144,7 @@ class Locator(BaseEstimator):
         """
         self._check_parameters()
         names = column_names(X)
-        sensors = check_receivers(self.sensors, names)
+        sensors = check_receivers(self.sensors, X)
         axes = OwnAxes.of(sensors)
         db, known = _lessons(X, y, times, labels, sensors, axes)
         if not len(db):

@@ -18,18 +18,10 @@ def column_names(X: Any) -> list[str] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def check_receivers(sensors: Any, names: list[str] | None) -> Array:
-    """Return the positions, ``(N, d)``. A table indexed by X's `names` takes their order."""
-    if hasattr(sensors, "loc"):
-        if {"x", "y"} <= set(sensors.columns):
-            sensors = sensors[[axis for axis in "xyz" if axis in sensors.columns]]
-        if names and all(isinstance(name, str) for name in sensors.index):
-            if unknown := [name for name in names if name not in sensors.index]:
-                raise ValueError(
-                    f"X has the columns {unknown[:5]}, which are not in the index of sensors. Give "
-                    "X only the receivers' columns, and pass times and labels by keyword."
-                )
-            sensors = sensors.loc[names]
+def check_receivers(sensors: Any, X: Any) -> Array:
+    """Return the positions, ``(N, d)``. A table that names X's columns takes their order."""
+    if hasattr(sensors, "columns") and hasattr(sensors, "loc"):
+        sensors = _by_axis(_as_headed(sensors, X))
     positions = np.array(check_coordinates(sensors, "sensors"))
     if (n_places := len(np.unique(positions[:, :2], axis=0))) < _FEWEST_PLACES:
         raise ValueError(
@@ -38,6 +30,31 @@ def check_receivers(sensors: Any, names: list[str] | None) -> Array:
         )
     warn_of_degrees(positions, "sensors")
     return positions
+
+
+def _as_headed(sensors: Any, X: Any) -> Any:
+    """Return the rows that X's headings name, by the table's index or by one of its columns."""
+    headings = list(getattr(X, "columns", ()))
+    if headings == list(range(len(headings))):  # an array's, which name nothing
+        return sensors
+    others = sensors.columns.difference(_by_axis(sensors).columns, sort=False)
+    for keys in (sensors.index, *(sensors[column] for column in others)):
+        if set(headings) <= set(keys):
+            return sensors.set_axis(list(keys)).loc[headings]
+    if column_names(X) and all(isinstance(name, str) for name in sensors.index):
+        unknown = [name for name in headings if name not in sensors.index]
+        raise ValueError(
+            f"X has the columns {unknown[:5]}, which are not in the index of sensors. Give "
+            "X only the receivers' columns, and pass times and labels by keyword."
+        )
+    return sensors
+
+
+def _by_axis(table: Any) -> Any:
+    """Return a table's columns of coordinates in order, if they are named so."""
+    if hasattr(table, "loc") and {"x", "y"} <= set(getattr(table, "columns", ())):
+        return table[[axis for axis in "xyz" if axis in table.columns]]
+    return table
 
 
 def check_readings(X: Any, n_sensors: int) -> Array:
@@ -62,7 +79,7 @@ def check_known(y: Any, n_rows: int, n_dims: int) -> Array:
     """Return the positions, ``(M, d)``, with rows of NaN for those that are not known."""
     if y is None:
         return np.full((n_rows, n_dims), np.nan)
-    known = np.ma.filled(_numbers(y, "y").astype(float), np.nan)
+    known = np.ma.filled(_numbers(_by_axis(y), "y").astype(float), np.nan)
     if known.shape != (n_rows, n_dims):
         raise ValueError(
             f"y has shape {known.shape}, but should be ({n_rows}, {n_dims}): a position for each "

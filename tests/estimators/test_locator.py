@@ -164,6 +164,17 @@ def test_tables_are_matched_by_name(small):
         locator.predict(X.rename(columns={"rx0": "roof"}))
 
 
+def test_receivers_are_matched_by_a_column_or_by_numbers_and_axes_by_name(small):
+    scene, plain = small
+    table = pd.DataFrame(scene.sensors, columns=["x", "y"])
+    for names in ([f"rx{n}" for n in range(12)], list(range(100, 112))):
+        X, sensors = pd.DataFrame(scene.X, columns=names), table.assign(name=names)[::-1]
+        for each in (sensors.reset_index(drop=True), sensors.set_index("name")):
+            assert_array_equal(Locator(each).fit(X).gains_, plain.gains_)
+    y = pd.DataFrame(scene.positions, columns=["x", "y"])[["y", "x"]]
+    assert plain.score(scene.X, y) == plain.score(scene.X, scene.positions)
+
+
 def test_pipelines_cross_validation_and_searches():
     scene = scattered(count=18, n_sensors=8, heard=1.0, shadowing_db=1.0, fading_db=1.0)
     locator = Locator(scene.sensors)
