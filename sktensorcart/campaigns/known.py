@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.locator import Locator
+from sktensorcart.estimators.parameters import check_floor
 from sktensorcart.estimators.relocating import move_site
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.export.sources import ON, sensors_with_readings
@@ -52,8 +54,8 @@ def _report(absent: list[str], known: Known) -> None:
         warnings.warn(f"Not heard, though in {setting('known')}: {listed(absent)}.", stacklevel=3)
 
 
-def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campaign, Array]:
-    """Return readings without the gains that known frequencies show, and those gains in dB."""
+def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campaign, Any, Array]:
+    """Take the gains that known frequencies show off the readings and a given floor."""
     names = StructuredCPCartographer().get_params().keys() - {"verbose"}
     model = StructuredCPCartographer(
         **{k: v for k, v in estimator.get_params().items() if k in names}
@@ -62,6 +64,7 @@ def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campai
         model.fit(campaign.tensor, sensors=campaign.sensors)
     sites = _sites(model, campaign, known)
     _report([f"{hertz / 1e6:g} MHz" for hertz in known.frequencies[sites < 0]], known)
+    _warn_of_clashes(sites, known)
     places = np.full((model.rank_, campaign.sensors.shape[1]), np.nan)
     for site, position in zip(sites, known.positions, strict=True):
         places[model.site_labels_ == site] = position
@@ -69,7 +72,20 @@ def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campai
     audible = model.gains_ > ON * model.noise_floor_[:, model.factors_.spectral.argmax(axis=0)]
     power, gains = np.where(audible, model.gains_, np.nan)[read].T, np.ones(len(read))
     gains[read] = Locator(campaign.sensors[read], eta=model.eta).fit(power, places).gains_
-    return replace(campaign, tensor=campaign.tensor / gains[:, None, None]), to_db(gains)
+    if (floor := check_floor(estimator.noise_floor, *campaign.tensor.shape[:2])) is not None:
+        estimator = clone(estimator).set_params(noise_floor=floor / gains[:, None])
+    return replace(campaign, tensor=campaign.tensor / gains[:, None, None]), estimator, to_db(gains)
+
+
+def _warn_of_clashes(sites: np.ndarray, known: Known) -> None:
+    for site in np.unique(sites[sites >= 0]):
+        if np.ptp(known.positions[sites == site], axis=0).any():
+            names = [f"{hertz / 1e6:g} MHz" for hertz in known.frequencies[sites == site]]
+            warnings.warn(
+                f"{listed(names)} were heard as one site, but have different places in "
+                f"{setting('known')}. The last one's is taken; check them, or keep one.",
+                stacklevel=3,
+            )
 
 
 def pin_known(model: StructuredCPCartographer, campaign: Campaign, known: Known) -> None:

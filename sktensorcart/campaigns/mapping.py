@@ -21,6 +21,7 @@ from sktensorcart.export.result import Findings
 from sktensorcart.io import Campaign
 from sktensorcart.io.files import PathOrBuffer
 from sktensorcart.io.known import read_known
+from sktensorcart.io.options import check_encoding
 from sktensorcart.io.routes.route import Route
 
 
@@ -29,6 +30,7 @@ def map_campaign(
     estimator: StructuredCPCartographer | OnlineCartographer | None = None,
     *,
     known: PathOrBuffer | None = None,
+    encoding: str | None = None,
     count_sources: bool = False,
     estimate_floor: bool = False,
 ) -> CampaignMap:
@@ -49,6 +51,8 @@ def map_campaign(
     known : path or file object, optional
         A table of transmitters whose places are known, to calibrate fixed sensors from: ``label``,
         or ``frequency`` if the readings have no labels, and coordinates like the sensors'.
+    encoding : str, optional
+        That of `known`, if it is not UTF-8.
     count_sources : bool, default=False
         On a route without labels, count the sources of all frequencies together even if it is no
         sweep, as ``--rank auto`` does.
@@ -80,7 +84,7 @@ def map_campaign(
     notes: list[str] = []
     with noting(notes):
         if isinstance(campaign, Campaign):
-            found = _of_sensors(campaign, estimator, known, estimate_floor)
+            found = _of_sensors(campaign, estimator, known, encoding, estimate_floor)
         elif known is not None:
             raise ValueError(
                 f"{setting('known')} calibrates fixed sensors against each other, but this is one "
@@ -115,7 +119,11 @@ def _check_arguments(campaign: Any, estimator: Any) -> None:
 
 
 def _of_sensors(
-    campaign: Campaign, estimator: Any, table: PathOrBuffer | None, estimate_floor: bool
+    campaign: Campaign,
+    estimator: Any,
+    table: PathOrBuffer | None,
+    encoding: str | None,
+    estimate_floor: bool,
 ) -> Findings:
     check_can_locate(campaign)
     online = isinstance(estimator, OnlineCartographer)
@@ -123,12 +131,14 @@ def _of_sensors(
         campaign = replace(campaign, labels=None)  # a lone label tells none of them apart
     known = gains = None
     if table is not None:
-        known = read_known(table, campaign.sensors, campaign.projection, bool(campaign.labels))
+        check_encoding(encoding)
+        by_label = bool(campaign.labels)
+        known = read_known(table, campaign.sensors, campaign.projection, by_label, encoding)
     if campaign.labels:
         estimator = as_one_source(estimator, estimate_floor)
         return (track_labels if online else locate_labels)(campaign, estimator, known)
     if known is not None:
-        campaign, gains = calibrated(campaign, estimator, known)
+        campaign, estimator, gains = calibrated(campaign, estimator, known)
     check_levels(campaign)
     result = follow(campaign, estimator) if online else fit_at_once(campaign, estimator, known)
     return Findings(result, campaign, gains_db=gains)

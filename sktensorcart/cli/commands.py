@@ -66,6 +66,7 @@ def _map(measured: Campaign | Route, options: Namespace) -> CampaignMap:
         measured,
         estimator_for(options).set_params(verbose=options.progress),
         known=options.known,
+        encoding=options.encoding,
         count_sources=options.rank == "auto",
         estimate_floor=options.noise_floor == "auto",
     )

@@ -91,7 +91,8 @@ def draw_levels(result: Result, campaigns: list[Campaign], title: str) -> Any:
     count = min(len(campaigns), _MOST_PANELS)
     down, across = -(-count // _ACROSS), min(count, _ACROSS)
     if count < len(campaigns):
-        title += f"\nThe {count} most heard of {len(campaigns):,} sources"
+        order = "first" if result.stream else "most"
+        title += f"\nThe {count} {order} heard of {len(campaigns):,} sources"
     figure = new_figure(max(3.0 * across, 7.5), max(2.6 * down, 4) + 0.3, "constrained", title)
     for n, (source, campaign) in enumerate(zip(result.sources[:count], campaigns, strict=False)):
         ax = figure.add_subplot(down, across, n + 1, xscale="log")

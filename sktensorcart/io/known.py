@@ -54,8 +54,9 @@ def read_known(
     found = table.by_role(_SPELLINGS)
     key = found.get("label") or found.get("name") if by_label else found.get("frequency")
     if key is None:
-        has, role = ("have", "label") if by_label else ("have no", "frequency")
-        table.fail("columns", f"the readings {has} labels, so this needs a column '{role}'.")
+        case = "with labelled readings or watch" if by_label else "as the readings have no labels"
+        role = "label" if by_label else "frequency"
+        table.fail("columns", f"{case}, this needs a column '{role}'.")
     axes = ["x", "y"] if projection is None else ["latitude", "longitude"]
     if not found.keys() >= set(axes):
         table.fail("columns", f"it needs the columns {' and '.join(axes)}, as the sensors have.")

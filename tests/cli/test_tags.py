@@ -10,7 +10,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sktensorcart import from_db, load, map_campaign, path_loss_gains, to_db
+from sktensorcart import (
+    StructuredCPCartographer,
+    from_db,
+    load,
+    map_campaign,
+    path_loss_gains,
+    to_db,
+)
 from sktensorcart.cli import main
 from sktensorcart.cli.watching import command
 from sktensorcart.datasets import make_tag_scene
@@ -146,6 +153,30 @@ def test_known_transmitters_give_the_receivers_gains(seed, labelled):
     assert len(found) == 8 and np.std(mapped.gains_db - gains_db) < 3
     assert_allclose(found[:5], places[:5], atol=1e-3)
     assert np.linalg.norm(found - places, axis=1)[5:].mean() < 70
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_given_floor_is_calibrated_with_the_readings():
+    campaign, places, _ = standing(0, False)
+    known = io.StringIO("frequency_mhz,x,y\n433,{},{}\n".format(*places[0]))
+    mapped = map_campaign(campaign, StructuredCPCartographer(noise_floor=1e-12), known=known)
+    assert_allclose(to_db(mapped.model.noise_floor_[:, 0]), -120 - mapped.gains_db)
+
+
+def test_two_places_for_one_site_get_a_warning():
+    known = io.StringIO("frequency_mhz,x,y\n433,100,100\n433.01,900,900\n")
+    with pytest.warns(UserWarning) as caught:
+        map_campaign(standing(0, False)[0], known=known)
+    assert any("'433.01 MHz' were heard as one site" in str(each.message) for each in caught)
+
+
+def test_the_known_table_is_read_in_the_encoding_given(tmp_path, no_pictures):
+    lines = write(tmp_path, make_tag_scene(n_tags=2, n_packets=4, random_state=0, **CLEAR))
+    (tmp_path / "readings.csv").write_text("".join(lines).replace("tag0", "юг"), "cp1251")
+    (tmp_path / "known.csv").write_text("label,x,y\nюг,400,500\n", "cp1251")
+    assert run("map", tmp_path, "--known", tmp_path / "known.csv", "--encoding", "cp1251") == 0
+    sources = pd.read_csv(tmp_path / "map" / "sources.csv", index_col="label")
+    assert list(sources.loc["юг", ["x", "y"]]) == [400, 500]
 
 
 def test_the_command_writes_the_gains_and_names_what_is_unheard(
