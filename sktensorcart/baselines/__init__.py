@@ -1,4 +1,4 @@
-"""The rivals of the cartographer: methods that work slice by slice, CP then OMP, and kriging."""
+"""The rivals of the cartographer: methods for single slices, CP then OMP, kriging and splines."""
 
 import lazy_loader
 

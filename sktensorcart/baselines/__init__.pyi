@@ -6,6 +6,7 @@ from ._slices import (
     moving_average,
     sparse_total_least_squares,
 )
+from ._splines import nmf_splines, spline_slices
 
 __all__ = [
     "CPOMPFactors",
@@ -14,5 +15,7 @@ __all__ = [
     "lasso",
     "least_squares",
     "moving_average",
+    "nmf_splines",
     "sparse_total_least_squares",
+    "spline_slices",
 ]

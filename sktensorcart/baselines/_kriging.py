@@ -5,10 +5,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sktensorcart.baselines._checks import whole_tensor
+from sktensorcart.baselines._checks import check_places, decibels, whole_tensor
 from sktensorcart.estimators.parameters import check_number
 from sktensorcart.propagation.kriging import Kriging
-from sktensorcart.propagation.path_loss import check_coordinates
 
 # The variograms that a slice chooses from. Lengths are shares of the sensors' widest spacing.
 _LENGTHS = np.geomspace(0.05, 3.2, 7)
@@ -62,9 +61,9 @@ def krige_slices(
         Linear power, the noise floor included; NaN in a slice with no reading.
     """
     tensor = whole_tensor(Y)
-    known, wanted = _check_places(sensors, points, len(tensor))
+    known, wanted = check_places(sensors, points, len(tensor))
     candidates = _candidates(variogram, known)
-    levels = _decibels(tensor, min_power).reshape(len(tensor), -1)
+    levels = decibels(tensor, min_power).reshape(len(tensor), -1)
     predicted = np.full((len(wanted), levels.shape[1]), np.nan)
     patterns, groups = np.unique(~np.isnan(levels), axis=1, return_inverse=True)
     for group, seen in enumerate(patterns.T):
@@ -74,23 +73,6 @@ def krige_slices(
                 levels[np.ix_(seen, members)], known[seen], wanted, candidates
             )
     return 10 ** (predicted.reshape(len(wanted), *tensor.shape[1:]) / 10)
-
-
-def _check_places(
-    sensors: ArrayLike, points: ArrayLike, n_sensors: int
-) -> tuple[np.ndarray, np.ndarray]:
-    known, wanted = check_coordinates(sensors, "sensors"), check_coordinates(points, "points")
-    if len(known) != n_sensors:
-        raise ValueError(
-            f"sensors has {len(known)} rows but Y has {n_sensors} sensors. "
-            "It should have one row for each index of Y's first axis."
-        )
-    if wanted.shape[1] != known.shape[1]:
-        raise ValueError(
-            f"points has shape {wanted.shape} but sensors has shape {known.shape}. "
-            "Give both the same number of coordinates."
-        )
-    return known, wanted
 
 
 def _candidates(variogram: tuple[float, float] | None, sensors: np.ndarray) -> np.ndarray:
@@ -108,19 +90,6 @@ def _candidates(variogram: tuple[float, float] | None, sensors: np.ndarray) -> n
         )
     check_number(variogram[0], "variogram's length", zero=False)
     return np.array([(variogram[0], max(variogram[1], _MIN_NUGGET))])
-
-
-def _decibels(Y: np.ndarray, min_power: float | None) -> np.ndarray:
-    if min_power is not None:
-        check_number(min_power, "min_power", zero=False)
-    elif not (Y > 0).any():
-        raise ValueError(
-            "Y has no positive reading, so it has no value in dB. It should be linear power "
-            "(see sktensorcart.from_db); or pass min_power."
-        )
-    else:
-        min_power = np.sqrt(np.mean(Y[Y < 0] ** 2)) if (Y < 0).any() else Y[Y > 0].min()
-    return 10 * np.log10(np.maximum(Y, min_power))
 
 
 def _krige(

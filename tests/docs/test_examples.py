@@ -55,6 +55,13 @@ def test_tags_are_tracked_better_than_by_the_centroid(run, tmp_path):
 
 
 @pytest.mark.example
+def test_the_snapshot_is_mapped_better_than_by_splines(run, tmp_path):
+    ours, _, *splines = map(float, re.findall(r"(\S+) dB, NMSE", run("snapshot.py", "--scenes", 3)))
+    assert len(splines) == 2 and ours < min(splines)
+    assert imread(tmp_path / "snapshot.png").std() > 0.1
+
+
+@pytest.mark.example
 def test_mannheim_maps_the_measured_data_and_credits_it(run, data_dir, tmp_path):
     path = data_dir / "mannheim.npz"
     if not path.is_file():
