@@ -48,7 +48,8 @@ def without_labels() -> str:
 
 
 def fit_each(
-    campaigns: list[Campaign], estimator: StructuredCPCartographer
+    campaigns: list[Campaign],
+    estimator: StructuredCPCartographer,
 ) -> tuple[Result, list[Campaign]]:
     """Return all the sources with the first fit's model, and the campaigns that were fitted."""
     campaigns = above_floor(campaigns, estimator.noise_floor)

@@ -1,18 +1,23 @@
 """Locate the transmitters that one moving receiver heard."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
+from sklearn.base import clone
 
 from sktensorcart.campaigns.labels import as_one_source, fit_each, for_packets
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.estimators.relocating import move_site
 from sktensorcart.export.result import Findings, Result
 from sktensorcart.export.sources import heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Route
 from sktensorcart.units import from_db
 
+_UNHEARD = 10  # other places at most, for each at which a label was heard
 _FEWEST_SWEPT = 8  # bins; fewer are more likely a list of known channels
 
 
@@ -46,7 +51,37 @@ def locate_on_route(
     elif not counting:
         estimator = for_packets(estimator, estimate_floor)
     result, parts = fit_each([route.campaign(each) for each in groups], estimator)
-    return Findings(_with_times(result, route, parts), parts[0], parts, route)
+    result, mapped = _with_times(result, route, parts), parts[0]
+    if mapped.labels and len((mapped := _with_unheard(route, mapped)).names) > len(parts[0].names):
+        # For the map only: the silence behind a sector antenna would push its position forwards.
+        first, model = result.sources[0], clone(result.model)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            model.fit(mapped.tensor, sensors=mapped.sensors)
+        move_site(model, 0, first.position, first.covariance, first.outside)
+        result = replace(result, model=model)
+    return Findings(result, mapped, parts, route)
+
+
+def _with_unheard(route: Route, own: Campaign) -> Campaign:
+    """Add places nearby where other labels were logged, and this one was not."""
+    heard, (low, high) = KDTree(own.sensors), np.quantile(own.sensors, [0, 1], axis=0)
+    reach = (high - low).max()
+    rows = np.concatenate([each.rows for each in route.bins if [each.label] != own.labels] or [[]])
+    others = route.positions[rows.astype(np.intp)]
+    others = np.unique(others[((others >= low - reach) & (others <= high + reach)).all(1)], axis=0)
+    distances = heard.query(others)[0]
+    # A scan logs all that it hears at one place. Otherwise labels are logged in turn, and only a
+    # longer silence than usual is a gap.
+    in_scans = np.count_nonzero(distances == 0) > heard.n / 2
+    usual = 0.0 if in_scans else 2 * np.quantile(heard.query(own.sensors, [2])[0], 0.75)
+    places = others[distances > usual]
+    places = places[:: 1 + len(places) // (_UNHEARD * heard.n)]
+    return replace(
+        own,
+        tensor=np.pad(own.tensor, ((0, len(places)), (0, 0), (0, 0)), constant_values=np.nan),
+        sensors=np.vstack([own.sensors, places]),
+        names=own.names + [""] * len(places),
+    )
 
 
 def _with_times(result: Result, route: Route, campaigns: list[Campaign]) -> Result:

@@ -1,12 +1,14 @@
 """Tell whether a sensor without a reading heard too little, or was not listening."""
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from sktensorcart._typing import Array, Mask
 from sktensorcart.locating.likelihood import LogGains
 from sktensorcart.propagation.outline import Outline
+from sktensorcart.propagation.shadowing import DB_PER_LN
 
 _FARTHER = 0.6  # how often a receiver that missed a transmission is farther than one that heard it
 # Standard errors by which that must beat chance before gaps become hard bounds. Logs without a
@@ -14,6 +16,7 @@ _FARTHER = 0.6  # how often a receiver that missed a transmission is farther tha
 _SURE, _SURE_OF_PACKETS = 2.5, 1.0
 _LOWEST = 0.03  # quantile of the gains that stands for the sensitivity
 _MINGLED = 10  # sensors that hear; beside fewer, those out of range may stand together by chance
+_LOUD = 15.0 / DB_PER_LN  # over the sensitivity
 
 
 def gaps_follow_the_level(sensors: Array, levels: Array, sureness: float = 0.0) -> bool:
@@ -37,24 +40,33 @@ def gaps_follow_the_level(sensors: Array, levels: Array, sureness: float = 0.0) 
 
 
 def with_gaps_as_bounds(
-    sensors: Array, gains: Array, errors: Array, packets: bool
+    sensors: Array, gains: Array, errors: Array, packets: bool, sensitivity: float | None
 ) -> tuple[Array, Array]:
     """Return ``(N, R)`` gains and errors in which a telling gap is a gain too faint to measure."""
     unread = ~np.isfinite(errors)
-    on = ~_off_together(sensors, np.asarray(unread.all(axis=1)))
+    on = ~_off_together(sensors, np.asarray(unread.all(axis=1)) & (sensitivity is None))
     unread &= on[:, None]
-    if not unread.any():
+    if not unread.any() or sensitivity == 0:
         return gains, errors
     logs = list(map(LogGains.from_linear, gains.T, errors.T))
     # Where some sensor logs a source that it cannot hear, the silent ones are off.
-    logged = np.array([each.heard.any() and not each.faint.any() for each in logs])
+    usable = [bool(x.heard.any() and (sensitivity or not x.faint.any())) for x in logs]
+    logged = np.flatnonzero(usable)
     levels = np.array([np.where(each.heard, each.values, np.nan) for each in logs])[logged]
     sureness = _SURE_OF_PACKETS if packets else _SURE
-    if not (logged.any() and gaps_follow_the_level(sensors[on], levels[:, on], sureness)):
+    if not logged.size or not (
+        sensitivity or gaps_follow_the_level(sensors[on], levels[:, on], sureness)
+    ):
         return gains, errors
-    limits = np.full(len(logs), np.inf)
-    limits[logged] = np.exp(np.nanquantile(levels, _LOWEST, axis=1))
-    return np.where(unread & logged, 0.0, gains), np.where(unread, limits, errors)
+    gains, errors = gains.copy(), errors.copy()
+    for source, own in zip(logged, levels, strict=True):
+        heard, gaps = np.isfinite(own), np.flatnonzero(unread[:, source])
+        limit = np.log(sensitivity) if sensitivity else np.quantile(own[heard], _LOWEST)
+        # A gap amid loud readings is a lost packet, or a receiver that is off.
+        near = KDTree(sensors[heard]).query(sensors[gaps], [1, min(2, heard.sum())])[1]
+        weak = gaps[own[heard][near].min(axis=1) < limit + _LOUD]
+        gains[weak, source], errors[weak, source] = 0.0, np.exp(limit)
+    return gains, errors
 
 
 def _off_together(sensors: Array, silent: Mask) -> Mask:

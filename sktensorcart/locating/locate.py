@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.locating.carriers import Carrier
+from sktensorcart.locating.censoring import with_censoring
 from sktensorcart.locating.environment import ChannelEstimate, Environment
 from sktensorcart.locating.fields import krige_source, received_gains, with_faint_as_values
 from sktensorcart.locating.gaps import with_gaps_as_bounds
@@ -15,6 +16,7 @@ from sktensorcart.locating.placing import Placement, place_carriers
 from sktensorcart.locating.position import estimate_position
 from sktensorcart.locating.posterior import Likelihood, PositionSearch, Posterior
 from sktensorcart.locating.receivers import relative_floors
+from sktensorcart.locating.smoothness import with_map_shadowing
 from sktensorcart.locating.splitting import Sharing, split_components
 from sktensorcart.propagation.field import FIELD_PLACES, SourceField
 from sktensorcart.propagation.links import Links
@@ -55,6 +57,7 @@ def locate_sources(
     fading: Array | None = None,
     floor_levels: Array | None = None,
     sharing: Sharing | None = None,
+    smooth: bool = False,
 ) -> Steps[tuple[list[Location], Environment]]:
     """Locate sources from their gains, and learn the environment from them.
 
@@ -76,17 +79,22 @@ def locate_sources(
     sharing : Sharing, optional
         If given, a column of `gains` that several places explain better than one gives several
         sources, one after the other.
+    smooth : bool, default=False
+        Refit the environment for the fields, given the places. It is then no `start`.
     """
     fading = np.zeros(gains.shape) if fading is None else fading
     levels = np.zeros(len(gains)) if floor_levels is None else floor_levels
     floors = relative_floors(levels * np.isfinite(errors).any(axis=1))
     packets = floor_levels is not None and not floor_levels.any()
-    gains, errors = with_gaps_as_bounds(search.links.sites, gains, errors, packets)
+    gains, errors = with_gaps_as_bounds(
+        search.links.sites, gains, errors, packets, search.sensitivity
+    )
     carriers = [Carrier.from_linear(*row) for row in zip(gains.T, errors.T, fading.T, strict=True)]
     placed = yield from place_carriers(carriers, floors, search, lambda_p, start, learn)
     splits = {} if sharing is None else (yield from split_components(placed, search, sharing))
     yield 1.6 * search.cost(len(carriers))
     if not splits:
+        placed = _for_the_map(placed, search.links) if smooth else placed
         return _whole(gains, carriers, placed, search, lambda_p), placed.channel.environment
 
     # The parts of a component have one residual, so only the strongest teaches the environment.
@@ -95,6 +103,7 @@ def locate_sources(
         for source in groups[index]:
             leading[source] = carriers[source].without(-split.log_shares[0], 0.0)
     placed = yield from place_carriers(leading, floors, search, lambda_p, start, learn)
+    placed = _for_the_map(placed, search.links) if smooth else placed
     shared = {source for index in splits for source in groups[index]}
     located = _whole(gains, leading, placed, search, lambda_p)
     located = [each for each in located if each.component not in shared]
@@ -109,6 +118,10 @@ def locate_sources(
             reading = _Measured(source, gains[:, source] * np.exp(log_share), part, part, index)
             located.append(spot.locate(reading, power, placed.channel, search.links, lambda_p))
     return sorted(located, key=lambda each: each.component), placed.channel.environment
+
+
+def _for_the_map(placed: Placement, links: Links) -> Placement:
+    return with_censoring(with_map_shadowing(placed, links), links)
 
 
 class _Measured(NamedTuple):

@@ -38,7 +38,7 @@ _FAINT_SLOPE = 0.5  # so much of the shadowing then shows in it
 _FAULTY = 0.002  # the chance that a receiver's gain is far off, with nothing else to show it
 _LONGEST_STEP = 1.5  # of a log power, where the linear model may not hold
 _POWER_STEPS = 2
-_APART = 0.4  # in typical sensor distances: nearer sources seldom share a channel, and seem one
+_APART = 0.45  # in typical sensor distances: nearer sources seldom share a channel, and seem one
 _NEVER = 1e-3
 _BEAM = len(SHAPES)  # the hypothesis after the shapes: the best of them, with beams
 

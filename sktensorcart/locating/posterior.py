@@ -141,8 +141,8 @@ class PositionSearch:
     group them; `region` also reaches far beyond.
     """
 
-    def __init__(self, links: Links, n_workers: int = 1) -> None:
-        self.links, self.n_workers = links, n_workers
+    def __init__(self, links: Links, n_workers: int = 1, sensitivity: float | None = None) -> None:
+        self.links, self.n_workers, self.sensitivity = links, n_workers, sensitivity
         if links.table is None:
             grid = links.grid if links.grid_given else None
             axes = OwnAxes.of(links.sites) if grid is None else None

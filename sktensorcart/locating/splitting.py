@@ -19,8 +19,8 @@ from sktensorcart.propagation.links import level_off
 
 # The odds beforehand that some component is two sources. Any sources may be always on, but only
 # those of one network switch together.
-_STEADY_ODDS, _SWITCHING_ODDS = 0.4, 0.001
-_FURTHER_ODDS = 0.25  # of one more source, on a channel that is shared already
+_STEADY_ODDS, _SWITCHING_ODDS = 0.15, 0.001
+_FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
 _SENSORS_EACH = 3  # a source has a place and a power

@@ -22,6 +22,7 @@ _MARGIN = 0.25
 _ETAS = (2.0, 3.0, 4.0)
 _HEIGHTS = (0.03, 0.12)  # which also stand for the gaps between the places tried
 _REACHES = (0.15, 0.4, 1.0, 100.0)  # where the source sinks into the floor
+_FLOORLESS = 6.0  # log odds that a floor must overcome
 _RANGE, _NUGGETS = 0.2, (1.0, 0.3)
 # A standard deviation in dB, and Student's freedom. Floors differ by any amount from receiver to
 # receiver, but little from district to district.
@@ -68,6 +69,8 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
     scores = logsumexp(with_source, axis=0)
     log_odds = logsumexp(scores) - np.log(len(scores)) - logsumexp(without)
 
+    # Shadowing can mimic a floor, and one that is taken off in error leaves holes in the map.
+    scores += _FLOORLESS * (reaches[:, 0] == _REACHES[-1]).repeat(len(places))
     model, place = divmod(int(scores.argmax()), len(places))
     under = logs - rise(np.square(points - places[place]).sum(axis=1), model)
     # Shadowing is the source's, so the floor is one for all; and hardly a level lies under a floor.

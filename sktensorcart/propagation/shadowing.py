@@ -58,7 +58,8 @@ class Shadowing(NamedTuple):
     std_db : float
         Standard deviation, in dB.
     range : float
-        Distance over which the correlation falls to ``1 / e``, in the unit of the coordinates.
+        Length of the correlation, in the unit of the coordinates. At a `smoothness` of 0.5, the
+        correlation falls to ``1 / e`` over it.
     nugget : float
         Share of the variance that is each sensor's own, such as fading and calibration error.
     """
@@ -72,12 +73,38 @@ class Shadowing(NamedTuple):
         """Variance of the natural logarithm of a gain."""
         return float(self.std_db / DB_PER_LN) ** 2
 
+    @property
+    def smoothness(self) -> float:
+        """The order of the Matérn correlation: 0.5 (exponential), 1.5 or 2.5."""
+        return 0.5
+
     def shared(self, distances: Array) -> Array:
         """Return the covariance of log gains between distinct sensors at these distances."""
-        covariance = exp(distances * (-1 / self.range))
+        lags = distances * (-1 / self.range)
+        covariance = exp(lags)
+        if self.smoothness > 1:
+            covariance *= 1 - lags + (self.smoothness > 2) * np.square(lags) / 3
         covariance *= self.variance * (1 - self.nugget)
         return covariance
 
     def covariance(self, distances: Array) -> Array:
         """Return the covariance of log gains among sensors with ``(N, N)`` mutual distances."""
         return add_to_diagonal(self.shared(distances), self.variance * self.nugget)
+
+
+# The smoothness is no field, as programs unpack a `Shadowing` into three names.
+class SmoothShadowing(Shadowing):
+    """Shadowing that has a slope everywhere."""
+
+    __slots__ = ()
+    smoothness = 1.5
+
+
+class SmootherShadowing(Shadowing):
+    """Shadowing that has a curvature too."""
+
+    __slots__ = ()
+    smoothness = 2.5
+
+
+BY_SMOOTHNESS = {0.5: Shadowing, 1.5: SmoothShadowing, 2.5: SmootherShadowing}

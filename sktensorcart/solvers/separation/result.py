@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     tol: float
     on_iteration: Callable[[], object] = no_progress
     n_workers: int = 1
+    sensitivity: float | None = None  # under which nothing is logged; None tells it from the gaps
 
 
 class Separation(NamedTuple):
