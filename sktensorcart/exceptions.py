@@ -15,3 +15,7 @@ class MisfitWarning(UserWarning):
     The message says in which bins and slots, and what to try. The model's ``misfit_`` lists all
     such stretches.
     """
+
+
+class MapWarning(UserWarning):
+    """The map is not the best that can be had. The message says what to use instead."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sktensorcart._words import counted, printable
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
-from sktensorcart.export.sources import bearing_in_words
+from sktensorcart.export.sources import bearing_in_words, held_out_in_words
 from sktensorcart.export.tables import Row
 
 _DEGREES = ("latitude", "longitude")
@@ -74,6 +74,8 @@ def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> I
     else:
         yield f"{found}, shown as last heard."
     yield from (*table, _LEGEND)
+    if words := held_out_in_words(model):
+        yield words
     if model.n_features_in_ == 1 and len(rows) > 1 and model.rank == "auto":
         yield "In one bin, a source that moves or fades counts as several: give --rank if you can."
 

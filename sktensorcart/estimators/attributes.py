@@ -37,6 +37,7 @@ class FitTerms(NamedTuple):
     lambda_c: float
     shared_floor: float | str  # that of any sensor, or "auto"
     dtype: type[np.floating]
+    names: list[str] | None = None  # of the sensors, if Y had any
 
 
 class FittedAttributes:

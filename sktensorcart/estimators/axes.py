@@ -64,6 +64,32 @@ def own_sensors(Y: Any, gamma_m: Any, sensors: Any) -> Any:
     return np.column_stack([each.data for each in found])
 
 
+def sensor_names(Y: Any) -> list[str] | None:
+    """Return the labels of a DataArray's sensors, if they tell them apart."""
+    if not is_labelled(Y) or (dim := _sensor_dim(Y)) not in Y.coords:
+        return None
+    names = list(map(str, Y.coords[dim].values))
+    return names if len(set(names)) == len(names) else None
+
+
+def in_fitted_order(Y: Any, fitted: list[str] | None) -> Any:
+    """Put a DataArray's sensors in the order of those of the fit, if both have labels."""
+    if fitted is None or (names := sensor_names(Y)) is None or names == fitted:
+        return Y
+    if odd := sorted(set(names) ^ set(fitted)):
+        raise ValueError(
+            f"The sensors of Y differ from those of the fit in {odd[:5]}. Give the same, with NaN "
+            "for one that is absent: Y.reindex does that."
+        )
+    rows = {name: row for row, name in enumerate(names)}
+    return Y.isel({_sensor_dim(Y): [rows[name] for name in fitted]})
+
+
+def _sensor_dim(Y: Any) -> Any:
+    roles = {dim: _role(Y, dim) for dim in Y.dims}
+    return next((d for wanted in (SENSOR, None) for d in Y.dims if roles[d] == wanted), None)
+
+
 def _role(array: Any, dim: Any) -> str | None:
     if dim in array.coords and array.coords[dim].dtype.kind in "Mm":
         return SLOT

@@ -11,6 +11,7 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from sktensorcart._typing import Array
 from sktensorcart.estimators.attributes import FittedAttributes, FitTerms
+from sktensorcart.estimators.axes import in_fitted_order, own_sensors
 from sktensorcart.estimators.dataset import model_dataset
 from sktensorcart.estimators.inputs import (
     check_gains,
@@ -19,16 +20,16 @@ from sktensorcart.estimators.inputs import (
     check_tensor,
     real_array,
     warn_of_degrees,
+    warn_of_positions,
 )
+from sktensorcart.estimators.maps import map_deviation, outer_sum, warn_of_table
 from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
 from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
 from sktensorcart.propagation.links import Links, describe_links
 from sktensorcart.propagation.path_loss import check_coordinates
-from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.gains import fit_gains
-from sktensorcart.solvers.separation.model import khatri_rao
 from sktensorcart.solvers.separation.result import Settings
 
 Index = int | slice | ArrayLike | None
@@ -124,6 +125,8 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         gains = None if gamma_m is None else check_gains(gamma_m, shape, n_points)
         positions = None if sensors is None else check_sensors(sensors, shape, n_dims)
         check_network(shape, gains, positions)
+        if gains is not None and grid is None and positions is None:
+            warn_of_positions(gains)
         if grid is not None and positions is None:
             warn_of_degrees(grid, "grid")
         return gains, describe_links(gains, positions, grid, self.eta, self.min_distance)
@@ -144,7 +147,8 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         Parameters
         ----------
         Y : array-like of shape (N, F, T') or (N, F)
-            Linear power at the fitted sensors and bins. NaN is a missing reading.
+            Linear power at the fitted sensors and bins. NaN is a missing reading. A DataArray's
+            sensors are matched by their labels, if those of the fit had any.
         smooth : bool, default=True
             Apply `lambda_c` across the slots. With False each slot is read on its own, so they
             may come in any order.
@@ -157,7 +161,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         """
         components = self._fitted.components
         reader = self._fitted.reader.joined(components)
-        tensor = check_tensor(Y)
+        tensor = check_tensor(in_fitted_order(Y, self._terms.names))
         if tensor.shape[:2] != reader.floor.shape:
             raise ValueError(
                 f"Y has shape {tensor.shape}, but the model was fitted on (n_sensors, n_bins) = "
@@ -232,7 +236,8 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             Sum over the selected bins.
         return_std : bool, default=False
             Also return the standard deviation in dB, from the sources' positions, powers and
-            shadowing. It is 0 where no source is on.
+            shadowing, widened if it is too small at sensors that are left out in turn. It is 0
+            where no source is on.
 
         Returns
         -------
@@ -251,15 +256,18 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         shape = points.shape[:-1] + (() if aggregate else bins.shape) + slots.shape
         check_fits_in_memory(shape, "The map", _SMALLER_MAP)
         points = points.reshape(-1, points.shape[-1])
+        warn_of_table(fit.gain_map)
         gains, variances = fit.gain_map.at_points(points, return_std)
         power = self._expand(gains, spectra, activity)
         if not return_std:
             return _shaped(power, shape)
         if fit.posterior_map is not fit.gain_map:
             variances = fit.posterior_map.squared_error(points, gains)
-        # Independent errors in dB combine by each source's share of the power.
-        spread = np.sqrt(_outer(np.square(gains) * variances, spectra**2, activity**2))
-        std = DB_PER_LN * spread / np.where(power > 0, power, np.inf)
+        noise = np.median(fit.reader.noise.quiet, axis=0)[bins.ravel()]
+        noise = noise.sum(keepdims=True) if aggregate else noise
+        std = map_deviation(
+            fit, power, gains * np.sqrt(variances + fit.unexplained), spectra, activity, noise
+        )
         return _shaped(power, shape), _shaped(self._cast(std), shape)
 
     def score(
@@ -276,7 +284,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             Their readings, over the fitted bins and slots.
         gamma_m : array-like of shape (M, P), optional
         sensors : array-like of shape (M, d), optional
-            With neither, their gains are fitted to `Y`, with a warning.
+            A DataArray brings its own. With neither, their gains are fitted to `Y`, with a warning.
 
         Returns
         -------
@@ -285,6 +293,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         """
         fit = self._fitted
         tensor = self._scored_slots(check_tensor(Y))
+        sensors = own_sensors(Y, gamma_m, sensors)
         floor = check_floor(self._terms.shared_floor, *tensor.shape[:2])
         if gamma_m is None and sensors is None:
             warnings.warn(
@@ -352,7 +361,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
 
     def _expand(self, gains: Array, spectra: Array, activity: Array) -> Array:
         check_fits_in_memory((len(gains), len(spectra), len(activity)), "The result", _SMALLER_MAP)
-        return _outer(*map(self._cast, (gains, spectra, activity)))
+        return outer_sum(*map(self._cast, (gains, spectra, activity)))
 
 
 def settings_of(model: BaseCartographer, shape: tuple[int, ...]) -> Settings:
@@ -382,14 +391,6 @@ def map_dimensions(model: BaseCartographer) -> int:
 
 
 _SMALLER_MAP = "Ask predict_map for fewer places, bins (f, aggregate=True) or slots (t)."
-
-
-def _outer(gains: Array, spectra: Array, activity: Array) -> Array:
-    """Sum the outer products of the factors' columns, pairing the two smaller factors first."""
-    shape = (len(gains), len(spectra), len(activity))
-    if len(gains) < len(activity):
-        return (khatri_rao(gains, spectra) @ activity.T).reshape(shape)
-    return (gains @ khatri_rao(spectra, activity).T).reshape(shape)
 
 
 def _shaped(values: Array, shape: tuple[int, ...]) -> Any:

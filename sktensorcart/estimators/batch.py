@@ -1,6 +1,7 @@
 """The batch estimator."""
 
 import warnings
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,11 +12,12 @@ from tqdm.auto import tqdm
 
 from sktensorcart._parallel import count_workers
 from sktensorcart._spelling import either, setting
-from sktensorcart.estimators.axes import own_sensors
+from sktensorcart.estimators.axes import own_sensors, sensor_names
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import caller_level, check_tensor
-from sktensorcart.estimators.parameters import check_jobs
-from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.estimators.parameters import check_jobs, check_number
+from sktensorcart.exceptions import MapWarning, MisfitWarning
+from sktensorcart.solvers.held_out import check_held_out
 from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.result import Settings
 from sktensorcart.solvers.solve import WeightPath, solve_as_published
@@ -56,6 +58,10 @@ class StructuredCPCartographer(BaseCartographer):
     noise_floor : "auto", float or array-like of shape (N,) or (N, F), default="auto"
         The receivers' own power, in the unit of `Y`; 0 for none. A source that is always on in
         every bin is told from it only by geometry: with few sensors, give the floor if you know it.
+    sensitivity : float, optional
+        The linear power under which the receivers log nothing. A sensor with no reading of a source
+        then says that it is weaker. By default such gaps count if they follow the level; with 0
+        they never do.
     max_iter : int, default=200
         Most iterations of the final descent. Reaching it gives a ``ConvergenceWarning``.
     tol : float, default=1e-4
@@ -84,6 +90,8 @@ class StructuredCPCartographer(BaseCartographer):
     locations_ : ndarray of shape (R, d) or None
         None, like `grid_`, for a model fitted on `gamma_m` without a grid.
     location_covariances_ : ndarray of shape (R, d, d) or None
+    outside_ : ndarray of shape (R,)
+        The chance that each source stands beyond the sensors; NaN without their coordinates.
     site_labels_ : ndarray of shape (R,)
         Sources that stand at one place, like the carriers of a mast, share a label, a position and
         its covariance. Sites are numbered from 0 in the order of their strongest sources.
@@ -96,6 +104,9 @@ class StructuredCPCartographer(BaseCartographer):
     misfit_ : Misfit or None
         What the fit leaves unexplained that neighbouring sensors share, and in which bins and
         slots. None with ``solver="paper"``, and for a model saved before format version 3.
+    held_out_db_, kriging_db_ : float
+        The RMS error in dB of readings that are predicted from the other sensors, by the map and by
+        ordinary kriging. NaN if there are no sources, no coordinates or under five sensors.
     objective_history_ : ndarray of shape (n_iter_,)
     n_iter_ : int
 
@@ -129,6 +140,7 @@ class StructuredCPCartographer(BaseCartographer):
         random_state: int | np.random.RandomState | None = None,
         verbose: bool | int = False,
         n_jobs: int | None = None,
+        sensitivity: float | None = None,
     ) -> None:
         super().__init__(
             rank,
@@ -147,10 +159,16 @@ class StructuredCPCartographer(BaseCartographer):
             verbose=verbose,
         )
         self.n_jobs = n_jobs
+        self.sensitivity = sensitivity
 
     def _settings(self, shape: tuple[int, ...]) -> Settings:
         check_jobs(self.n_jobs)
-        return super()._settings(shape)._replace(n_workers=count_workers(self.n_jobs))
+        if self.sensitivity is not None:
+            check_number(
+                self.sensitivity, "sensitivity", zero=True, alternative="None or linear power, "
+            )
+        settings = super()._settings(shape)
+        return settings._replace(n_workers=count_workers(self.n_jobs), sensitivity=self.sensitivity)
 
     def fit(
         self, Y: ArrayLike, gamma_m: ArrayLike | None = None, *, sensors: ArrayLike | None = None
@@ -175,6 +193,8 @@ class StructuredCPCartographer(BaseCartographer):
         -----
         MisfitWarning
             If signal that several sensors share is left unexplained.
+        MapWarning
+            If kriging predicts held-out sensors clearly better.
         """
         return self._fit_along(WeightPath(), Y, gamma_m, sensors)
 
@@ -203,8 +223,23 @@ class StructuredCPCartographer(BaseCartographer):
         if result.misfit is not None and result.misfit.regions.size:
             message = result.misfit.in_words(rank_given=settings.rank is not None)
             warnings.warn(message, MisfitWarning, stacklevel=caller_level())
-        self._result, self._terms = result, self._fit_terms(tensor, gains)
+        if not paper and (held_out := check_held_out(tensor, result)):
+            result = replace(result, held_out=held_out[:2])
+            if held_out.is_worse:
+                warnings.warn(held_out.in_words(), MapWarning, stacklevel=caller_level())
+        self._result = result
+        self._terms = self._fit_terms(tensor, gains)._replace(names=sensor_names(Y))
         return self
+
+    @property
+    def held_out_db_(self) -> float:
+        """The RMS error of the map at sensors that are left out in turn."""
+        return (self._fitted.held_out or (np.nan, np.nan))[0]
+
+    @property
+    def kriging_db_(self) -> float:
+        """That of ordinary kriging, on the same readings."""
+        return (self._fitted.held_out or (np.nan, np.nan))[1]
 
     @property
     def misfit_(self) -> Misfit | None:

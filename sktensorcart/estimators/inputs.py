@@ -197,6 +197,16 @@ def warn_of_degrees(points: Array, name: str) -> None:
         )
 
 
+def warn_of_positions(gamma_m: Array) -> None:
+    """Warn of gains that have the shape of coordinates."""
+    if gamma_m.shape[1] in (2, 3):
+        warnings.warn(
+            f"gamma_m has {gamma_m.shape[1]} columns, so it is taken for gains from as many grid "
+            "points. If it holds the sensors' positions, pass them as sensors=.",
+            stacklevel=caller_level(),
+        )
+
+
 def _axis_hint(n_sensors: int, shape: tuple[int, ...]) -> str:
     if n_sensors not in shape[1:]:
         return ""

@@ -1,5 +1,6 @@
 """The estimator whose rows are transmissions."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -236,6 +237,12 @@ class Locator(BaseEstimator):
         if not heard.any():
             raise ValueError("X holds no reading above zero, so there is nothing to score.")
         if not (scored := heard & ~np.isnan(known[:, 0])).any():
+            if y is not None:
+                warnings.warn(
+                    "No position in y is known, so this score is a log likelihood and not a miss. "
+                    "In cross-validation, give every fold some known rows.",
+                    stacklevel=2,
+                )
             return float(state.fit.log_evidence(db[heard]).mean())
         misses = self.predict(X, times=times, labels=labels) - known
         return -float(np.median(np.linalg.norm(misses[scored], axis=1)))

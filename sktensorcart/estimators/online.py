@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from sktensorcart._compiled import warm_up
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.estimators.axes import own_sensors
+from sktensorcart.estimators.axes import in_fitted_order, own_sensors, sensor_names
 from sktensorcart.estimators.base import BaseCartographer
 from sktensorcart.estimators.inputs import as_tensor, check_linear_power, real_array
 from sktensorcart.estimators.parameters import check_integer, is_keyword
@@ -125,6 +125,7 @@ class OnlineCartographer(BaseCartographer):
         """Forget the stream so far, then take the slots of `Y`. See `partial_fit`."""
         tensor = _check_slots(Y)
         self._start(tensor, gamma_m, own_sensors(Y, gamma_m, sensors))
+        self._terms = self._terms._replace(names=sensor_names(Y))
         return self._stream(tensor)
 
     def partial_fit(
@@ -146,6 +147,8 @@ class OnlineCartographer(BaseCartographer):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(Y, gamma_m, sensors=sensors)
+        if own_sensors(Y, None, None) is None:  # Positions are checked below.
+            Y = in_fitted_order(Y, self._terms.names)
         tensor = _check_slots(Y)
         expected = self._state.window.slots[-1].shape
         if tensor.shape[:2] != expected:

@@ -102,6 +102,14 @@ def bearing_in_words(degrees: float) -> str:
     return f"to the {_COMPASS[round(degrees / 45) % len(_COMPASS)]} ({degrees:.0f} degrees)"
 
 
+def held_out_in_words(model: Any) -> str:
+    """Say how well the map and kriging predict a sensor, if that was measured."""
+    if np.isnan(own := getattr(model, "held_out_db_", np.nan)):
+        return ""
+    kriged = model.kriging_db_
+    return f"The map misses held-out sensors by {own:.1f} dB, and kriging by {kriged:.1f} dB."
+
+
 def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Source]:
     """Yield each source heard in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal

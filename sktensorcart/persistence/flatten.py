@@ -1,5 +1,6 @@
 """From a model to the members of its file. `rebuild` is the way back."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ def _fit(model: Any) -> dict[str, Any]:
     links, reader = fit.gain_map.links, fit.reader
     values = {
         "sensors": links.sensors,
+        "sensor_names": None if terms.names is None else list(json.dumps(terms.names).encode()),
         "grid": links.grid,
         "gamma_m": terms.gamma_m,
         "grid_given": links.grid_given,
@@ -46,6 +48,10 @@ def _fit(model: Any) -> dict[str, Any]:
         "levels_off": links.levels_off,
         "eta": fit.eta,
         "shadowing": fit.gain_map.shadowing,
+        "smoothness": fit.gain_map.shadowing.smoothness,
+        "held_out_db": fit.held_out,
+        "checked": fit.gain_map.checked,
+        "unexplained_variance": fit.unexplained,
         "source_ids": fit.ids,
         "spectra": fit.spectra,
         "activity": fit.activity,

@@ -20,6 +20,7 @@ class Member(NamedTuple):
 # The geometry comes first: an index is checked against the P that it has shown.
 FIT = {
     "sensors": Member("ND", "finite?", "Positions of the sensors"),
+    "sensor_names": Member("c", "count?", "A DataArray's labels: the bytes of a JSON list"),
     "grid": Member("PD", "finite?", "Candidate positions"),
     "gamma_m": Member("NP", "finite?", "Model gains, if they were given"),
     "grid_given": Member("", "bool", "Whether the user chose the grid"),
@@ -30,6 +31,10 @@ FIT = {
     "levels_off": Member("", "bool", "Whether `map_heights` are learnt, and not all 0"),
     "eta": Member("", "float?", "Path-loss exponent of the fit"),
     "shadowing": Member("3", "float", "Its standard deviation in dB, range and nugget"),
+    "smoothness": Member("", "float?", "Its Matérn order: 0.5, 1.5 or 2.5; if absent, 0.5"),
+    "held_out_db": Member("2", "float?", "Error at sensors left out in turn, and kriging's"),
+    "checked": Member("", "bool?", "Whether the map is widened, and uses a table; if absent, no"),
+    "unexplained_variance": Member("", "float?", "Added to that of each log gain in the map"),
     "source_ids": Member("R", "count", "Each source's lasting number"),
     "spectra": Member("FR", "float", "Each source's spectrum, with a peak of 1"),
     "activity": Member("TR", "float", "Each source's activity, with a peak of 1"),

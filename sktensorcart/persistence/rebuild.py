@@ -1,5 +1,6 @@
 """From the checked members of a file to a model. `flatten` is the way there."""
 
+import json
 from collections import deque
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -26,7 +27,7 @@ from sktensorcart.persistence.members import require
 from sktensorcart.propagation.field import SourceField
 from sktensorcart.propagation.links import Links
 from sktensorcart.propagation.mapping import GainMap
-from sktensorcart.propagation.shadowing import Shadowing
+from sktensorcart.propagation.shadowing import BY_SMOOTHNESS, Shadowing
 from sktensorcart.solvers.misfit import Misfit
 from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivity
 from sktensorcart.solvers.separation.result import Separation
@@ -45,7 +46,7 @@ CLASSES = {
     "channel": Channel,
     "locator": Locator,
 }
-_OPTIONAL = {"n_jobs"}  # parameters that have no bearing on a result, and that older files lack
+_OPTIONAL = {"n_jobs", "sensitivity"}  # parameters that older files lack
 
 
 def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -> Any:
@@ -57,7 +58,7 @@ def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, An
     model = _estimator(CLASSES[kind], parameters["parameters"])
     fit, dtype = _solution(file), np.float32 if file.single_precision else np.float64
     floor = "auto" if file.shared_floor is None else file.shared_floor
-    set_fit(model, fit, FitTerms(file.gamma_m, file.lambda_c, floor, dtype))
+    set_fit(model, fit, FitTerms(file.gamma_m, file.lambda_c, floor, dtype, _names(file)))
     if kind == "stream":
         started = parameters["started_with"]
         # A list could name one array many times, and so outgrow the file.
@@ -73,6 +74,14 @@ def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, An
         )
         set_state(model, state)
     return model
+
+
+def _names(file: SimpleNamespace) -> list[str] | None:
+    if file.sensor_names is None:
+        return None
+    names = list(map(str, json.loads(bytes(file.sensor_names.tolist()))))
+    require(len(set(names)) == len(file.gains), "its sensors' names are not one for each")
+    return names
 
 
 def _estimator(cls: Any, parameters: dict[str, Any]) -> Any:
@@ -95,7 +104,9 @@ def _solution(file: SimpleNamespace) -> Solution:
         min_distance=file.min_distance,
         levels_off=file.levels_off,
     )
-    gain_map = posterior_map = GainMap(links, Shadowing(*file.shadowing.tolist()), _fields(file))
+    require(file.smoothness in (None, *BY_SMOOTHNESS), "its smoothness is unknown")
+    shadowing = BY_SMOOTHNESS[file.smoothness or 0.5](*file.shadowing.tolist())
+    gain_map = posterior_map = GainMap(links, shadowing, _fields(file), bool(file.checked))
     if hasattr(file, "posterior_map_counts"):
         posterior_map = replace(gain_map, fields=_fields(file, "posterior_"))
     kind = "gamma" if file.noise_is_gamma else "gaussian"
@@ -121,6 +132,8 @@ def _solution(file: SimpleNamespace) -> Solution:
         objective_history=file.objective_history,
         converged=file.converged,
         misfit=_misfit(file),
+        held_out=None if file.held_out_db is None else tuple(file.held_out_db.tolist()),
+        unexplained=file.unexplained_variance or 0.0,
     )
 
 

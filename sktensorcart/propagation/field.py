@@ -7,6 +7,7 @@ import numpy as np
 from sktensorcart._typing import Array, Indices
 
 FIELD_PLACES = 16  # each costs a logarithm at every point of a map
+_MOST_SURPRISE = 3.0
 
 
 class SourceField(NamedTuple):
@@ -45,6 +46,24 @@ class SourceField(NamedTuple):
         unknown_power = np.square(1 - kriging.sum(axis=1)) / (self.precision.sum() or np.inf)
         shadowing = np.maximum(prior - np.einsum("mn,mn->m", kriging, covariance), 0.0)
         return spread + unknown_power + shadowing
+
+    def left_out(self, basis: Array) -> tuple[Array, Array, Array]:
+        """Return the log gains at `sensors`, and their mean and variance given only the others.
+
+        `basis` is theirs, ``(n, S)``. The places are weighed afresh without each sensor.
+        """
+        total = self.precision.sum(axis=1)
+        sureness = (self.precision.diagonal() - np.square(total) / total.sum()).clip(min=1e-12)
+        misses = self.coefficients / sureness[:, None]
+        surprises = np.square(misses) * sureness[:, None] / 2
+        # Few places stand for the posterior, so one of them may not take all the weight.
+        odds = np.exp(np.minimum(surprises - surprises.min(axis=1, keepdims=True), _MOST_SURPRISE))
+        weights = self.weights * odds / (odds @ self.weights)[:, None]
+        miss = (weights * misses).sum(axis=1)
+        spread = (weights * np.square(misses - miss[:, None])).sum(axis=1)
+        residuals = np.linalg.solve(self.precision, self.coefficients[:, 0])
+        values = self.log_power[0] + self.eta[0] * basis[:, 0] + residuals
+        return values, values - miss, 1 / sureness + spread
 
 
 def blur_radius(places: np.ndarray, weights: Array) -> float:

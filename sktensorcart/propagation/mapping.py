@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,8 +13,10 @@ from sktensorcart.propagation.geometry import fit_path_loss
 from sktensorcart.propagation.links import Links, level_off, log_closeness
 from sktensorcart.propagation.pooling import KRIGING_CELLS
 from sktensorcart.propagation.shadowing import Shadowing
+from sktensorcart.propagation.tables import Excess
 
 _BLOCK_ENTRIES = 2**15
+_FEWEST_LEFT = 4
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class GainMap:
     links: Links
     shadowing: Shadowing
     fields: tuple[SourceField, ...]
+    checked: bool = True  # False for an older file's, which must give the map that it gave
 
     def at_points(self, points: Array, with_variance: bool = False) -> tuple[Array, Array]:
         """Return gains, ``(M, R)``, and the variance of their logs (zero unless asked for)."""
@@ -39,9 +43,37 @@ class GainMap:
             closeness = log_closeness(points[rows], links.grid[field.places], links.min_distance)
             return np.log(links.scale) + links.eta * closeness
 
-        return self._evaluate(
-            None if links.sensors is None else points, len(points), basis, with_variance
-        )
+        sites = None if links.sensors is None else points
+        gains, variances = self._evaluate(sites, len(points), basis, with_variance)
+        if self.excess is not None:
+            for source, field in enumerate(self.fields):
+                column = np.bincount(field.places, field.weights).argmax()
+                mean, variance = self.excess.between(points, int(column))
+                gains[:, source] *= np.exp(mean)
+                variances[:, source] += with_variance * variance
+        return gains, variances
+
+    @cached_property
+    def excess(self) -> Excess | None:
+        """What a table of gains holds beyond path loss."""
+        return Excess.of(self.links) if self.checked else None
+
+    @cached_property
+    def left_out(self) -> list[tuple[Array, Array, Array] | None]:
+        """Each field's `SourceField.left_out`; None for one that has too few sensors."""
+        found: list[tuple[Array, Array, Array] | None] = []
+        for field in self.fields:
+            basis = self.links.basis(field.places, field.sensors)
+            if self.links.table is None:
+                basis = level_off(basis, np.maximum(field.heights, field.blur))
+            found.append(field.left_out(basis) if len(field.sensors) >= _FEWEST_LEFT else None)
+        return found
+
+    @cached_property
+    def widening(self) -> float:
+        """By how much the variances are too small at sensors that are left out in turn."""
+        squares = [np.square(x[0] - x[1]) / x[2] for x in self.left_out if x is not None]
+        return max(float(np.concatenate(squares).mean()), 1.0) if squares else 1.0
 
     def squared_error(self, points: Array, gains: Array) -> Array:
         """Return the expected squared error of the logs of another method's `gains`."""
@@ -96,6 +128,7 @@ class GainMap:
                 if with_variance:
                     prior = self.shadowing.variance
                     variances[rows, source] = field.variance(log_gains, covariance, prior)
+        variances *= self.widening if with_variance and self.checked else 1.0
         return np.exp(means, out=means), variances
 
     def _covariance(self, sites: Array, sensors: Indices) -> Array:

@@ -38,6 +38,8 @@ class Solution:
     objective_history: Array
     converged: bool
     misfit: Misfit | None = None  # neither a stream nor the paper's solver looks for one
+    held_out: tuple[float, float] | None = None  # dB at sensors left out in turn: own, kriging's
+    unexplained: float = 0.0  # variance of a log gain that the separation's errors add to the map
 
 
 def common_eta(gain_map: GainMap, environment: Environment) -> float | None:

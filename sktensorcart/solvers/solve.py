@@ -15,10 +15,12 @@ from sktensorcart.locating.splitting import Sharing
 from sktensorcart.propagation.field import SourceField
 from sktensorcart.propagation.links import Links
 from sktensorcart.propagation.mapping import GainMap
+from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.checking import Leftover, Sample, can_be_checked, sensor_places
 from sktensorcart.solvers.choosing import Doubt, reconsider
 from sktensorcart.solvers.misfit import Misfit, find_misfit
 from sktensorcart.solvers.paper.algorithm import PaperSolution, solve_paper
+from sktensorcart.solvers.roaming import ACTIVITY_ERROR, Visits, find_visits, separate_roaming
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.solvers.separation.faults import without_spikes
@@ -38,6 +40,7 @@ from sktensorcart.solvers.solution import (
 from sktensorcart.solvers.steady import Detected, separate_with_steady
 
 _USUAL_SMOOTHING = 1.0
+_LOUD_SENSORS = 4
 _CHECKED, _CHECKED_SLOTS = 2**17, 8  # readings, and the fewest slots
 
 
@@ -62,6 +65,7 @@ class _Located(NamedTuple):
     activity: Array  # (T, R), with the usual smoothing, under which a fit is checked
     Y: Any  # without its spikes
     check: tuple[Sample, Leftover] | None = None
+    roaming: bool = False
 
 
 def solve_with_shadowing(
@@ -94,7 +98,7 @@ class WeightPath:
         if last is None or last.weights != (settings.lambda_b, lambda_p):
             last = self._last = (
                 _first_fit(Y, links, settings, lambda_p, split)
-                if self._start is None
+                if self._start is None or self._start.roaming
                 else _refit(self._start, settings, lambda_p)
             )
             self._misfit = _misfit(last) if split else None
@@ -105,15 +109,23 @@ class WeightPath:
             activity = smooth_activity(last.readings, settings.lambda_c)
         separation, ids = last.found.separation, np.arange(len(last.located))
         solution = assemble(separation, last.located, activity, last.environment, links, ids)
-        return replace(solution, misfit=self._misfit)
+        # What the fit leaves at neighbouring sensors, it leaves between them too.
+        shared = np.nan if self._misfit is None else self._misfit.shared_db / DB_PER_LN
+        # A slot's activity is read through the fades of a few loud sensors.
+        fading = (separation.reader.noise.fading + separation.reader.noise.flicker) / _LOUD_SENSORS
+        unexplained = float(np.nan_to_num(shared) ** 2 + fading)
+        return replace(solution, misfit=self._misfit, unexplained=unexplained)
 
 
 def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split: bool) -> _Located:
     """Search in means. If single readings then cast doubt on the result, search in those too."""
+    search = PositionSearch(links, settings.n_workers, settings.sensitivity)
+    if split and links.sensors is not None and (visits := find_visits(Y)):
+        return _roaming_fit(visits, _Given(Y, False, search, split), settings, lambda_p)
     found, cleaned = complete(
         separate_with_steady(Y, settings, links.sensors, int(settings.rank is not None))
     )
-    given = _Given(Y, cleaned is not Y, PositionSearch(links, settings.n_workers), split)
+    given = _Given(Y, cleaned is not Y, search, split)
     fit = _locate(found, False, given, settings, lambda_p)
     proven = cast(Detected, fit.found)
     if split and (
@@ -131,6 +143,26 @@ def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split:
         return fit
     better, sparse = reconsider(cleaned, doubt, settings)
     return _locate(better, sparse, given, settings, lambda_p) if sparse else fit
+
+
+def _roaming_fit(visits: Visits, given: _Given, settings: Settings, lambda_p: float) -> _Located:
+    found, readings = separate_roaming(visits, given.search.links.sites, given.Y.shape[2], settings)
+    reader, spare = found.separation.reader, None if settings.rank is None else 0
+    located, environment = complete(
+        locate_sources(
+            reader.gains,
+            found.separation.gain_errors,
+            given.search,
+            lambda_p,
+            fading=np.full(reader.gains.shape, reader.noise.gain_fading + ACTIVITY_ERROR**2),
+            sharing=Sharing(found.steady, spare, reader.noise.fading),
+            smooth=True,
+        )
+    )
+    weights, activity = (settings.lambda_b, lambda_p), smooth_activity(readings, _USUAL_SMOOTHING)
+    return _Located(
+        weights, given, found, located, environment, readings, activity, given.Y, None, True
+    )
 
 
 def _refit(start: _Located, settings: Settings, lambda_p: float) -> _Located:
@@ -152,7 +184,7 @@ def _locate(
         located, environment = _locate_sites(found, search, lambda_p, settings.rank is None)
     else:
         found, located, environment = complete(
-            locate_found(found, search, lambda_p, settings.rank, split=split)
+            locate_found(found, search, lambda_p, settings.rank, split=split, smooth=True)
         )
         if sparse:
             separation = found.separation._replace(
@@ -194,6 +226,7 @@ def _locate_sites(
             fading=np.tile(found.fading, (len(reader.gains), 1)),
             floor_levels=np.median(reader.floor, axis=1),
             sharing=Sharing(found.steady, None if split else 0, reader.noise.fading),
+            smooth=True,
         )
     )
     located = [
@@ -214,6 +247,7 @@ def locate_found(
     split: bool,
     start: Environment | None = None,
     learn: bool = True,
+    smooth: bool = False,
 ) -> Steps[tuple[Detected, list[Location], Environment]]:
     """Locate the components. With `split`, one may become several sources.
 
@@ -236,6 +270,7 @@ def locate_found(
             fading=np.full(reader.gains.shape, reader.noise.gain_fading),
             floor_levels=np.median(reader.floor, axis=1),
             sharing=Sharing(found.steady, spare, reader.noise.fading),
+            smooth=smooth,
         )
         if rank is None:
             return found, located, environment

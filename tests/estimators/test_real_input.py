@@ -99,6 +99,7 @@ def run(estimator, solver, case):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("solver", ["shadowing", "paper"])
 @pytest.mark.parametrize("estimator", [StructuredCPCartographer, OnlineCartographer])
+@pytest.mark.filterwarnings("ignore:gamma_m differs from path loss")
 def test_awkward_input(estimator, solver, name):
     model, given = run(estimator, solver, CASES[name])
     power, std = model.predict_map(given["grid"], return_std=True)

@@ -14,6 +14,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -21,6 +22,7 @@ from sklearn.exceptions import NotFittedError
 
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
 from sktensorcart.datasets import make_moving_scene, make_rough_scene
+from sktensorcart.estimators.attributes import set_fit, solution_of, terms_of
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.persistence.files import MIGRATIONS
 from sktensorcart.persistence.members import (
@@ -32,6 +34,7 @@ from sktensorcart.persistence.members import (
     STREAM,
     UNFINISHED,
 )
+from sktensorcart.propagation.shadowing import SmootherShadowing, SmoothShadowing
 from tests.support import STORED
 from tests.support.batch_scenes import (
     GEOMETRIES,
@@ -277,7 +280,8 @@ def test_the_file_holds_all_state(path):
     free_eta = OnlineCartographer().fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
     scene = make_rough_scene(n_sensors=12, n_bins=24, n_slots=24, n_sources=1, random_state=0)
     drifting = scene.Y * np.random.default_rng(0).lognormal(0, 0.3, (12, 1, 24))
-    rough = estimator(rank=1, grid=None).fit(drifting, sensors=scene.sensors)
+    named = xarray.DataArray(drifting, {"sensor": list("abcdefghijkl")}, ("sensor", "bin", "slot"))
+    rough = estimator(rank=1, grid=None).fit(named, sensors=scene.sensors)
     at_default, written = {}, set()
     for model in (
         fitted(),
@@ -287,6 +291,7 @@ def test_the_file_holds_all_state(path):
         free_eta,
         rough,
         short_of_hoppers(),
+        load(STORED / "v1-no-sources.npz"),
         channel()[0],
     ):
         loaded = reloaded(model, path)
@@ -296,8 +301,9 @@ def test_the_file_holds_all_state(path):
         with np.load(path) as file:
             written |= set(file)
     # A field that always has its default would compare equal without being stored.
-    # Only the workers are meant to: a stream has one.
-    assert [name for (_, name), always in at_default.items() if always] == ["n_workers"]
+    # Only these are meant to: a stream has one worker, and takes no sensitivity.
+    constant = [name for (_, name), always in at_default.items() if always]
+    assert constant == ["n_workers", "sensitivity"]
     assert written >= {*MEMBERS["stream"], *CHANNEL, *POSTERIOR}
 
 
@@ -322,10 +328,20 @@ def assert_recipe_maps(model, path):
     assert_allclose(power, model.predict_map(points), rtol=1e-10)
 
 
-@pytest.mark.parametrize("geometry", [name for name in GEOMETRIES if name != "table, no grid"])
+@pytest.mark.parametrize("geometry", [name for name in GEOMETRIES if "table" not in name])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_numpy_alone_maps_a_fit(solver, geometry, path):
     assert_recipe_maps(fitted(solver, geometry), path)
+
+
+@pytest.mark.parametrize("kind", [SmoothShadowing, SmootherShadowing])
+def test_numpy_alone_maps_smooth_shadowing(kind, path):
+    model = copy.deepcopy(fitted("shadowing", "sensors"))
+    fit = solution_of(model)
+    smooth = dataclasses.replace(fit.gain_map, shadowing=kind(*model.shadowing_))
+    set_fit(model, dataclasses.replace(fit, gain_map=smooth, posterior_map=smooth), terms_of(model))
+    assert_recipe_maps(model, path)
+    assert load(path).shadowing_.smoothness == kind.smoothness
 
 
 def test_numpy_alone_maps_a_stream_and_silence(path):

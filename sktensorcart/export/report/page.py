@@ -16,6 +16,7 @@ from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import describe
 from sktensorcart.export.report.misfit import badly_explained
 from sktensorcart.export.report.tiles import SERVER
+from sktensorcart.export.sources import held_out_in_words
 
 _CREDIT = 'Street map © <a href="https://www.openstreetmap.org/copyright">OpenStreetMap</a>.'
 _NO_STREETS = "There is no street map: it needs latitudes and longitudes, away from the poles."
@@ -30,7 +31,7 @@ def write_page(
     bad = badly_explained(contents.misfit, offsets)
     data = describe(contents, bad, street_map)
     packed = gzip.compress(json.dumps(data, separators=(",", ":")).encode(), 4, mtime=0)
-    notes = [contents.map_note, _CREDIT if data["tiles"] else ""]
+    notes = [contents.map_note, held_out_in_words(contents.model), _CREDIT if data["tiles"] else ""]
     if contents.places.shape[1] == 3:
         notes.append(f"Power is at a height of {np.median(contents.places[:, 2]):.4g} m.")
     if street_map and not data["tiles"]:
