@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from _scoring import Scores, share_cell
 
-from sktensorcart import StructuredCPCartographer
+from sktensorcart import StructuredCPCartographer, to_db
 from sktensorcart.baselines import krige_slices
-from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.exceptions import MapWarning, MisfitWarning
 
 N_CELLS, N_PROBES = 100, 100  # kriging fits each cell on its own, so maps are compared on a sample
 HEARD = 0.1  # of the median floor: where the truth is lower, there is nothing to map
@@ -20,6 +20,7 @@ HEADINGS = (
     "Map over kriging",
     "Worse than kriging, no warning",
     "Warning on a right fit",
+    "In 90% band",
 )
 
 
@@ -34,11 +35,11 @@ class Truth(NamedTuple):
 
 
 def fit_noting_misfit(Y: np.ndarray, sensors: np.ndarray) -> tuple[StructuredCPCartographer, bool]:
-    """Return the default fit, and whether it warned of a misfit."""
+    """Return the default fit, and whether it warned of a misfit or of its map."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = StructuredCPCartographer().fit(Y, sensors=sensors)
-    return model, any(issubclass(each.category, MisfitWarning) for each in caught)
+    return model, any(issubclass(each.category, MisfitWarning | MapWarning) for each in caught)
 
 
 def score_band(Y: np.ndarray, sensors: np.ndarray, truth: Truth, seed: int) -> Scores:
@@ -53,13 +54,20 @@ def score_band(Y: np.ndarray, sensors: np.ndarray, truth: Truth, seed: int) -> S
         "warned": [warned],
         "map": [np.nan],
         "kriging": [np.nan],
+        "band": [np.nan],
     }
     cells = np.argwhere(truth.on & ~np.isnan(Y).all(axis=0))
     bins, slots = np.random.default_rng(seed).permutation(cells)[:N_CELLS].T
     power = truth.power(bins, slots)
     if (heard := power > HEARD * truth.floor).any():
         each = np.arange(len(bins))
-        ours = model.predict_map(truth.probes, bins, slots)[:, each, each] + truth.floor
+        ours, std = (
+            x[:, each, each] for x in model.predict_map(truth.probes, bins, slots, return_std=True)
+        )
+        scores["band"] = [
+            np.mean((np.abs(to_db(ours) - to_db(power + 1e-300)) < 1.645 * std)[heard])
+        ]
+        ours = ours + truth.floor
         kriged = krige_slices(Y[:, bins, slots, None], sensors, truth.probes)[..., 0]
         for name, predicted in {"map": ours, "kriging": kriged}.items():
             errors = 10 * np.log10(predicted / (power + truth.floor))[heard]
@@ -78,4 +86,5 @@ def band_cells(scores: Scores, chosen: np.ndarray | slice = slice(None)) -> list
         f"{ours[mapped].mean() / kriged[mapped].mean():.2f}" if mapped.any() else "",
         share_cell(worse & ~warned),
         share_cell(warned[right & ~worse]),
+        share_cell(scores["band"][chosen][mapped]) if mapped.any() else "",
     ]

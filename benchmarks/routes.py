@@ -15,17 +15,15 @@ import numpy as np
 import pandas as pd
 from _scoring import Scores, distance_cell, inside_ellipses, over_seeds, print_table, share_cell
 from pyproj import Proj
-from scipy.interpolate import RBFInterpolator
 from scipy.stats import chi2, gmean
 
 from sktensorcart import StructuredCPCartographer, from_db, to_db
 from sktensorcart.datasets import (
-    make_lattice_scene,
     make_outside_scene,
     make_route_scene,
     make_sector_scene,
 )
-from sktensorcart.metrics import nmse, position_errors
+from sktensorcart.metrics import position_errors
 
 CELLS = 200  # along a route's extent
 GATEWAY = {"lat_0": -21.77884, "lon_0": -43.37336}
@@ -39,7 +37,7 @@ ROUTES = {
 SCENES = {"sector": make_sector_scene, "outside": make_outside_scene}
 HEADINGS = "Found", "Median miss", "Loudest", "Centroid", "Over centroid", "In 90% ellipse"
 LOGGED = {"South Bend": "south_bend", "Porto": "porto", "Lounge": "campus_lounge"}
-PARTS = "measured", "indoor", "simulated", "scenes", "lattice", "noise"
+PARTS = "measured", "indoor", "simulated", "scenes", "noise"
 NOISE_SENSORS = 10, 30, 300
 
 
@@ -147,25 +145,6 @@ def scene_row(name: str, n_seeds: int) -> list[str]:
     return [name, distance_cell(scores["ours"]), share_cell(scores["ellipse"])]
 
 
-def lattice_rows(n_seeds: int, options: dict) -> Iterator[list[str]]:
-    errors = []
-    for seed in range(n_seeds):
-        scene = make_lattice_scene(random_state=seed)
-        route, truth = (
-            Route(scene.sensors, to_db(scene.Y[:, 0, 0]), scene.locations[0]),
-            scene.probe_gains[:, 0],
-        )
-        ours = route.fit(**options).predict_map(scene.probes)[:, 0, 0]
-        spline = from_db(RBFInterpolator(route.places, route.db)(scene.probes))
-        errors.append(
-            [(nmse(truth, m), np.mean(to_db(m / truth) ** 2) ** 0.5) for m in (ours, spline)]
-        )
-    for name, (linear, db) in zip(
-        ("ours", "thin-plate spline"), np.transpose(errors, (1, 2, 0)), strict=True
-    ):
-        yield [name, f"{linear.mean():.3f}", f"{np.median(linear):.3f}", f"{db.mean():.2f} dB"]
-
-
 def time_row(route: Route, options: dict) -> list[str]:
     seconds = []
     for step in (1, 10):
@@ -217,8 +196,6 @@ def main() -> None:
         print_table(
             ("Scene", "Median miss", "In 90% ellipse"), (scene_row(x, seeds) for x in SCENES)
         )
-    if "lattice" in parts:
-        print_table(("Map", "Mean NMSE", "Median NMSE", "Map error"), lattice_rows(seeds, options))
     if "noise" in parts:
         rows = ([str(t), *(noise_cell(n, t, seeds) for n in NOISE_SENSORS)] for t in (1, 20))
         print_table(("Slots", *(f"{n} sensors" for n in NOISE_SENSORS)), rows)
