@@ -13,7 +13,7 @@ from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.locator import Locator
 from sktensorcart.estimators.parameters import check_floor
 from sktensorcart.estimators.relocating import move_site
-from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.exceptions import MapWarning, MisfitWarning
 from sktensorcart.export.sources import ON, sensors_with_readings
 from sktensorcart.io import Campaign
 from sktensorcart.io.joining.axes import usual_step
@@ -61,6 +61,7 @@ def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campai
         **{k: v for k, v in estimator.get_params().items() if k in names}
     )
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+        warnings.simplefilter("ignore", MapWarning)
         model.fit(campaign.tensor, sensors=campaign.sensors)
     sites = _sites(model, campaign, known)
     _report([f"{hertz / 1e6:g} MHz" for hertz in known.frequencies[sites < 0]], known)

@@ -28,6 +28,7 @@ from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
 from sktensorcart.propagation.links import Links, describe_links
 from sktensorcart.propagation.path_loss import check_coordinates
+from sktensorcart.solvers.roaming import as_visited, find_visits
 from sktensorcart.solvers.separation.activity import smooth_activity
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Settings
@@ -170,6 +171,9 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         readings = reader.read(tensor).select(components)
         if not smooth:
             return self._cast(np.maximum(readings.activity, 0.0))
+        # The reader's errors are those of the whole network, of which such a slot has a small part.
+        if visits := find_visits(tensor):
+            readings = as_visited(readings.activity, visits)
         return self._cast(smooth_activity(readings, self._terms.lambda_c))
 
     def inverse_transform(self, C: ArrayLike) -> Array:
@@ -293,7 +297,8 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         """
         fit = self._fitted
         tensor = self._scored_slots(check_tensor(Y))
-        sensors = own_sensors(Y, gamma_m, sensors)
+        if fit.gain_map.links.grid is not None:  # or else positions mean nothing to it
+            sensors = own_sensors(Y, gamma_m, sensors)
         floor = check_floor(self._terms.shared_floor, *tensor.shape[:2])
         if gamma_m is None and sensors is None:
             warnings.warn(

@@ -147,7 +147,8 @@ class OnlineCartographer(BaseCartographer):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(Y, gamma_m, sensors=sensors)
-        if own_sensors(Y, None, None) is None:  # Positions are checked below.
+        own = own_sensors(Y, gamma_m, None) if self._terms.gamma_m is None else None
+        if own is None or sensors is not None:  # Otherwise its positions are checked below.
             Y = in_fitted_order(Y, self._terms.names)
         tensor = _check_slots(Y)
         expected = self._state.window.slots[-1].shape
@@ -157,9 +158,7 @@ class OnlineCartographer(BaseCartographer):
                 f"{expected}, with time last. Mark an absent sensor's readings with NaN, or call "
                 "fit to start a new stream."
             )
-        if self._terms.gamma_m is None:
-            sensors = own_sensors(Y, gamma_m, sensors)
-        self._check_unchanged(gamma_m, sensors)
+        self._check_unchanged(gamma_m, own if sensors is None else sensors)
         warm_up_stream()  # for one that was loaded
         return self._stream(tensor)
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.batch import fit_along
 from sktensorcart.estimators.scoring import compressed_error_db
-from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.exceptions import MapWarning, MisfitWarning
 from sktensorcart.solvers.solve import WeightPath
 
 
@@ -74,6 +74,7 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
             model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
         # A candidate's misfit shows in its score, and the final fit gives its own warning.
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):
+            warnings.simplefilter("ignore", MapWarning)
             if path is None:
                 model.fit(train.Y, train.gamma_m, sensors=train.sensors)
             else:

@@ -17,6 +17,7 @@ _FEWEST, _TUNING = 5, 150  # sensors
 _ON = 0.1
 _VARIOGRAMS = np.array(list(product((0.1, 0.4, 1.6), (0.01, 0.2, 0.6)))).T[:, :, None, None]
 _HOPELESS = 10.0  # dB; such readings are of bursts that only some sensors caught, and judge no map
+_UNHEARD = 0.2  # a share of the sensors
 _WORSE, _SURE = 1.1, 2.0  # a ratio of errors, and standard errors
 
 
@@ -70,9 +71,9 @@ def check_held_out(Y: Any, fit: Solution) -> HeldOut | None:
     excesses = (own - kriged).sum(axis=0), (own - kriged).sum(axis=1)
     is_sure = all(x.mean() > _SURE * x.std() / np.sqrt(len(x)) for x in excesses)
     own_db, kriged_db = (float(DB_PER_LN * np.sqrt(x.sum() / read.sum())) for x in (own, kriged))
-    return HeldOut(
-        own_db, kriged_db, bool(is_sure and _WORSE * kriged_db < own_db and kriged_db < _HOPELESS)
-    )
+    # Where gaps are bounds, only the lucky links are left to judge by, and kriging overrates all.
+    is_fair = np.mean(~fit.reader.weights[sensors].any(axis=1)) < _UNHEARD and kriged_db < _HOPELESS
+    return HeldOut(own_db, kriged_db, bool(is_sure and is_fair and _WORSE * kriged_db < own_db))
 
 
 def _kriging_misses(levels: Array, sensors: Indices, links: Links) -> Array:

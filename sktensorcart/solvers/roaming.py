@@ -88,12 +88,17 @@ def separate_roaming(
         noise=reader.noise._replace(quiet=reader.noise.quiet[rows]),
     )
     separation = found.separation._replace(reader=reader, gain_errors=errors)
+    steady = activity[np.unique(visits.slots)].min(axis=0) > _OFF
+    return found._replace(separation=separation, steady=steady), as_visited(activity, visits)
+
+
+def as_visited(activity: Array, visits: Visits) -> SlotActivity:
+    """Give the activity, ``(T, R)``, the errors that it has when other sensors read each slot."""
+    n_slots, rank = activity.shape
     sureness = np.isin(np.arange(n_slots), visits.slots)[:, None] / np.full(rank, _OFF / 10) ** 2
-    readings = SlotActivity(
+    return SlotActivity(
         activity, sureness, np.full_like(activity, ACTIVITY_ERROR), np.ones(n_slots)
     )
-    steady = activity[np.unique(visits.slots)].min(axis=0) > _OFF
-    return found._replace(separation=separation, steady=steady), readings
 
 
 def _activity(levels: Array, errors: Array, slots: Indices, places: Array, n_slots: int) -> Array:

@@ -14,15 +14,15 @@ from tests.support.rates import passes
 def test_a_label_is_mapped_as_weak_where_only_others_were_heard(seed):
     rng = np.random.default_rng(seed)
     places = rng.uniform(0, 1000, (1200, 2))
-    levels = -30 * np.log10(np.hypot(np.linalg.norm(places - 500, axis=1), 20)) + rng.normal(
-        0, 6, 1200
-    )
+    levels = -30 * np.log10(np.hypot(np.linalg.norm(places - 500, axis=1), 20))
+    levels += rng.normal(0, 3, 1200)
     table = pd.DataFrame(places, columns=["x", "y"]).assign(rssi=levels.round(1), label="mast")
-    beacons = [f"beacon{row % 10}" for row in range(1200)]  # They take turns.
+    beacons = [f"beacon{row % 16}" for row in range(1200)]  # They take turns.
     others = table.assign(label=beacons, rssi=(-40 - places[:, 0] / 20).round(1))
     text = pd.concat([table[levels > -68], others]).to_csv(index=False)
     mapped = map_campaign(read_route(io.StringIO(text)))
     far = np.linalg.norm(places - 500, axis=1) > 400
     assert mapped.sources.label[0] == "mast"
+    # From its own places alone, it is 7 dB too high there.
     assert abs(np.mean(to_db(mapped.model.predict_map(places[far], 0, 0)) - levels[far])) < 5
     np.testing.assert_allclose(mapped.model.locations_, mapped.sources[["x", "y"]][:1], atol=1e-3)

@@ -10,6 +10,7 @@ from sktensorcart import OnlineCartographer, StructuredCPCartographer, from_db, 
 from sktensorcart.baselines import krige_slices, nmf_splines, spline_slices
 from sktensorcart.datasets import make_field_scene, make_lattice_scene
 from sktensorcart.exceptions import MapWarning
+from sktensorcart.model_selection import LambdaSearchCV
 from sktensorcart.propagation.field import SourceField
 from sktensorcart.propagation.kriging import Kriging
 from tests.support.rates import passes
@@ -40,6 +41,7 @@ def test_smooth_shadowing_is_mapped_as_well_as_by_a_spline(seed):
     assert rms_db(model.predict_map(places[150:], 0, 0), power[150:]) < rms_db(spline, power[150:])
 
 
+@pytest.mark.filterwarnings("error::sktensorcart.exceptions.MapWarning")
 @pytest.mark.parametrize("given", [False, True])
 @passes(2, of=4)
 def test_what_went_unheard_is_mapped_as_weak_and_unsure(seed, given):
@@ -65,6 +67,15 @@ def test_slots_that_are_read_at_other_places_borrow_from_each_other(seed):
     ours = StructuredCPCartographer().fit(Y, sensors=scene.sensors).predict_map(probes) + floor
     on, kriged = truth > floor / 10, krige_slices(Y, scene.sensors, probes)
     assert rms_db(ours[on], truth[on] + floor) < 0.85 * rms_db(kriged[on], truth[on] + floor)
+
+
+@pytest.mark.filterwarnings("ignore::sktensorcart.exceptions.MapWarning")
+@passes(2, of=3)
+def test_transform_reads_roaming_sensors_as_the_fit_does(seed):
+    scene = make_field_scene(n_sensors=120, n_bins=12, n_slots=12, n_sources=2, random_state=seed)
+    Y = np.where((np.arange(120)[:, None] % 12 == np.arange(12))[:, None], scene.Y, np.nan)
+    model = StructuredCPCartographer().fit(Y, sensors=scene.sensors)
+    assert_allclose(model.transform(Y), model.factors_.temporal, atol=0.2)
 
 
 @passes(2, of=4)
@@ -120,6 +131,9 @@ def test_a_map_that_is_worse_than_kriging_says_so():
     with pytest.warns(MapWarning, match="kriging only by"):
         model = StructuredCPCartographer(1, noise_floor=0.0).fit(Y, sensors=sensors)
     assert model.held_out_db_ > 2 * model.kriging_db_
+    with pytest.warns(MapWarning) as caught:
+        LambdaSearchCV(model, {"lambda_c": [0.1, 1.0]}).fit(Y, sensors=sensors)
+    assert sum(each.category is MapWarning for each in caught) == 1  # of the final fit
 
 
 @pytest.mark.parametrize("estimator", [StructuredCPCartographer, OnlineCartographer])
@@ -134,6 +148,18 @@ def test_a_data_array_goes_by_its_labels_and_positions(estimator, tmp_path):
     assert model.score(Y[::-1]) == model.score(scene.Y[::-1], sensors=scene.sensors[::-1])
     with pytest.raises(ValueError, match=r"differ from those of the fit in \['a'"):
         model.transform(Y[1:])
+
+
+def test_a_data_array_goes_by_its_labels_where_a_table_stands_for_its_positions():
+    scene = make_field_scene(n_sensors=8, n_bins=8, n_slots=6, n_sources=1, random_state=0)
+    places = {n: ("sensor", x, {"units": "m"}) for n, x in zip("xy", scene.sensors.T, strict=True)}
+    Y = xarray.DataArray(scene.Y, places | {"sensor": list("abcdefgh")}, ("sensor", "bin", "slot"))
+    table = cdist(scene.sensors, scene.probes[:30]) ** -3.0
+    one, other = (OnlineCartographer(1).fit(Y, table).partial_fit(x) for x in (Y, Y[::-1]))
+    assert_array_equal(one.factors_.temporal, other.factors_.temporal)
+    model = StructuredCPCartographer(1).fit(Y, table)
+    with pytest.warns(UserWarning, match="no geometry"):
+        assert model.score(Y) == model.score(scene.Y)
 
 
 def test_positions_in_the_place_of_gains_are_named():
