@@ -66,8 +66,8 @@ def _with_unheard(route: Route, own: Campaign) -> Campaign:
     """Add places nearby where other labels were logged, and this one was not."""
     heard, (low, high) = KDTree(own.sensors), np.quantile(own.sensors, [0, 1], axis=0)
     reach = (high - low).max()
-    rows = np.concatenate([each.rows for each in route.bins if [each.label] != own.labels] or [[]])
-    others = route.positions[rows.astype(np.intp)]
+    rows = [each.rows for each in route.bins if [each.label] != own.labels]
+    others = route.positions[np.concatenate([np.zeros(0, np.intp), *rows])]
     others = np.unique(others[((others >= low - reach) & (others <= high + reach)).all(1)], axis=0)
     distances = heard.query(others)[0]
     # A scan logs all that it hears at one place. Otherwise labels are logged in turn, and only a

@@ -1,11 +1,14 @@
 """Awkward but legal input gives a finite, sensible result and no warning, with every estimator."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from sktensorcart import OnlineCartographer, StructuredCPCartographer, path_loss_gains
 from sktensorcart.datasets import make_field_scene
+from sktensorcart.exceptions import MapWarning
 from sktensorcart.metrics import position_errors
 from tests.support.rates import passes
 
@@ -99,10 +102,10 @@ def run(estimator, solver, case):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("solver", ["shadowing", "paper"])
 @pytest.mark.parametrize("estimator", [StructuredCPCartographer, OnlineCartographer])
-@pytest.mark.filterwarnings("ignore:gamma_m differs from path loss")
 def test_awkward_input(estimator, solver, name):
     model, given = run(estimator, solver, CASES[name])
-    power, std = model.predict_map(given["grid"], return_std=True)
+    with pytest.warns(MapWarning, match="differs") if "gamma_m" in given else nullcontext():
+        power, std = model.predict_map(given["grid"], return_std=True)
     results = [
         *model.factors_,
         model.gains_,
