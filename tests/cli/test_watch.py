@@ -24,8 +24,9 @@ from tests.support.reports import read_report
 T = 40
 OPTIONS = ["--noise-floor", "-50", "--eta", "2"]
 WITHOUT_PICTURES = """
-from sktensorcart.cli import main, watching
-watching.command._Watcher._draw = lambda self: None
+from sktensorcart.cli import main
+from sktensorcart.cli.watching import command
+command._Watcher._draw = lambda self: None
 raise SystemExit(main())
 """
 needs_signals = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
