@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-from scipy.stats import chi2
-
+from sktensorcart.campaigns.sameness import are_apart
 from sktensorcart.export.sources import Source
 
-_APART = float(chi2.ppf(0.9, 2))  # the level of the error ellipses
+HOLD = 1800.0  # seconds
+WORDS = {
+    "appeared": "appeared at",
+    "returned": "appeared again at",
+    "moved": "moved to",
+    "gone": "gone from",
+}
 _CONFIRMING = 3  # slots
-_FIRST_PATIENCE = 10  # slots
-_LONGEST_PAUSE = 10  # times the patience; a longer pause is an absence
+_STEADY = 10  # slots on that make a source steady, and slots of silence that then make it gone
+_MARGIN = 4  # times the longest pause
+_LONGEST_PAUSE = 10  # times the hold; a longer pause is an absence
 
 
 @dataclass
@@ -22,57 +27,55 @@ class Presence:
     settled: Source  # where it is held to be
     last_slot: int
     n_heard: int = 1
-    n_in_a_row: int = 1
+    n_in_a_row: int = 1  # but for dropouts
     n_elsewhere: int = 0
-    patience: int = _FIRST_PATIENCE
+    patience: int = _STEADY  # slots of silence that its own pauses allow
     gone: bool = False
+    since: int = 0  # the slot in which it last appeared
 
 
 def note(
-    known: list[Presence], heard: list[Source], slot: int, in_turns: bool = False
+    known: list[Presence], heard: list[Source], slot: int, hold: float, in_turns: bool = False
 ) -> Iterator[tuple[str, Source]]:
     """Bring `known` up to date with one slot, and yield what happened to which source.
 
-    Sources that send `in_turns`, as labels do, may each have slots of their own.
+    A source that has not shown itself steady is gone only after `hold` slots of silence. Those
+    that send `in_turns`, as labels do, may each have slots of their own.
     """
     by_id = {each.last.id: each for each in known}
     for source in heard:
         if source.id not in by_id:
-            known.append(Presence(source, source, slot))
-            yield "appeared at", source
-        elif event := _hear_again(by_id[source.id], source, slot):
+            known.append(Presence(source, source, slot, since=slot))
+            yield "appeared", source
+        elif event := _hear_again(by_id[source.id], source, slot, hold):
             yield event, source
     present = [each for each in known if not each.gone]
-    least = _FIRST_PATIENCE * len(present) / max(len(heard), 1) if in_turns else 0
+    least = _STEADY * len(present) / max(len(heard), 1) if in_turns else 0
     for each in present:
-        if slot - each.last_slot >= max(each.patience, least):
+        steady = each.patience == _STEADY <= each.n_in_a_row
+        if slot - each.last_slot >= max(each.patience, least, 0 if steady else hold):
             each.gone = True
-            yield "gone from", each.last
+            yield "gone", each.last
 
 
-def _hear_again(known: Presence, source: Source, slot: int) -> str | None:
-    # A source that comes and goes earns a longer patience, so it is not reported each time.
-    if (pause := slot - known.last_slot - 1) <= _LONGEST_PAUSE * known.patience:
-        known.patience = max(known.patience, 2 * pause)
-    known.n_in_a_row = 1 if pause else known.n_in_a_row + 1
-    if known.n_in_a_row >= _FIRST_PATIENCE:  # It is steady now, so a silence is news again.
-        known.patience = _FIRST_PATIENCE
+def _hear_again(known: Presence, source: Source, slot: int, hold: float) -> str | None:
+    pause = slot - known.last_slot - 1
+    # After a brief stay, even a silence that passed for an absence was a pause between bursts.
+    if not known.gone or (known.last_slot - known.since < hold and pause <= _LONGEST_PAUSE * hold):
+        known.patience = max(known.patience, _MARGIN * pause)
+    known.n_in_a_row = 1 if _MARGIN * pause > _STEADY else known.n_in_a_row + 1
+    if known.n_in_a_row >= max(hold, _STEADY):  # It is steady now, so a silence is news again.
+        known.patience = _STEADY
     source = replace(source, first_heard=known.last.first_heard)
     known.last, known.last_slot, known.n_heard = source, slot, known.n_heard + 1
     if known.gone:
-        known.gone, known.settled, known.n_elsewhere = False, source, 0
-        return "appeared again at"
-    known.n_elsewhere = known.n_elsewhere + 1 if _are_apart(known.settled, source) else 0
+        known.gone, known.settled, known.n_elsewhere, known.since = False, source, 0, slot
+        return "returned"
+    known.n_elsewhere = known.n_elsewhere + 1 if are_apart(known.settled, source) else 0
     if known.n_elsewhere >= _CONFIRMING:
         known.settled, known.n_elsewhere = source, 0
-        return "moved to"
+        return "moved"
     # Only a far better fix replaces the held one, or a slow mover would carry it along.
     if not known.n_elsewhere and source.error_radius < known.settled.error_radius / 2:
         known.settled = source
     return None
-
-
-def _are_apart(one: Source, other: Source) -> bool:
-    step = (one.position - other.position)[:2]
-    covariance = (one.covariance + other.covariance)[:2, :2]
-    return bool(np.isfinite(covariance).all() and step @ np.linalg.pinv(covariance) @ step > _APART)

@@ -17,6 +17,7 @@ from sktensorcart.estimators.inputs import check_tensor
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.result import Result, Stream, Track, describe_fit
 from sktensorcart.export.sources import (
     Source,
@@ -42,7 +43,7 @@ def fit_at_once(
         warnings.warn(message, MisfitWarning, stacklevel=2)
     if known is not None:
         pin_known(model, campaign, known)
-    number_fit(model, slots_with_readings(campaign.tensor))
+    number_fit(model, campaign.tensor)
     return describe_fit(model, campaign)
 
 
@@ -69,15 +70,21 @@ def online() -> str:
 
 
 def follow_slot(
-    model: OnlineCartographer, campaign: Campaign, slot: Array, n_known: int
+    model: OnlineCartographer,
+    campaign: Campaign,
+    slot: Array,
+    time: np.datetime64,
+    n_known: int,
+    occupancy: Occupancy,
 ) -> list[Source]:
-    """Take one slot, ``(N, F)``, and return the sources on in it; `n_known` were heard before."""
+    """Take and count a slot, ``(N, F)``. Return the sources on in it; `n_known` came before."""
     model.partial_fit(slot, sensors=campaign.sensors)
+    occupancy.add(slot[:, :, None], np.array([time]), model.noise_floor_)
     number_newcomers(model, n_known)
     return sorted(describe_newest(model, campaign, slot), key=lambda source: source.id)
 
 
-def follow(campaign: Campaign, estimator: OnlineCartographer) -> Result:
+def follow(campaign: Campaign, estimator: OnlineCartographer, occupancy: Occupancy) -> Result:
     """Follow sources that move, noting each one in every slot in which it is on."""
     tensor = check_tensor(campaign.tensor)
     model, read = clone(estimator).set_params(verbose=False), slots_with_readings(tensor)
@@ -86,7 +93,8 @@ def follow(campaign: Campaign, estimator: OnlineCartographer) -> Result:
     # Empty slots are skipped, or a long gap would flush the window and the last map with it.
     slots = np.flatnonzero(read).tolist()
     for slot in tqdm(slots, "Following", unit=" slots", disable=not estimator.verbose):
-        for source in follow_slot(model, campaign, tensor[:, :, slot], len(heard)):
+        power, time = tensor[:, :, slot], campaign.times[slot]
+        for source in follow_slot(model, campaign, power, time, len(heard), occupancy):
             heard[source.id][slot] = source
         windows[slot:] = model.window_
         if model.changed_:
@@ -106,4 +114,4 @@ def stream_result(
     on = np.tile(np.where(read, 0.0, np.nan)[:, None], len(sources))
     for column, track in enumerate(stream.tracks):
         on[list(track), column] = 1.0
-    return Result(model, sources, spectra, on, stream)
+    return Result(model, sources, spectra, on, on > 0, stream)

@@ -14,7 +14,7 @@ from sktensorcart.estimators.locator import Locator
 from sktensorcart.estimators.parameters import check_floor
 from sktensorcart.estimators.relocating import move_site
 from sktensorcart.exceptions import MapWarning, MisfitWarning
-from sktensorcart.export.sources import ON, sensors_with_readings
+from sktensorcart.export.sources import ON, audible_gains, sensors_with_readings
 from sktensorcart.io import Campaign
 from sktensorcart.io.joining.axes import usual_step
 from sktensorcart.io.known import Known
@@ -70,8 +70,7 @@ def calibrated(campaign: Campaign, estimator: Any, known: Known) -> tuple[Campai
     for site, position in zip(sites, known.positions, strict=True):
         places[model.site_labels_ == site] = position
     read = sensors_with_readings(campaign.tensor)
-    audible = model.gains_ > ON * model.noise_floor_[:, model.factors_.spectral.argmax(axis=0)]
-    power, gains = np.where(audible, model.gains_, np.nan)[read].T, np.ones(len(read))
+    power, gains = audible_gains(model)[read].T, np.ones(len(read))
     gains[read] = Locator(campaign.sensors[read], eta=model.eta).fit(power, places).gains_
     if (floor := check_floor(estimator.noise_floor, *campaign.tensor.shape[:2])) is not None:
         estimator = clone(estimator).set_params(noise_floor=floor / gains[:, None])

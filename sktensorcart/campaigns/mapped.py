@@ -1,6 +1,7 @@
 """What `map_campaign` returns."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from sktensorcart._words import counted
 from sktensorcart.campaigns.notes import noting
 from sktensorcart.export import files, tables
 from sktensorcart.export.folder import check_targets, staged
+from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS
 from sktensorcart.export.result import Findings
 from sktensorcart.propagation.path_loss import check_coordinates
 
@@ -25,6 +27,8 @@ class CampaignMap:
         text.
     tracks : pandas.DataFrame or None
         For a stream, the rows of ``tracks.csv``.
+    gone : pandas.DataFrame or None
+        With a `baseline`, the rows of ``gone.csv``: its sources that were not heard.
     model : StructuredCPCartographer or OnlineCartographer
         The fitted model, with its sources numbered as in the table. Of labels or several fits,
         that of source 0.
@@ -39,7 +43,12 @@ class CampaignMap:
     def __init__(self, found: Findings, warnings: list[str]) -> None:
         result, campaign = found.result, found.campaign
         rows = [tables.source_row(source, campaign) for source in result.sources]
-        self.sources: Any = tables.data_frame(tables.source_columns(campaign), rows)
+        columns = tables.source_columns(campaign, compared=found.gone is not None)
+        self.sources: Any = tables.data_frame(columns, rows)
+        self.gone: Any = None
+        if found.gone is not None:
+            rows = [tables.gone_row(source, campaign) for source in found.gone]
+            self.gone = tables.data_frame(tables.gone_columns(campaign), rows)
         self.tracks: Any = None
         if result.stream:
             rows = tables.in_time(tables.track_rows(result.stream.tracks, campaign))
@@ -48,6 +57,15 @@ class CampaignMap:
         self.gains_db = found.gains_db
         self.n_fits = max(len(found.parts), 1)
         self.warnings, self._found = warnings, found
+
+    @cached_property
+    def occupancy(self) -> Any:
+        """The rows of ``occupancy.csv`` as a DataFrame; None if there is no such file."""
+        counts, campaign = self._found.occupancy, self._found.campaign
+        if counts is None:
+            return None
+        rows = list(counts.rows(campaign.frequencies, campaign.utc))
+        return tables.data_frame(OCCUPANCY_COLUMNS, rows)
 
     def __repr__(self) -> str:
         return f"CampaignMap({counted(len(self._found.result.sources), 'source')})"

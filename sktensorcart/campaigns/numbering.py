@@ -5,16 +5,16 @@ The model itself is renumbered, so the tables, the pictures and model.npz cannot
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.renumbering import rename_sources, reorder_sources
 from sktensorcart.export.sources import ON, slots_heard
 
 
-def number_fit(model: StructuredCPCartographer, read: Mask) -> None:
-    """Put the columns of `model` in order; `read` marks the slots with readings."""
-    on = slots_heard(model, read)
+def number_fit(model: StructuredCPCartographer, tensor: Array) -> None:
+    """Put the columns of a `model` of `tensor` in order."""
+    on = slots_heard(model, tensor)
     first = np.where(on.any(axis=0), on.argmax(axis=0), len(on))
     reorder_sources(model, np.lexsort((_middle_bins(model.factors_.spectral), first)))
 

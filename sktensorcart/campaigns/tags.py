@@ -148,4 +148,5 @@ def _nearest(sensors: Array) -> float:
 
 def labelled_result(model: Any, sources: list[Source], stream: Stream | None = None) -> Result:
     """Return the result of labels, of which `model` maps the first."""
-    return Result(model, sources, model.factors_.spectral, model.factors_.temporal, stream)
+    _, spectra, activity = model.factors_
+    return Result(model, sources, spectra, activity, activity > 0, stream)

@@ -25,10 +25,13 @@ heard. Print them, and write:
   map.tif          the power and its standard deviation, for a GIS
   regions.geojson  the 90% regions as polygons, given latitude and longitude
   activity.csv     a row for each time that a source was on
+  occupancy.csv    how busy each bin was in each hour
   factors.png      each source's spectrum and activity
   model.npz        the model, for sktensorcart.load
   tracks.csv       with --online, each source in each slot; also tracks.geojson
-  gains.csv        with --known, each receiver's gain"""
+  gains.csv        with --known, each receiver's gain
+  baseline.npz     the floors and levels that a later --baseline needs
+  gone.csv         with --baseline, its sources that were not heard"""
 _MAP_EXAMPLES = """\
 A sensors table (x and y in metres may replace latitude and longitude):
   name,latitude,longitude,file
@@ -48,7 +51,8 @@ examples:
   sktensorcart map route.csv --column "level=ED RSSI" --out results"""
 _WATCH = """\
 Follow logs, or a table of readings, as they grow. Print a line when a source
-appears, moves or goes, and keep the files of 'map --online' current in DIR.
+appears, moves or goes, append it to events.jsonl, and keep the files of
+'map --online' current in DIR.
 
 Ctrl-C or SIGTERM saves and stops. The same command goes on from there, also
 after a crash. 'sktensorcart map --help' describes the files."""
@@ -96,6 +100,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         type=values.jobs,
         help="processes that share a crowded band; -1 is every core (default: 1)",
     )
+    _add_monitoring(mapping.add_argument_group("monitoring").add_argument)
     watching = commands.add_parser(
         "watch",
         help="follow your files as they grow",
@@ -141,7 +146,36 @@ def _add_watching(parser: ArgumentParser) -> None:
     _add_reading(parser.add_argument_group("reading files").add_argument)
     _add_roles(parser.add_argument_group("reading a table of readings").add_argument)
     _add_fitting(parser.add_argument_group("fitting").add_argument)
+    monitoring = parser.add_argument_group("monitoring")
+    _add_monitoring(monitoring.add_argument)
+    monitoring.add_argument(
+        "--hold",
+        metavar="LENGTH",
+        type=values.duration,
+        help="the silence after which a source that sends in bursts is gone (default: 30min)",
+    )
     parser.set_defaults(online=True, jobs=None)
+
+
+def _add_monitoring(add: Any) -> None:
+    add(
+        "--baseline",
+        metavar="DIR",
+        type=Path,
+        help="an earlier run's results: say which sources are new, known, moved or gone",
+    )
+    add(
+        "--occupancy-margin",
+        metavar="DB",
+        type=values.number,
+        help="a reading is occupied this far over its receiver's floor (default: 5)",
+    )
+    add(
+        "--occupancy-threshold",
+        metavar="DB",
+        type=values.number,
+        help="or above this level, at every receiver",
+    )
 
 
 def _add_readings(parser: ArgumentParser) -> None:

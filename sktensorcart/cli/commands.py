@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from sktensorcart._typing import Array
+from sktensorcart.campaigns.earlier import check_baseline
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.campaigns.mapping import map_campaign
 from sktensorcart.cli import demo
@@ -28,6 +29,8 @@ def run_map(options: Namespace) -> None:
         path for path in (options.sensors, options.readings, options.known) if path is not None
     ]
     check_targets(options.out, RESULTS, inputs)
+    if options.baseline is not None:
+        check_baseline(options.baseline)
     with staged(options.out) as stage:  # first, so that a wrong --out costs no fit
         measured = read(options)
         mapped = _map(measured, options)
@@ -67,6 +70,9 @@ def _map(measured: Campaign | Route, options: Namespace) -> CampaignMap:
         estimator_for(options).set_params(verbose=options.progress),
         known=options.known,
         encoding=options.encoding,
+        baseline=options.baseline,
+        occupancy_margin=options.occupancy_margin,
+        occupancy_threshold=options.occupancy_threshold,
         count_sources=options.rank == "auto",
         estimate_floor=options.noise_floor == "auto",
     )

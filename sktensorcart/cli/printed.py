@@ -1,16 +1,17 @@
 """Rows of sources on the terminal. What a user can check against the logs comes first."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from sktensorcart._words import counted, printable
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
-from sktensorcart.export.sources import bearing_in_words, held_out_in_words
+from sktensorcart.export.sources import bearing_in_words, held_out_in_words, status_in_words
 from sktensorcart.export.tables import Row
 
 _DEGREES = ("latitude", "longitude")
 _COORDINATES = (*_DEGREES, "x (m)", "y (m)", "z (m)")
-_NAMES = ("label", "loudest at")
+_NAMES = ("label", "status", "loudest at")
 _LONGEST_NAME = 20  # characters; sources.csv has the whole
 _UNKNOWN = "-"
 _NOT_OF_ROUTES = ("duty",)  # one receiver that moves cannot tell off from out of range
@@ -20,7 +21,10 @@ _MOST_PRINTED = 30  # sources of a route, which may have passed hundreds
 
 def rows_of(mapped: CampaignMap) -> list[Row]:
     """Return the table of sources, with None for what is not known."""
-    table = mapped.sources
+    return _records(mapped.sources)
+
+
+def _records(table: Any) -> list[Row]:
     rows: list[Row] = table.astype(object).where(table.notna(), None).to_dict("records")
     return rows
 
@@ -36,7 +40,7 @@ def print_sources(
         lines = _found_one_by_one(rows, without, mapped.tracks is not None)
     else:
         lines = _found_together(mapped, rows, printed_table(shown or rows, without))
-    for line in (*lines, *_outside(rows[:_MOST_PRINTED]), *_calibration(mapped)):
+    for line in (*lines, *_outside(rows[:_MOST_PRINTED]), *_calibration(mapped), *_changes(mapped)):
         say(line)
 
 
@@ -52,6 +56,18 @@ def _outside(rows: list[Row]) -> Iterator[str]:
 def _calibration(mapped: CampaignMap) -> Iterator[str]:
     if (gains := mapped.gains_db) is not None:
         yield f"The receivers' gains are from {gains.min():+.1f} to {gains.max():+.1f} dB."
+
+
+def _changes(mapped: CampaignMap) -> Iterator[str]:
+    if mapped.gone is None:
+        return
+    statuses, gone = list(mapped.sources["status"]), _records(mapped.gone)
+    counts = ", ".join(f"{statuses.count(each):,} {each}" for each in ("new", "moved", "known"))
+    yield f"Against the baseline: {counts}, {len(gone):,} gone."
+    for row in gone[:_MOST_PRINTED]:
+        yield f"  its source {row['earlier_source']} is gone from {in_words(row)}"
+    if len(gone) > _MOST_PRINTED:
+        yield f"The other {len(gone) - _MOST_PRINTED:,} are in gone.csv."
 
 
 def _none_found(mapped: CampaignMap, on_route: bool) -> Iterator[str]:
@@ -118,10 +134,16 @@ def in_words(row: Row) -> str:
     cells = _place(row)
     place = ", ".join(cells[name] for name in _COORDINATES if name in cells)
     band = "" if row["low_mhz"] is None else f", {_band(row)} MHz"
-    words = f"{place} (error {cells['error']}){band}, loudest at {printable(row['loudest_sensor'])}"
-    if row["bearing_deg"] is not None:
-        words += f", probably outside {bearing_in_words(row['bearing_deg'])}"
-    return words + (f", label {printable(row['label'])}" if "label" in row else "")
+    words = [f"{place} (error {cells['error']}){band}"]
+    if "loudest_sensor" in row:
+        words.append(f"loudest at {printable(row['loudest_sensor'])}")
+    if row.get("bearing_deg") is not None:
+        words.append(f"probably outside {bearing_in_words(row['bearing_deg'])}")
+    if "label" in row:
+        words.append(f"label {printable(row['label'])}")
+    if "status" in row:
+        words.append(status_in_words(row["status"], row["earlier_source"]))
+    return ", ".join(words)
 
 
 def _clock(stamps: list[str]) -> tuple[slice, list[str]]:
@@ -146,6 +168,7 @@ def _signal(row: Row, clock: slice) -> dict[str, str]:
     return {
         "source": str(row["source"]),
         "label": _name(row.get("label") or _UNKNOWN),
+        "status": status_in_words(row.get("status"), row.get("earlier_source")) or _UNKNOWN,
         "dB": _number(row["received_db"], ".1f"),
         "loudest at": _name(row["loudest_sensor"]),
         "first": (row["first_heard"] or "")[clock].replace("T", " ") or _UNKNOWN,

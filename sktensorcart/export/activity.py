@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.export.result import Result
-from sktensorcart.export.sources import ON, Source
+from sktensorcart.export.sources import Source
 from sktensorcart.export.tables import time_stamps
 from sktensorcart.io import Campaign
 from sktensorcart.io.routes.route import Bin, Route
@@ -93,7 +93,7 @@ def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
         heard = np.any([~np.isnan(readings) for readings in campaign.tensor], axis=0)
         on = heard[[campaign.labels.index(source.label or "") for source in result.sources]].T
     else:
-        on = (result.activity > ON) & np.array(list(map(_is_heard, result.sources)), dtype=bool)
+        on = result.on
     ids = np.array([source.id for source in result.sources], dtype=int)
     slots = zip(on, slots_with_readings(campaign.tensor), strict=True)
     return _spells(campaign.times, (ids[row].tolist() if read else None for row, read in slots))

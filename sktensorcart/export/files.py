@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.export import activity, tables
+from sktensorcart.export.baseline import write_fingerprints
 from sktensorcart.export.geotiff import write_geotiff
+from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS
 from sktensorcart.export.pictures import draw_factors, draw_map, save_figure
 from sktensorcart.export.regions import region_geometry
 from sktensorcart.export.report import contents
@@ -29,6 +32,10 @@ _SOMETIMES = (
     "regions.geojson",
     "map.tif",
     "gains.csv",
+    "occupancy.csv",
+    "gone.csv",
+    "baseline.npz",
+    "events.jsonl",
 )
 RESULTS = (*_ALWAYS, *_SOMETIMES)
 
@@ -42,8 +49,13 @@ def warn_of_stale(folder: Path, written: list[str]) -> None:
 def write_data(folder: Path, found: Findings) -> None:
     """Write the tables, their GeoJSON and the model."""
     result, campaign = found.result, found.campaign
-    rows = [tables.source_row(source, campaign) for source in result.sources]
-    tables.write_sources(folder, rows, campaign)
+    tables.write_sources(folder, result.sources, campaign, found.gone)
+    if found.occupancy is not None:
+        hours = found.occupancy.rows(campaign.frequencies, campaign.utc)
+        tables.write_csv(folder / "occupancy.csv", OCCUPANCY_COLUMNS, hours)
+    if not found.parts:
+        floor = result.model.noise_floor_
+        write_fingerprints(folder, result.sources, floor, campaign, found.gains_db)
     if result.stream:
         _write_tracks(folder, result.stream, campaign)
     write_activity(folder, found)
@@ -85,6 +97,7 @@ def write_findings_report(
         shown = contents.of_labels(found.result, found.campaign, found.parts, peaks)
     else:
         shown = contents.of_network(found.result, found.campaign, peaks)
+    shown = replace(shown, occupancy=found.occupancy, gone=found.gone)
     write_page(shown, folder / "report.html", street_map, messages)
 
 

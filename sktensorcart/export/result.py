@@ -1,11 +1,12 @@
 """What a fit found in a campaign: the input of every table, picture and export."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.sources import (
     Source,
     describe_sources,
@@ -37,6 +38,7 @@ class Result:
     sources: list[Source]
     spectra: Array  # (F, R)
     activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
+    on: Mask  # (T, R), where each is heard above the floor
     stream: Stream | None = None
 
 
@@ -46,18 +48,21 @@ class Findings:
 
     result: Result
     campaign: Campaign  # of a route, the part that the result's model was fitted to
-    parts: list[Campaign] = field(
-        default_factory=list
-    )  # of labels or a route, one for each fit or label
+    parts: list[Campaign] = field(default_factory=list)  # one for each label, or fit of a route
     route: Route | None = None
     gains_db: Array | None = None  # (N,), if known transmitters have calibrated the sensors
+    occupancy: Occupancy | None = None
+    gone: list[Source] | None = None  # with a baseline, those of its sources that were not heard
 
 
 def describe_fit(model: Any, campaign: Campaign) -> Result:
     """Return the result of a model that was fitted to the whole of `campaign`."""
     read = slots_with_readings(campaign.tensor)
     _, spectra, activity = model.factors_
-    sources = describe_sources(model, campaign, read, sensors_with_readings(campaign.tensor))
-    on = slots_heard(model, read)
-    sources = [heard_during(each, campaign.times[on[:, r]]) for r, each in enumerate(sources)]
-    return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan))
+    described = describe_sources(model, campaign, sensors_with_readings(campaign.tensor))
+    on = slots_heard(model, campaign.tensor)
+    sources = [
+        heard_during(replace(each, duty_cycle=float(own[read].mean())), campaign.times[own])
+        for each, own in zip(described, on.T, strict=True)
+    ]
+    return Result(model, sources, spectra, np.where(read[:, None], activity, np.nan), on)

@@ -10,13 +10,16 @@ from scipy.sparse import lil_array
 from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._typing import Array, Mask
+from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.io import Campaign
 from sktensorcart.plotting.common import source_ids
 from sktensorcart.plotting.ellipses import error_ellipse
+from sktensorcart.solvers.presence import slots_on
+from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.solvers.solution import number_sites
 from sktensorcart.units import to_db
 
-ON = 0.1  # of a source's peak: a bin or slot within 10 dB of it is in use
+ON = 0.1  # of a source's peak: a bin within 10 dB of it is in use
 _COMPASS = "north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"
 
 
@@ -38,9 +41,10 @@ class Source:
     first_heard: int | None = None  # microseconds since 1970, on the campaign's clock
     last_heard: int | None = None
     outside: float = np.nan  # the chance that it stands beyond the sensors
-    bearing: float = (
-        np.nan
-    )  # from their middle, in degrees clockwise from north, if it probably does
+    bearing: float = np.nan  # if it probably does: from their middle, clockwise from north
+    levels: Array | None = None  # (N,), its peak in dB at each fixed sensor; NaN where unheard
+    status: str | None = None  # against a baseline: "new", "known" or "moved"
+    earlier: int | None = None  # its number there
 
     @property
     def error_radius(self) -> float:
@@ -53,10 +57,15 @@ def sensors_with_readings(tensor: Array) -> Mask:
     return np.array([not np.isnan(readings).all() for readings in tensor])
 
 
-def slots_heard(model: Any, read: Mask) -> Mask:
-    """Tell in which of the slots with readings each source is on, ``(T, R)``."""
-    # A component that only fills a given rank has no gains, and an activity of 1.
-    return (model.factors_.temporal > ON) & read[:, None] & model.gains_.any(axis=0)
+def slots_heard(model: Any, tensor: Array) -> Mask:
+    """Tell in which slots of the `tensor` that `model` was fitted to each is on, ``(T, R)``."""
+    return slots_on(solution_of(model), tensor) & slots_with_readings(tensor)[:, None]
+
+
+def audible_gains(model: Any) -> Array:
+    """Return `gains_`, ``(N, R)``, with NaN where they are too far under the floor to measure."""
+    floors = model.noise_floor_[:, model.factors_.spectral.argmax(axis=0)]
+    return np.where(model.gains_ > ON * floors, model.gains_, np.nan)
 
 
 def heard_during(source: Source, times: NDArray[np.datetime64]) -> Source:
@@ -66,9 +75,10 @@ def heard_during(source: Source, times: NDArray[np.datetime64]) -> Source:
     return replace(source, first_heard=first, last_heard=last)
 
 
-def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) -> list[Source]:
-    """Describe each source of `model`; `read` and `heard` mark slots and sensors with readings."""
-    spatial, spectra, activity = model.factors_
+def describe_sources(model: Any, campaign: Campaign, heard: Mask) -> list[Source]:
+    """Describe each source of `model`, as if always on; `heard` marks the sensors with readings."""
+    spatial, spectra, _ = model.factors_
+    levels = np.where(heard[:, None], to_db(audible_gains(model)), np.nan)
     # The gains of a sensor without readings are only predicted.
     powers, gains = to_db(spatial.max(axis=0)), model.gains_ * heard[:, None]
     return [
@@ -81,11 +91,12 @@ def describe_sources(model: Any, campaign: Campaign, read: Mask, heard: Mask) ->
             power_db=float(powers[column]),
             loudest_sensor=str(campaign.names[gains[:, column].argmax()]),
             received_db=float(to_db(gains[:, column].max())),
-            duty_cycle=float(np.mean(activity[read, column] > ON)),
+            duty_cycle=1.0,
             outside=float(model.outside_[column]),
             bearing=bearing_if_outside(model.locations_[column], model.outside_[column], campaign),
             site=int(model.site_labels_[column]),
             label=campaign.labels[0] if campaign.labels else None,
+            levels=None if campaign.labels else levels[:, column],
         )
         for column, number in enumerate(source_ids(model))
     ]
@@ -102,6 +113,11 @@ def bearing_in_words(degrees: float) -> str:
     return f"to the {_COMPASS[round(degrees / 45) % len(_COMPASS)]} ({degrees:.0f} degrees)"
 
 
+def status_in_words(status: str | None, earlier: int | None) -> str:
+    """Return, for example, "new" or "known (was 3)"; nothing without a baseline."""
+    return (status or "") + f" (was {earlier})" * (earlier is not None)
+
+
 def held_out_in_words(model: Any) -> str:
     """Say how well the map and kriging predict a sensor, if that was measured."""
     if np.isnan(own := getattr(model, "held_out_db_", np.nan)):
@@ -114,7 +130,7 @@ def describe_newest(model: Any, campaign: Campaign, slot: Array) -> Iterator[Sou
     """Yield each source heard in a stream's newest `slot`, ``(N, F)``, at its power there."""
     activity = model.factors_.temporal
     heard = sensors_with_readings(slot)
-    sources = describe_sources(model, campaign, np.ones(len(activity), dtype=bool), heard)
+    sources = describe_sources(model, campaign, heard)
     # A stream numbers its sites afresh in each slot, but its ids last.
     lowest = {each.site: each.id for each in sorted(sources, key=lambda each: -each.id)}
     for source, level, on in zip(sources, activity[-1], model.heard_, strict=True):

@@ -30,6 +30,7 @@ _MEASURES = {
 }
 _HEARD = ("first_heard", "last_heard")
 _BEYOND = ("outside", "bearing_deg")
+_STATUS = ("status", "earlier_source")
 _NAMES = ("loudest_sensor", "label", "name")
 # Names that a spreadsheet would show as another number, or as a date or time
 _REWRITTEN = re.compile(
@@ -45,10 +46,22 @@ def position_columns(campaign: Campaign) -> list[str]:
     return plane + ["z"] * (campaign.sensors.shape[1] == 3)
 
 
-def source_columns(campaign: Campaign) -> list[str]:
-    """Name the columns of sources.csv."""
+def source_columns(campaign: Campaign, compared: bool = False) -> list[str]:
+    """Name the columns of sources.csv, for a run that was `compared` with a baseline or not."""
+    label, status = ["label"] * bool(campaign.labels), _STATUS * compared
+    return [*_presence_columns(campaign), "duty_cycle", "site", *label, *_HEARD, *_BEYOND, *status]
+
+
+def gone_columns(campaign: Campaign) -> list[str]:
+    """Name the columns of gone.csv."""
+    measures = [name for name in _MEASURES if name != "power_db"]
     label = ["label"] * bool(campaign.labels)
-    return [*_presence_columns(campaign), "duty_cycle", "site", *label, *_HEARD, *_BEYOND]
+    return ["earlier_source", *position_columns(campaign)[:2], *measures, *label]
+
+
+def gone_row(source: Source, campaign: Campaign) -> Row:
+    """Return the row of a baseline's source."""
+    return _presence_row(source, campaign) | {"earlier_source": source.id}
 
 
 def track_columns(campaign: Campaign) -> list[str]:
@@ -74,7 +87,8 @@ def source_row(source: Source, campaign: Campaign) -> Row:
     ends = np.array([source.first_heard, source.last_heard], dtype="datetime64[us]")
     heard = dict(zip(_HEARD, time_stamps(campaign, ends), strict=True))
     beyond = {"outside": _rounded(source.outside, 3), "bearing_deg": _rounded(source.bearing, 1)}
-    return _presence_row(source, campaign) | heard | beyond
+    status = dict(zip(_STATUS, (source.status, source.earlier), strict=True))
+    return _presence_row(source, campaign) | heard | beyond | (status if source.status else {})
 
 
 def _presence_row(source: Source, campaign: Campaign) -> Row:
@@ -117,8 +131,9 @@ def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:
 
 def data_frame(columns: list[str], rows: list[Row]) -> Any:
     """Return rows as a pandas table, whose columns have their types even if nothing is known."""
-    types: dict[str, type] = dict.fromkeys([*_DECIMALS, *_MEASURES, "duty_cycle", *_BEYOND], float)
-    types |= dict.fromkeys(["source", "site", "slot"], int)
+    types: dict[str, Any] = dict.fromkeys([*_DECIMALS, *_MEASURES, "duty_cycle", *_BEYOND], float)
+    types |= dict.fromkeys(["frequency_mhz", "margin_db", "threshold_db"], float)
+    types |= dict.fromkeys(["source", "site", "slot"], int) | {"earlier_source": "Int64"}
     frame = require("pandas", "io").DataFrame(rows, columns=columns)
     return frame.astype({name: types[name] for name in columns if name in types})
 
@@ -133,12 +148,18 @@ def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
 def append_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
     """Add rows to a table that `write_csv` began."""
     with path.open("a", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([_cell(name, row[name]) for name in columns] for row in rows)
+        csv.writer(file).writerows([as_cell(name, row[name]) for name in columns] for row in rows)
 
 
-def write_sources(folder: Path, rows: list[Row], campaign: Campaign) -> None:
-    """Write sources.csv, and sources.geojson if the sensors have latitude and longitude."""
-    write_csv(folder / "sources.csv", source_columns(campaign), rows)
+def write_sources(
+    folder: Path, sources: list[Source], campaign: Campaign, gone: list[Source] | None = None
+) -> None:
+    """Write sources.csv; given latitude and longitude, sources.geojson; and any gone.csv."""
+    rows = [source_row(source, campaign) for source in sources]
+    write_csv(folder / "sources.csv", source_columns(campaign, gone is not None), rows)
+    if gone is not None:
+        absent = [gone_row(source, campaign) for source in gone]
+        write_csv(folder / "gone.csv", gone_columns(campaign), absent)
     if campaign.projection is not None:
         write_geojson(folder / "sources.geojson", list(map(point_feature, rows)))
 
@@ -190,7 +211,8 @@ def _rounded(value: float, decimals: int) -> float | None:
     return round(float(value), decimals) if np.isfinite(value) else None
 
 
-def _cell(column: str, value: Any) -> Any:
+def as_cell(column: str, value: Any) -> Any:
+    """Return a value as a table holds it."""
     if column in _NAMES and isinstance(value, str) and _REWRITTEN.fullmatch(value):
         return f"'{value}"
     return _inert(value)

@@ -6,6 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import cached_property
 from time import monotonic, sleep
 from typing import Any
 
@@ -15,9 +16,12 @@ from tqdm.auto import tqdm
 from sktensorcart._typing import Array
 from sktensorcart._words import counted
 from sktensorcart.campaigns import events
+from sktensorcart.campaigns.baseline import Baseline
 from sktensorcart.campaigns.checks import check_can_locate, check_levels
+from sktensorcart.campaigns.earlier import check_baseline, read_baseline
 from sktensorcart.campaigns.fitting import follow_slot
 from sktensorcart.campaigns.labels import as_one_source
+from sktensorcart.campaigns.occupancy import empty_occupancy, refuse_threshold
 from sktensorcart.campaigns.tracking import LabelTracker
 from sktensorcart.cli.commands import FITTING, estimator_for
 from sktensorcart.cli.console import columns_taken, complain, say
@@ -42,7 +46,7 @@ from sktensorcart.io.zones import resolve_timezone
 RECENT_SLOTS = 1000
 _POLL, _TABLES_EVERY, _PICTURES_EVERY = 0.2, 1.0, 10.0  # seconds
 _REST = 10  # A chore rests this many times as long as it took.
-_LEVELS_FROM = 20  # slots
+_LEVELS_FROM = _PACE_FROM = 20  # slots
 _MOST_WAITING = 2**20  # readings of labels, which are located many slots at a time
 _KNOWN_NEEDS_LABELS = (
     "watch takes --known only for readings with labels. Run 'map --known' on what is logged so "
@@ -58,6 +62,8 @@ def run_watch(options: Namespace) -> None:
     if options.label is not None:
         single = as_one_source(estimator_for(options), options.noise_floor == "auto")
         options.rank, options.noise_floor = single.rank, single.noise_floor
+    if options.baseline is not None:
+        _check_baseline(options)
     sensors, store = _read_sensors(options), Store(options.out)
     files = sensors.files or [options.readings]
     check_targets(options.out, RESULTS, [options.sensors, *files, *filter(None, [options.known])])
@@ -91,8 +97,11 @@ class _Watcher:
     def __init__(self, options: Namespace, sensors: Sensors, store: Store) -> None:
         self._options, self._names, self._store = options, sensors.names, store
         known = _read_known(options, sensors)
-        fresh = State(_settings(options, sensors, known), Position.at_start(sensors))
+        occupancy = empty_occupancy(options.occupancy_margin, options.occupancy_threshold)
+        settings = _settings(options, sensors, known)
+        fresh = State(settings, Position.at_start(sensors), occupancy=occupancy)
         self._state, model, locator = store.load(fresh)
+        self._state.outbox.open(store.events)
         estimator: Any = estimator_for(options)
         self._model: Any = estimator if model is None else model
         self._tracker = LabelTracker(estimator, known, locator, self._state.packets)
@@ -116,6 +125,12 @@ class _Watcher:
             initial=self._state.n_slots,
             disable=not options.progress,
         )
+
+    @cached_property
+    def _baseline(self) -> Baseline | None:
+        """Read once the first slot has settled the bins."""
+        folder = self._options.baseline
+        return None if folder is None else read_baseline(folder, self._network.campaign([0]))
 
     def run(self, stopped: Callable[[], bool]) -> None:
         state = self._state
@@ -141,6 +156,7 @@ class _Watcher:
     def _take(self, time: np.datetime64, power: Array) -> None:
         microseconds = int(time.astype(np.int64))
         if self._network.labels:
+            refuse_threshold(self._options.occupancy_margin, self._options.occupancy_threshold)
             self._waiting.append((microseconds, power))
             if len(self._waiting) * power.size >= _MOST_WAITING:
                 self._track_waiting()
@@ -169,7 +185,7 @@ class _Watcher:
         tracker.forget()
         state.packets = tracker.past
         if levels := tracker.last_levels():
-            first = results.labelled_sources(state, levels)[0]
+            first = results.labelled_sources(results.compared(state, campaign, None)[0], levels)[0]
             self._model = tracker.model(levels[first.label or ""], first)
 
     def _record(self, microseconds: int, power: Array, tracked: list[Source] | None = None) -> None:
@@ -199,19 +215,46 @@ class _Watcher:
             self._lines += columns_taken(state.position.files[0].columns)
             tables.write_csv(self._store.tracks, tables.track_columns(campaign), [])
         if heard is None:
-            n_known = 1 + max((each.last.id for each in state.sightings), default=-1)
-            heard = follow_slot(self._model, campaign, power, n_known)
+            heard = self._follow(campaign, power)
         heard = [heard_during(source, campaign.times[:1]) for source in heard]
         rows = [tables.track_row(stamp, state.n_slots, source, campaign) for source in heard]
         tables.append_csv(self._store.tracks, self._store.track_columns(), rows)
         state.n_read += 1
-        for event, source in events.note(state.sightings, heard, state.n_read, labelled):
-            place = in_words(tables.source_row(source, campaign))
-            self._lines.append(f"{stamp}  source {source.id} {event} {place}")
+        if news := list(events.note(state.sightings, heard, state.n_read, self._hold(), labelled)):
+            sources = {
+                each.id: each for each in results.compared(state, campaign, self._baseline)[0]
+            }
+            for event, source in news:
+                row = tables.source_row(sources[source.id], campaign)
+                self._lines.append(
+                    f"{stamp}  source {source.id} {events.WORDS[event]} {in_words(row)}"
+                )
+                self._log(stamp, event, row)
         if not labelled:  # A receiver is silent whenever no label is in its range.
             self._report_receivers(stamp, power)
             self._check_levels(power)
         return heard
+
+    def _follow(self, campaign: Campaign, power: Array) -> list[Source]:
+        state, model = self._state, self._model
+        if not state.n_read and self._baseline is not None:
+            self._baseline.lend_floor(model, campaign)
+        n_known = 1 + max((each.last.id for each in state.sightings), default=-1)
+        n_hours = len(state.occupancy.hours)
+        heard = follow_slot(model, campaign, power, campaign.times[0], n_known, state.occupancy)
+        if len(state.occupancy.hours) > n_hours:
+            results.close_hour(self._store.occupancy, state.occupancy, campaign)
+        return heard
+
+    def _hold(self) -> float:
+        """Return ``--hold`` in slots that have readings, at their recent pace."""
+        times = [moment.time for moment in self._state.recent[-_PACE_FROM:] if moment.read]
+        seconds = float(np.median(np.diff(times))) / 1e6 if len(times) > 1 else 0.0
+        return (self._options.hold or events.HOLD) / seconds if seconds > 0 else np.inf
+
+    def _log(self, stamp: str | None, event: str, details: tables.Row) -> None:
+        state = self._state
+        state.outbox.add({"time": stamp, "slot": state.n_slots, "event": event} | details)
 
     def _report_receivers(self, stamp: str | None, power: Array) -> None:
         silent = self._network.silent | {n for n in self._state.silent if np.isnan(power[n]).all()}
@@ -219,6 +262,8 @@ class _Watcher:
             news = "is silent; going on without it" if n in silent else "is back"
             self._options.warnings.append(f"{stamp}: receiver {quoted(self._names[n])} {news}.")
             complain("warning", self._options.warnings[-1])
+            event = "receiver_silent" if n in silent else "receiver_back"
+            self._log(stamp, event, {"receiver": self._names[n]})
         self._state.silent = sorted(silent)
 
     def _check_levels(self, power: Array) -> None:
@@ -241,9 +286,14 @@ class _Watcher:
         self._track_waiting()
         if not self._state.n_read:
             return
-        self._store.save(self._state, self._model, self._tracker.locator)
-        results.write_tables(self._store, self._state, self._recent())
-        # Only now, so that no line comes twice after a kill, or before its rows.
+        state, store = self._state, self._store
+        store.save(state, self._model, self._tracker.locator)
+        results.write_tables(store, state, self._model, self._recent(), self._baseline)
+        # Only now, so that no event comes twice after a kill, or before its rows.
+        owed = bool(state.outbox.lines)
+        state.outbox.deliver(store.events)
+        if owed:  # or a file that is moved away before the next save would get them again
+            store.save(state, self._model, self._tracker.locator)
         self._say(self._lines)
         self._lines = []
 
@@ -255,12 +305,21 @@ class _Watcher:
         recent = self._recent()
         peaks = self._waterfall.peaks(self._state.recent, len(recent.frequencies))
         levels = self._tracker.last_levels()
-        results.draw_pictures(self._options, self._state, self._model, recent, peaks, levels)
+        results.draw_pictures(
+            self._options, self._state, self._model, recent, peaks, levels, self._baseline
+        )
 
     def _say(self, lines: list[str]) -> None:
         self._bar.clear()
         for line in lines:
             say(line)
+
+
+def _check_baseline(options: Namespace) -> None:
+    if check_baseline(options.baseline).resolve() == options.out.resolve():
+        raise ValueError(
+            "watch would write over its own baseline. Copy the folder, or choose another --out."
+        )
 
 
 def _read_sensors(options: Namespace) -> Sensors:
@@ -289,12 +348,14 @@ def _as_if_all_read(sensors: Sensors) -> Campaign:
 
 def _settings(options: Namespace, sensors: Sensors, known: Known | None) -> dict[str, Any]:
     """Return what must stay the same for a run to go on, by the name that a message gives it."""
-    given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in _SELECTING + FITTING}
+    lasting = (*_SELECTING, *FITTING, "occupancy_margin", "occupancy_threshold")
+    given = {f"--{n.replace('_', '-')}": getattr(options, n) for n in lasting}
     places = sensors.positions
     if sensors.projection is not None:
         places = np.column_stack([*sensors.projection.to_latlon(places[:, :2]), places[:, 2:]])
     return {name: None if value == "auto" else value for name, value in given.items()} | {
         "--known": known and [known.labels, known.positions.round(3).tolist()],
+        "--baseline": options.baseline and True,  # It may have been moved or renewed.
         "--readings": options.readings is not None,
         "--column": sorted(map(list, options.column)) if options.column else None,
         "the sensors' names": sensors.names,

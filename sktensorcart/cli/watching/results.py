@@ -12,26 +12,39 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.campaigns.baseline import Baseline
 from sktensorcart.campaigns.fitting import stream_result
 from sktensorcart.campaigns.tracking import tracked_findings
 from sktensorcart.cli.watching.state import State, Store
 from sktensorcart.export import files, tables
 from sktensorcart.export.activity import Spell, activity_columns, activity_rows
+from sktensorcart.export.baseline import write_fingerprints
 from sktensorcart.export.folder import staged
+from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS, Occupancy
 from sktensorcart.export.result import Findings, Stream, Track
 from sktensorcart.export.sources import Source, with_lasting_sites
 from sktensorcart.io import Campaign
 
+_SHOWN_HOURS, _SHOWN_CELLS = 168, 25_000  # They are saved with the state, about once a second.
 
-def write_tables(store: Store, state: State, recent: Campaign) -> None:
+
+def write_tables(
+    store: Store, state: State, model: Any, recent: Campaign, baseline: Baseline | None
+) -> None:
     """Publish what `store` has just saved; `recent` has the times of the recent slots."""
-    rows = [tables.source_row(source, recent) for source in _sources(state)]
+    sources, gone = compared(state, recent, baseline)
     with staged(store.out) as stage:
-        tables.write_sources(stage, rows, recent)
+        tables.write_sources(stage, sources, recent, gone)
         shutil.copyfile(store.tracks, stage / "tracks.csv")
         shutil.copyfile(store.model_path(state), stage / "model.npz")
-        _write_activity(stage / "activity.csv", store, state, recent)
-        files.write_regions(stage, _sources(state), recent)
+        path = _continued(stage / "activity.csv", activity_columns(recent), store.activity)
+        append_spells(path, state.timeline.rest(), state, recent)
+        if state.occupancy.hours:
+            path = _continued(stage / "occupancy.csv", OCCUPANCY_COLUMNS, store.occupancy)
+            _append_hours(path, state.occupancy, recent, slice(-1, None))
+        if not recent.labels:
+            write_fingerprints(stage, sources, model.noise_floor_, recent, None)
+        files.write_regions(stage, sources, recent)
         if recent.projection is not None:
             tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
 
@@ -43,15 +56,16 @@ def draw_pictures(
     recent: Campaign,
     peaks: Array,
     levels: dict[str, Array],
+    baseline: Baseline | None,
 ) -> None:
     """Draw and report the recent slots, with their `peaks`, and any labels' last `levels`."""
-    tracks = _recent_tracks(state)
+    tracks, (sources, gone) = _recent_tracks(state), compared(state, recent, baseline)
     if levels:
-        sources = labelled_sources(state, levels)
+        sources = labelled_sources(sources, levels)
         shown = [tracks.get(source.id, {}) for source in sources]
         found = tracked_findings(model, recent, sources, shown, levels)
     else:
-        sources = [source for source in _sources(state) if source.id in tracks]
+        sources = [source for source in sources if source.id in tracks]
         windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
         cuts = np.flatnonzero([moment.cut for moment in state.recent])
         stream = Stream([tracks[source.id] for source in sources], windows, cuts)
@@ -59,15 +73,26 @@ def draw_pictures(
         found = Findings(
             stream_result(model, sources, stream, read, len(recent.frequencies)), recent
         )
+    found = replace(found, occupancy=state.occupancy if state.occupancy.hours else None, gone=gone)
     with staged(options.out) as stage:
         files.write_pictures(stage, found, options.names)
         files.write_findings_report(stage, found, options.street_map, options.warnings, peaks)
     gc.collect()  # Figures are large and full of cycles.
 
 
-def labelled_sources(state: State, labels: Container[str]) -> list[Source]:
+def compared(
+    state: State, clock: Campaign, baseline: Baseline | None
+) -> tuple[list[Source], list[Source] | None]:
+    """Return every source as last heard, and those of a `baseline` that have not been heard."""
+    known = sorted(state.sightings, key=lambda each: each.last.id)
+    sources = [replace(each.last, duty_cycle=each.n_heard / state.n_read) for each in known]
+    sources = with_lasting_sites(sources)
+    return (sources, None) if baseline is None else baseline.compare(sources, clock.frequencies)
+
+
+def labelled_sources(sources: list[Source], labels: Container[str]) -> list[Source]:
     """Return the source of each of these labels, as last heard."""
-    return list({each.label: each for each in _sources(state) if each.label in labels}.values())
+    return list({each.label: each for each in sources if each.label in labels}.values())
 
 
 def append_spells(path: Path, spells: list[Spell], state: State, clock: Campaign) -> None:
@@ -76,16 +101,23 @@ def append_spells(path: Path, spells: list[Spell], state: State, clock: Campaign
     tables.append_csv(path, activity_columns(clock), rows)
 
 
-def _write_activity(path: Path, store: Store, state: State, recent: Campaign) -> None:
-    tables.write_csv(path, activity_columns(recent), [])
-    with store.activity.open("rb") as over, path.open("ab") as file:
+def close_hour(path: Path, occupancy: Occupancy, clock: Campaign) -> None:
+    """Add the hour before the newest to a table, and keep only as many as the report shows."""
+    _append_hours(path, occupancy, clock, slice(-2, -1))
+    kept = int(np.clip(_SHOWN_CELLS // len(clock.frequencies), 2, _SHOWN_HOURS))
+    del occupancy.hours[:-kept], occupancy.counts[:-kept]
+
+
+def _append_hours(path: Path, occupancy: Occupancy, clock: Campaign, hours: slice) -> None:
+    tables.append_csv(path, OCCUPANCY_COLUMNS, occupancy.rows(clock.frequencies, clock.utc, hours))
+
+
+def _continued(path: Path, columns: list[str], finished: Path) -> Path:
+    """Begin a table with the rows that no later slot can change."""
+    tables.write_csv(path, columns, [])
+    with finished.open("rb") as over, path.open("ab") as file:
         shutil.copyfileobj(over, file)
-    append_spells(path, state.timeline.rest(), state, recent)
-
-
-def _sources(state: State) -> list[Source]:
-    known = sorted(state.sightings, key=lambda each: each.last.id)
-    return with_lasting_sites([replace(k.last, duty_cycle=k.n_heard / state.n_read) for k in known])
+    return path
 
 
 def _recent_tracks(state: State) -> dict[int, Track]:

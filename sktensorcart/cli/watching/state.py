@@ -14,7 +14,10 @@ import numpy as np
 
 from sktensorcart.campaigns.events import Presence
 from sktensorcart.campaigns.tracking import Packets
+from sktensorcart.cli.watching import journal
+from sktensorcart.cli.watching.journal import Outbox
 from sktensorcart.export.activity import Spell, Timeline
+from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.sources import Source
 from sktensorcart.io.following.feeds import Progress
 from sktensorcart.io.following.network import Position
@@ -55,6 +58,9 @@ class State:
     timeline: Timeline = field(default_factory=Timeline)
     activity_bytes: int = 0
     packets: Packets | None = None  # the labels' recent ones
+    occupancy: Occupancy = field(default_factory=Occupancy)  # of the last hours
+    occupancy_bytes: int = 0
+    outbox: Outbox = field(default_factory=Outbox)
 
 
 # These names, and the classes' fields, are the stored format.
@@ -73,6 +79,8 @@ _CLASSES: dict[str, Any] = {
     "Spell": Spell,
     "Timeline": Timeline,
     "Packets": Packets,
+    "Occupancy": Occupancy,
+    "Outbox": Outbox,
 }
 _STORED_NAMES = {part: name for name, part in _CLASSES.items()}
 
@@ -84,6 +92,8 @@ class Store:
         self.out, self.folder = out, out / FOLDER
         self.tracks, self._state = self.folder / "tracks.csv", self.folder / "state.json"
         self.activity = self.folder / "activity.csv"  # the spells that are over, with no heading
+        self.occupancy = self.folder / "occupancy.csv"  # likewise, the hours that are over
+        self.events = out / journal.NAME
         self.waterfall = self.folder / "waterfall.npy"
 
     def model_path(self, state: State) -> Path:
@@ -123,27 +133,35 @@ class Store:
         if not state.n_read:
             self._tidy(state)
             self.activity.write_bytes(b"")
+            self.occupancy.write_bytes(b"")
             return state, None, None
         try:
             model = load(self.model_path(state))
             locator = None if state.packets is None else load(self._locator_path(state))
-            if self.tracks.stat().st_size < state.track_bytes:
-                raise ValueError("its tracks are cut short")
-            if self.activity.stat().st_size < state.activity_bytes:
-                raise ValueError("its activity is cut short")
+            self.occupancy.touch()  # Format 1 has none.
+            sizes = {
+                self.tracks: state.track_bytes,
+                self.activity: state.activity_bytes,
+                self.occupancy: state.occupancy_bytes,
+            }
+            for path, size in sizes.items():
+                if path.stat().st_size < size:
+                    raise ValueError(f"its {path.name} is cut short")
         except (ValueError, FileNotFoundError) as error:
             raise self._refusal(f"holds a damaged run ({error})", "Restore it") from error
-        os.truncate(self.tracks, state.track_bytes)
-        os.truncate(self.activity, state.activity_bytes)
+        for path, size in sizes.items():
+            os.truncate(path, size)
         self._tidy(state)
         return state, model, locator
 
     def save(self, state: State, model: Any, locator: Any) -> None:
-        """Commit the state, the models, and the tracks and activity so far."""
+        """Commit the state, the models, and the tables so far."""
         for each, path in ((model, self.model_path(state)), (locator, self._locator_path(state))):
             if each is not None and not path.exists():
                 save(each, path)
         state.track_bytes, state.activity_bytes = _flush(self.tracks), _flush(self.activity)
+        state.occupancy_bytes = _flush(self.occupancy)
+        state.outbox.address(self.events)
         draft = self._state.with_suffix(".new")
         with draft.open("w", encoding="ascii") as text:
             text.write(json.dumps({"version": VERSION, "state": state}, default=_encode))
@@ -165,7 +183,7 @@ class Store:
 
     def _tidy(self, state: State) -> None:
         """Remove other models, and what a killed save left."""
-        kept = {self.tracks, self.activity, self._state, self.folder / "lock"}
+        kept = {self.tracks, self.activity, self.occupancy, self._state, self.folder / "lock"}
         if state.n_read:
             kept |= {self.model_path(state), self._locator_path(state), self.waterfall}
         for path in set(self.folder.iterdir()) - kept:
@@ -179,9 +197,9 @@ class Store:
         )
 
 
-def _flush(journal: Path) -> int:
-    """Put a journal on the disk, and return its size."""
-    with journal.open("ab") as file:
+def _flush(table: Path) -> int:
+    """Put a growing table on the disk, and return its size."""
+    with table.open("ab") as file:
         os.fsync(file.fileno())
         return file.tell()
 

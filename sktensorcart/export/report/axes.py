@@ -9,6 +9,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.io.joining.axes import usual_step
 
 _MOST_CELLS = 1000
+_HOUR = 36e5  # milliseconds
 _GAP = 2.5  # usual steps; a shorter one is taken for jitter
 
 
@@ -42,6 +43,12 @@ class ReportAxis:
         return cls(title, "date", starts, *_cut(starts, usual_step(starts) or 1e3))
 
     @classmethod
+    def of_hours(cls, hours: list[int], title: str) -> Self:
+        """Return the axis of ascending hours since 1970."""
+        starts = np.array(hours) * _HOUR
+        return cls(title, "date", starts, *_cut(starts, _HOUR, gap=1.0))
+
+    @classmethod
     def _counting(cls, title: str, count: int, names: list[str] | None, first: int = 0) -> Self:
         starts = first + np.arange(count) - 0.5
         return cls(title, "count", starts, *_cut(starts, 1.0), names)
@@ -69,11 +76,11 @@ def _ascend(values: Array) -> bool:
     return bool(np.isfinite(values).all() and (np.diff(values) > 0).all())
 
 
-def _cut(starts: Array, step: float) -> tuple[Indices, Array]:
+def _cut(starts: Array, step: float, gap: float = _GAP) -> tuple[Indices, Array]:
     """Return the cell of each start, and the cells' edges."""
     steps, groups, joined = np.diff(starts), np.arange(len(starts)), 1
     while True:
-        after_gap = np.r_[False, steps > max(_GAP, joined + 1) * step]
+        after_gap = np.r_[False, steps > max(gap, joined + (joined > 1)) * step]
         opens = np.r_[True, np.diff(groups) > 0] | after_gap
         cells = np.cumsum(opens.astype(np.intp) + after_gap) - 1
         if cells[-1] < _MOST_CELLS:

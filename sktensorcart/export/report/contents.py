@@ -9,10 +9,11 @@ import numpy as np
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.estimators.online import state_of
+from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
-from sktensorcart.export.sources import ON, Source
+from sktensorcart.export.sources import ON, Source, audible_gains
 from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.routes.route import Route, first_visits
 from sktensorcart.plotting.common import source_ids
@@ -47,6 +48,8 @@ class Contents:
     tracks: list[Track] = field(default_factory=list)
     map_note: str = ""
     unexplained: Sequence[Indices] = ()  # each a first and last bin, and a first and last slot
+    occupancy: Occupancy | None = None
+    gone: Sequence[Source] | None = None  # of a baseline
 
     def offsets(self) -> Array:
         """Return each place's level above path loss, ``(N,)`` in dB."""
@@ -70,8 +73,7 @@ def of_network(
     mapped[~read] = np.nan
     misfit = misfit_db(model, state_of(model).window.tensor() if result.stream else campaign.tensor)
     columns = _columns(result)[:_MOST_SOURCES]
-    audible = model.gains_ > ON * model.noise_floor_[:, spectra.argmax(axis=0)]
-    gains = np.where(audible & ~np.isnan(misfit)[:, None], to_db(model.gains_), np.nan)
+    gains = np.where(np.isnan(misfit)[:, None], np.nan, to_db(audible_gains(model)))
     levels = np.full((len(gains), len(sources)), np.nan)
     for r, column in enumerate(columns):
         if column is not None:
@@ -88,7 +90,7 @@ def of_network(
         slots=slots,
         waterfall=_pooled(peaks, bins, slots),
         spectra=result.spectra[:, :_MOST_SOURCES],
-        on=result.activity[:, :_MOST_SOURCES] > ON,
+        on=result.on[:, :_MOST_SOURCES],
         places=campaign.sensors,
         names=campaign.names,
         levels=levels,

@@ -36,7 +36,7 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
     # Each source's power is a product of place, band and time, so the script can sum any choice.
     layers = {
         column: {
-            "gains": _listed(to_db(gains[:, column]), 1),
+            "gains": listed(to_db(gains[:, column]), 1),
             "bins": _sums(bins, contents.model_spectra[:, column]),
             "slots": _sums(slots, contents.model_activity[:, column]),
         }
@@ -45,9 +45,9 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
     }
     return {
         "colours": COLOURS,
-        "bins": _axis(bins),
-        "slots": _axis(slots),
-        "waterfall": _listed(waterfall.T, 1),
+        "bins": listed_axis(bins),
+        "slots": listed_axis(slots),
+        "waterfall": listed(waterfall.T, 1),
         "unexplained": [
             [
                 (axis.cells[ends] + [0, 1]).tolist()
@@ -94,10 +94,10 @@ def _source(contents: Contents, r: int) -> dict[str, Any]:
         "site": source.site,
         "name": _literal(source_name(source)),
         "position": source.position[:2].tolist(),
-        "region": _listed(_outline(source), 2),
+        "region": listed(_outline(source), 2),
         "uses": (spectrum > ON).astype(int).tolist(),
         "band": [used[0], used[-1] + 1],
-        "spectrum": _listed(source.received_db + to_db(spectrum * (spectrum > _FAINTEST)), 1),
+        "spectrum": listed(source.received_db + to_db(spectrum * (spectrum > _FAINTEST)), 1),
         "on": (slots.pool(contents.on[:, r].astype(float)) > 0).astype(int).tolist(),
     }
     if contents.tracks:
@@ -126,11 +126,12 @@ def _sensors(contents: Contents, bad: Mask) -> dict[str, Any]:
 def _dots(places: Array, levels: Array, most: int) -> dict[str, Any]:
     """Thin a route's places, keeping the loudest, and put the loud ones on top."""
     kept = np.argsort(-levels, kind="stable")[:: -(-len(levels) // most) or 1][::-1]
-    x, y = _listed(places[kept, :2].T, 2)
-    return {"x": x, "y": y, "levels": _listed(levels[kept], 1)}
+    x, y = listed(places[kept, :2].T, 2)
+    return {"x": x, "y": y, "levels": listed(levels[kept], 1)}
 
 
-def _axis(axis: ReportAxis) -> dict[str, Any]:
+def listed_axis(axis: ReportAxis) -> dict[str, Any]:
+    """Return an axis as the script takes it."""
     names = axis.names and [_literal(name[:24]) for name in axis.names]
     return {"title": axis.title, "kind": axis.kind, "edges": axis.edges.tolist(), "names": names}
 
@@ -146,7 +147,8 @@ def _sums(axis: ReportAxis, values: Array) -> list[float]:
     return [float(f"{value:.4g}") for value in sums.tolist()]
 
 
-def _listed(values: Array, decimals: int) -> list[Any]:
+def listed(values: Array, decimals: int) -> list[Any]:
+    """Return rounded lists, with None for what is not finite."""
     rounded = values.astype(float).round(decimals).astype(object)
     rounded[~np.isfinite(values)] = None
     return rounded.tolist()

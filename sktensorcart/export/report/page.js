@@ -1,4 +1,4 @@
-// One choice of source, band and time drives four Plotly charts. drawing.py makes the data.
+// One choice of source, band and time drives the Plotly charts. drawing.py makes the data.
 const $ = (id) => document.getElementById(id);
 const packed = Uint8Array.from(atob($("data").textContent), (char) => char.charCodeAt(0));
 const unpacked = new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"));
@@ -104,9 +104,9 @@ function plot(id, traces, { xaxis, yaxis, ...layout }) {
 
 // On a phone the bar lies under its chart, which needs all the width.
 const phone = innerWidth < 500;
-const colourBar = () => ({
-  thickness: 10, outlinewidth: 0, xpad: 4, title: { text: "dB" },
-  ...(phone && { orientation: "h", y: -0.17, yanchor: "top", ypad: 0, title: { text: "dB ", side: "right" } }),
+const colourBar = (unit = "dB") => ({
+  thickness: 10, outlinewidth: 0, xpad: 4, title: { text: unit },
+  ...(phone && { orientation: "h", y: -0.17, yanchor: "top", ypad: 0, title: { text: `${unit} `, side: "right" } }),
 });
 const withBar = (t) => (phone ? { l: 54, r: 8, t, b: 90 } : { l: 62, r: 64, t, b: 44 });
 const tag = (source, place) => ({
@@ -245,6 +245,17 @@ function drawActivity() {
   });
 }
 
+function drawOccupancy() {
+  const { hours, percent } = data.occupancy, across = grouped(bins, choice.bins, $("occupancy").clientWidth - 150);
+  const yaxis = { ...plotAxis(hours, whole(hours).toReversed()), fixedrange: true, showgrid: false };
+  if (hours.kind !== "date") yaxis.visible = false;
+  else if (hours.edges.at(-1) - hours.edges[0] <= 6 * 36e5) Object.assign(yaxis, { tickvals: hours.edges.map((at) => toPlot(hours, at)), ticktext: null, tickformat: "%H:%M" });
+  return plot("occupancy", [{
+    type: "heatmap", x: across.edges, y: hours.edges.map((at) => toPlot(hours, at)), z: percent.map((row) => across.pool(row)), zmin: 0, zmax: 100,
+    colorscale: [[0, "#f7f9fc"], [0.1, "#ffe49a"], [0.5, "#f0592b"], [1, "#5c0a2e"]], colorbar: colourBar("%"), hoverongaps: false, hovertemplate: "%{x}<br>%{z:.1f}%<extra></extra>",
+  }], { xaxis: { ...plotAxis(bins, choice.bins), showgrid: false }, yaxis, plot_bgcolor: "#8a8a8a", margin: withBar(8) });
+}
+
 async function draw() {
   const index = sources.indexOf(choice.source);
   $("source").value = index < 0 ? "" : index;
@@ -253,7 +264,7 @@ async function draw() {
     $(name).querySelector("output").textContent = inWords(data[name], choice[name]);
     $(name).querySelectorAll("input").forEach((slider, k) => (slider.value = choice[name][k]));
   }
-  await Promise.all([drawMap(), drawWaterfall(), drawSpectra(), drawActivity()]);
+  await Promise.all([drawMap(), drawWaterfall(), drawSpectra(), drawActivity(), data.occupancy && drawOccupancy()]);
   document.querySelector("main").ariaBusy = frame !== null;
 }
 
@@ -303,7 +314,7 @@ $("waterfall").on("plotly_click", ({ points: [point] }) => choose({ source: sour
 $("waterfall").on("plotly_clickannotation", ({ annotation }) => toggle(sources[annotation.name]));
 $("spectra").on("plotly_click", ({ points: [point] }) => choose({ source: sourceNear(point, false) }));
 $("activity").on("plotly_click", ({ points: [point] }) => toggle(picked()[Math.round(point.y)]));
-for (const [id, axes] of Object.entries({ waterfall: { x: "bins", y: "slots" }, spectra: { x: "bins" }, activity: { x: "slots" } })) {
+for (const [id, axes] of Object.entries({ waterfall: { x: "bins", y: "slots" }, spectra: { x: "bins" }, activity: { x: "slots" }, ...(data.occupancy && { occupancy: { x: "bins" } }) })) {
   $(id).on("plotly_doubleclick", showAll);
   $(id).on("plotly_relayout", (change) => {
     for (const [letter, name] of Object.entries(axes)) {

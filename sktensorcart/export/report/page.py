@@ -11,7 +11,7 @@ from string import Template
 import numpy as np
 
 from sktensorcart._extras import require
-from sktensorcart.export.report import tables
+from sktensorcart.export.report import occupancy, tables
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import describe
 from sktensorcart.export.report.misfit import badly_explained
@@ -30,6 +30,7 @@ def write_page(
     offsets = contents.offsets()
     bad = badly_explained(contents.misfit, offsets)
     data = describe(contents, bad, street_map)
+    data["occupancy"] = occupancy.shares(contents)
     packed = gzip.compress(json.dumps(data, separators=(",", ":")).encode(), 4, mtime=0)
     notes = [contents.map_note, held_out_in_words(contents.model), _CREDIT if data["tiles"] else ""]
     if contents.places.shape[1] == 3:
@@ -45,6 +46,8 @@ def write_page(
         options=tables.source_options(contents),
         map_notes=" ".join(notes),
         sources=tables.source_table(contents),
+        gone=tables.gone_section(contents),
+        occupancy=occupancy.section(contents),
         sensors=tables.sensor_table(contents, offsets, bad),
         data=b64encode(packed).decode(),
         plotly=plotly.read_text("utf-8"),

@@ -9,7 +9,7 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart._words import counted, printable
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import COLOURS, source_name
-from sktensorcart.export.sources import bearing_in_words
+from sktensorcart.export.sources import Source, bearing_in_words, status_in_words
 
 _MOST_ROWS = 200  # of sensors; a route has thousands of places
 _MOST_NAMED = 5
@@ -69,6 +69,21 @@ def source_table(contents: Contents) -> str:
     return table
 
 
+def gone_section(contents: Contents) -> str:
+    """Return the baseline's sources that were not heard, or nothing."""
+    if not contents.gone:
+        return ""
+    rows = [
+        {"Earlier source": str(source.id), "Label": text(source.label or _NOTHING)}
+        | {"Band (MHz)": _band(source), "Level (dB)": f"{source.received_db:.1f}"}
+        | _place(contents, source.position[:2])
+        for source in contents.gone[:_MOST_ROWS]
+    ]
+    words = f"{counted(len(contents.gone), 'source')} of the baseline went unheard."
+    table = _table(rows, [""] * len(rows))
+    return f'<section id="gone"><h2>Gone</h2><p>{words}</p>{table}</section>'
+
+
 def sensor_table(contents: Contents, offsets: Array, bad: Mask) -> str:
     """Return a verdict, and a row for each sensor, the worst first."""
     misfit, noun = contents.misfit, "place" if contents.is_route else "sensor"
@@ -98,30 +113,37 @@ def _source_row(contents: Contents, r: int) -> dict[str, str]:
     source, sources = contents.sources[r], contents.sources
     colour, slots = COLOURS[r % len(COLOURS)], np.flatnonzero(contents.on[:, r])
     heard = [contents.slots.slot_in_words(t) for t in (*slots[:1], *slots[-1:])] or [_NOTHING] * 2
-    band = _span(f"{edge / 1e6:.3f}" for edge in source.band[:2])
-    place = ", ".join(f"{metres:.1f}" for metres in source.position)
-    heading = ", ".join("xyz"[: len(source.position)]) + " (m)"
-    if contents.projection is not None:
-        place = "{:.5f}, {:.5f}".format(*contents.projection.to_latlon(source.position))
-        place += "".join(f", {height:.0f} m" for height in source.position[2:])
-        heading = "Latitude, longitude"
     shared = len({each.site for each in sources}) < len(sources)
     return {
         "Source": f'<button style="--colour:{colour}">{source.id}</button>',
         "Label": text(source.label or _NOTHING),
+        "Status": status_in_words(source.status, source.earlier) or _NOTHING,
         "Site": str(source.site) if shared else _NOTHING,
-        "Band (MHz)": _NOTHING if np.isnan(source.band[0]) else band,
+        "Band (MHz)": _band(source),
         "Level (dB)": f"{source.received_db:.1f}",
         "Loudest at": text(source.loudest_sensor),
         "First heard": heard[0],
         "Last heard": heard[-1],
         "On": _NOTHING if contents.is_route else f"{source.duty_cycle:.0%}",
-        heading: place,
+        **_place(contents, source.position),
         "Error (m)": f"{source.error_radius:,.{int(source.error_radius < 10)}f}",
         "Probably outside": _NOTHING
         if np.isnan(source.bearing)
         else bearing_in_words(source.bearing),
     }
+
+
+def _band(source: Source) -> str:
+    edges = source.band[:2]
+    return _NOTHING if np.isnan(edges[0]) else _span(f"{edge / 1e6:.3f}" for edge in edges)
+
+
+def _place(contents: Contents, position: Array) -> dict[str, str]:
+    if contents.projection is None:
+        heading = ", ".join("xyz"[: len(position)]) + " (m)"
+        return {heading: ", ".join(f"{metres:.1f}" for metres in position)}
+    place = "{:.5f}, {:.5f}".format(*contents.projection.to_latlon(position))
+    return {"Latitude, longitude": place + "".join(f", {z:.0f} m" for z in position[2:])}
 
 
 def _table(rows: Sequence[dict[str, str]], attributes: Sequence[str]) -> str:
