@@ -23,13 +23,19 @@ from sktensorcart.estimators.inputs import (
     warn_of_positions,
 )
 from sktensorcart.estimators.maps import map_deviation, outer_sum, warn_of_table
-from sktensorcart.estimators.parameters import check_floor, check_parameters, is_keyword
+from sktensorcart.estimators.parameters import (
+    check_earlier_floor,
+    check_floor,
+    check_parameters,
+    is_keyword,
+)
 from sktensorcart.estimators.scoring import compressed_error_db
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points, select
 from sktensorcart.propagation.links import Links, describe_links
 from sktensorcart.propagation.path_loss import check_coordinates
 from sktensorcart.solvers.roaming import as_visited, find_visits
 from sktensorcart.solvers.separation.activity import smooth_activity
+from sktensorcart.solvers.separation.earlier import EarlierFloor
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Settings
 
@@ -65,6 +71,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         solver: str = "shadowing",
         noise: str = "auto",
         noise_floor: ArrayLike | str = "auto",
+        earlier_floor: ArrayLike | None = None,
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
@@ -80,6 +87,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
         self.solver = solver
         self.noise = noise
         self.noise_floor = noise_floor
+        self.earlier_floor = earlier_floor
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -101,6 +109,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
 
     def _settings(self, shape: tuple[int, ...]) -> Settings:
         check_parameters(self.get_params(), shape[1])
+        earlier = check_earlier_floor(self.earlier_floor, *shape[:2])
         return Settings(
             rank=None if is_keyword(self.rank) else int(self.rank),
             floor=check_floor(self.noise_floor, *shape[:2]),
@@ -109,6 +118,7 @@ class BaseCartographer(FittedAttributes, BaseEstimator):
             lambda_c=float(self.lambda_c),
             max_iter=int(self.max_iter),
             tol=float(self.tol),
+            earlier=None if earlier is None else EarlierFloor.of_another_run(earlier),
         )
 
     def _fit_terms(self, tensor: Any, gamma_m: Array | None) -> FitTerms:

@@ -58,6 +58,11 @@ class StructuredCPCartographer(BaseCartographer):
     noise_floor : "auto", float or array-like of shape (N,) or (N, F), default="auto"
         The receivers' own power, in the unit of `Y`; 0 for none. A source that is always on in
         every bin is told from it only by geometry: with few sensors, give the floor if you know it.
+    earlier_floor : array-like of shape (N, F), optional
+        The `noise_floor_` of an earlier run with the same sensors and bins; NaN where it is not
+        known. A source that is always on is then found even if it fills the band, provided that it
+        lifts several floors by 4.5 dB. Less is drift, and one receiver's gain may have changed by
+        any amount. Ignored if `noise_floor` is given.
     sensitivity : float, optional
         The linear power under which the receivers log nothing. A sensor with no reading of a source
         then says that it is weaker. By default such gaps count if they follow the level; with 0
@@ -135,6 +140,7 @@ class StructuredCPCartographer(BaseCartographer):
         solver: str = "shadowing",
         noise: str = "auto",
         noise_floor: ArrayLike | str = "auto",
+        earlier_floor: ArrayLike | None = None,
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
@@ -153,6 +159,7 @@ class StructuredCPCartographer(BaseCartographer):
             solver=solver,
             noise=noise,
             noise_floor=noise_floor,
+            earlier_floor=earlier_floor,
             max_iter=max_iter,
             tol=tol,
             random_state=random_state,

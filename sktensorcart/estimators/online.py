@@ -37,6 +37,9 @@ class OnlineCartographer(BaseCartographer):
     rank, lambda_p, lambda_b, lambda_c, grid, eta, min_distance, solver, noise, noise_floor
         As for `StructuredCPCartographer`. With ``solver="paper"`` each result is a fit from
         nothing to the window, which is far slower.
+    earlier_floor : array-like of shape (N, F), optional
+        As for `StructuredCPCartographer`. The stream remembers its own floor from then on, so this
+        is needed only for a source that is on from the first slot.
     threshold : "auto" or float, default="auto"
         A number is the paper's J: the window is cut when the norm of its residual, in the unit of
         `Y`, is larger. Infinity gives a fixed window. ``"auto"`` learns the noise and tests the
@@ -95,6 +98,7 @@ class OnlineCartographer(BaseCartographer):
         solver: str = "shadowing",
         noise: str = "auto",
         noise_floor: ArrayLike | str = "auto",
+        earlier_floor: ArrayLike | None = None,
         max_iter: int = 200,
         tol: float = 1e-4,
         random_state: int | np.random.RandomState | None = None,
@@ -111,6 +115,7 @@ class OnlineCartographer(BaseCartographer):
             solver=solver,
             noise=noise,
             noise_floor=noise_floor,
+            earlier_floor=earlier_floor,
             max_iter=max_iter,
             tol=tol,
             random_state=random_state,
@@ -193,7 +198,8 @@ class OnlineCartographer(BaseCartographer):
                     "out, or call fit to start a new stream with the changed geometry."
                 )
         for name, old in self._state.started_with.items():
-            if not np.array_equal(getattr(self, name), old):
+            now = np.asarray(getattr(self, name))
+            if not np.array_equal(now, old, equal_nan=now.dtype.kind == old.dtype.kind == "f"):
                 raise ValueError(
                     f"{name} was changed in mid-stream. Set it back, or call fit to start a new "
                     "stream with the new value."

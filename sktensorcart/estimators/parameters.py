@@ -99,3 +99,31 @@ def check_floor(noise_floor: Any, n_sensors: int, n_bins: int) -> Array | None:
         )
     floor = floor.reshape(n_sensors, -1) if floor.ndim else floor
     return np.broadcast_to(floor, (n_sensors, n_bins)).astype(np.float64)
+
+
+def check_earlier_floor(earlier_floor: Any, n_sensors: int, n_bins: int) -> Array | None:
+    """Return a copy of an earlier run's floor, ``(N, F)``, with NaN where it is not known."""
+    if earlier_floor is None:
+        return None
+    expected = (
+        f"earlier_floor must be None or an array of shape (n_sensors, n_bins) = ({n_sensors}, "
+        f"{n_bins}), like the noise_floor_ of an earlier fit"
+    )
+    floor = np.asarray(earlier_floor)
+    if floor.dtype.kind not in "iuf":
+        raise ValueError(f"{expected}; got a {type(earlier_floor).__name__} that is not numbers.")
+    if np.ma.is_masked(earlier_floor):
+        raise ValueError(f"{expected}; got a masked array. Pass its filled(np.nan).")
+    if floor.shape != (n_sensors, n_bins):
+        remedy = "Put it in the order of today's sensors and bins, with NaN for those that are new."
+        transposed = floor.shape == (n_bins, n_sensors)
+        raise ValueError(
+            f"{expected}; got shape {floor.shape}. {'Is it transposed?' if transposed else remedy}"
+        )
+    if (np.isinf(floor) | (floor < 0)).any():
+        raise ValueError(
+            "earlier_floor must be non-negative linear power, or NaN where it is not known; if it "
+            "is in dB, convert it with sktensorcart.from_db."
+        )
+    # A fit leaves 0 for a receiver that it had no readings from.
+    return np.where(floor > 0, floor, np.nan).astype(np.float64)

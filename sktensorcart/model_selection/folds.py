@@ -70,8 +70,9 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
     train, test, train_rows = fold
     try:
         model = clone(estimator).set_params(verbose=False)
-        if train_rows is not None and np.ndim(model.noise_floor):
-            model.set_params(noise_floor=np.asarray(model.noise_floor)[train_rows])
+        for name in ("noise_floor", "earlier_floor"):
+            if train_rows is not None and np.ndim(floor := getattr(model, name)):
+                model.set_params(**{name: np.asarray(floor)[train_rows]})
         # A candidate's misfit shows in its score, and the final fit gives its own warning.
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):
             warnings.simplefilter("ignore", MapWarning)

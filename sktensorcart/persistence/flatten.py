@@ -142,6 +142,8 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
         "monitor_fading": monitor.strayed,
         "monitor_projections": np.reshape(monitor.projections, projected),
     }
+    if follower.memory is not None:
+        values |= zip(("remembered_floor", "remembered_slots"), follower.memory, strict=True)
     return maps | values | ({} if window.refit is None else _unfinished(window.refit))
 
 

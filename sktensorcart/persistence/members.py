@@ -109,6 +109,8 @@ STREAM = {
     "receiver_log_gains": Member("N", "float", "Prior mean of each receiver's log gain"),
     "receiver_variances": Member("N", "float", "Prior variance of that; 0 if it is calibrated"),
     "fixed_floor": Member("NF", "float?", "The floor, if refits hold it"),
+    "remembered_floor": Member("NF", "float?", "The floor as last seen; NaN where it never was"),
+    "remembered_slots": Member("", "count?", "Slots behind that"),
     "has_seen_power": Member("", "bool", "Whether the last refit saw anything but zeros"),
     "next_id": Member("", "count", "The number that the next new source gets"),
     "track_sizes": Member("S", "positive", "Sources that share each track; they sum to B"),

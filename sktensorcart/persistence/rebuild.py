@@ -35,6 +35,7 @@ from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import Solution, number_sites
 from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.memory import FloorMemory
 from sktensorcart.solvers.stream.monitor import Alarm
 from sktensorcart.solvers.stream.refit import Refit
 from sktensorcart.solvers.stream.tracks import Track
@@ -46,7 +47,7 @@ CLASSES = {
     "channel": Channel,
     "locator": Locator,
 }
-_OPTIONAL = {"n_jobs", "sensitivity"}  # parameters that older files lack
+_OPTIONAL = {"n_jobs", "sensitivity", "earlier_floor"}  # parameters that older files lack
 
 
 def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -> Any:
@@ -172,6 +173,12 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
         eta_evidence=file.eta_evidence,
         receivers=ReceiverGains(file.receiver_log_gains, file.receiver_variances),
     )
+    if file.remembered_floor is not None:
+        _require_members(file, ["remembered_slots"])
+        follower.memory = FloorMemory(file.remembered_floor, file.remembered_slots)
+    elif file.fixed_floor is None and file.has_seen_power:  # an older file: all it has is the last
+        unknown = FloorMemory(np.full(file.noise_floor.shape, np.nan), 0)
+        follower.memory = follower.memory or unknown.after(fit.reader, file.monitor_support)
     follower.blank = not file.has_seen_power
     return follower
 

@@ -56,10 +56,12 @@ def separate_roaming(
 ) -> tuple[Detected, SlotActivity]:
     """Separate all visits as one slot, and then part each source's gains from its activity."""
     floor = None if settings.floor is None else settings.floor[visits.sensors]
+    if (earlier := settings.earlier) is not None:
+        earlier = earlier._replace(power=earlier.power[visits.sensors])
     found = complete(
         separate_with_steady(
             visits.power[:, :, None],
-            settings._replace(floor=floor),
+            settings._replace(floor=floor, earlier=earlier),
             places[visits.sensors],
             settings.rank or 0,
         )

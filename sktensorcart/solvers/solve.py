@@ -125,6 +125,8 @@ def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split:
     found, cleaned = complete(
         separate_with_steady(Y, settings, links.sensors, int(settings.rank is not None))
     )
+    if found.band.recalled:
+        settings = settings._replace(floor=found.band.settings.floor)
     given = _Given(Y, cleaned is not Y, search, split)
     fit = _locate(found, False, given, settings, lambda_p)
     proven = cast(Detected, fit.found)

@@ -21,6 +21,7 @@ _ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
 _LEAST_RANGE = 10 ** (8 / 10)  # like receivers' floors differ by up to 8 dB
 _CHANCE = 0.002  # that gaps fall on the quiet sensors for no reason
 _FLOOR_ERROR = 2.0 / DB_PER_LN  # relative, of a floor that is only seen under a source
+_WIDE = 0.5  # the mean of a spectrum that peaks at 1
 _ROUNDING = 1e-9  # of a sensor's loudest source: a lower "floor" is what the descent left over
 
 
@@ -53,7 +54,13 @@ class Detected(NamedTuple):
             errors = separation.gain_errors.copy()
             errors[clear, steady] = np.hypot(errors[clear, steady], _FLOOR_ERROR * under)
             separation = separation._replace(gain_errors=errors)
-        return cls(separation, sources.strength, is_steady(sources.activity), band, floor)
+        lasting = is_steady(sources.activity)
+        if band.recalled:  # so has one that fills the band over a floor that may have drifted
+            level = np.median(separation.reader.floor, axis=1)
+            unsure = np.outer(level, lasting & (sources.spectra.mean(axis=0) > _WIDE))
+            errors = np.hypot(separation.gain_errors, _FLOOR_ERROR * unsure)
+            separation = separation._replace(gain_errors=errors)
+        return cls(separation, sources.strength, lasting, band, floor)
 
     def with_guesses(self, count: int) -> Steps["Detected"]:
         """Return `count` components: those that are proven, and the best guesses at the rest."""
@@ -73,7 +80,7 @@ def separate_with_steady(
     band, Y = yield from search_band(Y, settings, start)
     found = yield from Detected.of(band, least)
     reader = found.separation.reader
-    if sensors is None or (settings.floor is not None and reader.gains.size):
+    if sensors is None or band.recalled or (settings.floor is not None and reader.gains.size):
         return found, Y
     yield cost(reader.floor.size, 4)
     levels = reader.floor.mean(axis=1)

@@ -277,7 +277,8 @@ def test_the_file_holds_all_state(path):
     paper = OnlineCartographer(**params).fit(
         SCENE.Y[:, :, 10:13], GEOMETRIES["table"][1]["gamma_m"]
     )
-    free_eta = OnlineCartographer().fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
+    free_eta = OnlineCartographer(earlier_floor=SCENE.noise_floor)
+    free_eta.fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
     scene = make_rough_scene(n_sensors=12, n_bins=24, n_slots=24, n_sources=1, random_state=0)
     drifting = scene.Y * np.random.default_rng(0).lognormal(0, 0.3, (12, 1, 24))
     named = xarray.DataArray(drifting, {"sensor": list("abcdefghijkl")}, ("sensor", "bin", "slot"))

@@ -11,6 +11,7 @@ from sktensorcart._parallel import LEAST_PIECES, step_each
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.carriers import is_steady
+from sktensorcart.solvers.separation.earlier import floor_under_sources
 from sktensorcart.solvers.separation.floor import estimate_floor, floor_is_a_source
 from sktensorcart.solvers.separation.means import Means
 from sktensorcart.solvers.separation.model import Components
@@ -26,6 +27,7 @@ class Band:
     pieces: list[Piece]
     searches: list[Search]
     settings: Settings
+    recalled: bool = False  # whether sources hide the floor, so that an earlier one is held
 
     @classmethod
     def first_search(
@@ -33,7 +35,8 @@ class Band:
     ) -> Steps[Self]:
         """Find the floor, cut the band if it is crowded, and search each piece."""
         yield cost(means.power.size, 2)
-        start, ceiling = estimate_floor(means, settings.floor)
+        start, ceiling, held = _find_floor(means, settings)
+        settings = settings if held is None else settings._replace(floor=held)
         if known is not None:
             start = replace(known, level=start.level, baseline=start.baseline)
         whole = slice(0, len(means.widths))
@@ -48,18 +51,21 @@ class Band:
         for bins, _ in pieces:
             part = replace(start, spectra=start.spectra[bins], baseline=start.baseline[:, bins])
             tasks.append((means.cut(bins), part.select(part.spectra.any(axis=0)), ceiling, last))
-        return cls(pieces, (yield from _search_each(tasks, settings)), settings)
+        return cls(pieces, (yield from _search_each(tasks, settings)), settings, held is not None)
 
     def regrouped(self, means: list[Means], activities: list[Array]) -> Steps[Self]:
         """Go on in each piece's other `means`, given its sources' activity in them."""
-        tasks = []
+        tasks, settings, recalled = [], self.settings, self.recalled
         for old, part, activity in zip(self.searches, means, activities, strict=True):
             start, ceiling = replace(old.in_bins()[0], activity=activity), old.counter.ceiling
-            if ceiling is not None:  # a source that is on in every run has hidden the floor so far
-                floor, ceiling = estimate_floor(part, None)
+            # A source that is on in every run has hidden the floor so far.
+            if ceiling is not None or (recalled and len(means) == 1):
+                floor, ceiling, held = _find_floor(part, settings._replace(floor=None))
+                settings, recalled = settings._replace(floor=held), held is not None
                 start = replace(start, level=floor.level, baseline=floor.baseline)
             tasks.append((part, start, ceiling, True))
-        return replace(self, searches=(yield from _search_each(tasks, self.settings)))
+        searches = yield from _search_each(tasks, settings)
+        return replace(self, searches=searches, settings=settings, recalled=recalled)
 
     def retried(self, rank: int) -> Steps[Self | None]:
         """Return the band with more proven sources, if a start from `rank` of them proves more."""
@@ -121,6 +127,15 @@ class Band:
         """Tell whether the floor that was found is a source that is never off."""
         model, expected = self.searches[0].fit.model, self.settings.rank is not None
         return self.settings.floor is None and floor_is_a_source(model, expected)
+
+
+def _find_floor(means: Means, settings: Settings) -> tuple[Components, Array | None, Array | None]:
+    """Return what `estimate_floor` does, and the earlier floor if that has to be held."""
+    start, ceiling = estimate_floor(means, settings.floor)
+    if settings.floor is not None or settings.earlier is None:
+        return start, ceiling, None
+    held = floor_under_sources(start.floor, means.seen, settings.earlier)
+    return (start, ceiling, None) if held is None else (*estimate_floor(means, held), held)
 
 
 def _in_each_piece(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.earlier import EarlierFloor
 from sktensorcart.solvers.separation.model import column_peaks
 
 
@@ -25,6 +26,7 @@ class Settings(NamedTuple):
     on_iteration: Callable[[], object] = no_progress
     n_workers: int = 1
     sensitivity: float | None = None  # under which nothing is logged; None tells it from the gaps
+    earlier: EarlierFloor | None = None  # counts only where the floor is estimated
 
 
 class Separation(NamedTuple):

@@ -21,6 +21,7 @@ from sktensorcart.solvers.separation.separate import WarmStart
 from sktensorcart.solvers.solution import Solution, assemble
 from sktensorcart.solvers.solve import locate_found
 from sktensorcart.solvers.steady import Detected, separate_with_steady
+from sktensorcart.solvers.stream.memory import SETTLED, FloorMemory
 from sktensorcart.solvers.stream.tracks import Track, lasting_ids, match_tracks, warm_start
 
 _NARROW = 4  # with fewer bins, no quiet band shows the floor beside a source
@@ -36,6 +37,8 @@ class Follower:
         Those that the last refit found, then the silent ones, the latest first.
     separation : Separation
         With a column for each track.
+    memory : FloorMemory or None
+        None until a floor has been estimated.
     freedom : float
         Readings behind the last refit, less its parameters.
     """
@@ -48,12 +51,18 @@ class Follower:
         self.blank = True  # nothing but zeros so far
         self.environment: Environment | None = None
         self.n_ids = self.freedom = 0
+        earlier = settings.earlier
+        self.memory = None if earlier is None else FloorMemory(earlier.power, SETTLED)
 
     def refitted(self, Y: Array, labels: Indices, activity: Array) -> Steps[Self]:
         """Return a copy fitted to `Y`, ``(N, F, T)``, given the tracks' activity in its groups."""
         start = WarmStart(labels, warm_start(Y.shape, self.tracks, activity))
         sensors, rank = self.search.links.sensors, self.settings.rank
-        found, _ = yield from separate_with_steady(Y, self.settings, sensors, 0, start)
+        settings = self.settings
+        if self.memory is not None and settings.floor is None:
+            quiet = 0.0 if self.environment is None else self.separation.reader.noise.quiet
+            settings = settings._replace(earlier=self.memory.recalled(self.tracks, activity, quiet))
+        found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
         if rank is not None:  # a silent source keeps its place in a given rank
             reader = found.separation.reader
             continued = match_tracks(self.tracks, reader.gains, reader.spectra).values()
@@ -71,6 +80,10 @@ class Follower:
         new = copy(self)
         new._update_tracks(found, located)
         new.environment, new.blank = environment, not (np.abs(Y) > 0).any()
+        guessed = found.band.settings.floor is not None and not found.band.recalled
+        if settings.floor is None and not new.blank and (Y.shape[2] >= SETTLED or not guessed):
+            memory = self.memory or FloorMemory(np.full(Y.shape[:2], np.nan), 0)
+            new.memory = memory.after(found.separation.reader, Y.shape[2])
         n_found = len(found.strength)
         parameters = Y.shape[0] * (n_found + 1) + n_found * sum(Y.shape[1:])
         new.freedom = np.count_nonzero(~np.isnan(Y)) - parameters
@@ -82,8 +95,8 @@ class Follower:
             return
         floor = self.separation.reader.floor
         # Readings far under a floor show that it was a source.
-        was_a_source = np.mean(slot < floor / 3) > 0.2 and floor.any()
-        self.settings = self.settings._replace(floor=floor * (not was_a_source))
+        if np.mean(slot < floor / 3) > 0.2 and floor.any():
+            self.settings = self.settings._replace(floor=np.zeros(floor.shape))
 
     def solution(self, readings: SlotActivity, tracks: Indices) -> Solution:
         """Describe slots with these `readings` by the chosen `tracks`, cut to a given rank."""
