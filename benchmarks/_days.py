@@ -13,7 +13,7 @@ AVERAGES = 16
 
 
 class Area:
-    """Receivers in a square kilometre, and places to send from, 20 to 30 dB over the floor at 500 m.
+    """Receivers in a square kilometre, and places that send 20 to 30 dB over the floor at 500 m.
 
     Shadowing is 6 dB. Links are Rician over the band, differ by 1.5 dB from day to day, and fade
     by 2 dB from slot to slot. Floors are within 3 dB of each other, and 1 dB from day to day.

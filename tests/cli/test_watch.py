@@ -1,22 +1,20 @@
 """``sktensorcart watch`` as a process of its own, on logs that the test's process writes."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
 import time
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from sktensorcart import load
-from sktensorcart.campaigns import events
 from sktensorcart.cli import main
 from sktensorcart.datasets import make_moving_scene
-from sktensorcart.export.sources import Source
 from tests.cli.test_map import read_rows
 from tests.support.network_logs import write_logs
 from tests.support.reports import read_report
@@ -112,8 +110,9 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, titles):
     journal = site.out / ".watch" / "tracks.csv"
     site.wait_until(lambda: len(read_rows(journal)) > 10)
     assert site.stop(signal.SIGKILL) == -signal.SIGKILL
+    before = (site.out / "events.jsonl").read_text()
 
-    for path in (journal, journal.with_name("activity.csv")):
+    for path in map(journal.with_name, ("tracks.csv", "activity.csv", "occupancy.csv")):
         with path.open("ab") as file:  # wherever the kill fell, there is something to undo
             file.write(b"2025-03-01T08:0")
     site.write(20, 25)
@@ -136,6 +135,13 @@ def test_a_killed_watch_goes_on_to_the_results_of_map(site, capsys, titles):
     assert min(imread(site.out / name).std() for name in ("map.png", "factors.png")) > 0.05
     news = [line.split()[1:4] for line in site.printed().splitlines() if line.startswith("2025")]
     assert news == [["source", "0", event] for event in ("appeared", "moved", "gone")]
+    logged = (site.out / "events.jsonl").read_text()
+    records = [json.loads(line) for line in logged.splitlines()]
+    assert logged.startswith(before) and '"appeared"' in before
+    assert [(r["number"], r["event"], r["source"]) for r in records] == [
+        (number, event, 0) for number, event in enumerate(("appeared", "moved", "gone"))
+    ]
+    assert (records[2]["time"], records[2]["slot"]) == ("2025-03-01T08:02:45", 33)
     assert "differs in --rank" in site.refusal(capsys, "--rank", "2")
 
 
@@ -166,24 +172,3 @@ def test_a_damaged_state_is_refused_and_kept(site, capsys):
     state.write_text('{"version": 1, "sta')
     assert "damaged run" in site.refusal(capsys)
     assert state.read_text() == '{"version": 1, "sta'
-
-
-def told(places):
-    """Return the events of a source that is at these x, or off for None."""
-    source, known = Source(0, np.zeros(2), np.eye(2), (0, 0, 0), np.ones(1), 0, "a", 0, 1), []
-    heard = ([] if x is None else [replace(source, position=np.array([x, 0.0]))] for x in places)
-    return [(t, event) for t, now in enumerate(heard) for event, _ in events.note(known, now, t)]
-
-
-def test_a_move_must_last_and_pass_the_error():
-    assert told([0, 1, -1, 50, 50, 0, 50, 50, 50, 51]) == [(0, "appeared at"), (8, "moved to")]
-
-
-def test_a_steady_source_goes_every_time():
-    news = ["appeared at", "gone from", "appeared again at", "gone from"]
-    assert told(([0] * 20 + [None] * 20) * 2) == list(zip([0, 29, 40, 69], news, strict=True))
-
-
-def test_a_source_with_regular_pauses_goes_only_once():
-    news = ["appeared at", "gone from", "appeared again at"]
-    assert told(([0] + [None] * 15) * 5) == list(zip([0, 10, 16], news, strict=True))

@@ -199,7 +199,9 @@ def test_one_loud_reading_among_millions_shows_on_a_phone(read, path, model):
     peaks[tuple(np.transpose(bursts))] = 1e-4
     quiet = campaign_of(np.full((12, 2000, 1), 1e-8))
     empty = fitted(quiet, rank="auto")
-    result = replace(describe_fit(empty, quiet), activity=np.zeros((n_slots, 0)))
+    result = replace(
+        describe_fit(empty, quiet), activity=np.zeros((n_slots, 0)), on=np.zeros((n_slots, 0), bool)
+    )
     long = campaign_of(np.broadcast_to(quiet.tensor, (12, 2000, n_slots)))
     small = of_network(describe_fit(empty, quiet), quiet)
     slots = type(small.slots).of_slots(long.times, False)
