@@ -24,6 +24,7 @@ nav:
   - "Reference: the command":
       - command-line.md
       - watch.md
+      - monitoring.md
       - report.md
       - exports.md
   - "Reference: input":

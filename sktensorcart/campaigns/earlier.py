@@ -11,7 +11,7 @@ from sktensorcart._typing import Array
 from sktensorcart.campaigns.baseline import Baseline, rows_of
 from sktensorcart.campaigns.sameness import REGION
 from sktensorcart.export.baseline import NAME, Fingerprints, read_fingerprints
-from sktensorcart.export.sources import Source, audible_gains
+from sktensorcart.export.sources import Source, audible_gains, resting_floor
 from sktensorcart.io import Campaign, ReadError
 from sktensorcart.io.files import File
 from sktensorcart.io.tables.columns import Table
@@ -72,7 +72,7 @@ def _from_model(folder: Path, campaign: Campaign) -> Fingerprints | None:
     ):
         return None
     ids, levels = np.array(source_ids(model), dtype=np.intp), to_db(audible_gains(model)).T
-    return Fingerprints(campaign.names, campaign.frequencies, model.noise_floor_, ids, levels)
+    return Fingerprints(campaign.names, campaign.frequencies, resting_floor(model), ids, levels)
 
 
 def _read_sources(path: Path, campaign: Campaign) -> list[Source]:

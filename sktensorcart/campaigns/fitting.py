@@ -23,6 +23,7 @@ from sktensorcart.export.sources import (
     Source,
     describe_newest,
     heard_during,
+    resting_floor,
     with_lasting_sites,
 )
 from sktensorcart.io import Campaign
@@ -79,7 +80,7 @@ def follow_slot(
 ) -> list[Source]:
     """Take and count a slot, ``(N, F)``. Return the sources on in it; `n_known` came before."""
     model.partial_fit(slot, sensors=campaign.sensors)
-    occupancy.add(slot[:, :, None], np.array([time]), model.noise_floor_)
+    occupancy.add(slot[:, :, None], np.array([time]), resting_floor(model))
     number_newcomers(model, n_known)
     return sorted(describe_newest(model, campaign, slot), key=lambda source: source.id)
 

@@ -26,6 +26,7 @@ from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.parameters import check_parameters
 from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.result import Findings
+from sktensorcart.export.sources import resting_floor
 from sktensorcart.io import Campaign
 from sktensorcart.io.files import PathOrBuffer
 from sktensorcart.io.known import Known, read_known
@@ -190,6 +191,6 @@ def _of_sensors(
         result = follow(campaign, estimator, occupancy)
     else:
         result = fit_at_once(campaign, estimator, known)
-        occupancy.add(campaign.tensor, campaign.times, result.model.noise_floor_)
+        occupancy.add(campaign.tensor, campaign.times, resting_floor(result.model))
     counted = occupancy if occupancy.hours else None
     return Findings(result, campaign, gains_db=gains, occupancy=counted)

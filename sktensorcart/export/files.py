@@ -18,7 +18,7 @@ from sktensorcart.export.report import contents
 from sktensorcart.export.report.page import write_page
 from sktensorcart.export.result import Findings, Result, Stream
 from sktensorcart.export.route_pictures import draw_labels, draw_levels, draw_route
-from sktensorcart.export.sources import Source
+from sktensorcart.export.sources import Source, resting_floor
 from sktensorcart.export.titles import campaign_title, route_title
 from sktensorcart.io import Campaign
 from sktensorcart.persistence import save
@@ -54,7 +54,7 @@ def write_data(folder: Path, found: Findings) -> None:
         hours = found.occupancy.rows(campaign.frequencies, campaign.utc)
         tables.write_csv(folder / "occupancy.csv", OCCUPANCY_COLUMNS, hours)
     if not found.parts:
-        floor = result.model.noise_floor_
+        floor = resting_floor(result.model)
         write_fingerprints(folder, result.sources, floor, campaign, found.gains_db)
     if result.stream:
         _write_tracks(folder, result.stream, campaign)

@@ -68,6 +68,19 @@ def audible_gains(model: Any) -> Array:
     return np.where(model.gains_ > ON * floors, model.gains_, np.nan)
 
 
+def resting_floor(model: Any) -> Array:
+    """Return the floor, ``(N, F)``, with what narrower sources put into most bins of every slot.
+
+    No fit can tell such a pedestal from the floor, and one that drifts is readily taken for it.
+    """
+    fit = solution_of(model)
+    pedestal = np.sort(fit.spectra, axis=0)[len(fit.spectra) // 4]
+    lasting = pedestal * (pedestal < ON) * fit.activity.min(axis=0)
+    return (
+        np.maximum(fit.reader.floor, 0.0) + fit.reader.floor.any() * (fit.gains @ lasting)[:, None]
+    )
+
+
 def heard_during(source: Source, times: NDArray[np.datetime64]) -> Source:
     """Return `source` as first and last heard at the earliest and latest known `times`."""
     known = times[~np.isnat(times)].astype("datetime64[us]").astype(np.int64)

@@ -22,7 +22,7 @@ from sktensorcart.export.baseline import write_fingerprints
 from sktensorcart.export.folder import staged
 from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS, Occupancy
 from sktensorcart.export.result import Findings, Stream, Track
-from sktensorcart.export.sources import Source, with_lasting_sites
+from sktensorcart.export.sources import Source, resting_floor, with_lasting_sites
 from sktensorcart.io import Campaign
 
 _SHOWN_HOURS, _SHOWN_CELLS = 168, 25_000  # They are saved with the state, about once a second.
@@ -43,7 +43,7 @@ def write_tables(
             path = _continued(stage / "occupancy.csv", OCCUPANCY_COLUMNS, store.occupancy)
             _append_hours(path, state.occupancy, recent, slice(-1, None))
         if not recent.labels:
-            write_fingerprints(stage, sources, model.noise_floor_, recent, None)
+            write_fingerprints(stage, sources, resting_floor(model), recent, None)
         files.write_regions(stage, sources, recent)
         if recent.projection is not None:
             tables.write_geojson(stage / "tracks.geojson", _track_features(state, recent))
