@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections import deque
 from collections.abc import Sequence
 
+from sktensorcart._disk import blamed_file
 from sktensorcart._extras import require
 from sktensorcart._spelling import command_line_spelling
 from sktensorcart.cli.arguments import parse
@@ -67,8 +68,8 @@ def _run(options: Namespace) -> None:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, OSError) and error.strerror and (file := blamed_file(error)):
+        return f"{file}: {error.strerror.rstrip('.')}."
     if isinstance(error, ValueError | OSError | ImportError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.base import Index
@@ -104,7 +105,8 @@ def write_geotiff(
             file.descriptions, file.units = _BANDS, ("dB", "dB")
             if height is not None:
                 file.update_tags(z=height)
-        Path(path).write_bytes(memory.read())
+        with errors_named(path):
+            Path(path).write_bytes(memory.read())
 
 
 def _network(model: Any, campaign: Campaign | None) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
 from sktensorcart._words import counted
@@ -73,9 +74,11 @@ def new_figure(width: float, height: float, layout: str, title: str = "") -> Any
 def save_figure(figure: Any, path: Path) -> None:
     """Save a figure, with one warning for all the characters that its fonts lack."""
     if all(map(_has_glyphs, figure.findobj(require("matplotlib.text", "plot").Text))):
-        figure.savefig(path)
+        with errors_named(path):
+            figure.savefig(path)
         return
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # one for each character
+    # Matplotlib warns once for each character.
+    with errors_named(path), warnings.catch_warnings(action="ignore", category=UserWarning):
         figure.savefig(path)
     warnings.warn(
         f"The font lacks some characters of the names; {path.name} shows boxes.", stacklevel=2

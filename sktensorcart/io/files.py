@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart.io.errors import Place
 
 PathOrBuffer = str | os.PathLike[str] | IO[bytes] | IO[str]
@@ -46,7 +47,7 @@ class File:
         if self._buffer is not None:
             yield from self._unpacked(self._buffer, can_rewind=False)
         else:
-            with open(self.place.name, "rb") as file:
+            with errors_named(self.place.name), open(self.place.name, "rb") as file:
                 yield from self._unpacked(file, can_rewind=file.seekable())
 
     def _unpacked(self, file: IO[Any], can_rewind: bool) -> Iterator[bytes]:

@@ -7,11 +7,14 @@ import os
 import shutil
 import uuid
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
+
+from sktensorcart._disk import errors_named, replace_file
 
 _MANIFEST = "manifest"
 
@@ -27,15 +30,16 @@ def write_archive(path: Path, manifest: dict[str, Any], arrays: dict[str, np.nda
         raise FileNotFoundError(f"path {str(path)!r} is in no existing folder. Create it first.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with errors_named(path, draft), open(draft, "xb") as file:
             if target.exists():
                 shutil.copymode(target, draft)
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        replace_file(draft, target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # On a read-only disk, this error would hide the first.
+            draft.unlink()
 
 
 def read_archive(file: BinaryIO) -> tuple[Any, dict[str, np.ndarray]]:

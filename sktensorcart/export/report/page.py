@@ -10,6 +10,7 @@ from string import Template
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart.export.report import tables
 from sktensorcart.export.report.contents import Contents
@@ -50,7 +51,8 @@ def write_page(
         plotly=plotly.read_text("utf-8"),
         script=_part("page.js"),
     )
-    path.write_bytes(page.encode())
+    with errors_named(path):
+        path.write_bytes(page.encode())
 
 
 def _part(name: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from sktensorcart._disk import errors_named
 from sktensorcart.io.messages import warn
 
 _MARK_BYTES = 1024
@@ -45,6 +46,10 @@ class Tail:
 
     def read(self, size: int) -> tuple[bytes, bool]:
         """Return up to `size` new bytes, and whether they start a file."""
+        with errors_named(self.path):
+            return self._read(size)
+
+    def _read(self, size: int) -> tuple[bytes, bool]:
         if not self.mark.offset or self._file is None or not self.mark.fits(self._file):
             self._find()
         # Asked first, so that nothing is written to the old file between the read and the switch.
