@@ -3,12 +3,13 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.sweeps import binary, fftw
 from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.log import Log
-from sktensorcart.io.sweeps.reader import parse_sweep
+from sktensorcart.io.sweeps.reader import ParsedSweep, parse_sweep
 from sktensorcart.io.tables.labels import label_key
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import SPELLINGS
@@ -83,6 +84,13 @@ class Feed:
         found = self._recordings() if rows else []
         state.proven |= bool(found)
         return found
+
+    def fork(self) -> Self:
+        """Return a feed that reads on from here, and leaves this one as it is."""
+        other = copy(self)
+        other.progress = deepcopy(self.progress)
+        other.tail = Tail(self.path, other.progress.mark)
+        return other
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
         raise NotImplementedError
@@ -177,8 +185,11 @@ class LogFeed(Feed):
     ) -> None:
         super().__init__(path, progress)
         self._sensor = n
-        self._reader = lambda piece: parse_sweep(piece, zone, unit, dayfirst, self._note_damage)
+        self._options = zone, unit, dayfirst
         self._damaged: set[bytes] = set()  # what the last piece's damaged rows start with
+
+    def _reader(self, piece: File) -> ParsedSweep:
+        return parse_sweep(piece, *self._options, self._note_damage)
 
     def _without_zeros(self, rows: bytes) -> bytes:
         """Leave to the reader those inside a line, which may stand for lost text."""
@@ -266,9 +277,7 @@ class TableFeed(Feed):
     ) -> None:
         super().__init__(path, progress)
         self._sensors, self._given = sensors, dict(columns or {})
-        self._options: dict[str, Any] = options | {
-            "levels": replace(levels, earlier=progress.levels)
-        }
+        self._levels, self._options = levels, options
 
     def _count_header(self, piece: File) -> int:
         return count_lines_above_rows(piece, self._sensors, self._given, self._options["encoding"])
@@ -278,8 +287,10 @@ class TableFeed(Feed):
         # A later piece may not take other columns, though its few rows would allow it.
         lasting = {r: h for r, h in state.columns.items() if r != "label" or state.labels}
         columns = check_columns(self._given, SPELLINGS) | lasting
+        options: dict[str, Any] = {"levels": replace(self._levels, earlier=state.levels)}
+        options |= self._options
         reader = partial(
-            read_readings, sensors=self._sensors, columns=columns, after_line=above, **self._options
+            read_readings, sensors=self._sensors, columns=columns, after_line=above, **options
         )
         table = self._parse(state.header + state.sample + state.held, reader)
         if table.labels and self._options["label"] is None and state.proven and not state.labels:

@@ -12,10 +12,13 @@ from sktensorcart._typing import Array
 from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign
 from sktensorcart.io.errors import Place
+from sktensorcart.io.following.clocks import Clocks, Outlook
 from sktensorcart.io.following.feeds import Feed, LogFeed, Progress, TableFeed
 from sktensorcart.io.following.patience import Patience
-from sktensorcart.io.following.queues import NEVER, Queue, split
+from sktensorcart.io.following.queues import NEVER, Queue, Reading, settled_time, split
+from sktensorcart.io.following.scouts import Scout
 from sktensorcart.io.following.slots import OPENING, Backlog, Slots
+from sktensorcart.io.joining.axes import usual_step
 from sktensorcart.io.joining.checks import check_axes, sensor_places
 from sktensorcart.io.joining.recording import Recording, describe_frequencies
 from sktensorcart.io.messages import warn
@@ -100,14 +103,19 @@ class Network:
             self._backlog, self._labels, length, bin_width, readings is None, growing
         )
         self._patience = Patience(self._backlog.queues, wait)
-        self._passed_over = False
+        self._clocks = Clocks(self._backlog.queues, self._labels)
+        self._scouts: dict[Feed, Scout] = {}
+        self._drained: set[Feed] = set()  # read to their ends just now
+        self._passed_over = self._is_scouting = False
         self.silent: set[int] = set()
 
     @property
     def at_end(self) -> bool:
         """Whether every file that the next slot waits for was read to its end."""
-        awaited = self._slots.awaited()
-        return all(feed.tail.at_end for feed, own in self._feeds.items() if own & awaited)
+        awaited = self._awaited()
+        return not self._is_scouting and all(
+            feed.tail.at_end for feed, own in self._feeds.items() if own & awaited
+        )
 
     @property
     def labels(self) -> list[str] | None:
@@ -116,8 +124,16 @@ class Network:
 
     def next_slot(self) -> tuple[np.datetime64, Array] | None:
         """Read a little if need be; return a slot's time and power, ``(N, F)``, if one is due."""
+        self._is_scouting = False
         self._read()
-        awaited = self._slots.awaited()
+        slot = self._make_slot()
+        if slot is None and self.at_end and (outlook := self._outlook()):
+            wait = self._patience.longest()
+            self._clocks.look(outlook, self._clock(), wait, by_ends=not self._table.labels)
+        return slot
+
+    def _make_slot(self) -> tuple[np.datetime64, Array] | None:
+        awaited = self._awaited()
         exhausted = {n for feed, own in self._feeds.items() if feed.tail.at_end for n in own}
         if awaited - self._patience.given_up(awaited, exhausted, self._clock()):
             return None
@@ -125,6 +141,8 @@ class Network:
             return None
         if self._backlog.layout is None:
             return self.next_slot() if self._slots.settle() else None
+        if not self._settle_gaps():
+            return None if self._is_scouting else self._make_slot()
         missing = {n for n in awaited if not self._backlog.queues[n].readings}
         if (slot := self._slots.take()) is None:
             return None
@@ -149,19 +167,94 @@ class Network:
         """Let go of the files."""
         for feed in self._feeds:
             feed.tail.close()
+        for scout in self._scouts.values():
+            scout.close()
+
+    def _awaited(self) -> set[int]:
+        """Leave out a clock that is ahead, unless the rest of its own log may show it set right."""
+        queues = self._backlog.queues
+        return self._slots.awaited() - {
+            n
+            for feed, own in self._feeds.items()
+            for n in own
+            if queues[n].is_left_out and (feed.tail.at_end or len(own) > 1)
+        }
+
+    def _settle_gaps(self) -> bool:
+        """Judge the gaps that the next slot would cross, and tell whether it can be made."""
+        for n, queue in enumerate(self._backlog.queues):
+            while queue.gaps and self._slots.reaches(n, queue.gaps[0][1]):
+                # A receiver of labels has a gap whenever none is in its range.
+                outlook = None if self._table.labels and not queue.ahead else self._outlook()
+                if self._is_scouting:
+                    return False
+                self._clocks.settle(n, outlook)
+                if queue.is_left_out:
+                    return False
+        return True
+
+    def _outlook(self) -> Outlook | None:
+        """Return how the files end, or None if a further piece must be scouted first."""
+        queues = self._backlog.queues
+        outlook = Outlook([queue.last_time for queue in queues], [[] for _ in queues])
+        for feed, own in self._feeds.items():
+            if feed in self._drained:
+                continue
+            if feed not in self._scouts:
+                self._scouts[feed] = Scout(feed, {n: queues[n] for n in own})
+            scout = self._scouts[feed]
+            at_end = scout.advance(self._select, self._clocks.pace, self._sensors.zones)
+            self._is_scouting |= not at_end
+            for n in own:
+                outlook.ends[n], outlook.leaps[n] = scout.ends[n], scout.leaps[n]
+        return None if self._is_scouting else outlook
 
     def _read(self) -> None:
         """Read only from files that are needed soon, so that a backlog stays on the disk."""
-        queues, awaited = self._backlog.queues, self._slots.awaited()
+        queues, awaited = self._backlog.queues, self._awaited()
+        self._drained.clear()
         for feed, own in self._feeds.items():
             running_out = max(len(queues[n].readings) for n in own) < OPENING
             if own & awaited or running_out:
-                for recording, finished in feed.read():
-                    self._add(recording, finished)
+                self._add(feed.read())
+                if feed.tail.at_end:
+                    self._drained.add(feed)
+                    if scout := self._scouts.pop(feed, None):
+                        scout.close()
         if all(queue.newest == NEVER for queue in queues) and self._passed_over and self.at_end:
             warn("No reading so far lies within --band and --period. Waiting for one that does.")
 
-    def _add(self, whole: Recording, finished: bool) -> None:
+    def _select(self, whole: Recording) -> Recording:
+        band = None if self._table.labels else self._band  # The feed has chosen a label's rows.
+        return whole.select(band, self._period)
+
+    def _add(self, found: list[tuple[Recording, bool]]) -> None:
+        """Queue a piece's readings, in the order in which they were written if that is known."""
+        arrivals = [each for whole, finished in found for each in self._arrivals(whole, finished)]
+        in_turn = all(whole.rows is not None for whole, _ in found)
+        if in_turn:
+            arrivals.sort(key=lambda each: each[0])
+        late = set()
+        for _, n, reading in arrivals:
+            queue = self._backlog.queues[n]
+            previous = queue.last_time if queue.ahead else queue.newest
+            reading.time = settled_time(reading.time, previous, self._sensors.zones[n])
+            if not self._clocks.admit(n, reading, in_turn):
+                continue
+            newest = queue.newest
+            if not (in_time := queue.add(reading)):
+                late.add(n)
+            if in_time or queue.newest > newest:
+                self._patience.hear(n, self._clock())
+        for n in sorted(late):
+            warn(
+                f"Left out readings of {self._labels[n]} whose slots were already made. If it is "
+                "often late, give a longer --wait. If its clock went back, set it right; for "
+                "summer time, give --timezone."
+            )
+
+    def _arrivals(self, whole: Recording, finished: bool) -> list[tuple[int, int, Reading]]:
+        """Check a recording, and return the row, receiver and reading of each selected time."""
         n, label = whole.sensor, self._labels[whole.sensor]
         if self._table.labels and self._bin_width is not None:
             raise label.error("mismatch", "each label is one bin.", "Leave out --bin-width.")
@@ -171,21 +264,14 @@ class Network:
             remedy = "Start again with the timezone, and another --out."
             raise label.error("mismatch", cause, remedy, "timezone")
         self._backlog.utc[n] = whole.utc
-        band = None if self._table.labels else self._band  # The feed has chosen a label's rows.
-        part, queue = whole.select(band, self._period), self._backlog.queues[n]
+        part, queue = self._select(whole), self._backlog.queues[n]
         if not part.frequencies.size and whole.bin_width and finished:
             warn(f"{label} covers {describe_frequencies(whole.frequencies)}, outside the band.")
         if not (part.frequencies.size and part.times.size):
             self._passed_over = True
-            return
-        newest, zone = queue.newest, self._sensors.zones[n]
+            return []
         finished |= bool(part.times[-1] != whole.times[-1])
-        in_time = [queue.add(reading, zone) for reading in split(part, finished)]
-        if not all(in_time):
-            warn(
-                f"Left out readings of {label} whose slots were already made. If it is often "
-                "late, give a longer --wait. If its clock went back, set it right; for summer "
-                "time, give --timezone."
-            )
-        if queue.newest > newest or any(in_time):
-            self._patience.hear(n, self._clock())
+        opening = np.r_[queue.times(OPENING), part.times[:OPENING].astype(np.int64)]
+        self._clocks.learn(n, queue.step or int(usual_step(opening)))
+        rows = [0] * len(part.times) if part.rows is None else part.rows.tolist()
+        return [(row, n, each) for row, each in zip(rows, split(part, finished), strict=True)]

@@ -21,7 +21,7 @@ class Patience:
     def hear(self, n: int, now: float) -> None:
         """Note that a receiver has got further."""
         # After a pause of the whole network, the first one back must not leave the rest behind.
-        if self._since and now - self._last_heard > self._limit(self._slowest_step()):
+        if self._since and now - self._last_heard > self.longest():
             self._since.clear()
         self._since.pop(n, None)
         self._last_heard = now
@@ -44,6 +44,10 @@ class Patience:
             if now - self._since.setdefault(n, now) >= self._limit(0 if behind else step):
                 late.add(n)
         return late
+
+    def longest(self) -> float:
+        """Return for how many seconds any receiver may be late."""
+        return self._limit(self._slowest_step())
 
     def _limit(self, step: float) -> float:
         return self._wait or _GRACE + _MISSED_SWEEPS * step / 1e6

@@ -41,16 +41,35 @@ class Queue:
     lag: float | None = None
     lead: int = 0  # No reading follows another sooner than this.
     n_bins: int = 0
+    latest: int = NEVER  # the time that came last, whether it was used or not
+    gaps: list[list[int]] = field(default_factory=list)  # times around each that is in doubt
+    ahead: int = 0  # by how much its clock was found to be
+    ahead_by_rows: bool = False  # The order of a table's rows showed it, and will show its end.
+
+    @property
+    def last_time(self) -> int:
+        """The time that came last; a run of the first release kept only the newest."""
+        return self.newest if self.latest == NEVER else self.latest
+
+    @property
+    def is_left_out(self) -> bool:
+        """Whether its clock is ahead, and has taken no step since that may have set it right."""
+        return bool(self.ahead) and not self.gaps
+
+    def leave_out(self, index: int, ahead: int) -> None:
+        """Drop the readings after one of the `gaps`. Those before it are taken for real."""
+        before = self.gaps[index][0]
+        self.readings[:] = [reading for reading in self.readings if reading.time <= before]
+        # One later, so that its last rows count as finished.
+        self.newest, self.gaps, self.ahead, self.unfinished = before + 1, [], ahead, False
 
     def times(self, count: int) -> NDArray[np.int64]:
         """Return the times of the first readings."""
         return np.array([reading.time for reading in self.readings[:count]], dtype=np.int64)
 
-    def add(self, reading: Reading, zone: tzinfo | None) -> bool:
+    def add(self, reading: Reading) -> bool:
         """Keep a reading, and tell whether it came in time."""
         again, self.unfinished = self.unfinished, reading.kind == "unfinished"
-        if zone is not None and reading.time < self.newest - _CORRECTION:
-            reading.time = _second_pass(reading.time, zone)
         if again and self.readings and self.readings[-1].kind == "unfinished":
             self.readings[-1] = reading
             return True
@@ -99,8 +118,10 @@ def _merged(old: Reading, new: Reading) -> Reading:
     return Reading(old.time, frequencies, total, count, old.bin_width, old.kind)
 
 
-def _second_pass(time: int, zone: tzinfo) -> int:
+def settled_time(time: int, newest: int, zone: tzinfo | None) -> int:
     """Move a time in the hour that comes twice to its second pass; a piece cannot tell which."""
+    if zone is None or time >= newest - _CORRECTION:
+        return time
     local = datetime.fromtimestamp(time // 10**6, UTC).astimezone(zone)
     shift = local.replace(fold=1).astimezone(UTC) - local.astimezone(UTC)
     return time + shift // timedelta(microseconds=1)

@@ -83,6 +83,15 @@ class Slots:
             return False
         return min(firsts) - made > _LEAP * layout.length
 
+    def reaches(self, n: int, time: int) -> bool:
+        """Tell whether the next slot would take a receiver's reading of this time."""
+        layout = self.backlog.layout
+        if layout is None or not any(queue.readings for queue in self._queues):
+            return False
+        if self._by_readings(layout):
+            return time <= self._reach(layout)
+        return bool(_grid(layout).slots_of(time, self._queues[n].lag) <= self._next_key(layout))
+
     def settle(self) -> bool:
         """Fix the bins and slots from the first readings, if there are enough of them."""
         count = self._opening()
@@ -153,11 +162,14 @@ class Slots:
         least = int(_LEAST_GAP * queue.step)
         queue.lead = least if queue.n_bins and (np.diff(times) >= least).all() else 0
 
+    def _reach(self, layout: SlotGrid) -> int:
+        earliest = min(q.readings[0].time for q in self._queues if q.readings)
+        # Labels take turns, so a receiver's next reading may be of another transmission.
+        return earliest + (0 if self._label_frequencies else layout.length // 2)
+
     def _nearest_readings(self, layout: SlotGrid) -> tuple[int, list[list[Reading]]]:
         """Take one reading from each receiver, up to half a step after the earliest."""
-        end = min(q.readings[0].time for q in self._queues if q.readings)
-        # Labels take turns, so a receiver's next reading may be of another transmission.
-        end += 0 if self._label_frequencies else layout.length // 2
+        end = self._reach(layout)
         taken = [[each for each in q.readings[:1] if each.time <= end] for q in self._queues]
         times = sorted(each.time for readings in taken for each in readings)
         time = times[(len(times) - 1) // 2]

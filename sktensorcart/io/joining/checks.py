@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from sktensorcart._spelling import setting
 from sktensorcart.io.errors import Place, ReadError
+from sktensorcart.io.joining import leaps
 from sktensorcart.io.joining.axes import Axis, usual_step
 from sktensorcart.io.joining.recording import Recording, describe_times
 from sktensorcart.io.messages import listed, quoted, warn
@@ -105,6 +107,47 @@ def without_reset_clocks(recordings: list[Recording], labels: list[Place]) -> li
         else:
             mended.append(recording)
     return mended
+
+
+def warn_of_jumps(recordings: list[Recording], labels: list[Place]) -> None:
+    """Name a receiver whose gap is undone later, or is as long as it outlasts the others."""
+    if any(np.isnat(recording.times).any() for recording in recordings):
+        return
+    clocks = [recording.times.astype(np.int64) for recording in recordings]
+    steps = [int(usual_step(times)) for times in clocks]
+    paces = [leaps.Pace(step, median_low(steps)) for step in steps]
+    gaps = [
+        [leap for leap in leaps.find_leaps(times, pace).values() if leap.size > 0]
+        for times, pace in zip(clocks, paces, strict=True)
+    ]
+    ends = [int(times[-1]) for times in clocks]
+    for n, (recording, pace) in enumerate(zip(recordings, paces, strict=True)):
+        label = labels[recording.sensor]
+        if found := leaps.first_excursion(clocks[n], pace):
+            warn(f"The clock of {label} {leaps.describe_excursion(*found[1:])}")
+        elif jump := _lasting_jump(n, gaps, ends, pace):
+            warn(
+                f"The clock of {label} seems to jump ahead by about "
+                f"{leaps.describe_span(jump.size)} to {leaps.describe_moment(jump.time)}: it has a "
+                "gap there, and ends that much after the others. If so, its later readings are in "
+                "the wrong slots: correct their times, or end the period before the gap."
+            )
+
+
+def _lasting_jump(
+    n: int, gaps: list[list[leaps.Leap]], ends: list[int], pace: leaps.Pace
+) -> leaps.Leap | None:
+    others = gaps[:n] + gaps[n + 1 :]
+    rare = leaps.rare_ones(gaps[n])
+    own = [each for leap in rare if (each := leaps.unshared(leap, others)).size > pace.tolerance]
+    for i, leap in enumerate(own):
+        start = leap.time - leap.size
+        later = [end for m, end in enumerate(ends) if m != n and end > start + pace.tolerance // 2]
+        if len(later) >= leaps.WITNESSES:
+            front, together = pace.front(later, leap.size)
+            if together and pace.explains(own[i:], ends[n] - front):
+                return leap
+    return None
 
 
 def _check_sweep_counts(

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 
 Band = tuple[float, float]
 Period = tuple[np.datetime64 | None, np.datetime64 | None]
@@ -16,7 +16,8 @@ Period = tuple[np.datetime64 | None, np.datetime64 | None]
 class Recording:
     """The sum and number of readings, ``(F, T)``, dense or sparse, of the sensor in one row.
 
-    `bin_width` is 0 where frequencies are points, as in a table.
+    `bin_width` is 0 where frequencies are points, as in a table. In a piece of a growing long
+    table, `rows` has the row at which each time came.
     """
 
     sensor: int
@@ -26,6 +27,7 @@ class Recording:
     times: NDArray[np.datetime64]
     utc: bool
     bin_width: float = 0.0
+    rows: Indices | None = None
 
     @classmethod
     def of(cls, sensor: int, power: Array, frequencies: Array, times: Any, utc: bool) -> Self:
@@ -51,6 +53,7 @@ class Recording:
             count=self.count[bins][:, slots],
             frequencies=self.frequencies[bins],
             times=self.times[slots],
+            rows=None if self.rows is None else self.rows[slots],
         )
 
 

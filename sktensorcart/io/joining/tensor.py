@@ -29,6 +29,7 @@ def join(
     """
     checks.check_clocks(recordings, labels)
     recordings = checks.without_reset_clocks(recordings, labels)
+    checks.warn_of_jumps(recordings, labels)
     bins = join_bins(recordings, labels, bin_width)
     slots = _join_slots(recordings, labels, slot, from_logs)
     shape = (len(labels), len(bins.values), len(slots.values))

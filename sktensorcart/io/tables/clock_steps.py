@@ -1,15 +1,19 @@
-"""Warn of a table whose clock went back: by a reset, or at the end of summer time."""
+"""Warn of a table whose clock went back: by a reset, after a jump, or at the end of summer time."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart._spelling import setting
+from sktensorcart._typing import Indices
 from sktensorcart.io.errors import Place
-from sktensorcart.io.messages import warn
+from sktensorcart.io.joining.axes import usual_step
+from sktensorcart.io.joining.leaps import LEAST_JUMP, Pace, describe_excursion, first_excursion
+from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.tables.columns import Column
 
 RESET = np.timedelta64(180, "D")  # A reset clock starts from a date that is long past.
 _MINUTE = np.timedelta64(1, "m")
+_ROWS_TO_A_RUN = 5  # at least, on average; shuffled rows make runs of about two
 _AUTUMN_MONTHS = (3, 4, 9, 10, 11)  # south and north
 _SATURDAY_23H = 71  # hours from the start of a Thursday, as 1 January 1970 was
 
@@ -50,6 +54,24 @@ def warn_of_repeated_hour(source: Place, times: NDArray[np.datetime64]) -> None:
                 "summer time ends, and its two passes are mixed. Give the clock's zone, such as "
                 f"{setting('timezone', 'Europe/Berlin')}."
             )
+
+
+def warn_of_jump_back(clock: Column, name: str, times: NDArray[np.datetime64]) -> None:
+    """Warn if one receiver's times, in the order written, jump ahead and later come back."""
+    if clock.source.is_piece or np.isnat(times).any() or len(forward_runs(times) or ()) < 2:
+        return
+    stamps = times.astype("datetime64[us]").astype(np.int64)
+    step = int(usual_step(stamps))
+    if found := first_excursion(stamps, Pace(step, step)):
+        warn(f"{clock.at(found[0])}: the clock of {quoted(name)} {describe_excursion(*found[1:])}")
+
+
+def forward_runs(times: NDArray[np.datetime64]) -> list[Indices] | None:
+    """Split one receiver's rows where its time steps far back; None if they are in no order."""
+    backs = np.flatnonzero(np.diff(times) < -np.timedelta64(LEAST_JUMP, "us")) + 1
+    if len(backs) > 2 and len(np.unique(times)) < _ROWS_TO_A_RUN * len(backs):
+        return None
+    return np.split(np.arange(len(times)), backs)
 
 
 def _runs_forward(times: NDArray[np.datetime64]) -> bool:

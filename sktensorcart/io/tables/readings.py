@@ -13,6 +13,7 @@ from sktensorcart.io.joining.recording import Band, Recording
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.sensors import Sensors
+from sktensorcart.io.tables.clock_steps import forward_runs, warn_of_jump_back
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
 from sktensorcart.io.tables.levels import LevelReader
@@ -170,7 +171,15 @@ def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> li
     for own in group_by(owners):
         n = int(owners[own[0]])
         times, utc = rows.times_of(own, sensors.zones[n])
-        recordings.append(rows.scatter(n, own, power[own], times, utc))
+        runs = forward_runs(times) if column.source.is_piece else None
+        if runs is None:
+            recordings.append(rows.scatter(n, own, power[own], times, utc))
+            warn_of_jump_back(rows.clock.take(own), sensors.names[n], times)
+        # A clock that steps back repeats times, and those readings must not be averaged.
+        for run in runs or ():
+            part = rows.scatter(n, own[run], power[own[run]], times[run], utc)
+            firsts = own[run][np.unique(times[run], return_index=True)[1]]
+            recordings.append(replace(part, rows=np.maximum.accumulate(firsts)))
     return recordings
 
 

@@ -190,7 +190,8 @@ def test_one_wrong_time_does_not_shut_out_the_others(follow):
     follower.write([6], receivers=[1, 2, 3])
     assert follower.poll(then_wait=1000) == 7
     follower.write(range(7, T))
-    follower.poll()
+    with pytest.warns(UserWarning, match="The clock of 's0'"):
+        follower.poll()
     follower.assert_all_but(0, [6])
 
 
