@@ -5,7 +5,7 @@ that. Readings are left out only on evidence: the clock steps back again, or sta
 """
 
 from collections import deque
-from statistics import median_low
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 from sktensorcart.io.errors import Place
@@ -18,10 +18,10 @@ from sktensorcart.io.joining.leaps import (
     describe_moment,
     describe_span,
     rare_ones,
-    unshared,
 )
 from sktensorcart.io.messages import warn
 
+_LASTING = 3  # waits and tolerances
 _REMEMBERED = 32  # gaps of each receiver
 
 
@@ -50,6 +50,7 @@ class Clocks:
         self._vouched = [deque[tuple[int, int]](maxlen=_REMEMBERED) for _ in queues]
         self._seen: dict[int, _Look] = {}  # when each receiver's last time was first seen
         self._since: dict[int, _Look] = {}  # when it began to look otherwise than it is taken
+        self._leading: dict[int, _Look] = {}  # when it began to lead, with no gap to blame
         self._has_caught_up = False
         self._doubted: set[tuple[int, int]] = set()
         for n, queue in enumerate(queues):
@@ -112,6 +113,8 @@ class Clocks:
                 self._watch_lead(n, outlook, now, wait, by_ends)
             elif queue.ahead:
                 self._watch_return(n, outlook, now, wait)
+            else:
+                self._watch_offset(n, outlook, now, wait)
         self._has_caught_up = True
 
     def _open_leaps(self, n: int) -> list[Leap]:
@@ -134,7 +137,9 @@ class Clocks:
                 break
         return leaps
 
-    def _front(self, n: int, outlook: Outlook, size: int = 0) -> tuple[int, bool] | None:
+    def _front(
+        self, n: int, outlook: Outlook, size: int = 0, due: bool = False
+    ) -> tuple[int, bool] | None:
         """Return where the others end, and if together, once enough went on after the gap began."""
         queue, pace = self._queues[n], self.pace(n)
         start = (queue.gaps[0][0] if queue.gaps else queue.newest) + pace.tolerance // 2
@@ -143,9 +148,9 @@ class Clocks:
             for m, end in enumerate(outlook.ends)
             if m != n and end > start and not self._queues[m].ahead
         }
-        # Two clocks that jumped must not vouch for each other.
+        # Two clocks that jumped must not vouch for each other; but after a pause all have gaps.
         sure = [end for m, end in ends.items() if not self._queues[m].gaps]
-        taken = sure if len(sure) >= WITNESSES else list(ends.values())
+        taken = list(ends.values()) if due and len(sure) < WITNESSES else sure
         return pace.front(taken, size) if len(taken) >= WITNESSES else None
 
     def _judge(self, n: int, outlook: Outlook, by_ends: bool, due: bool = False) -> bool:
@@ -163,8 +168,8 @@ class Clocks:
         ]
         is_rare = after in {leap.time for leap in rare_ones(every.pop(n))}
         if not queue.ahead:
-            leaps = [unshared(leap, every) for leap in leaps]
-        if (found := self._front(n, outlook, leaps[0].size)) is None:
+            leaps = [pace.unshared(leap, every) for leap in leaps]
+        if (found := self._front(n, outlook, leaps[0].size, due)) is None:
             if due and queue.ahead:
                 self._convict(n, queue.ahead)
             return due and queue.is_left_out
@@ -220,6 +225,25 @@ class Clocks:
         # One that has stopped is passed by the others too.
         if now - first.now >= wait and end - first.end > self.pace(n).tolerance:
             self._acquit(n, end)
+
+    def _watch_offset(self, n: int, outlook: Outlook, now: float, wait: float) -> None:
+        """Name a clock that keeps leading, though no jump was found. It may only be prompter."""
+        ends = [end for m, end in enumerate(outlook.ends) if m != n and end != NEVER]
+        look, pace = _Look(now, outlook.ends[n], median_high(ends or [NEVER])), self.pace(n)
+        lead = look.end - look.front
+        if len(ends) < WITNESSES or lead <= pace.tolerance:
+            self._leading.pop(n, None)
+            return
+        first = self._leading.setdefault(n, look)
+        gone_on = min(look.end - first.end, look.front - first.front)
+        is_lasting = now - first.now >= _LASTING * wait and gone_on > _LASTING * pace.tolerance
+        if is_lasting and (n, NEVER) not in self._doubted:
+            self._doubted.add((n, NEVER))
+            warn(
+                f"The times of {self._labels[n]} keep about {describe_span(lead)} ahead of the "
+                "others'. Unless theirs take that long to arrive, its readings go into the wrong "
+                "slots: set its clock right."
+            )
 
     def _judge_turns(self, n: int) -> None:
         queue, pace = self._queues[n], self.pace(n)

@@ -139,7 +139,7 @@ def _lasting_jump(
 ) -> leaps.Leap | None:
     others = gaps[:n] + gaps[n + 1 :]
     rare = leaps.rare_ones(gaps[n])
-    own = [each for leap in rare if (each := leaps.unshared(leap, others)).size > pace.tolerance]
+    own = [each for leap in rare if (each := pace.unshared(leap, others)).size > pace.tolerance]
     for i, leap in enumerate(own):
         start = leap.time - leap.size
         later = [end for m, end in enumerate(ends) if m != n and end > start + pace.tolerance // 2]

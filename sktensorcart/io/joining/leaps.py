@@ -5,6 +5,7 @@ or else steps back by as much.
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,15 @@ class Pace(NamedTuple):
         most = min(self.slack(lead), misses.min() + self.slack(0))
         return lead > self.tolerance and bool(misses[0] <= most)
 
+    def unshared(self, leap: Leap, others: Sequence[Iterable[Leap]]) -> Leap:
+        """Take from a leap the time for which most `others` paused along with it."""
+        start = leap.time - leap.size
+        pauses = [
+            max((e.size for e in own if abs(e.time - e.size - start) <= self.tolerance), default=0)
+            for own in others
+        ]
+        return Leap(leap.time, max(leap.size - median_low(pauses or [0]), 0))
+
     def front(self, ends: Sequence[int], size: int = 0) -> tuple[int, bool]:
         """Return the time at which the most receivers end, and whether that is over half of them.
 
@@ -113,16 +123,6 @@ def rare_ones(leaps: Collection[Leap]) -> list[Leap]:
     longest = sorted((leap.size for leap in leaps), reverse=True)
     common = longest[_RARE] if len(longest) > _RARE else 0
     return [leap for leap in leaps if leap.size > 2 * common]
-
-
-def unshared(leap: Leap, others: Sequence[Iterable[Leap]]) -> Leap:
-    """Take from a leap the time for which most `others` paused too."""
-    start = leap.time - leap.size
-    shared = sorted(
-        sum(max(min(leap.time, each.time) - max(start, each.time - each.size), 0) for each in own)
-        for own in others
-    )
-    return Leap(leap.time, leap.size - shared[(len(shared) - 1) // 2]) if shared else leap
 
 
 def describe_span(microseconds: int) -> str:

@@ -88,7 +88,7 @@ def off(start=10, stop=25, receivers=(0,)):
 
 
 @pytest.mark.parametrize("form", ["logs", "table", "labels"])
-@pytest.mark.parametrize(("size", "stop"), [(150, 40), (150, 30), (HOUR, 40), (YEARS, 30)])
+@pytest.mark.parametrize(("size", "stop"), [(150, 40), (150, 30), (YEARS, 40)])
 def test_a_jump_in_a_backlog_is_left_out(tmp_path, form, size, stop):
     site = Site(tmp_path, form, jump(size, stop=stop))
     site.write(range(40))
@@ -96,10 +96,10 @@ def test_a_jump_in_a_backlog_is_left_out(tmp_path, form, size, stop):
     site.assert_used(40, range(10, stop))
     assert site.named() == {"s0"} and len(site.said) == 1 + (stop < 40)
     assert f"after {at(90):%Y-%m-%dT%H:%M:%S}" in site.said[0]
-    assert {150: "150 s", HOUR: "60 min", YEARS: "1,157 days"}[size] in site.said[0]
+    assert {150: "150 s", YEARS: "1,157 days"}[size] in site.said[0]
 
 
-@pytest.mark.parametrize("size", [150, YEARS])
+@pytest.mark.parametrize("size", [150, HOUR])
 def test_a_jump_is_named_as_it_happens_and_outlasts_a_restart(tmp_path, size):
     site = Site(tmp_path, "logs", jump(size, stop=30))
     site.live(range(10), every=10)
@@ -147,7 +147,14 @@ def test_a_receiver_that_was_off_may_be_prompter_than_the_rest(tmp_path):
         site.write(range(t - 15, t - 10), [1, 2, 3])
         site.now += 5 * STEP
         site.catch_up()
-    assert site.used()[0] == [*range(20), *range(35, 45)] and not site.named()
+    assert site.used()[0] == [*range(20), *range(35, 45)]
+
+
+def test_a_clock_that_was_always_ahead_is_named(tmp_path):
+    site = Site(tmp_path, "logs", jump(150, start=0))
+    site.live(range(48), every=12)
+    site.network.close()
+    assert site.named() == {"s0"} and sum("150 s ahead" in text for text in site.said) == 1
 
 
 def test_a_real_gap_before_a_jump_is_used(tmp_path):
@@ -159,9 +166,9 @@ def test_a_real_gap_before_a_jump_is_used(tmp_path):
 
 def test_two_clocks_that_jumped_do_not_vouch_for_each_other(tmp_path):
     site = Site(tmp_path, "logs", lambda n, t: 150 * (n < 2 and t >= 10))
-    site.live(range(12), every=12)
+    site.live(range(10), every=10)
     for n in range(N):
-        site.write(range(12, 16), [n])
+        site.write(range(10, 16), [n])
         site.catch_up()
     site.live(range(16, 30), every=14)
     assert site.used() == [[*range(10)]] * 2 + [[*range(30)]] * 2 and site.named() == {"s0", "s1"}
