@@ -13,6 +13,7 @@ from sktensorcart.io.tables.columns import Column
 
 RESET = np.timedelta64(180, "D")  # A reset clock starts from a date that is long past.
 _MINUTE = np.timedelta64(1, "m")
+_IN_ORDER = 10  # steps forward to each one back
 _ROWS_TO_A_RUN = 5  # at least, on average; shuffled rows make runs of about two
 _AUTUMN_MONTHS = (3, 4, 9, 10, 11)  # south and north
 _SATURDAY_23H = 71  # hours from the start of a Thursday, as 1 January 1970 was
@@ -58,9 +59,10 @@ def warn_of_repeated_hour(source: Place, times: NDArray[np.datetime64]) -> None:
 
 def warn_of_jump_back(clock: Column, name: str, times: NDArray[np.datetime64]) -> None:
     """Warn if one receiver's times, in the order written, jump ahead and later come back."""
-    if clock.source.is_piece or np.isnat(times).any() or len(forward_runs(times) or ()) < 2:
-        return
     stamps = times.astype("datetime64[us]").astype(np.int64)
+    n_back, n_forward = (np.count_nonzero(sign * np.diff(stamps) > 0) for sign in (-1, 1))
+    if clock.source.is_piece or np.isnat(times).any() or not 0 < _IN_ORDER * n_back <= n_forward:
+        return
     step = int(usual_step(stamps))
     if found := first_excursion(stamps, Pace(step, step)):
         warn(f"{clock.at(found[0])}: the clock of {quoted(name)} {describe_excursion(*found[1:])}")
