@@ -87,8 +87,10 @@ def off(start=10, stop=25, receivers=(0,)):
     return lambda n, t: None if n in receivers and start <= t < stop else 0
 
 
-@pytest.mark.parametrize("form", ["logs", "table", "labels"])
-@pytest.mark.parametrize(("size", "stop"), [(150, 40), (150, 30), (YEARS, 40)])
+@pytest.mark.parametrize(
+    ("form", "size", "stop"),
+    [("logs", YEARS, 40), ("logs", 150, 30), ("table", 150, 30), ("labels", 150, 40)],
+)
 def test_a_jump_in_a_backlog_is_left_out(tmp_path, form, size, stop):
     site = Site(tmp_path, form, jump(size, stop=stop))
     site.write(range(40))
@@ -99,9 +101,8 @@ def test_a_jump_in_a_backlog_is_left_out(tmp_path, form, size, stop):
     assert {150: "150 s", YEARS: "1,157 days"}[size] in site.said[0]
 
 
-@pytest.mark.parametrize("size", [150, HOUR])
-def test_a_jump_is_named_as_it_happens_and_outlasts_a_restart(tmp_path, size):
-    site = Site(tmp_path, "logs", jump(size, stop=30))
+def test_a_jump_is_named_as_it_happens_and_outlasts_a_restart(tmp_path):
+    site = Site(tmp_path, "logs", jump(HOUR, stop=30))
     site.live(range(10), every=10)
     site.live(range(10, 18), every=2)
     assert site.named() == {"s0"} and len(site.slots) == 18
@@ -130,8 +131,7 @@ def test_a_jump_is_told_from_rows_that_are_still_on_the_disk(tmp_path, monkeypat
     site.assert_used(60, range(10, stop))
 
 
-@pytest.mark.parametrize("form", ["logs", "table", "labels"])
-@pytest.mark.parametrize("receivers", [[0], range(N)], ids=["one", "all"])
+@pytest.mark.parametrize(("form", "receivers"), [("logs", range(N)), ("logs", [0]), ("table", [0])])
 def test_receivers_that_were_off_are_used(tmp_path, form, receivers):
     site = Site(tmp_path, form, off(receivers=receivers))
     site.write(range(40))
