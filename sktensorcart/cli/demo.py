@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._typing import Array
 from sktensorcart.datasets import Scene
 from sktensorcart.export.tables import Row, write_csv
@@ -84,7 +85,7 @@ def _places(latitude: Array, longitude: Array) -> list[dict]:
 def _write_rtl_power(path: Path, power: Array) -> None:
     """Write ``(F, T)`` as rtl_power does: one hop a row, in dB, the last value twice."""
     hop = f"{_FIRST_BIN}, {_FIRST_BIN + len(power) * _STEP}, {_STEP:.2f}, {_SAMPLES}"
-    with path.open("w", encoding="ascii", newline="\n") as log:
+    with errors_named(path), path.open("w", encoding="ascii", newline="\n") as log:
         for slot, levels in enumerate(to_db(power).T.tolist()):
             stamp = str(_START + slot * _SWEEP).replace("T", ", ")
             values = ", ".join(f"{level:.2f}" for level in [*levels, levels[-1]])

@@ -6,6 +6,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._typing import Array, Indices
 from sktensorcart.export.sources import Source
 from sktensorcart.io import Campaign
@@ -31,15 +32,16 @@ def write_fingerprints(
     """Write them without a calibration's `gains_db`, which a later run may not share."""
     gains = np.zeros(len(floor)) if gains_db is None else gains_db
     sources = [each for each in sources if each.levels is not None]
-    np.savez_compressed(
-        folder / NAME,
-        version=_VERSION,
-        names=np.array(campaign.names, dtype=str),
-        frequencies=campaign.frequencies,
-        floor=floor * from_db(gains)[:, None],
-        ids=np.array([each.id for each in sources], dtype=np.int64),
-        levels=np.array([each.levels for each in sources]).reshape(-1, len(gains)) + gains,
-    )
+    with errors_named(folder / NAME):
+        np.savez_compressed(
+            folder / NAME,
+            version=_VERSION,
+            names=np.array(campaign.names, dtype=str),
+            frequencies=campaign.frequencies,
+            floor=floor * from_db(gains)[:, None],
+            ids=np.array([each.id for each in sources], dtype=np.int64),
+            levels=np.array([each.levels for each in sources]).reshape(-1, len(gains)) + gains,
+        )
 
 
 def read_fingerprints(path: Path) -> Fingerprints:

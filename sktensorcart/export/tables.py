@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
 from sktensorcart._words import printable
@@ -140,14 +141,14 @@ def data_frame(columns: list[str], rows: list[Row]) -> Any:
 
 def write_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
     """Write a table in which no text can pass for a spreadsheet's formula."""
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with errors_named(path), path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerow(columns)
     append_csv(path, columns, rows)
 
 
 def append_csv(path: Path, columns: list[str], rows: Iterable[Row]) -> None:
     """Add rows to a table that `write_csv` began."""
-    with path.open("a", encoding="utf-8", newline="") as file:
+    with errors_named(path), path.open("a", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([as_cell(name, row[name]) for name in columns] for row in rows)
 
 
@@ -186,7 +187,8 @@ def track_feature(rows: list[Row]) -> Row:
 def write_geojson(path: Path, features: list[Row]) -> None:
     """Write a collection of features."""
     collection = {"type": "FeatureCollection", "features": features}
-    path.write_text(json.dumps(collection, allow_nan=False) + "\n", encoding="utf-8")
+    with errors_named(path):
+        path.write_text(json.dumps(collection, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def _feature(kind: str, coordinates: list[Any], properties: Row) -> Row:

@@ -26,7 +26,7 @@ def Y():
 
 def test_a_reordered_model_predicts_the_same(Y, tmp_path):
     before = StructuredCPCartographer(3).fit(Y, sensors=SENSORS)
-    number_fit(model := deepcopy(before), np.ones(12, dtype=bool))
+    number_fit(model := deepcopy(before), Y)
     save(model, tmp_path / "model.npz")
     model = load(tmp_path / "model.npz")
     peaks = before.factors_.spectral.argmax(axis=0).tolist()

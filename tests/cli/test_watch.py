@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from matplotlib.image import imread
 
 from sktensorcart import load
 from sktensorcart.cli import main
+from sktensorcart.cli.watching import command
+from sktensorcart.cli.watching.journal import Outbox
 from sktensorcart.datasets import make_moving_scene
 from tests.cli.test_map import read_rows
 from tests.support.network_logs import write_logs
@@ -164,6 +167,34 @@ def test_a_receiver_stops_and_comes_back_and_ctrl_c_saves(site):
     slots = [int(row["slot"]) for row in read_rows(site.out / "tracks.csv")]
     assert len(slots) > 8 and slots == list(range(site.n_slots()))
     assert f"Stopped after {len(slots)} slots" in site.printed()
+
+
+def test_files_that_are_held_open_are_renewed_later(site, monkeypatch, capsys):
+    held, move, deliver = {"sources.csv", "events.jsonl"}, os.replace, Outbox.deliver
+
+    def guarded(act):
+        def unless_held(first, path):
+            if Path(path).name in held:
+                raise PermissionError(13, "Access is denied")
+            return act(first, path)
+
+        return unless_held
+
+    def close_them_then_stop(_):
+        if (site.out / "tracks.csv").exists():
+            assert not any((site.out / name).exists() for name in held)
+            held.clear()
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(os, "replace", guarded(move))
+    monkeypatch.setattr(Outbox, "deliver", guarded(deliver))
+    monkeypatch.setattr(command, "sleep", close_them_then_stop)
+    monkeypatch.setattr(command._Watcher, "_draw", lambda _: None)
+    assert main(site.command) == 0
+    errors = capsys.readouterr().err
+    assert [errors.count(f"{name} cannot be") for name in ("sources.csv", "events.jsonl")] == [1, 1]
+    assert len(read_rows(site.out / "sources.csv")) == 1
+    assert len((site.out / "events.jsonl").read_text().splitlines()) == 3
 
 
 def test_a_damaged_state_is_refused_and_kept(site, capsys):

@@ -168,7 +168,7 @@ def activity(result, tmp_path, monkeypatch):
         on = np.array(on, dtype=float)[:, None]
         times = START + (1e6 * np.array(seconds)).astype("timedelta64[us]")
         campaign = replace(CAMPAIGN, tensor=np.ones((20, 8, 1)) * on.T, times=times, utc=utc)
-        write_activity(tmp_path, Findings(replace(result, activity=on), campaign))
+        write_activity(tmp_path, Findings(replace(result, on=on > 0), campaign))
         return pd.read_csv(tmp_path / "activity.csv", parse_dates=["start", "end"])
 
     return table

@@ -140,10 +140,14 @@ class _Watcher:
         while not stopped():
             if slot := self._network.next_slot():
                 self._take(*slot)
+            elif self._store.held:
+                self._note_news()
             for chore in self._chores:
                 chore.attend()
             if not slot and self._network.at_end:
                 sleep(_POLL)
+        if self._store.held:
+            self._note_news()
         for chore in self._chores:
             chore.attend(at_once=True)
         saved = f"The results are in {self._store.out}" if state.n_read else "Nothing was written."
@@ -290,9 +294,7 @@ class _Watcher:
         store.save(state, self._model, self._tracker.locator)
         results.write_tables(store, state, self._model, self._recent(), self._baseline)
         # Only now, so that no event comes twice after a kill, or before its rows.
-        owed = bool(state.outbox.lines)
-        state.outbox.deliver(store.events)
-        if owed:  # or a file that is moved away before the next save would get them again
+        if store.deliver(state.outbox):  # or a file that is moved away would get them again
             store.save(state, self._model, self._tracker.locator)
         self._say(self._lines)
         self._lines = []
@@ -306,7 +308,14 @@ class _Watcher:
         peaks = self._waterfall.peaks(self._state.recent, len(recent.frequencies))
         levels = self._tracker.last_levels()
         results.draw_pictures(
-            self._options, self._state, self._model, recent, peaks, levels, self._baseline
+            self._options,
+            self._store,
+            self._state,
+            self._model,
+            recent,
+            peaks,
+            levels,
+            self._baseline,
         )
 
     def _say(self, lines: list[str]) -> None:

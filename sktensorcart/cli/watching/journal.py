@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sktensorcart._disk import errors_named
+
 NAME = "events.jsonl"
 
 
@@ -46,7 +48,7 @@ class Outbox:
     def deliver(self, path: Path) -> None:
         """Append what the file lacks. One that was moved away or emptied gets all that is owed."""
         owed = self.lines.encode("ascii")
-        with path.open("a+b") as file:
+        with errors_named(path), path.open("a+b") as file:
             file.seek(self.offset or 0)
             if owed.startswith(there := file.read(len(owed))):
                 owed = owed[len(there) :]

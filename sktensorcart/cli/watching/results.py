@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sktensorcart._disk import errors_named
 from sktensorcart._typing import Array
 from sktensorcart.campaigns.baseline import Baseline
 from sktensorcart.campaigns.fitting import stream_result
@@ -33,10 +34,11 @@ def write_tables(
 ) -> None:
     """Publish what `store` has just saved; `recent` has the times of the recent slots."""
     sources, gone = compared(state, recent, baseline)
-    with staged(store.out) as stage:
+    with staged(store.out, held=store.held) as stage:
         tables.write_sources(stage, sources, recent, gone)
-        shutil.copyfile(store.tracks, stage / "tracks.csv")
-        shutil.copyfile(store.model_path(state), stage / "model.npz")
+        for kept, name in (store.tracks, "tracks.csv"), (store.model_path(state), "model.npz"):
+            with errors_named(stage / name):
+                shutil.copyfile(kept, stage / name)
         path = _continued(stage / "activity.csv", activity_columns(recent), store.activity)
         append_spells(path, state.timeline.rest(), state, recent)
         if state.occupancy.hours:
@@ -51,6 +53,7 @@ def write_tables(
 
 def draw_pictures(
     options: Namespace,
+    store: Store,
     state: State,
     model: Any,
     recent: Campaign,
@@ -74,7 +77,7 @@ def draw_pictures(
             stream_result(model, sources, stream, read, len(recent.frequencies)), recent
         )
     found = replace(found, occupancy=state.occupancy if state.occupancy.hours else None, gone=gone)
-    with staged(options.out) as stage:
+    with staged(store.out, held=store.held) as stage:
         files.write_pictures(stage, found, options.names)
         files.write_findings_report(stage, found, options.street_map, options.warnings, peaks)
     gc.collect()  # Figures are large and full of cycles.
@@ -115,7 +118,7 @@ def _append_hours(path: Path, occupancy: Occupancy, clock: Campaign, hours: slic
 def _continued(path: Path, columns: list[str], finished: Path) -> Path:
     """Begin a table with the rows that no later slot can change."""
     tables.write_csv(path, columns, [])
-    with finished.open("rb") as over, path.open("ab") as file:
+    with errors_named(path), finished.open("rb") as over, path.open("ab") as file:
         shutil.copyfileobj(over, file)
     return path
 

@@ -3,15 +3,17 @@
 import json
 import os
 import sys
+import warnings
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sktensorcart._disk import errors_named, replace_file
 from sktensorcart.campaigns.events import Presence
 from sktensorcart.campaigns.tracking import Packets
 from sktensorcart.cli.watching import journal
@@ -94,6 +96,7 @@ class Store:
         self.activity = self.folder / "activity.csv"  # the spells that are over, with no heading
         self.occupancy = self.folder / "occupancy.csv"  # likewise, the hours that are over
         self.events = out / journal.NAME
+        self.held: set[str] = set()  # the results that another program keeps from being renewed
         self.waterfall = self.folder / "waterfall.npy"
 
     def model_path(self, state: State) -> Path:
@@ -163,12 +166,29 @@ class Store:
         state.occupancy_bytes = _flush(self.occupancy)
         state.outbox.address(self.events)
         draft = self._state.with_suffix(".new")
-        with draft.open("w", encoding="ascii") as text:
+        with errors_named(self._state, draft), draft.open("w", encoding="ascii") as text:
             text.write(json.dumps({"version": VERSION, "state": state}, default=_encode))
             text.flush()
             os.fsync(text.fileno())
-        draft.replace(self._state)
+        replace_file(draft, self._state)
         self._tidy(state)
+
+    def deliver(self, outbox: Outbox) -> bool:
+        """Append the events that were saved, if the file allows it. Tell whether any went."""
+        owed = bool(outbox.lines)
+        try:
+            if owed or not self.events.exists():
+                outbox.deliver(self.events)
+        except PermissionError:
+            self.held.add(journal.NAME)
+            warnings.warn(
+                f"{self.events} cannot be written. If another program has it open, close it "
+                "there, and the events that wait will follow.",
+                stacklevel=2,
+            )
+            return False
+        self.held.discard(journal.NAME)
+        return owed
 
     def _read(self) -> State:
         try:
@@ -187,7 +207,7 @@ class Store:
         if state.n_read:
             kept |= {self.model_path(state), self._locator_path(state), self.waterfall}
         for path in set(self.folder.iterdir()) - kept:
-            if path.is_file():
+            with suppress(OSError):  # a folder, or a file that is still open somewhere
                 path.unlink()
 
     def _refusal(self, cause: str, remedy: str) -> ValueError:
@@ -199,7 +219,7 @@ class Store:
 
 def _flush(table: Path) -> int:
     """Put a growing table on the disk, and return its size."""
-    with table.open("ab") as file:
+    with errors_named(table), table.open("ab") as file:
         os.fsync(file.fileno())
         return file.tell()
 

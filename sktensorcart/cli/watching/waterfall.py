@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sktensorcart._disk import errors_named, replace_file
 from sktensorcart._typing import Array
 from sktensorcart.cli.watching.state import Moment
 
@@ -32,10 +33,10 @@ class Waterfall:
     def save(self) -> None:
         """Keep the readings for the next run."""
         draft, rows = self._path.with_suffix(".new"), list(self._peaks.values())
-        with draft.open("wb") as file:
+        with errors_named(self._path, draft), draft.open("wb") as file:
             np.save(file, list(self._peaks))
             np.save(file, _table(rows, max(map(len, rows), default=0)))
-        draft.replace(self._path)
+        replace_file(draft, self._path)
 
 
 def _table(rows: list[Array], n_bins: int) -> Array:
