@@ -110,15 +110,15 @@ def measure_moves(seed: int, rough: bool) -> tuple[float, ...]:
     return seen, np.mean(np.array(hits)[settled]), cuts[settled].mean(), len(ids)
 
 
-def print_moves(seeds: int) -> None:
+def print_moves(seeds: range) -> None:
     def row(name: str, rough: bool) -> list[str]:
-        runs = Parallel(-1)(delayed(measure_moves)(seed, rough) for seed in range(seeds))
+        runs = Parallel(-1)(delayed(measure_moves)(seed, rough) for seed in seeds)
         seen, hits, cuts, ids = np.mean(runs, axis=0)
         return [name, f"{seen:.0%}", f"{hits:.1%}", f"{cuts:.1%}", f"{ids:.1f}"]
 
     settled = "Settled: on the right point", "Settled: slots cut"
     print_table(
-        [f"Moving scene, {seeds} seeds", "Moves cut within 2 slots", *settled, "Ids"],
+        [f"Moving scene, {len(seeds)} seeds", "Moves cut within 2 slots", *settled, "Ids"],
         starmap(row, LINKS.items()),
     )
 
@@ -134,21 +134,21 @@ def measure_calm(make: Callable[..., Scene], seed: int) -> tuple[float, ...]:
     return len(model.change_points_), len(ids), false / n_on, missed / n_on
 
 
-def print_calm(seeds: int) -> None:
+def print_calm(seeds: range) -> None:
     def row(name: str, make: Callable[..., Scene]) -> list[str]:
-        runs = np.array(Parallel(-1)(delayed(measure_calm)(make, seed) for seed in range(seeds)))
+        runs = np.array(Parallel(-1)(delayed(measure_calm)(make, seed) for seed in seeds))
         counts = (f"{each.mean():.1f} (at most {each.max():.0f})" for each in runs.T[:2])
         return [name, *counts, *(f"{share:.1%}" for share in runs.mean(axis=0)[2:])]
 
     scenes = {"Field": make_field_scene, "Rough": make_rough_scene}
-    headings = f"{seeds} seeds", "Cuts", "Ids", "Heard but off", "On but not heard"
+    headings = f"{len(seeds)} seeds", "Cuts", "Ids", "Heard but off", "On but not heard"
     print_table(headings, starmap(row, scenes.items()))
 
 
-def window_rows(scenes: dict[str, Callable[[int], Stream]], seeds: int) -> Iterator[list[str]]:
+def window_rows(scenes: dict[str, Callable[[int], Stream]], seeds: range) -> Iterator[list[str]]:
     age = np.arange(2 * PERIOD) % PERIOD
     for name, make in scenes.items():
-        streams = [make(seed) for seed in range(seeds)]
+        streams = [make(seed) for seed in seeds]
         # Scored from the first move on.
         errors = np.array(
             [Parallel(-1)(delayed(follow)(s, o) for s in streams) for o in WINDOWS.values()]
@@ -167,9 +167,9 @@ def slot_times(seed: int) -> list[float]:
     return times
 
 
-def print_evenness(seeds: int) -> None:
+def print_evenness(seeds: range) -> None:
     slot_times(0)  # warm up
-    times = np.array([slot_times(seed) for seed in range(seeds)])
+    times = np.array([slot_times(seed) for seed in seeds])
     medians = np.median(times, axis=1)
     others = times.mean(axis=1), np.quantile(times, 0.99, axis=1), times.max(axis=1)
     ratios = map(range_cell, others / medians, (".1f", ".0f", ".0f"))
@@ -196,11 +196,11 @@ def time_moves(seed: int, rough: bool) -> np.ndarray:
     return np.append(np.mean(times, axis=0), process_time() - start)
 
 
-def speed_ups(seeds: int) -> dict[str, str]:
+def speed_ups(seeds: range) -> dict[str, str]:
     ratios = {}
     for name, rough in LINKS.items():
         time_moves(0, rough)  # warm up
-        slot, reading, rival = np.mean([time_moves(seed, rough) for seed in range(seeds)], axis=0)
+        slot, reading, rival = np.mean([time_moves(seed, rough) for seed in seeds], axis=0)
         ratios[name] = f"{rival / slot:.1f}"
         ratios[f"{name}, with reading"] = f"{rival / (slot + reading):.1f}"
     return ratios
@@ -230,13 +230,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=12, help="for the moves; 0 skips them")
     parser.add_argument("--window-seeds", type=int, default=12, help="0 skips the windows")
     parser.add_argument("--calm-seeds", type=int, default=20, help="0 skips the still scenes")
+    parser.add_argument("--first-seed", type=int, default=0, help="of every table")
     parser.add_argument("--times", action="store_true", help="measure speed, not accuracy")
     parser.add_argument("--timed-seeds", type=int, default=5, help="for the slots' times")
     parser.add_argument("--long", type=int, default=25_000, help="slots of the long stream")
     arguments = parser.parse_args()
+
+    def first(count: int) -> range:
+        return range(arguments.first_seed, arguments.first_seed + count)
+
     if arguments.times:
-        print_evenness(arguments.timed_seeds)
-        print_quoted(speed_ups(arguments.seeds) | long_run(arguments.long))
+        print_evenness(first(arguments.timed_seeds))
+        print_quoted(speed_ups(first(arguments.seeds)) | long_run(arguments.long))
         return
     scenes: dict[str, Callable[[int], Stream]] = {"Moving": moving, "Field": field}
     if arguments.path:
@@ -244,11 +249,11 @@ def main() -> None:
             parser.error(f"there is no file {arguments.path}; give the path of ble.npz")
         scenes["BLE"] = partial(ble, dict(np.load(arguments.path)))
     if arguments.calm_seeds:
-        print_calm(arguments.calm_seeds)
+        print_calm(first(arguments.calm_seeds))
     if arguments.seeds:
-        print_moves(arguments.seeds)
-    if seeds := arguments.window_seeds:
-        headings = f"Mean position error (m), {seeds} seeds", "Slots", *WINDOWS
+        print_moves(first(arguments.seeds))
+    if seeds := first(arguments.window_seeds):
+        headings = f"Mean position error (m), {len(seeds)} seeds", "Slots", *WINDOWS
         print_table(headings, window_rows(scenes, seeds))
 
 
