@@ -8,12 +8,13 @@ fading does not, so it counts in proportion to the power that it rides on.
 
 from collections import deque
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.evidence import Allowance
 from sktensorcart.solvers.separation.model import asinh, ratio
@@ -60,7 +61,7 @@ class Monitor:
         self.gain_variances = np.square(np.minimum(gain_errors, cap))
         spectra = reader.spectra[:, known]
         self.templates = spectra * (spectra > _SKIRT)
-        self.n_templates = self.n_known + sum(_band_counts(len(spectra)))
+        self.n_templates = self.n_known + sum(map(len, _band_starts(len(spectra))))
         self.projections.clear()
         allowed = Allowance.of(reader.noise)
         self.fading = _LEAST_FADING + _FIRST_FADING / support + allowed.fading + allowed.flicker
@@ -84,12 +85,11 @@ class Monitor:
         weights, exposed = counted / variance, self.exposure.expected(activity)
         bound = _CLIP * np.sqrt(variance) + np.expm1(_CLIP * np.sqrt(self.fading)) * exposed
         residual = np.maximum(np.minimum(slots - expected, bound), -bound)
-        sums = [
-            _projected(residual * weights, self.templates),
-            _projected(weights, np.square(self.templates)),
-            _projected(exposed * weights, self.templates),
-        ]
-        self.projections.extend(np.stack(sums, axis=1))
+        terms = np.stack([residual * weights, weights, exposed * weights], axis=1)
+        known = terms @ self.templates
+        known[:, 1] = weights @ np.square(self.templates)
+        bands = (np.add.reduceat(terms, each, axis=3) for each in _band_starts(slots.shape[2]))
+        self.projections.extend(np.concatenate([known, *bands], axis=3))
 
     def _moments(self, activity: Array) -> tuple[Array, Array]:
         """Return each reading's mean and variance, ``(T, N, F)``."""
@@ -122,9 +122,8 @@ class Monitor:
             self._learn_fading(sums)
             # Learn late, or a creeping change would raise its own alarm level.
             self.pending.appendleft(statistics)
-            for row, span in enumerate(SPANS):
-                if span - 1 < len(self.pending):
-                    np.maximum(self.usual[row], self.pending[span - 1][row], out=self.usual[row])
+            if len(self.pending) >= SPANS[-1]:
+                np.maximum(self.usual, self.pending[SPANS[-1] - 1], out=self.usual)
             return None
         self.pending.clear()
         # A far larger misfit in plain bands is a new source, whose skirts touch the known ones.
@@ -137,6 +136,9 @@ class Monitor:
         newest_first = np.array(self.projections)[::-1, :, :, : self.n_known]
         n_after = (span + 1) // 2  # only the later half of the span is sure to follow the change
         after, before = newest_first[:n_after], newest_first[span:][: max(span, 2)]
+        if not len(before) and not self.links_are_steady:
+            # A model of fading links is lastingly wrong both ways, so the span must show the step.
+            before = newest_first[n_after:]
         if not len(before):
             return True
         new, old = after.sum(axis=0), before.sum(axis=0)
@@ -176,7 +178,9 @@ class Monitor:
         """Sum the projections over each span that has been recorded, ``(3, n_spans, N, Q)``."""
         spans = SPANS[len(self.projections) >= SPANS]
         ages = np.arange(len(self.projections))[::-1]
-        sums = np.tensordot(1.0 * (ages < spans[:, None]), np.array(self.projections), axes=1)
+        recent = np.array(self.projections)
+        sums = 1.0 * (ages < spans[:, None]) @ recent.reshape(len(ages), -1)
+        sums = sums.reshape(len(spans), *recent.shape[1:])
         # The model's own error repeats in every slot.
         sums[:, 1] *= (1 + 1.5 * spans / self.support)[:, None, None]
         return sums.swapaxes(0, 1)
@@ -197,15 +201,18 @@ class Monitor:
         plain = np.arange(norms.shape[2]) >= self.n_known
         fading = self._link_fading(_DEEP_FADES)[: len(norms)]
         scores = _scores(matched, norms, exposed, np.maximum(fading, plain * self.fading))
-        # A new source only adds power.
-        chi_square = np.square(scores.clip(-_CLIP * ~plain, _CLIP)).sum(axis=1)
+        rises = np.square(scores.clip(0, _CLIP)).sum(axis=1)
+        falls = np.square(scores[..., : self.n_known].clip(-_CLIP, 0)).sum(axis=1)
         n_sensors, n_bins = self.reader.floor.shape
-        limit = chdtri(n_sensors, _FALSE_ALARMS)
-        # A new source must be strong enough for the refit to find it.
+        limit, one_sided = chdtri([n_sensors, n_sensors / 2], _FALSE_ALARMS)
+        # A source that leaves its loudest sensors is read as off, and then power can only rise.
+        own = rises[:, : self.n_known]
+        moved = np.maximum((own + falls) / limit, own / one_sided)
+        # A new source only adds power, and must be strong enough for the refit to find it.
         findable = max(limit, 0.6 * (np.sqrt(n_sensors) + np.sqrt(n_bins) + 2) ** 2)
         statistics = np.zeros_like(self.usual)
-        statistics[: len(norms), 0] = chi_square[:, : self.n_known].max(axis=1, initial=0) / limit
-        statistics[: len(norms), 1] = chi_square[:, self.n_known :].max(axis=1) / min(
+        statistics[: len(norms), 0] = moved.max(axis=1, initial=0)
+        statistics[: len(norms), 1] = rises[:, self.n_known :].max(axis=1) / min(
             findable, 12 * n_sensors
         )
         return statistics
@@ -225,13 +232,8 @@ def _pairs(factor: Array) -> Array:
     return (factor[:, :, None] * factor[:, None]).reshape(len(factor), -1)
 
 
-def _band_counts(n_bins: int) -> list[int]:
-    return sorted({min(count, n_bins) for count in (1, 6, 16, 64)})
-
-
-def _projected(values: Array, templates: Array) -> Array:
-    """Sum `values`, ``(T, N, F)``, under each template, and in bands of a few widths."""
-    n_bins = len(templates)
-    starts = (-(-np.arange(count) * n_bins // count) for count in _band_counts(n_bins))
-    bands = (np.add.reduceat(values, each, axis=2) for each in starts)
-    return np.concatenate([values @ templates, *bands], axis=2)
+@cache
+def _band_starts(n_bins: int) -> list[Indices]:
+    """Return the first bins of the plain bands, for each of a few widths."""
+    counts = sorted({min(count, n_bins) for count in (1, 6, 16, 64)})
+    return [-(-np.arange(count) * n_bins // count) for count in counts]

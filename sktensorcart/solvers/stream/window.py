@@ -155,11 +155,15 @@ class Window:
         A newcomer in a known band looks like a move, and so does the first parting of two sources
         that were fitted as one. Only a fit to the slots before and after tells them apart.
         """
-        if self.threshold is None and self.slots[-1].shape[1] > 1:  # one bin has no such shape
-            self._start(urgent=True, doubt=alarm)
-        else:
+        n_proven = sum(len(track.ids) for track in self.follower.tracks if track.evidence)
+        full = n_proven >= (self.follower.settings.rank or np.inf)
+        if self.threshold is not None or self.slots[-1].shape[1] == 1:  # one bin has no such shape
             self.monitor.tolerate(alarm)
             self._change(alarm, self.n_seen)
+        elif full and alarm.two_sided and self.monitor.links_are_steady:
+            self._change(alarm, self.n_seen)  # neither a further source nor fading can explain it
+        else:
+            self._start(urgent=True, doubt=alarm)
 
     def _change(self, alarm: Alarm, stop: int) -> None:
         """Start afresh from an alarm that was raised by the slot before `stop`."""
@@ -213,9 +217,9 @@ class Window:
             if unexplained or (refit.doubt.in_known_band and any_moved(old, new)):
                 changed = True
                 self._change(refit.doubt, refit.stop)
-            else:  # a mere correction of the model cuts nothing
-                changed |= bool(newcomers(old, new) or in_known_band or elsewhere)
-                self.last_event = refit.stop - 1
+            else:  # a mere correction of the model cuts nothing, and hurries no refit
+                if newcomers(old, new) or in_known_band or elsewhere:
+                    changed, self.last_event = True, refit.stop - 1
                 self._adopt(result, refit)
         return budget, changed
 
@@ -227,7 +231,7 @@ class Window:
         self._keep(len(self.slots))
         # Refit often while the estimates are young, and ever less as they settle.
         age = min(len(refit.labels), refit.stop - self.last_event)
-        self.next_refit = self.n_seen - 1 + max(min(age, _LONGEST_PAUSE), _REST * late)
+        self.next_refit = self.n_seen - 1 + max(min(2 * age, _LONGEST_PAUSE), _REST * late)
 
     def _keep(self, count: int) -> None:
         while len(self.slots) > count:
