@@ -7,7 +7,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sktensorcart import OnlineCartographer, load, path_loss_gains, save
+from sktensorcart.solvers.separation.activity import ActivityReader
+from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.stream import refit
+from sktensorcart.solvers.stream.monitor import Alarm, Monitor
 from tests.support.rates import passes
 from tests.support.streams import GAMMA, OFF, assert_same, make, points, results, stream
 
@@ -70,3 +73,52 @@ def test_a_spread_refit_depends_on_neither_chunks_nor_storing(monkeypatch, tmp_p
     assert n_unfinished >= 4
     assert_same(results(stored), results(whole))
     assert_array_equal(points(whole), [6, 8])
+
+
+def watching(gains, fading=0.0):
+    """Return a monitor of one source in 4 of 8 bins, over a floor with unit noise."""
+    spectra, ones = np.repeat([[1.0], [0.0]], 4, axis=0), np.ones((len(gains), 8))
+    reader = ActivityReader(gains[:, None], spectra, ones, ones, Noise(ones, 0.0, "white"))
+    monitor = Monitor()
+    monitor.watch(reader, np.zeros((len(gains), 1)), np.array([True]), support=1000)
+    monitor.strayed[:, 0] = fading * monitor.strayed[:, 1]
+    return monitor
+
+
+def shown(monitor, levels, activity):
+    """Test a slot with these noiseless `levels` in the source's band."""
+    slot = 1 + np.outer(levels, monitor.reader.spectra)
+    monitor.record(slot[None], np.array([[activity]]))
+    return monitor.test()
+
+
+def test_a_source_read_as_off_is_seen_by_a_faint_rise_elsewhere():
+    monitor, faint = watching(np.eye(15)[0] * 100), np.zeros(15)
+    faint[5:8] = 2.1  # a chi-square of 50, where power that goes both ways would need 56
+    assert shown(monitor, faint, 0.0) == Alarm(span=1, in_known_band=True, two_sided=True)
+
+
+def test_a_change_does_not_raise_its_own_alarm_level():
+    monitor, faint = watching(np.eye(15)[0] * 100), np.zeros(15)
+    faint[5:8] = 1.8
+    assert shown(monitor, faint, 0.0) is None
+    assert not monitor.usual.any()
+
+
+def test_a_lasting_error_of_fading_links_is_no_move():
+    monitor, wrong = watching(np.full(20, 100.0), fading=0.1), np.tile([30.0, 300.0], 10)
+    slot = 1 + np.outer(wrong, monitor.reader.spectra)
+    monitor.record(np.tile(slot, (15, 1, 1)), np.ones((15, 1)))
+    monitor.usual[:-1] = 100  # as if the shorter spans had learnt to bear it
+    assert shown(monitor, wrong, 1.0) == Alarm(span=16, in_known_band=True, two_sided=False)
+
+
+@passes(2, of=4)  # 100%
+def test_a_move_takes_few_refits(seed, monkeypatch):
+    model, sizes, steps = make().fit(stream((12, 0, 8), seed=seed), GAMMA), [], refit._refit
+    with monkeypatch.context() as patch:
+        patch.setattr(refit, "_refit", lambda *given: sizes.append(len(given[2])) or steps(*given))
+        model.partial_fit(stream((20, 6, 2), seed=seed + 100))
+    assert sizes[0] == 1  # no trial on the old slots, as the rank leaves no room for a newcomer
+    assert len(sizes) == 3
+    assert points(model) == [2, 6]

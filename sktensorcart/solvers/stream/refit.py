@@ -12,9 +12,9 @@ from sktensorcart.solvers.separation.activity import ActivityReader, SlotActivit
 from sktensorcart.solvers.stream.follower import Follower
 from sktensorcart.solvers.stream.monitor import SPANS, Alarm, Monitor
 
-_LEAST_WORK = 2e6  # in a slot
+_LEAST_WORK = 1.5e6  # in a slot
 _SMALL, _WHOLE_REFIT = 4096, 6e6  # up to so many readings a refit is brief, and not worth a delay
-_WORK_PER_CELL = 40  # about five times what it takes to read and test a slot
+_WORK_PER_CELL = 30  # about four times what it takes to read and test a slot
 _READING, _TESTING = 0.5, 2.0  # of a slot, in rounds of the descent
 _LOUD = 10.0  # standard errors of activity
 

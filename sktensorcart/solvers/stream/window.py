@@ -155,7 +155,7 @@ class Window:
         A newcomer in a known band looks like a move, and so does the first parting of two sources
         that were fitted as one. Only a fit to the slots before and after tells them apart.
         """
-        n_proven = sum(len(track.ids) for track in self.follower.tracks if track.evidence)
+        n_proven = sum(track.evidence > 0 for track in self.follower.tracks)
         full = n_proven >= (self.follower.settings.rank or np.inf)
         if self.threshold is not None or self.slots[-1].shape[1] == 1:  # one bin has no such shape
             self.monitor.tolerate(alarm)
