@@ -231,7 +231,9 @@ class Window:
         self._keep(len(self.slots))
         # Refit often while the estimates are young, and ever less as they settle.
         age = min(len(refit.labels), refit.stop - self.last_event)
-        self.next_refit = self.n_seen - 1 + max(min(2 * age, _LONGEST_PAUSE), _REST * late)
+        # A move is judged against the error of the gains, which fading keeps large for longer.
+        pause = 2 * age if self.monitor.links_are_steady else age
+        self.next_refit = self.n_seen - 1 + max(min(pause, _LONGEST_PAUSE), _REST * late)
 
     def _keep(self, count: int) -> None:
         while len(self.slots) > count:
