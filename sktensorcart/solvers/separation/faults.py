@@ -34,14 +34,17 @@ def find_spikes(block: Array, levels: Array, height: float) -> tuple[np.ndarray,
     towering = np.zeros(block.shape, bool)
     _flag_towering(block, levels, height, towering)
     sensors, bins, slots = np.unravel_index(np.flatnonzero(towering), block.shape)
-    near = slots[:, None] + np.arange(-_REACH, _REACH + 1)
+    # A burst towers at many sensors, and its witnesses are counted only once.
+    cells, cell = np.unique(bins * block.shape[2] + slots, return_inverse=True)
+    in_bins, in_slots = np.divmod(cells, block.shape[2])
+    near = in_slots[:, None] + np.arange(-_REACH, _REACH + 1)
     inside = near.clip(0, block.shape[2] - 1)
-    nearby = np.where(near == inside, block[:, bins[:, None], inside], -np.inf)
+    nearby = np.where(near == inside, block[:, in_bins[:, None], inside], -np.inf)
     others, usual = nearby[..., _REACH], np.fmax(_beside(nearby)[..., _REACH], levels[:, None])
     present = (~np.isnan(others)).sum(axis=0)
     witnesses = (others > _STIR * usual).sum(axis=0) - 1
     alone = (present >= 4) & (witnesses < np.clip(present // 4, 1, np.maximum(present // 8, 2)))
-    return sensors[alone], bins[alone], slots[alone]
+    return sensors[alone[cell]], bins[alone[cell]], slots[alone[cell]]
 
 
 @helper
