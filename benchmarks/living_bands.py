@@ -16,7 +16,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.stats import chi2
 
 from sktensorcart import from_db, path_loss_gains
-from sktensorcart.datasets import make_field_scene
+from sktensorcart.datasets import Scene, make_field_scene
 
 Rng = np.random.Generator
 
@@ -86,7 +86,8 @@ def fading(rng: Rng, n_sensors: int, n_bins: int, n_slots: int) -> np.ndarray:
     return over_band[:, :, None] * from_db(2 * rng.standard_normal((n_sensors, 1, n_slots)))
 
 
-def measure_band(seed: int, name: str) -> Scores:
+def record_band(seed: int, name: str) -> tuple[np.ndarray, np.ndarray, Scene]:
+    """Return the readings, what was sent, and the scene of the sensors and the gains."""
     band, rng = BANDS[name], np.random.default_rng(seed)
     sent = band.sent(rng)
     scene = make_field_scene(n_sensors=band.n_sensors, n_sources=len(sent), random_state=seed)
@@ -94,7 +95,11 @@ def measure_band(seed: int, name: str) -> Scores:
     Y = scene.noise_floor[:, :1, None] * np.ones(shape)
     for gains, each in zip(scene.gains.T, sent, strict=True):
         Y += gains[:, None, None] * each * (fading(rng, *shape) if band.fades else 1.0)
-    Y *= rng.gamma(band.looks, 1 / band.looks, shape)
+    return Y * rng.gamma(band.looks, 1 / band.looks, shape), sent, scene
+
+
+def measure_band(seed: int, name: str) -> Scores:
+    Y, sent, scene = record_band(seed, name)
 
     def power(bins: np.ndarray, slots: np.ndarray) -> np.ndarray:
         return scene.probe_gains[:N_PROBES] @ sent[:, bins, slots]

@@ -21,7 +21,7 @@ SECONDS, N_SENSORS = 30, 12
 HOUR = 3600 // SECONDS
 N_SLOTS = 24 * HOUR
 CARRIER, STEPPER, VISITOR, MOVER, REMOTE, BEACON, JAMMER = 3, 8, 13, 18, 23, 28, None
-LATEST = 40 * 60 // SECONDS  # slots after its cause, which leaves room for the hold
+LATEST = HOUR // 4  # slots after it is due
 
 
 def make_day(seed):
@@ -44,9 +44,12 @@ def make_day(seed):
     ]
     spectra = [np.full((N_BINS, 1), 0.3) if at is JAMMER else band(at) for at, _ in devices]
     emitted = np.array(spectra) * np.array([on for _, on in devices])[:, None]
-    due = [("appeared", at, int(np.argmax(on))) for at, on in devices[:4] + devices[5:]]
+    due = [("appeared", at, int(np.argmax(on > 0))) for at, on in devices[:4] + devices[5:]]
     due += [("moved", MOVER, moves), ("gone", VISITOR, goes), ("gone", JAMMER, jams + 2 * HOUR)]
-    due.append(("gone", REMOTE, int(np.flatnonzero(pressed)[-1])))
+    presses = np.flatnonzero(pressed)
+    due.append(
+        ("gone", REMOTE, int(presses[-1] + max(4 * (np.diff(presses).max() - 1), HOUR // 2)))
+    )
     return area.record(emitted, SECONDS), due
 
 

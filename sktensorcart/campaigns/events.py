@@ -14,6 +14,7 @@ WORDS = {
     "gone": "gone from",
 }
 _CONFIRMING = 3  # slots
+_MOVED_DB = 4.5  # more than between two runs, as a fix may rest on the fades of a few slots
 _STEADY = 10  # slots on that make a source steady, and slots of silence that then make it gone
 _MARGIN = 4  # times the longest pause
 _LONGEST_PAUSE = 10  # times the hold; a longer pause is an absence
@@ -32,6 +33,12 @@ class Presence:
     patience: int = _STEADY  # slots of silence that its own pauses allow
     gone: bool = False
     since: int = 0  # the slot in which it last appeared
+    host: int | None = None  # the source of which it is another channel
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has been on for a while with no pause to speak of."""
+        return self.patience == _STEADY <= self.n_in_a_row
 
 
 def note(
@@ -44,18 +51,39 @@ def note(
     """
     by_id = {each.last.id: each for each in known}
     for source in heard:
-        if source.id not in by_id:
-            known.append(Presence(source, source, slot, since=slot))
-            yield "appeared", source
-        elif event := _hear_again(by_id[source.id], source, slot, hold):
-            yield event, source
+        event = None
+        if (each := by_id.get(source.id)) is None:
+            known.append(each := Presence(source, source, slot, since=slot))
+            by_id[source.id], event = each, "appeared"
+        else:
+            event = _hear_again(each, source, slot, hold)
+        was_a_part = each.host is not None
+        if event and (was_a_part or event != "moved"):
+            each.host = next((h.last.id for h in known if _hops_to(source, h)), None)
+        if each.host is not None:
+            _keep_alive(by_id[each.host], slot)
+        elif event:
+            yield "appeared" if was_a_part else event, source
     present = [each for each in known if not each.gone]
     least = _STEADY * len(present) / max(len(heard), 1) if in_turns else 0
     for each in present:
-        steady = each.patience == _STEADY <= each.n_in_a_row
-        if slot - each.last_slot >= max(each.patience, least, 0 if steady else hold):
+        if slot - each.last_slot >= max(each.patience, least, 0 if each.is_steady else hold):
             each.gone = True
-            yield "gone", each.last
+            if each.host is None:
+                yield "gone", each.last
+
+
+def _hops_to(source: Source, host: Presence) -> bool:
+    """Tell whether `source` is another channel at the site of one that comes and goes."""
+    other, pauses = host.last, host.n_in_a_row < host.n_heard and not host.is_steady
+    if host.gone or host.host is not None or other.id == source.id or source.label:
+        return False
+    return pauses and source.site in (other.site, other.id)
+
+
+def _keep_alive(host: Presence, slot: int) -> None:
+    host.patience = max(host.patience, _MARGIN * (slot - host.last_slot - 1))
+    host.last_slot = slot
 
 
 def _hear_again(known: Presence, source: Source, slot: int, hold: float) -> str | None:
@@ -71,7 +99,7 @@ def _hear_again(known: Presence, source: Source, slot: int, hold: float) -> str 
     if known.gone:
         known.gone, known.settled, known.n_elsewhere, known.since = False, source, 0, slot
         return "returned"
-    known.n_elsewhere = known.n_elsewhere + 1 if are_apart(known.settled, source) else 0
+    known.n_elsewhere = known.n_elsewhere + 1 if are_apart(known.settled, source, _MOVED_DB) else 0
     if known.n_elsewhere >= _CONFIRMING:
         known.settled, known.n_elsewhere = source, 0
         return "moved"

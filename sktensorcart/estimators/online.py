@@ -304,7 +304,8 @@ class OnlineCartographer(BaseCartographer):
 
 def warm_up_stream() -> None:
     """Get ready all the loops that a stream may come to use, so that no slot waits for one."""
-    warm_up("sktensorcart.propagation", "sktensorcart.locating", "sktensorcart.solvers.separation")
+    solvers = "sktensorcart.solvers.separation", "sktensorcart.solvers.sites"
+    warm_up("sktensorcart.propagation", "sktensorcart.locating", *solvers)
 
 
 def state_of(model: OnlineCartographer) -> StreamState:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from sktensorcart._typing import Indices
 from sktensorcart.estimators.attributes import set_fit, solution_of, terms_of
 from sktensorcart.estimators.batch import StructuredCPCartographer
@@ -46,6 +48,10 @@ def rename_sources(model: OnlineCartographer, new_ids: dict[int, int]) -> None:
         track._replace(ids=tuple(ids.get(old, old) for old in track.ids))
         for track in window.follower.tracks
     ]
+    if window.living is not None:
+        retired = window.living.retired
+        renamed = np.array([ids.get(old, old) for old in retired.ids], dtype=np.intp)
+        window.living.retired = retired._replace(ids=renamed)
     if window.refit is not None:
         window.refit = window.refit.restarted()
     set_fit(model, None, terms_of(model))

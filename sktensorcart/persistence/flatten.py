@@ -12,7 +12,9 @@ from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
 from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import stack_positions
+from sktensorcart.solvers.stream.living import LivingBand
 from sktensorcart.solvers.stream.refit import Refit
+from sktensorcart.solvers.stream.window import Window
 
 
 def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
@@ -144,7 +146,23 @@ def _stream(model: Any, fit: dict[str, Any]) -> dict[str, Any]:
     }
     if follower.memory is not None:
         values |= zip(("remembered_floor", "remembered_slots"), follower.memory, strict=True)
+    if window.living is not None:
+        values |= _living(window.living, window)
     return maps | values | ({} if window.refit is None else _unfinished(window.refit))
+
+
+def _living(living: LivingBand, window: Window) -> dict[str, Any]:
+    older = [slot for number, slot in living.slots.items() if number < window.first]
+    return {
+        "sample_numbers": list(living.slots),
+        "sample_slots": np.stack([window.slots[0], *older], axis=2)[:, :, 1:],
+        "search_schedule": living.schedule,
+        "usual_surprise": living.usual,
+        "surprised": living.surprised,
+        "retired_ids": living.retired.ids,
+        "retired_gains": living.retired.gains,
+        "retired_spectra": living.retired.spectra,
+    }
 
 
 def _unfinished(refit: Refit) -> dict[str, Any]:

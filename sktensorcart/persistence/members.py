@@ -148,6 +148,20 @@ UNFINISHED = {  # all or none
     "unfinished_alarm": Member("3", "count?", "An alarm on trial: span, known band, two-sided"),
     "unfinished_steps": Member("", "count", "Steps of the refit that have been taken"),
 }
+LIVING = {  # all or none
+    "sample_numbers": Member(
+        "a", "count", "Numbers of the slots that are kept for a search for sites"
+    ),
+    "sample_slots": Member("NFb", "float", "The readings of those that are not in the window"),
+    "search_schedule": Member(
+        "4", "count", "First valid slot, last move, last search, and least pause before the next"
+    ),
+    "usual_surprise": Member("", "float?", "Most deviance of a known slot, if sites are followed"),
+    "surprised": Member("", "bool", "Whether a slot has exceeded it since the last search"),
+    "retired_ids": Member("c", "count", "Sources that are no longer read, but may come back"),
+    "retired_gains": Member("Nc", "float", "Their power at each sensor"),
+    "retired_spectra": Member("Fc", "float", "Their spectra"),
+}
 CHANNEL = {
     "sensors": Member("ND", "finite", "Positions of the receivers"),
     "eta": Member("", "float", "Path-loss exponent"),
@@ -215,7 +229,7 @@ def require(condition: Any, complaint: str) -> None:
 
 def as_arrays(kind: str, values: dict[str, Any]) -> dict[str, np.ndarray]:
     """Give each value its member's type, and leave out those that are None."""
-    arrays, members = {}, MEMBERS[kind] | POSTERIOR | UNFINISHED
+    arrays, members = {}, MEMBERS[kind] | POSTERIOR | UNFINISHED | LIVING
     for name, value in values.items():
         if value is not None:
             array, dtype = np.asarray(value), _DTYPES[members[name].type.rstrip("?")]
@@ -231,8 +245,9 @@ def checked(kind: str, arrays: dict[str, np.ndarray]) -> SimpleNamespace:
     members = MEMBERS[kind]
     if kind in ("batch", "stream") and arrays.keys() & POSTERIOR.keys():
         members = members | POSTERIOR
-    if kind == "stream" and arrays.keys() & UNFINISHED.keys():
-        members = members | UNFINISHED
+    for group in (UNFINISHED, LIVING) if kind == "stream" else ():
+        if arrays.keys() & group.keys():
+            members = members | group
     unknown = sorted(arrays.keys() - members.keys())
     require(not unknown, f"it has unknown arrays: {unknown[:5]}")
     values: dict[str, Any] = dict.fromkeys(members)

@@ -35,6 +35,8 @@ from sktensorcart.solvers.separation.variance import Noise
 from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import Solution, number_sites
 from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.identities import Signatures
+from sktensorcart.solvers.stream.living import LivingBand, Schedule
 from sktensorcart.solvers.stream.memory import FloorMemory
 from sktensorcart.solvers.stream.monitor import Alarm
 from sktensorcart.solvers.stream.refit import Refit
@@ -178,7 +180,8 @@ def _follower(file: SimpleNamespace, fit: Solution, start: OnlineCartographer) -
         follower.memory = FloorMemory(file.remembered_floor, file.remembered_slots)
     elif file.fixed_floor is None and file.has_seen_power:  # an older file: all it has is the last
         unknown = FloorMemory(np.full(file.noise_floor.shape, np.nan), 0)
-        follower.memory = follower.memory or unknown.after(fit.reader, file.monitor_support)
+        last = unknown.after(file.noise_floor, file.reading_weights > 0, file.monitor_support)
+        follower.memory = follower.memory or last
     follower.blank = not file.has_seen_power
     return follower
 
@@ -241,7 +244,25 @@ def _window(file: SimpleNamespace, follower: Follower, start: OnlineCartographer
     _fill(monitor.projections, file.monitor_projections, "monitor_projections")
     if hasattr(file, "unfinished_window"):
         window.refit = _unfinished(file, window)
+    if hasattr(file, "sample_numbers"):
+        window.living = _living(file, window)
     return window
+
+
+def _living(file: SimpleNamespace, window: Window) -> LivingBand:
+    numbers, first = file.sample_numbers.tolist(), window.first
+    older = [slot.copy() for slot in np.moveaxis(file.sample_slots, 2, 0)]
+    in_order = all(one < other for one, other in pairwise([*numbers, window.n_seen]))
+    complete = sum(number < first for number in numbers) == len(older)
+    require(in_order and complete, "the sample's slot numbers disagree")
+    slots = older + [window.slots[number - first] for number in numbers[len(older) :]]
+    return LivingBand(
+        Signatures(file.retired_ids, file.retired_gains, file.retired_spectra),
+        dict(zip(numbers, slots, strict=True)),
+        Schedule(*file.search_schedule.tolist()),
+        file.usual_surprise,
+        file.surprised,
+    )
 
 
 def _unfinished(file: SimpleNamespace, window: Window) -> Refit:

@@ -84,12 +84,12 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sit
             growth = max(growth, len(sites.sites) / (_IN_PIECES * len(found.steady)))
         if growth and settings.rank is not None:  # fewer than were asked for is no merit
             growth = max(growth, 1.0)
-        if growth and _is_better(compared.left_by(reader), kept, growth, compared):
+        if growth and is_better(compared.left_by(reader), kept, growth, compared):
             return sites, True
     return found, kept.mean(fixed.loss - kept.loss, compared.fair) > _BETTER_READ
 
 
-def _is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> bool:
+def is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> bool:
     """Compare two fits, of which the `new` has `growth` times as many gain vectors."""
     both = old._replace(heard=np.maximum(old.heard, new.heard))
     losses = [both.mean(each.loss, sample.fair) for each in (old, new)]

@@ -183,7 +183,7 @@ def _locate(
     """Locate the sources, read them in every slot, and check some of the slots."""
     Y, spiky, search, split = given
     if isinstance(found, Sites):
-        located, environment = _locate_sites(found, search, lambda_p, settings.rank is None)
+        located, environment = locate_sites(found, search, lambda_p, settings.rank is None)
     else:
         found, located, environment = complete(
             locate_found(found, search, lambda_p, settings.rank, split=split, smooth=True)
@@ -214,8 +214,8 @@ def _misfit(fit: _Located) -> Misfit:
     return find_misfit(fit.Y, reader, fit.activity, *fit.check)
 
 
-def _locate_sites(
-    found: Sites, search: PositionSearch, lambda_p: float, split: bool
+def locate_sites(
+    found: Sites, search: PositionSearch, lambda_p: float, split: bool, smooth: bool = True
 ) -> tuple[list[Location], Environment]:
     """Locate each site once, and put all of its sources there."""
     reader, firsts = found.separation.reader, np.unique(found.sites, return_index=True)[1]
@@ -228,7 +228,7 @@ def _locate_sites(
             fading=np.tile(found.fading, (len(reader.gains), 1)),
             floor_levels=np.median(reader.floor, axis=1),
             sharing=Sharing(found.steady, None if split else 0, reader.noise.fading),
-            smooth=True,
+            smooth=smooth,
         )
     )
     located = [

@@ -12,6 +12,7 @@ from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.activity import ActivityReader
 from sktensorcart.solvers.separation.band import Band
 from sktensorcart.solvers.separation.carriers import is_steady
+from sktensorcart.solvers.separation.earlier import WIDE
 from sktensorcart.solvers.separation.gains import fit_gains
 from sktensorcart.solvers.separation.result import Separation, Settings
 from sktensorcart.solvers.separation.separate import WarmStart, search_band
@@ -21,7 +22,6 @@ _ODDS, _ODDS_IN_ONE_BIN = 100.0, 10.0
 _LEAST_RANGE = 10 ** (8 / 10)  # like receivers' floors differ by up to 8 dB
 _CHANCE = 0.002  # that gaps fall on the quiet sensors for no reason
 _FLOOR_ERROR = 2.0 / DB_PER_LN  # relative, of a floor that is only seen under a source
-_WIDE = 0.5  # the mean of a spectrum that peaks at 1
 _ROUNDING = 1e-9  # of a sensor's loudest source: a lower "floor" is what the descent left over
 
 
@@ -57,7 +57,7 @@ class Detected(NamedTuple):
         lasting = is_steady(sources.activity)
         if band.recalled:  # so has one that fills the band over a floor that may have drifted
             level = np.median(separation.reader.floor, axis=1)
-            unsure = np.outer(level, lasting & (sources.spectra.mean(axis=0) > _WIDE))
+            unsure = np.outer(level, lasting & (sources.spectra.mean(axis=0) > WIDE))
             errors = np.hypot(separation.gain_errors, _FLOOR_ERROR * unsure)
             separation = separation._replace(gain_errors=errors)
         return cls(separation, sources.strength, lasting, band, floor)

@@ -49,6 +49,18 @@ def test_long_spells_and_rare_bursts_are_learnt_from_their_first_pause(on, off):
     assert [event for _, event in told(spells(on, off) * 6)] == ["appeared", "gone", "returned"]
 
 
+def test_a_hopper_is_one_event_and_a_masts_further_carrier_another():
+    def events_of(channels):
+        source, known = Source(0, np.zeros(2), np.eye(2), (0, 0, 0), np.ones(1), 0, "a", 0, 1), []
+        heard = ([replace(source, id=each) for each in now] for now in channels)
+        notes = (events.note(known, now, t, HOLD) for t, now in enumerate(heard))
+        return [(event, source.id) for news in notes for event, source in news]
+
+    hops = [[0], [], [], [], [0]] + [[1 + t % 30] for t in range(300)]
+    assert events_of(hops + [[]] * 500) == [("appeared", 0), ("gone", 0)]
+    assert events_of([[0]] * 20 + [[0, 1]] * 20) == [("appeared", 0), ("appeared", 1)]
+
+
 def test_a_kill_at_any_byte_loses_and_doubles_nothing(tmp_path):
     path, outbox = tmp_path / "events.jsonl", Outbox()
     path.write_text('{"number": 0}\n')

@@ -23,11 +23,13 @@ from sklearn.exceptions import NotFittedError
 from sktensorcart import OnlineCartographer, calibrate, load, path_loss_gains, save
 from sktensorcart.datasets import make_moving_scene, make_rough_scene
 from sktensorcart.estimators.attributes import set_fit, solution_of, terms_of
+from sktensorcart.estimators.online import state_of
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.persistence.files import MIGRATIONS
 from sktensorcart.persistence.members import (
     CHANNEL,
     FIT,
+    LIVING,
     MAP,
     MEMBERS,
     POSTERIOR,
@@ -271,13 +273,22 @@ def assert_same_state(actual, expected, where, at_default):
         assert_array_equal(actual, expected, err_msg=where)
 
 
+def living_stream():
+    """Hoppers whose sites are followed, with a sample that reaches back beyond the window."""
+    Y = hoppers(0, count=2, n_slots=20).Y
+    model = OnlineCartographer(max_window=8).fit(Y, sensors=SENSORS)
+    living = state_of(model).window.living
+    living.surprised, living.schedule = True, living.schedule._replace(since=1, last_move=1)
+    return model
+
+
 def test_the_file_holds_all_state(path):
     """On failure, store the attribute that is named; see docs/file-format.md."""
     params = {"rank": 2, "grid": GRID, "solver": "paper", "max_iter": 2, "noise_floor": 0.0}
     paper = OnlineCartographer(**params).fit(
         SCENE.Y[:, :, 10:13], GEOMETRIES["table"][1]["gamma_m"]
     )
-    free_eta = OnlineCartographer(earlier_floor=SCENE.noise_floor)
+    free_eta = OnlineCartographer(earlier_floor=np.ones(SCENE.Y.shape[:2]))
     free_eta.fit(SCENE.Y[:, :, 10:13], sensors=SCENE.sensors)
     scene = make_rough_scene(n_sensors=12, n_bins=24, n_slots=24, n_sources=1, random_state=0)
     drifting = scene.Y * np.random.default_rng(0).lognormal(0, 0.3, (12, 1, 24))
@@ -290,6 +301,7 @@ def test_the_file_holds_all_state(path):
         busy_stream(),
         paper,
         free_eta,
+        living_stream(),
         rough,
         short_of_hoppers(),
         load(STORED / "v1-no-sources.npz"),
@@ -305,14 +317,14 @@ def test_the_file_holds_all_state(path):
     # Only these are meant to: a stream has one worker, and takes no sensitivity.
     constant = [name for (_, name), always in at_default.items() if always]
     assert constant == ["n_workers", "sensitivity"]
-    assert written >= {*MEMBERS["stream"], *CHANNEL, *POSTERIOR}
+    assert written >= {*MEMBERS["stream"], *LIVING, *CHANNEL, *POSTERIOR}
 
 
 def test_every_member_is_documented():
     rows = re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", PAGE.read_text(), re.MULTILINE)
     assert rows == [
         f"| `{name}` | {', '.join(member.axes)} | {member.type} | {member.meaning} |"
-        for table in (FIT, MAP, STREAM, UNFINISHED, CHANNEL, MEMBERS["locator"])
+        for table in (FIT, MAP, STREAM, UNFINISHED, LIVING, CHANNEL, MEMBERS["locator"])
         for name, member in table.items()
     ]
 

@@ -97,6 +97,10 @@ class Band:
         labels = self.searches[0].means.labels
         return len(labels) > 1 and not labels.any()
 
+    def first_floor(self) -> Array:
+        """Return the floor that the searches began with, which no source has traded with."""
+        return in_cores(self.pieces, [search.start.floor for search in self.searches])
+
     def count_readings(self) -> Array:
         """Return the number of each sensor's readings, ``(N,)``, in a band of one piece."""
         means = self.searches[0].means

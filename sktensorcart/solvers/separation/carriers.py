@@ -3,6 +3,7 @@
 No fading dips at every sensor, and nothing else tells the steady carriers of one mast apart.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +18,7 @@ _STEADY = 0.9  # squared mean activity over its mean square
 _RANGE_OF_NOISE = 6  # standard errors, from the lowest to the highest of many bins
 _VALLEY = 0.4  # fall of the sensors' mean log power between two carriers: under 2 dB
 _FAINTEST = 30.0  # chi-square of a carrier, on top of one for each sensor
+_WIDE = 0.3  # mean of a spectrum that peaks at 1: such a source lies under others, not beside them
 _LEAK = 0.35  # of the power in a bin: so little may be another source's misfit
 
 
@@ -34,6 +36,27 @@ def is_steady(activity: Array, sizes: Array | None = None) -> Mask:
     sizes = np.ones(len(activity)) if sizes is None else sizes
     duty, square = (sizes @ activity**order / sizes.sum() for order in (1, 2))
     return np.square(duty) > _STEADY * square
+
+
+def without_leaks(model: Components, sizes: Array) -> Components:
+    """Take from each steady source the lobes that lie, past a valley, on another steady one.
+
+    With a share of a neighbour's bins it can fit the fading of that one's links. That gains
+    little, but a stream that refits from its last result would go ever further.
+    """
+    steady = np.flatnonzero(is_steady(model.activity, sizes))
+    spectra, peaks = model.spectra.copy(), model.spectra.argmax(axis=0)
+    for source in steady[~model.locked[steady]]:
+        spectrum, top = spectra[:, source], peaks[source]
+        if spectrum.mean() > _WIDE * spectrum[top]:
+            continue
+        for other in peaks[steady]:
+            way = np.arange(top, other, np.sign(other - top) or 1)
+            if way.size and spectrum[way].min() < spectrum[other]:
+                valley = way[spectrum[way].argmin()]
+                beyond = (np.arange(len(spectrum)) - valley) * (other - top) > 0
+                spectrum[beyond & (model.spectra[:, peaks == other].max(axis=1) > 0)] = 0.0
+    return replace(model, spectra=spectra)
 
 
 def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices, Array]:
@@ -57,7 +80,9 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
         return np.arange(model.rank), spectra
     origins, carriers = list(range(model.rank)), list(spectra.T)
     lobes = np.searchsorted(bands[valleys], np.arange(len(widths)), side="right")
-    precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(total))
+    heard = (model.gains * duty) @ spectra.T
+    of_all = np.log1p(heard / (3 * np.sqrt(medians(variance)[:, None]))).mean(axis=0)
+    precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(heard))
     scores = np.square(spectra) * (precision.T @ np.square(power))
     for source in np.flatnonzero(power.any(axis=0)):
         spectrum = spectra[:, source]
@@ -68,8 +93,17 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
             for lobe in np.flatnonzero(strong)
             if spectrum[bands[peaks[lobe]]] > 0.5 * spectrum[lobes == lobe].max()
         ]
-        for lobe in own[1:]:
+        # Nor is one parted where it only yields to others, or where only they have a valley.
+        for before, lobe in pairwise(own):
+            between = slice(bands[peaks[before]], bands[peaks[lobe]] + 1)
+            if not (_dips(np.log(spectrum[between] + 1e-9)) & _dips(of_all[between])).any():
+                continue
             origins.append(int(source))
             carriers.append(spectrum * (lobes == lobe))
             carriers[source] = carriers[source] * (lobes != lobe)
     return np.array(origins, dtype=np.intp), np.reshape(carriers, (len(origins), len(lobes))).T
+
+
+def _dips(profile: Array) -> Mask:
+    """Flag where a log profile lies under both of its ends."""
+    return profile < min(profile[0], profile[-1]) - _VALLEY / 2

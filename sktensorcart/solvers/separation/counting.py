@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.allowance import penalty, unexplained
-from sktensorcart.solvers.separation.carriers import in_carriers
+from sktensorcart.solvers.separation.carriers import in_carriers, without_leaks
 from sktensorcart.solvers.separation.descent import Iterate, WeightedProblem
 from sktensorcart.solvers.separation.evidence import PLAIN, evidence
 from sktensorcart.solvers.separation.means import Means
@@ -59,6 +59,7 @@ class Counter:
     ceiling: Array | None  # (N,), of the floor's level; None holds the floor
     lambda_b: float
     expected: int  # a given rank, or 0. It bounds the false sources, so more starts can be tried.
+    following: bool = False  # whether the search goes on from an earlier one, as a stream's does
 
     def problem(self, model: Components, noise: Noise) -> WeightedProblem:
         """Weigh each cell by its inverse variance under `model`."""
@@ -143,6 +144,8 @@ class Counter:
         return sorted(starts, key=lambda start: -start.evidence)
 
     def _in_carriers(self, model: Components, noise: Noise) -> Components:
+        if self.following:
+            model = without_leaks(model, self.means.sizes)
         origins, spectra = in_carriers(self.means, model, noise)
         return replace(model.select(origins), spectra=spectra)
 

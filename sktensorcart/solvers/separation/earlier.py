@@ -9,7 +9,9 @@ from sktensorcart.solvers.separation.model import Components, quantile, ratio
 
 _RISE = 10 ** (4.5 / 10)  # more than floors drift
 _REGAINED = 0.1  # share of the receivers whose gain may have changed by any amount; one at least
+WIDE = 0.5  # the mean of a spectrum that peaks at 1 and fills the band
 _FAINT = 0.1  # of the floor: a known source that adds less does not hide it
+_LEAST_TAKEN = 0.2  # of one bin's reading
 _IN_SIGHT = 0.25  # share of a receiver's bins that show how its floor has drifted
 
 
@@ -28,9 +30,9 @@ class EarlierFloor(NamedTuple):
 
 
 def floor_under_sources(apparent: Array, seen: Mask, earlier: EarlierFloor) -> Array | None:
-    """Return the floor, ``(N, F)``, if sources are part of the `apparent` one, and else None.
+    """Return the floor, ``(N, F)``, if sources keep a fit from finding it, and else None.
 
-    `seen`, ``(N, F, K)``, tells the cells with readings. In sight, a floor is taken as it appears.
+    `seen`, ``(N, F, K)``, tells the cells with readings. In sight, a floor is the `apparent` one.
     Under a source it is the earlier one, moved as far as the receiver's other bins have moved.
     """
     read, old = seen.any(axis=2), earlier.power
@@ -39,16 +41,22 @@ def floor_under_sources(apparent: Array, seen: Mask, earlier: EarlierFloor) -> A
     shared = risen.sum(axis=0) > np.maximum(_REGAINED * known.sum(axis=0), 1)
     lasting = _lasting_power(earlier.sources, seen)
     hidden = shared | (lasting > _FAINT * old)
+    # A fit could trade the floor's level for that of a source of the same shape.
+    sources = earlier.sources
+    wide = sources is not None and (sources.spectra.mean(axis=0) > WIDE).any()
     if not hidden.any():
-        return None
+        return apparent if wide else None
 
     in_sight = known & ~hidden & (old > 0)
     in_sight &= in_sight.sum(axis=1, keepdims=True) >= _IN_SIGHT * known.sum(axis=1, keepdims=True)
     drift = np.where(in_sight.any(axis=1), quantile(ratio(apparent, old), in_sight, 0.5), 1.0)
     under = old * drift[:, None]
     swallowed = apparent - under > np.minimum(lasting, under / 2) / 2 + 2 * earlier.errors
-    if not (known & hidden & (shared | swallowed)).any():
-        return None
+    # In a skirt or two that is ripple. It must have taken most of what some receiver hears.
+    shares = np.where(known & hidden, ratio(lasting, under + lasting), 0.0)
+    taken = (shares * swallowed).sum(axis=1) > np.maximum(shares.sum(axis=1) / 2, _LEAST_TAKEN)
+    if not (shared.any() or taken.any()):
+        return apparent if wide else None
     # Receivers are alike, so the others stand in for one whose floor was never seen.
     unknown = np.isnan(old)
     others = np.where(unknown.all(axis=0), np.inf, quantile(under.T, ~unknown.T, 0.5))

@@ -47,7 +47,9 @@ def evidence(
     leaked = misalignment(means, model, noise.tuning, noise.timing)
     drift = noise.drift * np.square(model.floor)
     change = _change(*signals, leaked, means.counts, noise.quiet, drift, OUTLIER)
+    # A held spectrum costs nothing, unless it is one of two that the simpler model has merged.
     locked = model.locked.sum() > simpler.locked.sum()
+    locked &= (~simpler.locked).sum() <= (~model.locked).sum()
     cost, allowing = penalty(means, locked), persistent(means, simpler, signals[0], noise, change)
 
     def saved(allowance: Allowance) -> Array:
@@ -55,13 +57,13 @@ def evidence(
         np.add(law.constant, leaked, out=law.constant)
         return law.saving(excess, signals).sum(axis=(1, 2)) / cost
 
-    if plain or locked:
-        return float(saved(Allowance.of(noise)).sum())
-    allowance = Allowance.of(noise, _LEAST_RIPPLE)
-    if noise.relative and means.widths.sum() >= CHANNELS:
+    allowance = Allowance.of(noise, 0.0 if plain or locked else _LEAST_RIPPLE)
+    if not plain and noise.relative and means.widths.sum() >= CHANNELS:
         in_bins = np.repeat(change.sum(axis=1), means.widths.astype(int))
         warming = _WARMING * float(extent(in_bins) / len(in_bins)) ** 4
         allowance = allowance._replace(drift=allowance.drift + warming)
+    if plain:
+        return float(saved(allowance).sum())
     worst = allowance._replace(fading=RAYLEIGH)
     if (total := np.minimum(saved(worst), _ONE_SENSOR).sum()) > PLAIN:
         return float(total)

@@ -17,6 +17,7 @@ from sktensorcart.solvers.separation.model import (
 _CHANNELS = 12  # fewer bins than this may be separate channels
 _APART = 0.3  # share of a factor that its neighbours' do not span
 _ALIKE = 0.9  # cosine, above which two sources may be mixtures of each other
+_OVERLAPPING = 0.2  # cosine
 _TRADING = (0.7, 0.999)  # cosines: two sources may be mixed, and yet the data can tell
 _WORTH_TRADING = 0.3  # of the source that gains by it
 
@@ -24,9 +25,12 @@ _WORTH_TRADING = 0.3  # of the source that gains by it
 def without_source(model: Components, source: int) -> list[Components]:
     """Return starts with one source fewer: merged into its nearest kin, if any, and dropped."""
     kinship = (_nearness(model) + 0.01) * (cosines(np.sqrt(model.activity)) + 0.01)
-    kinship = (kinship * cosines(np.sqrt(model.gains)) * ~model.locked)[source]
+    # Held spectra that overlap and are on together may be the pieces of one source.
+    together = (cosines(model.activity) > _ALIKE) & (cosines(model.spectra) > _OVERLAPPING)
+    free = np.outer(~model.locked, ~model.locked) | together
+    kinship = (kinship * cosines(np.sqrt(model.gains)) * free)[source]
     kinship[source] = 0.0
-    if model.locked[source] or not kinship.any():
+    if not kinship.any():
         return [model.without(source)]
     return [_merged(model, source, int(kinship.argmax())), model.without(source)]
 

@@ -1,5 +1,7 @@
 """Learn the variances from what a model leaves unexplained."""
 
+from itertools import product
+
 import numpy as np
 
 from sktensorcart._compiled import Cube, Matrix, OutMatrix, Vector, compiled
@@ -19,6 +21,8 @@ _MEDIAN_OF_SQUARE = 0.455  # of a standard normal variable
 _MOST_MISALIGNED = np.array([0.5, 4.0])  # tuning and timing; more would swallow sources next door
 _MOST_FADING = 4.0  # to start from; a larger relative misfit is a source not yet found
 _CLAMPED = 0.02  # of a signal's relative variance: the least that a floor has
+_IN_SIGHT = 0.05  # share of the cells in which the floor must prevail to show the noise
+_LEEWAY = 1.5
 _PRECISION = 1e-8  # of a sensor's typical power: no reading is trusted further
 _DYNAMIC_RANGE = 1e-3  # nor is a cell this far below it, where no floor bounds its noise
 
@@ -48,13 +52,21 @@ def estimate_noise(
 
     def most_relative(quiet: Array) -> float:
         """A receiver's noise grows with the signal no faster than with the floor."""
-        return min(median(quiet[floored] / levels[floored]), 1.0)
+        return min(median(quiet[floored] / levels[floored]), white)
 
     # Sources not yet found only add power, so the cells that fall short give the first guess.
     short = seen & (residual <= 0)
     short |= seen & (short.sum(axis=1, keepdims=True) < 5)
     faint = short & (signal <= quantile(signal, short, 0.5)[:, None])
     quiet = np.maximum(quantile(squares / terms[-1], faint, 0.5) / _MEDIAN_OF_SQUARE, least)
+    white = 1.0
+    if (
+        floored.any()
+        and min(n_bins, n_groups) > 1
+        and np.mean(signal[seen] < floor[seen]) < _IN_SIGHT
+    ):
+        white = _white_noise(means, model, bins, groups)
+        quiet = np.where(floored, np.clip(quiet, least, np.maximum(white * levels, least)), quiet)
     factors: Array = np.zeros(5)
     factors[0] = most_relative(quiet)
     if heard := signal.any():
@@ -98,6 +110,23 @@ def estimate_noise(
     return Noise(
         np.maximum(spread, bound[:, None]), relative, kind, fading, flicker, tuning, timing, drift
     )
+
+
+def _white_noise(means: Means, model: Components, bins: Indices, groups: Indices) -> float:
+    """Return the most that a reading's relative variance can be, where no floor is left to show it.
+
+    A link's response lasts over the slots, and its flicker covers the bins. Noise does neither.
+    """
+    _, n_bins, n_groups = means.power.shape
+    mixed, spread = np.zeros((2, len(means.power), len(bins)))
+    for across, later in product((0, 1), repeat=2):
+        floor, signal, counts, residual = CellSample.take(
+            means, model, (bins + across) % n_bins, (groups + later) % n_groups
+        )
+        mixed += (-1) ** (across + later) * ratio(residual, floor + signal)
+        spread += np.where(counts > 0, ratio(1, counts), np.inf)
+    squares = (np.square(mixed) / spread)[np.isfinite(spread)] * _overfit(means, model)
+    return min(_LEEWAY * median(squares) / _MEDIAN_OF_SQUARE, 1.0) if squares.size else 1.0
 
 
 def _terms(

@@ -8,7 +8,7 @@ import numpy as np
 from sktensorcart._pacing import Steps, cost
 from sktensorcart._typing import Array, Indices
 from sktensorcart.solvers.separation.activity import ActivityReader
-from sktensorcart.solvers.separation.carriers import in_carriers
+from sktensorcart.solvers.separation.carriers import in_carriers, without_leaks
 from sktensorcart.solvers.separation.counting import MAX_SOURCES, Counter, Fit
 from sktensorcart.solvers.separation.descent import gain_errors
 from sktensorcart.solvers.separation.evidence import selectivity
@@ -55,7 +55,8 @@ class Search:
         banded = means.in_bands(starts) if len(starts) < len(means.widths) else means
         floor, read = (np.add.reduceat(x, starts, axis=1) for x in (start.baseline * read, read))
         spectra = np.add.reduceat(start.spectra, starts) / banded.widths[:, None]
-        counter = Counter(banded, settings.noise, ceiling, settings.lambda_b, settings.rank or 0)
+        expected, following = settings.rank or 0, bool(start.locked.any())
+        counter = Counter(banded, settings.noise, ceiling, settings.lambda_b, expected, following)
         # One to spare, so that a poor early choice can be replaced.
         limit = MAX_SOURCES if settings.rank is None else settings.rank + 1
         in_bands = replace(start, spectra=spectra, baseline=floor / read)
@@ -107,6 +108,8 @@ class Search:
             model = counter.problem(model, noise).step(model, keep_gains=True).model
         (step, noise), history, converged = yield from _polish(counter, model, settings)
         model = step.model
+        if counter.following:
+            model = without_leaks(model, means.sizes)
         yield cost(means.power.size)
         noise = noise._replace(selectivity=selectivity(means, model, noise))
         errors = gain_errors(step.grams[0], model.gains, model.level, noise.fading, noise.drift)

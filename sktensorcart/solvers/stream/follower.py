@@ -9,22 +9,27 @@ from typing import Self
 import numpy as np
 
 from sktensorcart._pacing import Steps
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.locating.environment import Environment
 from sktensorcart.locating.locate import Location
 from sktensorcart.locating.posterior import PositionSearch
 from sktensorcart.propagation.links import Links
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.counting import MAX_SOURCES
+from sktensorcart.solvers.separation.earlier import EarlierFloor
 from sktensorcart.solvers.separation.result import Separation, Settings
 from sktensorcart.solvers.separation.separate import WarmStart
+from sktensorcart.solvers.sites.finishing import Sites
 from sktensorcart.solvers.solution import Solution, assemble
-from sktensorcart.solvers.solve import locate_found
+from sktensorcart.solvers.solve import locate_found, locate_sites
 from sktensorcart.solvers.steady import Detected, separate_with_steady
-from sktensorcart.solvers.stream.memory import SETTLED, FloorMemory
+from sktensorcart.solvers.stream.memory import SETTLED, FloorMemory, before_gain_steps
 from sktensorcart.solvers.stream.tracks import Track, lasting_ids, match_tracks, warm_start
 
 _NARROW = 4  # with fewer bins, no quiet band shows the floor beside a source
+_UNHELD = 1.0  # the evidence of a source that is proven, but whose spectrum a refit need not hold
+# With no quiet cell, what old gains leave can pass for a floor that wanders, and hide the source.
+_MOST_DRIFT = 1.0  # relative variance
 _MATURE = 8  # slots; fewer do not change what is known of the environment
 
 
@@ -58,11 +63,14 @@ class Follower:
         """Return a copy fitted to `Y`, ``(N, F, T)``, given the tracks' activity in its groups."""
         start = WarmStart(labels, warm_start(Y.shape, self.tracks, activity))
         sensors, rank = self.search.links.sensors, self.settings.rank
-        settings = self.settings
-        if self.memory is not None and settings.floor is None:
-            quiet = 0.0 if self.environment is None else self.separation.reader.noise.quiet
-            settings = settings._replace(earlier=self.memory.recalled(self.tracks, activity, quiet))
+        settings = self.settings._replace(earlier=self.earlier_floor(activity))
         found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
+        if found.band.recalled and found.separation.reader.noise.drift > _MOST_DRIFT:
+            start = start._replace(known=start.known.select([]))
+            found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
+        if rank is None and (stale := before_gain_steps(Y, found.separation.reader)).any():
+            Y = np.where(stale[:, None], np.nan, Y)
+            found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
         if rank is not None:  # a silent source keeps its place in a given rank
             reader = found.separation.reader
             continued = match_tracks(self.tracks, reader.gains, reader.spectra).values()
@@ -81,13 +89,38 @@ class Follower:
         new._update_tracks(found, located)
         new.environment, new.blank = environment, not (np.abs(Y) > 0).any()
         guessed = found.band.settings.floor is not None and not found.band.recalled
-        if settings.floor is None and not new.blank and (Y.shape[2] >= SETTLED or not guessed):
-            memory = self.memory or FloorMemory(np.full(Y.shape[:2], np.nan), 0)
-            new.memory = memory.after(found.separation.reader, Y.shape[2])
+        if not new.blank and (Y.shape[2] >= SETTLED or not guessed):
+            new.remember(found.band.first_floor(), found.separation.reader.weights > 0, Y.shape[2])
         n_found = len(found.strength)
         parameters = Y.shape[0] * (n_found + 1) + n_found * sum(Y.shape[1:])
         new.freedom = np.count_nonzero(~np.isnan(Y)) - parameters
         return new
+
+    def with_sites(self, found: Sites, ids: list[int | None]) -> Self:
+        """Return a copy that follows these sources. Those with no id yet get one."""
+        new, fresh = copy(self), count(self.n_ids)
+        located, new.environment = locate_sites(found, self.search, self.lambda_p, False, False)
+        reader, errors = found.separation.reader, found.separation.gain_errors
+        new.tracks = []
+        for r, (name, place) in enumerate(zip(ids, located, strict=True)):
+            own = (next(fresh) if name is None else name,), (place._replace(component=0),)
+            measured = reader.gains[:, r], errors[:, r], reader.spectra[:, r]
+            new.tracks.append(Track(*own, *measured, _UNHELD, True))
+        new.separation, new.n_ids = found.separation, next(fresh)
+        return new
+
+    def earlier_floor(self, activity: Array) -> EarlierFloor | None:
+        """Return the floor as it was last seen, under tracks of this `activity`, ``(K, S)``."""
+        if self.memory is None or self.settings.floor is not None:
+            return None
+        quiet = 0.0 if self.environment is None else self.separation.reader.noise.quiet
+        return self.memory.recalled(self.tracks, activity, quiet)
+
+    def remember(self, floor: Array, read: Mask, n_slots: int) -> None:
+        """Take note of the floor that so many slots have shown, where it was `read`."""
+        if self.settings.floor is None:
+            memory = self.memory or FloorMemory(np.full(floor.shape, np.nan), 0)
+            self.memory = memory.after(floor, read, n_slots)
 
     def restart(self, slot: Array) -> None:
         """Prepare for a refit on slots after a change, the newest being `slot`."""

@@ -4,15 +4,17 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.solvers.separation.activity import ActivityReader
-from sktensorcart.solvers.separation.earlier import EarlierFloor
-from sktensorcart.solvers.separation.model import Components
+from sktensorcart.solvers.separation.earlier import WIDE, EarlierFloor
+from sktensorcart.solvers.separation.means import CHANNELS
+from sktensorcart.solvers.separation.model import Components, ratio
 from sktensorcart.solvers.stream.tracks import Track
 
 SETTLED = 8  # slots; a floor from fewer does not replace one from more
 _ON = 0.25  # of a source's peak: less may be the drift of a floor, read as its activity
 _HEARD = 0.25  # of the floor
+_AGREEING = 3  # receivers, of which one can be the odd one
 
 
 class FloorMemory(NamedTuple):
@@ -21,12 +23,11 @@ class FloorMemory(NamedTuple):
     power: Array  # (N, F), NaN where it never was
     n_slots: int  # behind it
 
-    def after(self, reader: ActivityReader, n_slots: int) -> Self:
-        """Return the memory after a fit to so many slots. What was not read stays as it was."""
+    def after(self, floor: Array, read: Mask, n_slots: int) -> Self:
+        """Return the memory of the `floor` of so many slots. What was not `read` stays."""
         if n_slots < min(self.n_slots, SETTLED):
             return self
-        power = np.where(reader.weights > 0, reader.floor, self.power)
-        return self._replace(power=power, n_slots=n_slots)
+        return self._replace(power=np.where(read, floor, self.power), n_slots=n_slots)
 
     def recalled(self, tracks: list[Track], activity: Array, quiet: Array | float) -> EarlierFloor:
         """Return it with the `tracks` that lie on it, whose `activity` is ``(K, S)``.
@@ -35,12 +36,32 @@ class FloorMemory(NamedTuple):
         """
         sources = Components.floor_only(np.zeros(len(self.power)), self.power, len(activity))
         for track, levels in zip(tracks, activity.T, strict=True):
-            if track.evidence and levels.max() > _ON and not self._may_be_a_gain(track):
+            if track.evidence and levels.max() > _ON:
+                if _is_a_gain(track.gains, track.spectrum, self.power):
+                    continue
                 sources = sources.add(track.gains, track.spectrum, levels * (levels > _ON))
         errors = np.sqrt(quiet / max(self.n_slots, 1))
         return EarlierFloor(self.power, errors, self.n_slots >= SETTLED, sources)
 
-    def _may_be_a_gain(self, track: Track) -> bool:
-        """Tell whether a track fills the band at one receiver alone, as a step of its gain does."""
-        heard = np.outer(track.gains, track.spectrum) > _HEARD * self.power
-        return bool(np.count_nonzero(heard.any(axis=1)) < 2 and track.spectrum.mean() > 0.5)
+
+def before_gain_steps(Y: Array, reader: ActivityReader) -> Mask:
+    """Flag, ``(N, T)``, each receiver's slots from before its gain stepped.
+
+    The fit has one floor for all slots, and so takes such a step for one of the `reader`'s sources.
+    """
+    stale = np.zeros((len(Y), Y.shape[2]), bool)
+    if len(Y) < _AGREEING or Y.shape[1] < CHANNELS or not reader.noise.relative:
+        return stale
+    for source, (gains, spectrum) in enumerate(zip(reader.gains.T, reader.spectra.T, strict=True)):
+        if _is_a_gain(gains, spectrum, reader.floor):
+            receiver = ratio(gains, reader.floor.mean(axis=1)).argmax()
+            slots = np.flatnonzero(~np.isnan(Y[receiver]).all(axis=0))
+            on = reader.read(Y).activity[slots, source] > 0.5
+            stale[receiver, : slots[on != on[-1:]].max(initial=-1) + 1] = True
+    return stale
+
+
+def _is_a_gain(gains: Array, spectrum: Array, floor: Array) -> bool:
+    """Tell whether a source fills the band at one receiver alone, as a step of its gain does."""
+    heard = (np.outer(gains, spectrum) > _HEARD * floor).any(axis=1)
+    return bool(spectrum.mean() > WIDE and np.count_nonzero(heard) == 1)

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.solvers.presence import FAINT_ON, HEARD, scores
 from sktensorcart.solvers.separation.activity import SlotActivity, smooth_activity
 from sktensorcart.solvers.separation.faults import has_started, without_faults
 from sktensorcart.solvers.separation.means import group_means
 from sktensorcart.solvers.separation.separate import group_slots
 from sktensorcart.solvers.solution import Solution
 from sktensorcart.solvers.stream.follower import Follower
+from sktensorcart.solvers.stream.identities import Signatures
+from sktensorcart.solvers.stream.living import LivingBand
 from sktensorcart.solvers.stream.monitor import Alarm, Monitor
 from sktensorcart.solvers.stream.refit import Refit, Refitted, read_slots, slot_budget
 from sktensorcart.solvers.stream.tracks import any_moved, newcomers
@@ -22,7 +25,6 @@ _LONGEST_PAUSE = 50  # slots between refits
 _REST = 3  # slots without a refit, for each one that the last was spread over
 _LEAST_FREEDOM = 50  # with fewer spare readings the noise is unknown, and nothing can be tested
 _YOUNG = 4  # slots
-_ON = 5.0  # standard errors of activity
 
 
 class SlotOutcome(NamedTuple):
@@ -50,6 +52,7 @@ class Window:
         self.fresh = 0  # slots before this one describe a scene that is gone
         self.last_event = self.next_refit = 0
         self.refit: Refit | None = None
+        self.living: LivingBand | None = None
         self.readings: SlotActivity | None = None
         self.squares: Array = np.zeros(0)  # each slot's squared residual
 
@@ -70,6 +73,9 @@ class Window:
                 self.slots[index] = old if np.nan_to_num(old).any() else np.full_like(old, np.nan)
         self.slots.append(without_faults(slot, self.slots))
         self.n_seen += 1
+        if self.living is not None and self.living.is_followed:
+            return self._follow_sites(self.living)
+        earlier = self.follower
         if alarm := self._read_newest():
             self._answer(alarm)
         # The first slot has no earlier model to go on with.
@@ -86,6 +92,8 @@ class Window:
             self._keep(1 + before // 2)
             if self.threshold is not None:
                 self._work(budget, True, idle=False)
+        if self.threshold is None and LivingBand.suits(self.follower, slot):
+            self._look_for_sites(refitted=self.follower is not earlier)
         return SlotOutcome(norm, cut)
 
     def solution(self) -> Solution:
@@ -95,18 +103,25 @@ class Window:
 
     def heard(self) -> set[int]:
         """Return the ids of the sources that are heard in the newest slot."""
-        pairs = zip(self.follower.tracks, self._on()[-1], strict=True)
+        assert self.readings is not None
+        activity, slot = np.maximum(self.readings.activity[-1:], 0.0), self.slots[-1][:, :, None]
+        stands_out = scores(self.follower.separation.reader, slot, activity)[0] > HEARD
+        on = self._on()[-1] & (stands_out | self._faint())
+        pairs = zip(self.follower.tracks, on, strict=True)
         return {name for track, on in pairs if on and track.evidence for name in track.ids}
 
     def _on(self) -> Mask:
         """Tell in which slots each track is heard, ``(W, S)``."""
         assert self.readings is not None
-        on = self.readings.scores > _ON
-        faint = np.array([track.present for track in self.follower.tracks], dtype=bool) & ~self.loud
-        if faint.any():  # too faint to show in single slots, and so judged with their neighbours
+        on = self.readings.scores > HEARD
+        if (faint := self._faint()).any():  # judged with their neighbours
             readings = self.readings.select(faint)
-            on[:, faint] |= (smooth_activity(readings, 1.0) > 0.3) & (readings.precision > 0)
+            on[:, faint] |= (smooth_activity(readings, 1.0) > FAINT_ON) & (readings.precision > 0)
         return on
+
+    def _faint(self) -> Mask:
+        """Tell which tracks are there, but too faint to show in single slots."""
+        return np.array([track.present for track in self.follower.tracks], dtype=bool) & ~self.loud
 
     def _reported(self) -> Indices:
         tracks, rank, on = self.follower.tracks, self.follower.settings.rank, self._on()
@@ -234,6 +249,40 @@ class Window:
         # A move is judged against the error of the gains, which fading keeps large for longer.
         pause = 2 * age if self.monitor.links_are_steady else age
         self.next_refit = self.n_seen - 1 + max(min(pause, _LONGEST_PAUSE), _REST * late)
+
+    def _look_for_sites(self, refitted: bool) -> None:
+        """Keep the newest slot for a search for sites, and search if a refit has left doubt."""
+        slot = self.slots[-1]
+        living = self.living = self.living or LivingBand(Signatures.none(*slot.shape))
+        living.add(self.n_seen - 1, slot, self.fresh)
+        if refitted and living.is_in_doubt(self.follower, self.n_seen):
+            self._search(living)
+
+    def _follow_sites(self, living: LivingBand) -> SlotOutcome:
+        """Read the newest slot. No change cuts the window, since each slot is read on its own."""
+        self._read(1)
+        self._keep(len(self.slots))
+        assert self.readings is not None
+        slot, norm = self.slots[-1], self._norm()
+        living.add(self.n_seen - 1, slot, self.fresh)
+        reader, activity = self.follower.separation.reader, self.readings.activity[-1:]
+        if living.is_due(reader, slot, activity, self.n_seen) and not self._search(living):
+            self._start(urgent=True)
+        return SlotOutcome(norm, False)
+
+    def _search(self, living: LivingBand) -> bool:
+        """Follow the sites of the sample from now on, if it has any that means would not show."""
+        if (follower := living.search(self.follower, self.n_seen)) is None:
+            return False
+        for number, slot in living.slots.items():  # less what a source sent before it moved
+            if number >= self.first:
+                self.slots[number - self.first] = slot
+        reader, errors = follower.separation[:2]
+        self.follower, self.refit = follower, None
+        self.readings, self.squares = read_slots(reader, self.slots)
+        self.loud = np.ones(len(follower.tracks), bool)
+        self.monitor.watch(reader, errors, self.loud, len(self.slots))
+        return True
 
     def _keep(self, count: int) -> None:
         while len(self.slots) > count:
