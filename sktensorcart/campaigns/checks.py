@@ -60,7 +60,7 @@ def check_levels(campaign: Campaign) -> None:
     if campaign.labels:  # Its readings are all of one transmitter, and none of them is quiet.
         return
     quiet = {
-        name: np.nanquantile(readings, _QUIET)
+        name: np.nanquantile(np.ma.filled(readings, np.nan), _QUIET)
         for name, readings in zip(campaign.names, campaign.tensor, strict=True)
         if not np.isnan(readings).all()
     }

@@ -51,6 +51,11 @@ def read_baseline(folder: str | PathLike[str], campaign: Campaign) -> Baseline:
         )
     if campaign.labels or campaign.route is not None:
         return Baseline(sources, None)
+    if len(campaign.frequencies) > 1 and np.isnan(campaign.frequencies).any():
+        raise ValueError(
+            f"{setting('baseline')} tells sources by their bands, but these bins have no "
+            "frequencies. Give both runs the same ascending frequencies, in Hz."
+        )
     path = folder / NAME
     earlier = read_fingerprints(path) if path.exists() else _from_model(folder, campaign)
     if earlier is not None:

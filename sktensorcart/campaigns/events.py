@@ -16,6 +16,7 @@ WORDS = {
 _CONFIRMING = 3  # slots
 _MOVED_DB = 4.5  # more than between two runs, as a fix may rest on the fades of a few slots
 _STEADY = 10  # slots on that make a source steady, and slots of silence that then make it gone
+_WIDER = 2  # times the band of another hop
 _MARGIN = 4  # times the longest pause
 _LONGEST_PAUSE = 10  # times the hold; a longer pause is an absence
 
@@ -60,10 +61,12 @@ def note(
         was_a_part = each.host is not None
         if event and (was_a_part or event != "moved"):
             each.host = next((h.last.id for h in known if _hops_to(source, h)), None)
+        if each.is_steady:  # No hop lasts so long.
+            each.host = None
         if each.host is not None:
             _keep_alive(by_id[each.host], slot)
-        elif event:
-            yield "appeared" if was_a_part else event, source
+        elif news := "appeared" if was_a_part else event:
+            yield news, source
     present = [each for each in known if not each.gone]
     least = _STEADY * len(present) / max(len(heard), 1) if in_turns else 0
     for each in present:
@@ -78,7 +81,12 @@ def _hops_to(source: Source, host: Presence) -> bool:
     other, pauses = host.last, host.n_in_a_row < host.n_heard and not host.is_steady
     if host.gone or host.host is not None or other.id == source.id or source.label:
         return False
-    return pauses and source.site in (other.site, other.id)
+    (low, high, _), (first, last, _) = source.band, other.band
+    return (
+        pauses
+        and not high - low > _WIDER * (last - first)
+        and source.site in (other.site, other.id)
+    )
 
 
 def _keep_alive(host: Presence, slot: int) -> None:

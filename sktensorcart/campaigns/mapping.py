@@ -104,7 +104,7 @@ def map_campaign(
     if isinstance(campaign, Route):
         _check_route(estimator, known)
         heard = replace(campaign.campaign(campaign.bins[:1]), route=campaign)
-        frequencies = np.array([each.frequency for each in campaign.bins])
+        frequencies = np.full(1, np.nan)  # A route logs what it hears, not where it listened.
     else:
         if len(campaign.labels or ()) == 1 and estimator.rank not in ("auto", 1):
             campaign = replace(campaign, labels=None)  # a lone label tells none of them apart

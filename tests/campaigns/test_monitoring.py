@@ -61,6 +61,11 @@ def test_a_carrier_whose_power_steps_is_on_throughout(estimator):
     assert (row["first_heard"][11:], row["last_heard"][11:]) == ("08:46:00", "09:40:00")
 
 
+def test_a_source_that_filled_the_band_from_the_first_slot_goes():
+    mapped = map_campaign(day((0, slice(None), SLOTS < 15)), OnlineCartographer())
+    assert mapped.tracks["slot"].max() == 14
+
+
 def test_a_source_is_off_while_a_stronger_one_uses_its_channel():
     campaign = day((0, LOW, SLOTS < 10), (1, LOW, 30.0 * (SLOTS >= 20)))
     assert list(map_campaign(campaign).sources["duty_cycle"]) == [0.25, 0.5]
@@ -81,7 +86,8 @@ def test_occupancy_is_the_share_of_readings_over_each_receivers_floor(estimator)
 
 def test_a_threshold_holds_for_every_receiver():
     campaign = day(*USUAL)
-    table = map_campaign(campaign, occupancy_threshold=25).occupancy
+    masked = replace(campaign, tensor=np.ma.masked_invalid(campaign.tensor))
+    table = map_campaign(masked, occupancy_threshold=25).occupancy
     above = campaign.tensor[:, :, 15:] > from_db(25)
     np.testing.assert_allclose(table["occupancy"][F:], above.mean(axis=(0, 2)), atol=1e-6)
     np.testing.assert_allclose(table["occupancy_any"][F:], above.any(axis=0).mean(axis=1))
@@ -159,6 +165,8 @@ def test_a_baseline_that_cannot_be_compared_is_refused(earlier, tmp_path):
     shutil.copytree(earlier, tmp_path, dirs_exist_ok=True)
     with pytest.raises(ValueError, match=r"Only one of .* has labels"):
         map_campaign(replace(day(), labels=list("abcdefghijklmnop")), baseline=tmp_path)
+    with pytest.raises(ValueError, match="no frequencies"):
+        map_campaign(replace(day(), frequencies=np.full(F, np.nan)), baseline=tmp_path)
     (tmp_path / "baseline.npz").write_bytes((earlier / "baseline.npz").read_bytes()[:300])
     with pytest.raises(ValueError, match=r"baseline\.npz is damaged"):
         map_campaign(day(), baseline=tmp_path)

@@ -59,6 +59,7 @@ def test_a_hopper_is_one_event_and_a_masts_further_carrier_another():
     hops = [[0], [], [], [], [0]] + [[1 + t % 30] for t in range(300)]
     assert events_of(hops + [[]] * 500) == [("appeared", 0), ("gone", 0)]
     assert events_of([[0]] * 20 + [[0, 1]] * 20) == [("appeared", 0), ("appeared", 1)]
+    assert events_of(hops[:5] + [[1]] * 20) == [("appeared", 0), ("appeared", 1)]
 
 
 def test_a_kill_at_any_byte_loses_and_doubles_nothing(tmp_path):

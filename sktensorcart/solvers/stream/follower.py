@@ -88,8 +88,9 @@ class Follower:
         new = copy(self)
         new._update_tracks(found, located)
         new.environment, new.blank = environment, not (np.abs(Y) > 0).any()
+        # A floor that was only guessed under a steady source would make a source of the real one.
         guessed = found.band.settings.floor is not None and not found.band.recalled
-        if not new.blank and (Y.shape[2] >= SETTLED or not guessed):
+        if not (new.blank or guessed):
             new.remember(found.band.first_floor(), found.separation.reader.weights > 0, Y.shape[2])
         n_found = len(found.strength)
         parameters = Y.shape[0] * (n_found + 1) + n_found * sum(Y.shape[1:])
