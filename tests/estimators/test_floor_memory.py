@@ -14,6 +14,7 @@ from sktensorcart import (
     path_loss_gains,
     save,
 )
+from sktensorcart.datasets import make_moving_scene
 
 SENSORS = np.array([[0.0, 0], [800, 0], [0, 800], [800, 800], [400, -100], [400, 900]])
 GAINS = path_loss_gains(SENSORS, np.array([[250.0, 330.0]]), 3.0)[:, 0] * 500.0**3
@@ -106,3 +107,13 @@ def test_a_given_floor_overrules_an_earlier_one():
 def test_a_wrong_earlier_floor_is_refused(earlier, advice):
     with pytest.raises(ValueError, match=f"earlier_floor.*{advice}"):
         OnlineCartographer(earlier_floor=earlier).fit(readings(np.zeros(2)), sensors=SENSORS)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_move_does_not_pass_for_the_drift_of_a_given_floor(seed):
+    size = {"n_sensors": 8, "n_bins": 8, "n_sources": 1, "n_slots": 15}
+    scene = make_moving_scene(**size, period=12, snr_db=np.inf, random_state=seed)
+    Y = (scene.Y + 1e-5) * np.random.default_rng(seed).gamma(100, 0.01, scene.Y.shape)
+    online = OnlineCartographer(noise_floor=1e-5, eta=2)
+    for slot in Y.transpose(2, 0, 1):
+        assert online.partial_fit(slot, sensors=scene.sensors).heard_.sum() == 1

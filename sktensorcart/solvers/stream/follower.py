@@ -65,7 +65,7 @@ class Follower:
         sensors, rank = self.search.links.sensors, self.settings.rank
         settings = self.settings._replace(earlier=self.earlier_floor(activity))
         found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
-        if found.band.recalled and found.separation.reader.noise.drift > _MOST_DRIFT:
+        if found.separation.reader.noise.drift > _MOST_DRIFT and start.known.rank:
             start = start._replace(known=start.known.select([]))
             found, _ = yield from separate_with_steady(Y, settings, sensors, 0, start)
         if rank is None and (stale := before_gain_steps(Y, found.separation.reader)).any():
