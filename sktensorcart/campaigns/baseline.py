@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array, Indices
 from sktensorcart.campaigns.sameness import are_apart
+from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.export.baseline import Fingerprints
 from sktensorcart.export.sources import Source
 from sktensorcart.export.tables import as_cell
@@ -42,7 +43,7 @@ class Baseline:
 
     def lend_floor(self, estimator: Any, campaign: Campaign, gains_db: Array | None = None) -> None:
         """Give `estimator` the earlier floors, unless it has floors of its own."""
-        if estimator.earlier_floor is not None or not isinstance(estimator.noise_floor, str):
+        if estimator.earlier_floor is not None or not is_keyword(estimator.noise_floor):
             return
         estimator.set_params(earlier_floor=self.floor(campaign, gains_db))
         if estimator.earlier_floor is None:
@@ -104,8 +105,8 @@ def _overlaps(sources: list[Source], earlier: list[Source]) -> tuple[Array, Arra
     Labels share all or nothing. Bands that are not known share all.
     """
     if any(each.label for each in (*sources, *earlier)):
-        keys = (np.array([_key(each) for each in some], str) for some in (sources, earlier))
-        same = (next(keys)[:, None] == next(keys)).astype(float)
+        new, old = (np.array([_key(each) for each in some], str) for some in (sources, earlier))
+        same = (new[:, None] == old).astype(float)
         return same, same
     (low, high), (before, after) = _edges(sources)[:, :, None], _edges(earlier)[:, None]
     common = np.maximum(np.minimum(high, after) - np.maximum(low, before), 0.0)

@@ -52,7 +52,7 @@ def note(
     """
     by_id = {each.last.id: each for each in known}
     for source in heard:
-        event = None
+        event: str | None
         if (each := by_id.get(source.id)) is None:
             known.append(each := Presence(source, source, slot, since=slot))
             by_id[source.id], event = each, "appeared"

@@ -44,8 +44,8 @@ def fit_at_once(
         warnings.warn(message, MisfitWarning, stacklevel=2)
     if known is not None:
         pin_known(model, campaign, known)
-    number_fit(model, campaign.tensor)
-    return describe_fit(model, campaign)
+    on = number_fit(model, campaign.tensor)
+    return describe_fit(model, campaign, on)
 
 
 def _misfit_in_words(misfit: Misfit, campaign: Campaign, rank_given: bool) -> str:

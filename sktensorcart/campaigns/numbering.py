@@ -5,18 +5,20 @@ The model itself is renumbered, so the tables, the pictures and model.npz cannot
 
 import numpy as np
 
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.renumbering import rename_sources, reorder_sources
 from sktensorcart.export.sources import ON, slots_heard
 
 
-def number_fit(model: StructuredCPCartographer, tensor: Array) -> None:
-    """Put the columns of a `model` of `tensor` in order."""
+def number_fit(model: StructuredCPCartographer, tensor: Array) -> Mask:
+    """Put the columns of a `model` of `tensor` in order. Return when each is on, ``(T, R)``."""
     on = slots_heard(model, tensor)
     first = np.where(on.any(axis=0), on.argmax(axis=0), len(on))
-    reorder_sources(model, np.lexsort((_middle_bins(model.factors_.spectral), first)))
+    order = np.lexsort((_middle_bins(model.factors_.spectral), first))
+    reorder_sources(model, order)
+    return on[:, order]
 
 
 def number_newcomers(model: OnlineCartographer, n_known: int) -> None:

@@ -18,10 +18,10 @@ def are_apart(one: Source, other: Source, alike_db: float = _ALIKE_DB) -> bool:
             # The power may have changed, and so may the gains of a few receivers.
             misses = np.sort(np.square(steps - np.median(steps)))[: len(steps) - len(steps) // 5]
             return bool(misses.sum() > alike_db**2 * (len(misses) - 1))
-    return regions_differ(one, other)
+    return _regions_differ(one, other)
 
 
-def regions_differ(one: Source, other: Source) -> bool:
+def _regions_differ(one: Source, other: Source) -> bool:
     """Tell whether two positions differ by more than their joint 90% region."""
     step = (one.position - other.position)[:2]
     covariance = one.covariance[:2, :2] + other.covariance[:2, :2]

@@ -55,12 +55,12 @@ class Findings:
     gone: list[Source] | None = None  # with a baseline, those of its sources that were not heard
 
 
-def describe_fit(model: Any, campaign: Campaign) -> Result:
-    """Return the result of a model that was fitted to the whole of `campaign`."""
+def describe_fit(model: Any, campaign: Campaign, on: Mask | None = None) -> Result:
+    """Return the result of a model of the whole `campaign`. A given `on` spares a pass over it."""
     read = slots_with_readings(campaign.tensor)
     _, spectra, activity = model.factors_
     described = describe_sources(model, campaign, sensors_with_readings(campaign.tensor))
-    on = slots_heard(model, campaign.tensor)
+    on = slots_heard(model, campaign.tensor) if on is None else on
     sources = [
         heard_during(replace(each, duty_cycle=float(own[read].mean())), campaign.times[own])
         for each, own in zip(described, on.T, strict=True)

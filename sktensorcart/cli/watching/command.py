@@ -189,7 +189,7 @@ class _Watcher:
         tracker.forget()
         state.packets = tracker.past
         if levels := tracker.last_levels():
-            first = results.labelled_sources(results.compared(state, campaign, None)[0], levels)[0]
+            first = results.labelled_sources(results.last_heard(state), levels)[0]
             self._model = tracker.model(levels[first.label or ""], first)
 
     def _record(self, microseconds: int, power: Array, tracked: list[Source] | None = None) -> None:

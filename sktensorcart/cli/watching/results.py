@@ -83,13 +83,17 @@ def draw_pictures(
     gc.collect()  # Figures are large and full of cycles.
 
 
+def last_heard(state: State) -> list[Source]:
+    """Return every source as it was last heard."""
+    known = sorted(state.sightings, key=lambda each: each.last.id)
+    return with_lasting_sites([replace(k.last, duty_cycle=k.n_heard / state.n_read) for k in known])
+
+
 def compared(
     state: State, clock: Campaign, baseline: Baseline | None
 ) -> tuple[list[Source], list[Source] | None]:
-    """Return every source as last heard, and those of a `baseline` that have not been heard."""
-    known = sorted(state.sightings, key=lambda each: each.last.id)
-    sources = [replace(each.last, duty_cycle=each.n_heard / state.n_read) for each in known]
-    sources = with_lasting_sites(sources)
+    """Return all sources with their status, and those of a `baseline` that have not been heard."""
+    sources = last_heard(state)
     return (sources, None) if baseline is None else baseline.compare(sources, clock.frequencies)
 
 

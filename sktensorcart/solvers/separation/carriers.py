@@ -68,7 +68,8 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
         return np.arange(model.rank), spectra
     variance = noise.quiet / (sizes.sum() * widths)
     bands, total = np.repeat(np.arange(len(widths)), widths.astype(int)), power @ spectra.T
-    profile = np.log1p(total / (3 * np.sqrt(medians(variance)[:, None])))
+    audible = 3 * np.sqrt(medians(variance)[:, None])
+    profile = np.log1p(total / audible)
     closed = profile.mean(axis=0)[bands]
     # A notch of one bin is the receivers'.
     np.maximum(closed[1:-1], np.minimum(closed[:-2], closed[2:]), out=closed[1:-1])
@@ -81,7 +82,7 @@ def in_carriers(means: Means, model: Components, noise: Noise) -> tuple[Indices,
     origins, carriers = list(range(model.rank)), list(spectra.T)
     lobes = np.searchsorted(bands[valleys], np.arange(len(widths)), side="right")
     heard = (model.gains * duty) @ spectra.T
-    of_all = np.log1p(heard / (3 * np.sqrt(medians(variance)[:, None]))).mean(axis=0)
+    of_all = np.log1p(heard / audible).mean(axis=0)
     precision = 1 / (variance + (_LEAK**2 + noise.fading) * np.square(heard))
     scores = np.square(spectra) * (precision.T @ np.square(power))
     for source in np.flatnonzero(power.any(axis=0)):
