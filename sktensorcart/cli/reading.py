@@ -23,21 +23,10 @@ _NOT_FOR_ROUTES = ("online", "slot", "bin_width")
 def read(options: Namespace) -> Campaign | Route:
     """Read a network or a route, whichever the first file turns out to be."""
     check_encoding(options.encoding)
-    if options.readings is None:
-        if is_route(options.sensors, dict(options.column or ()), options.encoding):
-            return _read_route(options)
-        refuse_table_options(options)
+    columns = dict(options.column or ())
+    if options.readings is None and is_route(options.sensors, columns, options.encoding):
+        return _read_route(options)
     return read_network(options.sensors, options)
-
-
-def refuse_table_options(options: Namespace) -> None:
-    """Refuse the options that mean nothing for logs."""
-    for name in ("column", "label"):
-        if getattr(options, name) is not None:
-            raise ValueError(
-                f"--{name} is for a table of readings or a route, but {options.sensors} is read "
-                "as a list of logs. Leave it out, or give --readings."
-            )
 
 
 def _shared(options: Namespace) -> dict:

@@ -31,7 +31,11 @@ from sktensorcart.io.projection import Projection
 from sktensorcart.io.sensors import Sensors, read_sensors
 from sktensorcart.io.sweeps.series import read_series
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.packets import are_packets
+from sktensorcart.io.tables.placeholders import check_missing
+from sktensorcart.io.tables.reading_roles import SPELLINGS
 from sktensorcart.io.tables.readings import Readings, read_readings
+from sktensorcart.io.tables.roles import check_columns
 from sktensorcart.units import from_db
 
 
@@ -139,10 +143,11 @@ def read_campaign(
     ----------
     sensors : path or file object
         A text or .xlsx table: ``name``; ``latitude`` and ``longitude``, or ``x`` and ``y`` in
-        metres; and optionally ``z``, ``file`` (the log, or a pattern such as ``roof/*.csv``,
-        relative to the table), ``timezone`` and ``gain_db`` (the receiver's gain, which is
-        subtracted from its readings in dB). A file object, binary or text, is read from where it
-        stands and is left open. If it has no name, logs are sought from the working folder.
+        metres; and optionally ``z``, ``file`` (a sweep log or a table of packets, or a pattern such
+        as ``roof/*.csv``, relative to the table), ``timezone`` and ``gain_db`` (the receiver's
+        gain, which is subtracted from its readings in dB). Tables of packets are read as one long
+        table of `readings`. A file object, binary or text, is read from where it stands and is
+        left open. If it has no name, logs are sought from the working folder.
     readings : path or file object, optional
         A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
         Long: ``time``, ``sensor``, ``frequency`` and ``power_db``. Under other headings, columns
@@ -194,22 +199,22 @@ def read_campaign(
     options.check_encoding(encoding)
     zone = options.check_zone(timezone)
 
-    levels = LevelReader(unit, options.check_table_missing(missing, readings))
+    levels = LevelReader(unit, check_missing(missing))
 
-    from_logs = readings is None
     sensor_file = File(sensors, "<sensors>")
     # One workbook may hold both tables, and a stream can be read only once.
     file = sensor_file if readings is None or readings is sensors else File(readings, "<readings>")
-    network = read_sensors(sensor_file, with_logs=from_logs, zone=zone, encoding=encoding)
+    network = read_sensors(sensor_file, with_logs=readings is None, zone=zone, encoding=encoding)
+    files = [matching_files(path, file.place.path) for path in network.files]
+    from_logs = readings is None and not are_packets(files, check_columns(columns, SPELLINGS))
     found: Iterable[Recording]
     table = Readings([], {}, {})
-    if readings is None:
-        if columns or label is not None:
-            raise ValueError("columns and label are for a table of readings, not for logs.")
-        found = _read_logs(network, file.place.path, unit, dayfirst, verbose)
+    if from_logs:
+        options.refuse_for_logs(columns, label, missing)
+        found = _read_logs(network, files, unit, dayfirst, verbose)
     else:
         table = read_readings(
-            file,
+            files or file,
             network,
             levels=levels,
             dayfirst=dayfirst,
@@ -250,11 +255,11 @@ def read_campaign(
 
 
 def _read_logs(
-    network: Sensors, table: Path | None, unit: Any, dayfirst: bool | None, verbose: bool
+    network: Sensors, files: list[list[Path]], unit: Any, dayfirst: bool | None, verbose: bool
 ) -> Iterator[Recording]:
     """Yield one log at a time, so that only its selected part stays in memory."""
-    for n, path in enumerate(tqdm(network.files, "Reading", unit=" logs", disable=not verbose)):
-        sweep = read_series(matching_files(path, table), network.zones[n], unit, dayfirst)
+    for n, paths in enumerate(tqdm(files, "Reading", unit=" logs", disable=not verbose)):
+        sweep = read_series(paths, network.zones[n], unit, dayfirst)
         times = sweep.times.astype("datetime64[us]")
         recording = Recording.of(n, sweep.power, sweep.frequencies, times, sweep.utc)
         yield replace(recording, bin_width=sweep.bin_width)

@@ -10,7 +10,7 @@ import numpy as np
 from sktensorcart._spelling import setting
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Period
-from sktensorcart.io.tables.placeholders import Missing, check_missing
+from sktensorcart.io.tables.placeholders import check_missing
 from sktensorcart.io.times import parse_time, settle_times
 from sktensorcart.io.zones import resolve_timezone
 
@@ -105,14 +105,14 @@ def check_encoding(encoding: Any) -> None:
         raise ValueError(f"encoding should be a name such as 'cp1250'; got {encoding!r}.") from None
 
 
-def check_table_missing(missing: Any, readings: object) -> Missing:
-    """Return the values that stand for a gap in a table of `readings`, which there must be."""
-    values = check_missing(missing)
-    if values and readings is None:
+def refuse_for_logs(columns: Any, label: Any, missing: Any) -> None:
+    """Refuse the options that mean nothing for sweep logs."""
+    given = {"columns": columns, "label": label is not None, "missing": check_missing(missing)}
+    for name in filter(given.get, given):
         raise ValueError(
-            f"{setting('missing')} is for a route or a table of readings, not logs. Leave it out."
+            f"{setting(name)} is for a route or a table of readings or packets, not logs of "
+            "sweeps. Leave it out."
         )
-    return values
 
 
 def check_zone(timezone: str | tzinfo | None) -> tzinfo | None:

@@ -26,7 +26,6 @@ from sktensorcart.campaigns.tracking import LabelTracker
 from sktensorcart.cli.commands import FITTING, estimator_for
 from sktensorcart.cli.console import columns_taken, complain, say
 from sktensorcart.cli.printed import in_words
-from sktensorcart.cli.reading import refuse_table_options
 from sktensorcart.cli.watching import results
 from sktensorcart.cli.watching.state import Moment, State, Store
 from sktensorcart.cli.watching.waterfall import Waterfall
@@ -39,7 +38,7 @@ from sktensorcart.io import Campaign
 from sktensorcart.io.following.network import Network, Position
 from sktensorcart.io.known import Known, read_known
 from sktensorcart.io.messages import listed, quoted
-from sktensorcart.io.options import check_encoding
+from sktensorcart.io.options import check_encoding, refuse_for_logs
 from sktensorcart.io.sensors import Sensors, read_sensors
 from sktensorcart.io.zones import resolve_timezone
 
@@ -58,7 +57,7 @@ _SELECTING = ("band", "period", "bin_width", "slot", "unit", "missing", "label")
 def run_watch(options: Namespace) -> None:
     """Follow the user's files until a signal comes."""
     if options.readings is None:
-        refuse_table_options(options)
+        refuse_for_logs(options.column, options.label, options.missing)
     if options.label is not None:
         single = as_one_source(estimator_for(options), options.noise_floor == "auto")
         options.rank, options.noise_floor = single.rank, single.noise_floor

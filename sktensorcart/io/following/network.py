@@ -24,6 +24,7 @@ from sktensorcart.io.joining.recording import Recording, describe_frequencies
 from sktensorcart.io.messages import warn
 from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables.levels import LevelReader
+from sktensorcart.io.tables.placeholders import check_missing
 from sktensorcart.units import from_db
 
 
@@ -74,7 +75,9 @@ class Network:
         self._band, bin_width = options.check_band(band), options.check_bin_width(bin_width)
         self._period, self._period_is_utc = options.check_period(period, dayfirst)
         self._by_frequency = band is not None or bin_width is not None
-        levels = LevelReader(unit, options.check_table_missing(missing, readings))
+        levels = LevelReader(unit, check_missing(missing))
+        if readings is None:
+            options.refuse_for_logs(columns, label, missing)
         self._label, self._table = label, position.files[0]
         self._bin_width = bin_width
         self._feeds: dict[Feed, set[int]] = {}

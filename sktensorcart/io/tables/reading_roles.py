@@ -53,7 +53,7 @@ def load_readings_table(
     named = {headings.squash(heading): role for role, heading in given.items() if heading}
 
     def count(cells: list[str]) -> int:
-        if any(_is_reading(cell) and names.find(cell) < 0 for cell in cells):
+        if any(is_reading(cell) and names.find(cell) < 0 for cell in cells):
             return 0
         found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in cells}
         return len(found - {None}) + len(set(map(names.find_heading, cells)) - {-1})
@@ -63,12 +63,12 @@ def load_readings_table(
 
     def by_width(cells: list[str]) -> int:
         fits = len(cells) == width and sum(map(bool, cells)) >= max(width - 1, 2)
-        return 2 + count(cells) if fits and not any(map(_is_reading, cells)) else count(cells) > 0
+        return 2 + count(cells) if fits and not any(map(is_reading, cells)) else count(cells) > 0
 
     try:
         return load_table(sheets, by_words, _EXPECTED, logged=logged)
     except ReadError as error:
-        width = len(find_headings(sheets, lambda row: min(sum(map(_is_reading, row)), 2)))
+        width = len(find_headings(sheets, lambda row: min(sum(map(is_reading, row)), 2)))
         if error.kind not in ("format", "empty") or not width:
             raise
     return load_table(sheets, by_width, _EXPECTED, logged=logged)
@@ -105,7 +105,8 @@ def tell_layout(
     return ReadingRoles(table, found, per_sensor, _free(table, found, per_sensor))
 
 
-def _is_reading(cell: str) -> bool:
+def is_reading(cell: str) -> bool:
+    """Tell a time or a level, which no header holds."""
     forms = (contents.is_stamp, contents.is_date, is_time_of_day, contents.is_epoch)
     is_level = cell.startswith(("-", "−")) and contents.is_number(cell)
     return is_level or (len(cell) < 80 and any(form(cell) for form in forms))
@@ -183,7 +184,7 @@ def _series_in(
     """Return the cells that hold a name among other words, unless some are plain names."""
     if len(column.texts) > _MOST_SERIES or max(map(names.find, column.texts)) >= 0:
         return {}
-    if contents.holds(column, contents.is_number) or _is_reading(column.texts[0]):
+    if contents.holds(column, contents.is_number) or is_reading(column.texts[0]):
         return {}
     return names.find_series(column.texts, any_measure)
 

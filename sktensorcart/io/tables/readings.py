@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sktensorcart.io.joining.recording import Band, Recording
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.sensors import Sensors
+from sktensorcart.io.tables import packets
 from sktensorcart.io.tables.clock_steps import forward_runs, warn_of_jump_back
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
@@ -39,7 +41,7 @@ class Readings(NamedTuple):
 
 
 def read_readings(
-    file: File,
+    file: File | list[list[Path]],
     sensors: Sensors,
     *,
     levels: LevelReader,
@@ -50,19 +52,27 @@ def read_readings(
     band: Band | None = None,
     after_line: int = 0,
 ) -> Readings:
-    """Read a table. `band` selects only among labelled rows, as their bins are not frequencies.
+    """Read one table, or each sensor's tables of packets as if they were joined.
 
+    `band` selects only among labelled rows, as their bins are not frequencies.
     Rows up to `after_line` help to tell the columns, but are not read.
     """
     names, given = Names(sensors.names), check_columns(columns, SPELLINGS)
     label = None if label is None else str(label)
-    table = load_readings_table(read_sheets(file, encoding), names, given).without_cut_row()
-    layout = tell_layout(table, names, given, label)
+    if isinstance(file, File):
+        table = load_readings_table(read_sheets(file, encoding), names, given).without_cut_row()
+        layout = tell_layout(table, names, given, label)
+    else:
+        table = packets.stack_packets(file, sensors.names, given, encoding)
+        layout = tell_layout(table, names, given | {"sensor": packets.RECEIVER}, label)
+        packets.check_every_file(layout.roles)
     if label is None and "label" not in given and _names_the_survey(layout):
         del layout.roles["label"]
     taken = {
         role: layout.roles[role].heading for role in SPELLINGS.values() if role in layout.roles
     }
+    if not isinstance(file, File):
+        del taken["sensor"]
     layout = _wanted_rows(layout, names, label, band, after_line)
     roles = layout.roles
     clock = clock_column(roles)
