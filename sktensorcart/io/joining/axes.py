@@ -75,7 +75,12 @@ def time_axis(axes: list[NDArray[np.int64]], slot: int | None, *, strict: bool) 
     grid = time_grid(axes, slot, strict=strict)
     if slot is None and grid.shared:
         return _collect([_whole(axis) for axis in axes])
-    keys, shares = _collect([_whole(grid.slots_of(axis, grid.lag_of(axis))) for axis in axes])
+    lags = [grid.lag_of(axis) for axis in axes]
+    if not strict and _mostly_shared(axes):  # Equal times must not part, as a packet's readings.
+        lags = [grid.lag_of(max(axes, key=len))] * len(axes)
+    keys, shares = _collect(
+        [_whole(grid.slots_of(axis, lag)) for axis, lag in zip(axes, lags, strict=True)]
+    )
     return Axis(grid.origin + keys * grid.length, shares)
 
 
@@ -110,6 +115,11 @@ def time_grid(axes: list[NDArray[np.int64]], slot: int | None, *, strict: bool) 
 
 def _identical(axes: Sequence[NDArray[Any]]) -> bool:
     return all(np.array_equal(axis, axes[0], equal_nan=True) for axis in axes)
+
+
+def _mostly_shared(axes: Sequence[NDArray[Any]]) -> bool:
+    counts = np.unique(np.concatenate(axes), return_counts=True)[1]
+    return bool(counts[counts > 1].sum() > 0.75 * counts.sum())
 
 
 def _unchanged(axes: Sequence[NDArray[Any]]) -> Axis:

@@ -43,42 +43,51 @@ class StackedFiles(Place):
         return self.files[k].at(line - self.starts[k])
 
 
-def holds_packets(file: File, given: dict[str, str]) -> bool | None:
-    """Tell by its header whether a file is a table of packets; None if it is empty."""
+def names_packets(file: File) -> bool:
+    """Tell whether a file's header names a time and a level, and no hops or bins."""
+    return {"time", "level"} <= _header_roles(file, {})
+
+
+def _header_roles(file: File, given: dict[str, str]) -> set[str | None]:
+    named = {headings.squash(heading): role for role, heading in given.items() if heading}
+
+    def roles_in(cells: list[str]) -> set[str | None]:
+        if len(cells) < 2 or any(is_reading(cell) or _OF_SWEEPS.search(cell) for cell in cells):
+            return set()
+        ends = (*cells, *(cell.rpartition(".")[2] for cell in cells))
+        found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in ends}
+        return {"time" if role == "date" else role for role in found}
+
+    def score(cells: list[str]) -> int:
+        return len(roles_in(cells) & {"time", "level"})
+
+    with warnings.catch_warnings(action="ignore"):  # The reader proper gives them.
+        try:
+            return roles_in(find_headings(read_sheets(file, None), score))
+        except ReadError:
+            return set()
+
+
+def _holds_packets(file: File, given: dict[str, str]) -> bool | None:
+    """Tell by its first lines whether a file is a table of packets; None if it is empty."""
     with closing(file.chunks()) as chunks:
         head = next(chunks, b"")[:_HEAD_BYTES]
     if not (start := head.lstrip(b"\xef\xbb\xbf \r\n\t")):
         return None
     if b'"core:' in head:  # SigMF's metadata are JSON too.
         return False
-    named = {headings.squash(heading): role for role, heading in given.items() if heading}
-
-    def roles_in(cells: list[str]) -> set[str | None]:
-        if any(is_reading(cell) or _OF_SWEEPS.search(cell) for cell in cells):
-            return set()
-        ends = (*cells, *(cell.rpartition(".")[2] for cell in cells))
-        return {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in ends}
-
-    def score(cells: list[str]) -> int:
-        found = roles_in(cells) if len(cells) > 1 else set()
-        return bool(found & {"time", "date"}) + ("level" in found)
-
-    if not start.startswith((WORKBOOK_MARK, b"PAR1", b"[")):  # These cannot be read in part.
-        file = File(BytesIO(head))
-    with warnings.catch_warnings(action="ignore"):  # The reader proper gives them.
-        try:
-            cells = find_headings(read_sheets(file, None), score)
-        except ReadError:
-            return False
-        if score(cells) != 1:
-            return bool(cells)
-        # A level beside a frequency and no time is a trace. Else the sweep reader has first say.
-        return not {"level", "frequency"} <= roles_in(cells) and not _is_sweep_log(head)
+    is_read_whole = start.startswith((WORKBOOK_MARK, b"PAR1", b"["))
+    found = _header_roles(file if is_read_whole else File(BytesIO(head)), given)
+    if {"time", "level"} <= found:
+        return True
+    # A level beside a frequency is a trace. Other headers are a table's if no sweeps follow.
+    return bool(found) and not {"level", "frequency"} <= found and not _is_sweep_log(head)
 
 
 def _is_sweep_log(head: bytes) -> bool:
     try:
-        parse_sweep(File(BytesIO(head)), None, "auto", True)
+        with warnings.catch_warnings(action="ignore"):
+            parse_sweep(File(BytesIO(head)), None, "auto", True)
     except ReadError as error:
         return error.kind not in ("empty", "format")
     return True
@@ -89,7 +98,7 @@ def are_packets(files: list[list[Path]], given: dict[str, str]) -> bool:
     firsts: dict[bool, Path] = {}
     for paths in files:
         for path in paths:
-            if (verdict := holds_packets(File(path), given)) is not None:
+            if (verdict := _holds_packets(File(path), given)) is not None:
                 firsts.setdefault(verdict, path)
                 break
     if len(firsts) > 1:

@@ -27,7 +27,7 @@ SPELLINGS = headings.spellings(
 _EXPECTED = "time and a column for each sensor, or time, sensor, frequency and power_db"
 _MEASURE_HEADINGS = {"field", "metric", "quantity", "parameter", "variable"}
 _INFLUX_BOOKKEEPING = {"result", "table", "_start", "_stop"}
-_MOST_SERIES = 20_000
+_MOST_SERIES, _MOST_MEASURES = 20_000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,10 @@ def load_readings_table(
         if any(is_reading(cell) and names.find(cell) < 0 for cell in cells):
             return 0
         found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in cells}
-        return len(found - {None}) + len(set(map(names.find_heading, cells)) - {-1})
+        sensors = set(map(names.find_heading, cells)) - {-1}
+        if "time" in found and not sensors:  # A dashboard names them among other words.
+            sensors = {hit[0] for hit in map(names.find_within, cells) if hit}
+        return len(found - {None}) + len(sensors)
 
     def by_words(cells: list[str]) -> int:
         return score if (score := count(cells)) > 1 else 0
@@ -233,20 +236,35 @@ def _find_sensor(table: Table, names: Names, free: list[Column], shared: list[Co
 
 
 def _only_levels(table: Table, found: Roles) -> tuple[Table, Roles]:
-    """Where a column says what each value is, such as "rssi" or "snr", keep the levels."""
-    for column in _free(table, found, {}):
-        if labels.names_label(column.heading) or len(column.texts) > _MOST_SERIES:
+    """Where columns say what each value is, such as "rssi" or "snr", keep the levels."""
+    for index in range(len(table.columns)):
+        column, free = table.columns[index], _free(table, found, {})
+        values = found.get("level") or next(
+            (c for c in free if SPELLINGS.get(c.word) == "level"), None
+        )
+        if column not in free or column is values or labels.names_label(column.heading):
             continue
-        kept = [len(text) < 40 and roles.names_level(text) for text in column.texts]
-        if column.word in _MEASURE_HEADINGS and not any(kept):
-            kept = [not roles.names_other_measure(text) for text in column.texts]
-        elif not any(kept):
-            continue
-        if not all(kept):
+        if len(column.texts) <= _MOST_SERIES and not all(kept := _level_kinds(column, values)):
             others = listed(t for t, keep in zip(column.texts, kept, strict=True) if not keep)
             warn(f"{table.source}: left out the rows whose {quoted(column.heading)} is {others}.")
-            return _keep(table, found, np.flatnonzero(np.array(kept)[column.codes]))
+            table, found = _keep(table, found, np.flatnonzero(np.array(kept)[column.codes]))
     return table, found
+
+
+def _level_kinds(column: Column, values: Column | None) -> list[bool]:
+    """Mark the texts that may stand for a level: all of them, if the column names no measures."""
+    kept = [len(text) < 40 and roles.names_level(text) for text in column.texts]
+    if column.word not in _MEASURE_HEADINGS:
+        return kept if any(kept) else [True] * len(kept)
+    if not any(kept):
+        kept = [not roles.names_other_measure(text) for text in column.texts]
+    if values is not None and 1 < sum(kept) <= _MOST_MEASURES:
+        own = [values.take(np.flatnonzero(column.codes == code)) for code in np.flatnonzero(kept)]
+        for test in (contents.looks_like_levels, contents.has_numbers):
+            if any(passed := list(map(test, own))):
+                verdicts = iter(passed)
+                return [keep and next(verdicts) for keep in kept]
+    return kept
 
 
 def _find_level(table: Table, free: list[Column]) -> Column:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.files import File
 from sktensorcart.io.joining.recording import Band, Recording
 from sktensorcart.io.messages import listed, warn
@@ -29,6 +29,7 @@ from sktensorcart.io.tables.reading_rows import Rows, group_by, rows_in_band
 from sktensorcart.io.tables.roles import check_columns, naming
 from sktensorcart.io.tables.sensor_names import Names, fold
 from sktensorcart.io.tables.sheets import read_sheets
+from sktensorcart.io.tables.transmissions import clock_of_records, paired_times
 from sktensorcart.io.tables.values import clock_column, read_frequencies
 
 
@@ -77,6 +78,9 @@ def read_readings(
     roles = layout.roles
     clock = clock_column(roles)
     assert clock is not None
+    if not layout.per_sensor:
+        senders = roles["label"].kinds() if "label" in roles else np.zeros_like(clock.codes)
+        clock = clock_of_records(clock, roles["sensor"].kinds(), senders)
     rows = Rows(clock, dayfirst, _frequencies(roles))
     labels = _bin_by_label(rows, roles["label"]) if "label" in roles else {}
     if layout.per_sensor:
@@ -101,8 +105,10 @@ def count_lines_above_rows(
 
 
 def _frequencies(roles: dict[str, Column]) -> Array | None:
-    column = roles.get("frequency")
-    return None if column is None else read_frequencies(column, roles.get("level"))
+    if (column := roles.get("frequency")) is None:
+        return None
+    # A label is the bin, so a packet that states no frequency loses nothing.
+    return read_frequencies(column, roles.get("level"), needed="label" not in roles)
 
 
 def _names_the_survey(layout: ReadingRoles) -> bool:
@@ -146,9 +152,10 @@ def _of_listed_sensors(column: Column, names: Names) -> Mask:
         cause = f"is not in the sensors table ({listed(names.names)}), nor is any other."
         column.fail(0, cause, kind="sensors")
     if strangers := dict.fromkeys(text for text in column.texts if names.find(text) < 0):
+        count = f", in {(~known).sum():,} of {len(known):,} rows" * (not column.source.is_piece)
         warn(
             f"{column.at(known.argmin())}: left out the "
-            f"readings of {listed(strangers)}, which the sensors table does not list."
+            f"readings of {listed(strangers)}, which the sensors table does not list{count}."
         )
     return known
 
@@ -175,12 +182,29 @@ def _bin_by_label(rows: Rows, column: Column) -> dict[str, float]:
     }
 
 
+def _usable(rows: Rows) -> Indices:
+    """Return the rows whose time and frequency could be read. The others were counted then."""
+    usable = ~np.isnat(rows.times.values)
+    if rows.frequencies is not None:
+        usable &= ~np.isnan(rows.frequencies)
+    if not usable.any():
+        raise rows.clock.source.error("empty", "no row has both a time and a frequency.")
+    return np.flatnonzero(usable)
+
+
 def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> list[Recording]:
     owners = np.array(list(map(Names(sensors.names).find, column.texts)))[column.codes]
+    usable = _usable(rows)
+    groups = {int(owners[usable[own[0]]]): usable[own] for own in group_by(owners[usable])}
+    moments, is_utc = rows.times.values.copy(), {}
+    for n, own in groups.items():
+        moments[own], is_utc[n] = rows.times_of(own, sensors.zones[n])
+    if not column.source.is_piece:
+        senders = rows.frequencies[usable] if rows.n_labels else np.zeros(len(usable))
+        moments[usable] = paired_times(moments[usable], owners[usable], senders.astype(np.intp))
     recordings = []
-    for own in group_by(owners):
-        n = int(owners[own[0]])
-        times, utc = rows.times_of(own, sensors.zones[n])
+    for n, own in groups.items():
+        times, utc = moments[own], is_utc[n]
         runs = forward_runs(times) if column.source.is_piece else None
         if runs is None:
             recordings.append(rows.scatter(n, own, power[own], times, utc))
@@ -197,21 +221,21 @@ def _from_wide(
     rows: Rows, columns: dict[int, Column], levels: LevelReader, sensors: Sensors
 ) -> list[Recording]:
     zones = {sensors.zones[n] for n in columns} - {None}
-    if len(zones) > 1 and not rows.times.utc.all():
+    if len(zones) > 1 and not (rows.times.utc | np.isnat(rows.times.values)).all():
         rows.clock.fail(
             int(np.argmin(rows.times.utc)),
             "is one time for sensors in different time zones.",
             "Give them one, or add UTC offsets.",
             "mismatch",
         )
-    every = np.arange(len(rows.clock.codes))
+    every = _usable(rows)
     times, utc = rows.times_of(every, next(iter(zones), None))
     bare = [_bare_of_name(column, sensors.names[n]) for n, column in columns.items()]
-    powers = dict(zip(columns, levels.power(bare), strict=True))
+    powers = {n: power[every] for n, power in zip(columns, levels.power(bare), strict=True)}
     if rows.frequencies is not None:
         return [rows.scatter(n, every, powers[n], times, utc) for n in sorted(powers)]
     order = np.argsort(times, kind="stable")
-    _warn_of_disorder(rows.clock, times)
+    _warn_of_disorder(rows.clock.take(every), times)
     times, no_frequency = times[order], np.array([np.nan])
     return [
         Recording.of(n, powers[n][None, order], no_frequency, times, utc) for n in sorted(powers)

@@ -51,7 +51,7 @@ class Names:
 
         With `any_measure`, the texts also say what was measured, and only levels are kept.
         """
-        found = {text: hit for text in texts if (hit := self._find_within(text))}
+        found = {text: hit for text in texts if (hit := self.find_within(text))}
         if any_measure:
             said = {text: " ".join(pattern) for text, (_, pattern) in found.items()}
             kept = [t for t in found if _is_level(said[t])]
@@ -65,7 +65,8 @@ class Names:
             return {text: hit for text, hit in found.items() if len(users[hit[1]]) > 1}
         return {text: hit for text, hit in found.items() if _is_level(" ".join(hit[1]))}
 
-    def _find_within(self, text: str) -> tuple[int, Words] | None:
+    def find_within(self, text: str) -> tuple[int, Words] | None:
+        """Return the one sensor that is named among other words, and their pattern."""
         words = headings.words(text[:_LONGEST])
         for length in self._lengths:
             starts = [i for i in range(len(words)) if words[i : i + length] in self._by_words]
