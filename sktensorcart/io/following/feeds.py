@@ -27,7 +27,7 @@ from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.reader import ParsedSweep, parse_sweep
 from sktensorcart.io.tables.labels import label_key
 from sktensorcart.io.tables.levels import LevelReader
-from sktensorcart.io.tables.packets import names_packets
+from sktensorcart.io.tables.packets import starts_packets
 from sktensorcart.io.tables.reading_roles import SPELLINGS
 from sktensorcart.io.tables.readings import count_lines_above_rows, read_readings
 from sktensorcart.io.tables.roles import check_columns, naming
@@ -218,7 +218,7 @@ class LogFeed(Feed):
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0
         found: list[tuple[Recording, bool]] = []
-        if not state.proven and names_packets(File(BytesIO(state.held))):
+        if not state.proven and starts_packets(state.held[:_PIECE_BYTES]):
             raise self._place.error(
                 "format",
                 "this is a table of packets, and one for each receiver cannot be followed.",

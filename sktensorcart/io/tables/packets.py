@@ -15,6 +15,7 @@ import numpy as np
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.files import WORKBOOK_MARK, File
 from sktensorcart.io.messages import quoted
+from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.reader import parse_sweep
 from sktensorcart.io.tables import headings, roles
 from sktensorcart.io.tables.columns import Column, Table
@@ -26,7 +27,7 @@ from sktensorcart.io.tables.sheets import read_sheets
 RECEIVER = "receiver of the file"  # the heading of the column that stacking adds
 _HEAD_BYTES = 2**16
 # A sweep log may have a header too, which names its hops or its frequencies.
-_OF_SWEEPS = re.compile(r"(?i)(hz|freq\w*)[ _]?(low|step)|bin[ _]?width|^[\d.,]+ ?([kmg]?hz)?$")
+_OF_SWEEPS = re.compile(r"(?im)hz[\s_]?(low|step)|bin[\s_]?width|^[\d.,]+ ?([kmg]?hz)?$").search
 _SHARED_ROLES = ("time", "date", "frequency", "level")
 
 
@@ -43,16 +44,22 @@ class StackedFiles(Place):
         return self.files[k].at(line - self.starts[k])
 
 
-def names_packets(file: File) -> bool:
-    """Tell whether a file's header names a time and a level, and no hops or bins."""
-    return {"time", "level"} <= _header_roles(file, {})
+def starts_packets(head: bytes) -> bool:
+    """Tell whether a file's first bytes are beyond doubt those of a table of packets."""
+    return {"time", "level"} <= _header_roles(File(BytesIO(head)), {}) and not _is_logged(head)
+
+
+def _is_logged(head: bytes) -> bool:
+    """Tell a program's sweeps, whatever title stands above them."""
+    found = _sweep_format(head)
+    return bool(found) and found not in exports.FORMATS
 
 
 def _header_roles(file: File, given: dict[str, str]) -> set[str | None]:
     named = {headings.squash(heading): role for role, heading in given.items() if heading}
 
     def roles_in(cells: list[str]) -> set[str | None]:
-        if len(cells) < 2 or any(is_reading(cell) or _OF_SWEEPS.search(cell) for cell in cells):
+        if len(cells) < 2 or any(map(is_reading, cells)) or _OF_SWEEPS("\n".join(cells)):
             return set()
         ends = (*cells, *(cell.rpartition(".")[2] for cell in cells))
         found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in ends}
@@ -79,18 +86,18 @@ def _holds_packets(file: File, given: dict[str, str]) -> bool | None:
     is_read_whole = start.startswith((WORKBOOK_MARK, b"PAR1", b"["))
     found = _header_roles(file if is_read_whole else File(BytesIO(head)), given)
     if {"time", "level"} <= found:
-        return True
+        return is_read_whole or not _is_logged(head)
     # A level beside a frequency is a trace. Other headers are a table's if no sweeps follow.
-    return bool(found) and not {"level", "frequency"} <= found and not _is_sweep_log(head)
+    return bool(found) and not {"level", "frequency"} <= found and _sweep_format(head) is None
 
 
-def _is_sweep_log(head: bytes) -> bool:
+def _sweep_format(head: bytes) -> str | None:
+    """Return the format that the sweep reader finds: "" if it is faulty, None if there is none."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            parse_sweep(File(BytesIO(head)), None, "auto", True)
+            return parse_sweep(File(BytesIO(head)), None, "auto", True).sweep.format
     except ReadError as error:
-        return error.kind not in ("empty", "format")
-    return True
+        return None if error.kind in ("empty", "format") else ""
 
 
 def are_packets(files: list[list[Path]], given: dict[str, str]) -> bool:

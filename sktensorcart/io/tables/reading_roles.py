@@ -237,7 +237,8 @@ def _find_sensor(table: Table, names: Names, free: list[Column], shared: list[Co
 
 def _only_levels(table: Table, found: Roles) -> tuple[Table, Roles]:
     """Where columns say what each value is, such as "rssi" or "snr", keep the levels."""
-    for index in range(len(table.columns)):
+    # Fields come last, as one such as "value" may serve every kind of measurement.
+    for index in np.argsort([c.word in _MEASURE_HEADINGS for c in table.columns], kind="stable"):
         column, free = table.columns[index], _free(table, found, {})
         values = found.get("level") or next(
             (c for c in free if SPELLINGS.get(c.word) == "level"), None
