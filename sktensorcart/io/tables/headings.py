@@ -9,6 +9,14 @@ Spellings = dict[str, str]
 
 CLOCKS = {"utc", "gmt", "local", "iso", "iso8601", "unix", "epoch"}
 _UNITS = {*METRES, *NORTH, *EAST, *HERTZ, *DECIBELS, *LINEAR, *SECONDS, *CLOCKS}
+_PATH = re.compile(r"[^\W\d][\w-]*(\.[\w-]+)*\.[^\W\d][\w-]+")
+# The last part of "gateway.id" or "tx.power" says nothing, or the wrong thing, by itself.
+_OWNER = re.compile(
+    "((?:end)?device|gateway|sensor|receiver|node|tag|beacon|cell|tx|signal|noise)(?:ids|info|s)?"
+)
+_OWNED = {"id", "name", "eui", "mac", "addr", "address", "power", "strength", "level"}
+_RADIO = {"rxinfo", "txinfo", "rxmetadata", "gateways", "settings"}
+_PAYLOAD = {"object", "objectjson", "decodedpayload", "normalizedpayload", "payloadfields", "tags"}
 
 
 def spellings(**roles: str) -> Spellings:
@@ -44,5 +52,24 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def heading_word(heading: str) -> str:
-    """Return a heading without its unit, case, spaces and punctuation."""
-    return squash(split_unit(heading)[0])
+    """Return a heading without its unit, case, spaces and punctuation; of a path, its end."""
+    *parents, last = path_parts(heading)
+    owner = _OWNER.fullmatch(parents[-1]) if parents and last in _OWNED else None
+    return owner[1] + last if owner else last
+
+
+def path_parts(heading: str) -> list[str]:
+    """Split the heading of a nested field, such as ``rxInfo.rssi``; any other is one part."""
+    text = split_unit(heading)[0]
+    is_path = len(text) <= 300 and _PATH.fullmatch(text)
+    return [squash(part) for part in (text.split(".") if is_path else [text])]
+
+
+def is_payload(heading: str) -> bool:
+    """Tell a nested field that a transmitter reports, which may be called anything."""
+    return not _PAYLOAD.isdisjoint(path_parts(heading)[:-1])
+
+
+def remoteness(heading: str) -> int:
+    """Rank a record's own fields 0, those of one radio's reception 1, and its payload 2."""
+    return 2 if is_payload(heading) else int(not _RADIO.isdisjoint(path_parts(heading)[:-1]))

@@ -11,13 +11,13 @@ from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import listed, quoted
 from sktensorcart.io.numbers import is_missing
-from sktensorcart.io.tables import contents, headings
+from sktensorcart.io.tables import contents, derived, headings, identifiers
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.roles import names_level, names_other_measure, naming, refuse_rivals
 from sktensorcart.io.times import is_time_of_day
 
 LABEL_SPELLINGS = (
-    "label tag mac macaddress bssid address cell cellid cid ci eci pci device "
+    "label tag mac macaddress bssid address cell cellid cid ci eci nci pci device "
     "deviceid deveui devaddr beacon transmitter tx emitter ssid"
 )
 _LABEL_WORD = re.compile(
@@ -28,6 +28,7 @@ _MAYBE_LABELS = {"id", "name", "source", "node", "nodeid", "station", "ap", "gat
 _FLAGS = {"", "true", "false", "yes", "no", "on", "off"}
 # A link's level depends on these too, though by less than on the transmitter.
 _SETTING = re.compile("chan|^ch$|freq|^ant|^sf$|spread|rate|^dr$|chain|^phy$|^mod").search
+_STATE = re.compile("^bat|^sf$|spreading|^seq|cnt$|count(er)?$|^crc").search
 _APART_DB = 3.0  # Transmitters that differ by less are as good as one.
 _PLAIN, _FAINT, _STANDARD_ERRORS = 2.0, 1.15, 5.0  # steps between values, over those within one
 _MOST_EXPLAINED = 0.25  # of the levels' variance; what explains more may be made from them
@@ -51,21 +52,37 @@ def find_label(
 ) -> Column | None:
     """Return the column that names transmitters; refuse one that only may.
 
-    `label` is one that is known to be in the table.
+    `label` is one that is known to be in the table. A column that is joined from several takes
+    their place in `table`.
     """
     free = [c for c in free if named_rows(c, label).any() and not names_level(c.heading)]
     sure = [column for column in free if _is_label(column, rows)]
+    sure = [column for column in sure if not headings.is_payload(column.heading)] or sure
+    numbers, scopes = identifiers.name_parts(free, sure)
+    # What is fixed for each receiver may be its own site or make.
+    parts = _name_parts(numbers, [c for c in scopes if varies(c, rows.sensors)], bool(sure), rows)
+    known = [column for column in free if column in numbers or column in scopes] if numbers else []
+    if label is not None and (spelt := identifiers.parts_spelling(label, known)):
+        parts = spelt if _is_one(identifiers.named_by(spelt), label, parts) else parts
+    parts = [column for column in free if column in parts]
     # Beside a column of labels, a count that happens to reach this one is none.
     holding = [c for c in free if label in c.texts and not (sure and _only_counts(c))]
+    holding = [c for c in holding if c not in known or _is_one(c, label, parts)]
     if holding:
         return _finest(table, [c for c in holding if names_label(c.heading)] or holding)
-    chosen = _finest(table, sure) if sure else None
+    if len(parts) > 1:
+        chosen: Column | None = identifiers.named_by(parts)
+    else:
+        chosen = parts[0] if parts else _finest(table, sure) if sure else None
     # Tags may share a network's name or a model's, so the search goes on within each label.
     series = combined(rows.sensors, rows.bins, *([chosen.kinds()] if chosen else []))
     # A route has no other sensors to show that its channels are those of one transmitter.
     maybe = _MAYBE_LABELS if rows.places is None else _MAYBE_LABELS | {"channel"}
     for column in free:
-        if column in sure or not varies(column, series):
+        if column in sure or (parts and column in known) or _STATE(column.word):
+            continue
+        # What a named transmitter reports, or how a gateway took it in, names no other.
+        if (chosen and headings.remoteness(column.heading)) or not varies(column, series):
             continue
         recurs = _count_kinds(series, column.kinds()) <= len(series) / 3
         if (
@@ -76,12 +93,27 @@ def find_label(
             if chosen is not None:
                 refuse_rivals(table, "label", [column, chosen])
             refuse_doubtful(table, column)
-    return chosen
+    return derived.stand_in(table, chosen, parts) if chosen and len(parts) > 1 else chosen
+
+
+def _name_parts(
+    numbers: list[Column], scopes: list[Column], is_sure: bool, rows: RowFacts
+) -> list[Column]:
+    """Return the columns that make up a name; none if nothing shows several transmitters."""
+    if not numbers or not (is_sure or scopes or varies(numbers[0], rows.sensors)):
+        return []
+    return identifiers.fewest_parts(numbers, scopes)
+
+
+def _is_one(column: Column, label: str | None, parts: list[Column]) -> bool:
+    """Tell whether the rows that have a label in some column are of one transmitter."""
+    rows = column.where(lambda text: text == label)
+    return not parts or _count_kinds(*(part.kinds()[rows] for part in parts)) == 1
 
 
 def names_label(heading: str) -> bool:
     """Tell whether a heading speaks of transmitters. It may be a path, as in flattened JSON."""
-    word = headings.heading_word(heading.rpartition(".")[2])
+    word = headings.heading_word(heading)
     return word in LABEL_SPELLINGS.split() or bool(_LABEL_WORD.fullmatch(word))
 
 
@@ -132,9 +164,9 @@ def in_one_case(column: Column) -> Column:
 
 def _finest(table: Table, found: list[Column]) -> Column:
     """Return the column that tells apart all that the others do, as a cell's id does its PCI."""
-    # Many transmitters share a network's name, and one may change it.
-    best = [c for c in found if c.word == "label"] or [c for c in found if c.word != "ssid"]
-    best = best or found
+    # Many transmitters share a network's name, and one may change it, or its address as it rejoins.
+    lasting = [column for column in found if column.word not in ("ssid", "devaddr")]
+    best = [column for column in found if column.word == "label"] or lasting or found
     kinds = _count_kinds(*(column.kinds() for column in best))
     for column in best:
         if len(set(column.texts)) == kinds:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sktensorcart._spelling import setting
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Indices
 from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.numbers import DECIBELS, LINEAR
 from sktensorcart.io.tables import headings
@@ -19,6 +19,7 @@ from sktensorcart.io.tables.placeholders import (
     Missing,
     blanked,
     find_placeholders,
+    find_stuck,
 )
 from sktensorcart.io.tables.values import read_numbers
 from sktensorcart.units import from_db
@@ -44,19 +45,29 @@ class LevelReader:
         """Tell whether a column holds linear power."""
         return self.unit == "linear" or (self.unit == "auto" and column.unit in LINEAR)
 
-    def power(self, columns: Sequence[Column]) -> list[Array]:
-        """Return each column's linear power, with NaN for gaps."""
-        pairs = zip(columns, self.numbers(columns), strict=True)
+    def power(self, columns: Sequence[Column], *, sensors: Indices | None = None) -> list[Array]:
+        """Return each column's linear power at fixed receivers, with NaN for gaps.
+
+        `sensors`, ``(M,)``, tells the receiver of each row of a long table.
+        """
+        pairs = zip(columns, self.numbers(columns, moving=False, sensors=sensors), strict=True)
         return [values if self.is_linear(column) else from_db(values) for column, values in pairs]
 
-    def numbers(self, columns: Sequence[Column]) -> list[Array]:
-        """Return each column's numbers, in dB unless it `is_linear`. They are judged together."""
+    def numbers(
+        self, columns: Sequence[Column], *, moving: bool = True, sensors: Indices | None = None
+    ) -> list[Array]:
+        """Return each column's numbers, in dB unless it `is_linear`. They are judged together.
+
+        A receiver that is `moving` has no cause to read one level again and again.
+        """
         read = {column: self._read(column) for column in columns}
         linear = {column: values for column, values in read.items() if self.is_linear(column)}
         decibels = {column: values for column, values in read.items() if column not in linear}
         if "" not in self.missing:
             self._blank(linear, _negative_placeholders(_known(linear)))
             self._blank(decibels, self._placeholders(_known(decibels)))
+            if self.earlier is None:
+                self._blank_stuck(decibels, moving, sensors)
         for column, values in decibels.items():
             column.refuse(
                 np.abs(values) > LARGEST_DB,
@@ -91,7 +102,33 @@ class LevelReader:
         self.earlier[:] = np.repeat(values, copies).tolist()
         return found
 
-    def _blank(self, read: dict[Column, Array], placeholders: list[float]) -> None:
+    def _blank_stuck(
+        self, read: dict[Column, Array], moving: bool, sensors: Indices | None
+    ) -> None:
+        """Leave out stuck levels; only name one that may be a steady source or a floor."""
+        links = list(read.values())
+        if sensors is not None:
+            links = [each[sensors == n] for each in links for n in np.unique(sensors)]
+        known = _known(read)
+        for value in find_stuck(known):
+            if abs(value) > LARGEST_DB:
+                continue
+            n_leaving = sum(
+                (each == value).any() and (each[~np.isnan(each)] != value).any() for each in links
+            )
+            # No source is exactly as strong at two receivers.
+            if moving or (n_leaving > 1 and value > known[known != value].max()):
+                self._blank(read, [value], is_sure=True)
+            elif n_leaving:
+                warn(
+                    f"{next(iter(read)).source}: {np.sum(known == value):,} levels are exactly "
+                    f"{value:.10g}, far from all others, and were kept. If a receiver is stuck "
+                    f"there, give {setting('missing', f'{value:.10g}')}."
+                )
+
+    def _blank(
+        self, read: dict[Column, Array], placeholders: list[float], *, is_sure: bool = False
+    ) -> None:
         for value in placeholders:
             lines = np.concatenate([column.lines[each == value] for column, each in read.items()])
             if not lines.size:
@@ -99,7 +136,8 @@ class LevelReader:
             where = next(iter(read)).source.at(lines.min())
             confirmed, denied = setting("missing", f"{value:.10g}"), setting("missing", "")
             remedy = f"give {confirmed}; if it is real, give {denied}."
-            if self.earlier is None and lines.size > _known(read).size / 2:  # too much to guess
+            is_most = self.earlier is None and lines.size > _known(read).size / 2
+            if is_most and not is_sure:  # too much to guess
                 cause = f"most levels are {value:.10g}, far from all others."
                 remedy = f"If that stands for no reading, {remedy}"
                 raise where.error("ambiguous", cause, remedy, "missing")

@@ -24,6 +24,8 @@ CUSTOMARY = np.array(
 _APART_DB, _PILE_APART_DB, _TOO_STRONG_DB = 20, 10, 40
 _WEAK_DB, _TOO_WEAK_DB = -99, -140
 _SCATTERED = 8  # distinct levels, which show that real ones do not repeat by themselves
+_SHOULDER_DB = 5  # A true floor or ceiling has levels this near to it.
+_JUMP_DB, _JUMP_STEPS, _JUMPS = 15, 4, 3  # its size, that in usual steps, and how many of them
 _NEAR_DEGREES, _NEAR_METRES, _NEAR_EXTENTS = 1.0, 10e3, 20
 
 
@@ -69,11 +71,38 @@ def find_placeholders(levels: Array) -> list[float]:
     if len(real) >= _SCATTERED:
         # Any other number must be one that no steady source or floor would give.
         weak = (values <= _WEAK_DB) & (values < real[0]) & (apart >= _APART_DB)
-        chosen = (values % 10 == 0) | (values == _WEAK_DB)
         strong = (values > 0) & (real[-1] < 0) & (apart >= _TOO_STRONG_DB)
-        found |= piled & weak & chosen
+        found |= piled & weak
         found |= (counts > 1) & ((weak & (values <= _TOO_WEAK_DB)) | strong)
     return [float(value) for value in values[found]]
+
+
+def find_stuck(levels: Array) -> list[float]:
+    """Return the levels that repeat exactly, beyond all others, where no others lead up to them.
+
+    `levels`, ``(M,)`` in dB, are known and in the order recorded. Real levels creep up to a floor
+    or a ceiling, and scatter around a steady value.
+    """
+    values, counts = np.unique(levels, return_counts=True)
+    steps = np.diff(values, prepend=-np.inf, append=np.inf)
+    apart = np.minimum(steps[:-1], steps[1:])
+    piled = (counts >= PILE) & (apart >= _SHOULDER_DB)
+    real = values[~piled & (apart < _APART_DB)]
+    if len(real) < _SCATTERED:
+        return []
+    piled &= (values < real[0]) | (values > real[-1])
+    return [
+        float(value)
+        for value, gap in zip(values[piled], apart[piled], strict=True)
+        if gap >= _APART_DB or _is_jumped_to(levels, value)
+    ]
+
+
+def _is_jumped_to(levels: Array, value: float) -> bool:
+    at_value = levels == value
+    jumps = np.abs(np.diff(levels))[at_value[1:] != at_value[:-1]]
+    usual = np.abs(np.diff(levels[~at_value])).mean()
+    return len(jumps) >= _JUMPS and bool(np.median(jumps) >= max(_JUMP_DB, _JUMP_STEPS * usual))
 
 
 def lacks_fix(points: Array, *, degrees: bool) -> Mask:

@@ -12,10 +12,13 @@ from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Band, Recording, describe_frequencies
 from sktensorcart.io.messages import warn
+from sktensorcart.io.tables.channels import merge_channels
 from sktensorcart.io.tables.clock_steps import warn_of_repeated_hour, warn_of_reset
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.values import read_times
 from sktensorcart.io.zones import both_passes, local_to_utc
+
+__all__ = ["Rows", "group_by", "merge_channels", "rows_in_band"]
 
 
 def rows_in_band(hertz: Array, band: Band | None, source: Place) -> Mask:
@@ -37,7 +40,8 @@ class Rows:
     """The time and frequency of each row, from which recordings are cut."""
 
     def __init__(self, clock: Column, dayfirst: bool | None, frequencies: Array | None) -> None:
-        self.clock, self.times, self.frequencies = clock, read_times(clock, dayfirst), frequencies
+        self.clock, self.times = clock, read_times(clock, dayfirst)
+        self.frequencies = None if frequencies is None else merge_channels(frequencies)
         self.n_labels = 0  # If there are labels, `frequencies` numbers them.
         self.repeats: set[int] = set()
         warn_of_reset(clock, self.times.values)

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._spelling import setting
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.numbers import HERTZ
-from sktensorcart.io.tables import contents, headings
+from sktensorcart.io.tables import contents, derived, headings
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.headings import Spellings
 from sktensorcart.io.times import is_time_of_day
@@ -18,7 +18,7 @@ Roles = dict[str, Column]
 
 TIME_SPELLINGS = (
     "time timestamp datetime unixtime epoch firstseen gpstime utc lastchanged lastupdated "
-    "receivedat t"
+    "receivedat publishedat t"
 )
 DATE_SPELLINGS = "date day"
 FREQUENCY_SPELLINGS = "frequency freq centerfrequency centrefrequency frequencyhz f"
@@ -33,6 +33,16 @@ _OTHER_MEASURE = re.compile(
     r"|batt(ery)?|volt(age)?|dist(ance)?|speed|accuracy|uptime|alt(itude)?|lat(itude)?"
     r"|lon(gitude)?|lng|[xyz]|var(iance)?|std|threshold|offset)\b"
 )
+_HINTS = {
+    "latitude": "lat",
+    "longitude": "lon|lng",
+    "x": "x$|^x|east",
+    "y": "y$|^y|north",
+    "time": "time|date|stamp|clock|epoch",
+    "frequency": "freq|hz$|chan",
+    "level": "rss|rsrp|level|sig|pow|pwr|dbm?$",
+    "label": "id$|name|mac|addr|eui|tag",
+}
 _ALIKE = 0.7  # correlation of two columns of levels that follow one link, as its two ends do
 
 
@@ -52,11 +62,17 @@ def check_columns(columns: Mapping[str, str | None] | None, spellings: Spellings
 
 def given_columns(table: Table, given: dict[str, str]) -> Roles:
     """Return the columns that the user named."""
-    roles = {role: _named(table, role, heading) for role, heading in given.items() if heading}
+    roles = {
+        r: _named(table, r, heading) for r, heading in given.items() if heading and r != "label"
+    }
+    if heading := given.get("label"):
+        roles["label"] = _named_label(table, heading, roles)
     # One cell may name both ends of a link, as an MQTT topic does.
     shared = "sensor" in roles and roles["sensor"] is roles.get("label")
     if len(set(roles.values())) + shared < len(roles):
         refuse_shared(table)
+    if "frequency" in roles:
+        roles["frequency"] = _as_frequency(table, roles["frequency"], _free_of(table, roles))
     return roles
 
 
@@ -67,6 +83,8 @@ def naming(role: str, heading: str = "HEADING") -> str:
 
 def refuse_role(table: Table, role: str, cause: str, heading: str = "HEADING") -> NoReturn:
     """Refuse a table in which it is not known what column has a role."""
+    if heading == "HEADING":
+        cause += _likely(table, role)
     table.fail("columns", f"{cause} Name it with {naming(role, heading)}.", "columns")
 
 
@@ -128,12 +146,13 @@ def find_clock(table: Table, free: list[Column], given: dict[str, str]) -> Roles
 
 def find_frequency(table: Table, free: list[Column]) -> Column | None:
     """Return the column of frequencies, if there is one."""
-    if column := _spelt(table, free, FREQUENCY_SPELLINGS):
-        return column
+    if column := _spelt(table, free, FREQUENCY_SPELLINGS) or _spelt(table, free, "freq1"):
+        return _as_frequency(table, column, free)
     found = [
         column
         for column in free
         if column.unit in HERTZ
+        and not headings.is_payload(column.heading)
         and re.match("fr[eé][qck]|channel|carrier", column.word)
         and not re.search("off|err|width|step|spac", column.word)
         and contents.has_numbers(column)
@@ -158,6 +177,9 @@ def choose_level(table: Table, found: list[Column]) -> Column:
     if len(found) > 1:  # A transmitter's "power" is positive, or never changes.
         found = [column for column in found if contents.looks_like_levels(column)] or found
         found = [column for column in found if len(column.texts) > 1] or found
+        found = foremost(found)
+    if headings.remoteness(found[0].heading):  # A gateway's "rssi" has variants beside it.
+        found = [column for column in found if column.word == "rssi"] or found
     rivals = [column for column in found[1:] if not _same(found[0], column)]
     if not all(_alike(found[0], other) for other in rivals):
         refuse_rivals(table, "level", found)
@@ -170,22 +192,79 @@ def choose_level(table: Table, found: list[Column]) -> Column:
     return found[0]
 
 
+def foremost(found: list[Column]) -> list[Column]:
+    """Keep the nested fields that are most the record's own; of plain columns, all."""
+    ranks = [headings.remoteness(column.heading) for column in found]
+    return [column for column, rank in zip(found, ranks, strict=True) if rank == min(ranks)]
+
+
+def _called(table: Table, heading: str) -> list[Column]:
+    """Return the columns with this heading, however spelt, or with a path that ends in it."""
+    for fold in (str, headings.squash):
+        if found := [column for column in table.columns if fold(column.heading) == fold(heading)]:
+            return found
+    end = headings.path_parts(heading)
+    paths = {column: headings.path_parts(column.heading) for column in table.columns}
+    whole = [column for column, path in paths.items() if path == end]
+    return whole or [column for column, path in paths.items() if path[-len(end) :] == end]
+
+
 def _named(table: Table, role: str, heading: str) -> Column:
-    for fold in (str, headings.squash, headings.heading_word):
-        found = [column for column in table.columns if fold(column.heading) == fold(heading)]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            table.fail("header", f"{len(found)} columns are called {quoted(heading)}. Rename one.")
-    table.fail(
-        "columns", f"no column is called {quoted(heading)}, which was given for {role}.", "columns"
-    )
+    found = _called(table, heading)
+    if len(found) == 1:
+        return found[0]
+    if len({tuple(headings.path_parts(column.heading)) for column in found}) > 1:
+        refuse_rivals(table, role, found)
+    if found:
+        table.fail("header", f"{len(found)} columns are called {quoted(heading)}. Rename one.")
+    cause = f"no column is called {quoted(heading)}, which was given for {role}."
+    table.fail("columns", cause + _likely(table, role), "columns")
+
+
+def _named_label(table: Table, heading: str, others: Roles) -> Column:
+    """Return the column of labels, which may be several with a plus between their headings."""
+    names = [name.strip() for name in heading.split(derived.HEADING_JOINER)]
+    if len(names) == 1 or not all(names) or _called(table, heading):
+        return _named(table, "label", heading)
+    parts = [_named(table, "label", name) for name in names]
+    spare = [part for part in dict.fromkeys(parts) if part not in others.values()]
+    column = derived.joined(parts)
+    return derived.stand_in(table, column, spare or [column])
+
+
+def _free_of(table: Table, roles: Roles) -> list[Column]:
+    return [column for column in table.columns if column not in roles.values()]
+
+
+def _as_frequency(table: Table, column: Column, free: list[Column]) -> Column:
+    """Give the column the unit that is plain, and the frequencies that two tones imply."""
+    tones = {c.word: c for c in (*free, column) if c.word in ("freq1", "freq2") and any(c.texts)}
+    if len(tones) == 2 and column.word in ("freq", "freq1"):
+        carrier = column if column.word == "freq" else None
+        column = derived.between_tones(table, carrier, tones["freq1"], tones["freq2"])
+    return derived.with_plain_unit(table, column)
+
+
+def _likely(table: Table, role: str) -> str:
+    """Say which columns might have a role, by their spelling or their content."""
+
+    def fits(column: Column) -> bool:
+        if role in _HINTS and re.search(_HINTS[role], column.word):
+            return True
+        if role == "level":
+            return contents.looks_like_levels(column)
+        return role == "time" and contents.holds(column, contents.is_stamp)
+
+    found = [column.heading for column in table.columns if any(column.texts) and fits(column)]
+    return f" The likeliest columns are {listed(found)}." if found else ""
 
 
 def _spelt(table: Table, free: list[Column], spellings: str) -> Column | None:
     """Return the column that holds something under the earliest of the spellings."""
-    for word in spellings.split():
-        if found := [column for column in free if column.word == word and any(column.texts)]:
+    words = spellings.split()
+    free = foremost([column for column in free if column.word in words and any(column.texts)])
+    for word in words:
+        if found := [column for column in free if column.word == word]:
             return _only(table, spellings.split()[0], found)
     return None
 
@@ -193,6 +272,9 @@ def _spelt(table: Table, free: list[Column], spellings: str) -> Column | None:
 def _only(table: Table, role: str, found: list[Column]) -> Column:
     # The start and the end of an export are times too, but the same in every row.
     found = [column for column in found if len(column.texts) > 1] or found
+    # A record's time is repeated, a little off, by each stage that it has passed.
+    depths = {column: len(headings.path_parts(column.heading)) for column in foremost(found)}
+    found = [column for column, depth in depths.items() if depth == min(depths.values())]
     if not all(_same(found[0], other) for other in found[1:]):
         refuse_rivals(table, role, found)
     return found[0]
