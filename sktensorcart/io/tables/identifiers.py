@@ -23,8 +23,9 @@ _CELL_IDS = ["cell", "cellid", "cid", "ci", "eci", "nci"]
 _MASTS = ["node", "nodeid", "enb", "enbid", "enodeb", "enodebid", "gnb", "gnbid", "rnc", "siteid"]
 _NETWORKS = ["site", "sector", "sectorid", "mnc", "mcc", "plmn", "operator"]
 # A phone updates these a moment before or after the cell's id.
-_LAGGING = ["lac", "tac", "earfcn", "arfcn", "uarfcn", "nrarfcn", "narfcn", "psc", "bsic", "pci"]
-CELLS = Scheme([*_CELL_IDS, "pci"], _MASTS + _NETWORKS + _LAGGING[:-1])
+_AREAS = ["lac", "tac", "lactac", "earfcn", "arfcn", "uarfcn", "nrarfcn", "narfcn", "psc", "bsic"]
+_LAGGING = [*_AREAS, "pscpci", "pci"]
+CELLS = Scheme([*_CELL_IDS, "pci"], [*_MASTS, *_NETWORKS, *_AREAS, "pscpci"])
 BEACONS = Scheme(["minor"], ["major", "uuid", "proximityuuid"])
 SENDERS = Scheme(["id"], ["model", "channel", "subtype"])
 _ADVERTISING = {"37", "38", "39"}  # the channels that every Bluetooth tag hops over
@@ -55,12 +56,14 @@ def fewest_parts(numbers: list[Column], scopes: list[Column]) -> list[Column]:
     """Return the fewest columns, with one of the `numbers`, that tell apart what all of them do."""
     pool = (numbers + scopes)[:_MOST_PARTS]
     kinds = np.array([np.where(c.where(is_missing), -1, c.kinds()) for c in pool])
+    kinds = kinds[:, (kinds[: len(numbers)] >= 0).any(axis=0)]  # Other rows name nothing.
     distinct, counts = np.unique(kinds, axis=1, return_counts=True)
-    for size in range(1, len(pool)):
-        for chosen in combinations(range(len(pool)), size):
-            if chosen[0] >= len(numbers):
-                break
-            names = np.unique(distinct[list(chosen)], axis=1, return_inverse=True)[1].ravel()
+    gaps = (distinct < 0) @ counts
+    for size in range(1, len(pool) if counts.size else 0):
+        choices = [list(c) for c in combinations(range(len(pool)), size) if c[0] < len(numbers)]
+        # Only a phone's serving cell has an id, while all have a PCI and a channel.
+        for chosen in sorted(choices, key=lambda c: gaps[c].sum() * (len(c) > 1)):
+            names = np.unique(distinct[chosen], axis=1, return_inverse=True)[1].ravel()
             has_id = any(pool[n].word in _CELL_IDS for n in chosen)
             if not any(
                 _splits(names, own, counts, _NO_LAG if has_id and c.word in _LAGGING else 1)

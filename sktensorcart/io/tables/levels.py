@@ -16,6 +16,7 @@ from sktensorcart.io.tables.placeholders import (
     CUSTOMARY,
     LARGEST_DB,
     PILE,
+    WEAK_DB,
     Missing,
     blanked,
     find_placeholders,
@@ -116,8 +117,9 @@ class LevelReader:
             n_leaving = sum(
                 (each == value).any() and (each[~np.isnan(each)] != value).any() for each in links
             )
-            # No source is exactly as strong at two receivers.
-            if moving or (n_leaving > 1 and value > known[known != value].max()):
+            # No source is exactly as strong at two receivers, but they may share a floor.
+            may_be_floor = WEAK_DB < value < np.median(known[known != value])
+            if moving or (n_leaving > 1 and not may_be_floor):
                 self._blank(read, [value], is_sure=True)
             elif n_leaving:
                 warn(

@@ -22,7 +22,7 @@ CUSTOMARY = np.array(
     [0, -1, 99, 100, 200, -200, *(sign * n for n in _ENDS + _NINES for sign in (1, -1))]
 )
 _APART_DB, _PILE_APART_DB, _TOO_STRONG_DB = 20, 10, 40
-_WEAK_DB, _TOO_WEAK_DB = -99, -140
+WEAK_DB, _TOO_WEAK_DB = -99, -140
 _SCATTERED = 8  # distinct levels, which show that real ones do not repeat by themselves
 _SHOULDER_DB = 5  # A true floor or ceiling has levels this near to it.
 _JUMP_DB, _JUMP_STEPS, _JUMPS = 15, 4, 3  # its size, that in usual steps, and how many of them
@@ -70,9 +70,9 @@ def find_placeholders(levels: Array) -> list[float]:
         found &= (np.abs(values) <= LARGEST_DB) | (counts > 1)
     if len(real) >= _SCATTERED:
         # Any other number must be one that no steady source or floor would give.
-        weak = (values <= _WEAK_DB) & (values < real[0]) & (apart >= _APART_DB)
+        weak = (values <= WEAK_DB) & (values < real[0]) & (apart >= _APART_DB)
         strong = (values > 0) & (real[-1] < 0) & (apart >= _TOO_STRONG_DB)
-        found |= piled & weak
+        found |= piled & weak & ((values % 10 == 0) | (values == WEAK_DB))
         found |= (counts > 1) & ((weak & (values <= _TOO_WEAK_DB)) | strong)
     return [float(value) for value in values[found]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._spelling import setting
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.numbers import HERTZ
-from sktensorcart.io.tables import contents, derived, headings
+from sktensorcart.io.tables import contents, derived, headings, identifiers
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.headings import Spellings
 from sktensorcart.io.times import is_time_of_day
@@ -182,7 +182,7 @@ def choose_level(table: Table, found: list[Column]) -> Column:
         found = [column for column in found if column.word == "rssi"] or found
     rivals = [column for column in found[1:] if not _same(found[0], column)]
     if not all(_alike(found[0], other) for other in rivals):
-        refuse_rivals(table, "level", found)
+        return _serving_level(table, found)
     if rivals:
         warn(
             f"{table.source}: the levels in {listed(c.heading for c in found)} rise and fall "
@@ -190,6 +190,19 @@ def choose_level(table: Table, found: list[Column]) -> Column:
             f"{naming('level', rivals[0].heading)}."
         )
     return found[0]
+
+
+def _serving_level(table: Table, found: list[Column]) -> Column:
+    """Take a cell's own level, beside which a phone logs its neighbours' and the whole band's."""
+    own = [c for c in found if c.word == "rsrp"] or [c for c in found if c.word == "level"]
+    if len(own) != 1 or not any(c.word in identifiers.CELLS.numbers for c in table.columns):
+        refuse_rivals(table, "level", found)
+    others = [column.heading for column in found if column is not own[0]]
+    warn(
+        f"{table.source}: took {quoted(own[0].heading)} for the cell's level, and not "
+        f"{listed(others)}. For another, give {naming('level', others[0])}."
+    )
+    return own[0]
 
 
 def foremost(found: list[Column]) -> list[Column]:
