@@ -1,7 +1,7 @@
 """Read the sensors table: names, positions, logs, gains and time zones."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.numbers import DECIBELS, METRES, is_missing
 from sktensorcart.io.patterns import is_pattern, matching_files
 from sktensorcart.io.projection import Projection
+from sktensorcart.io.sweeps.iq.spectra import read_position
+from sktensorcart.io.sweeps.iq.storage import find_recording
 from sktensorcart.io.tables import headings
 from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.loading import load_table
@@ -71,14 +73,16 @@ def read_sensors(
     table = load_table(read_sheets(file, encoding), _count_headings, _EXPECTED, logged=False)
     columns = _needed_columns(table, with_logs)
     names = _read_names(columns["name"])
-    positions, projection = read_positions(columns, columns["name"])
+    logs = _find_logs(columns["file"], file.place.path, to_come) if with_logs else []
+    places = _with_recorded_places(columns, logs, file.place.path) if logs else columns
+    positions, projection = read_positions(places, columns["name"])
     sensors = Sensors(
         names,
         positions,
         projection,
         _read_gains(columns["gain"]) if "gain" in columns else np.zeros(len(names)),
         _read_zones(columns["timezone"], zone) if "timezone" in columns else [zone] * len(names),
-        _find_logs(columns["file"], file.place.path, to_come) if with_logs else [],
+        logs,
     )
     table.warn_of_unused(columns.values())
     if projection is not None:
@@ -94,6 +98,9 @@ def _needed_columns(table: Table, with_logs: bool) -> dict[str, Column]:
     found = table.by_role(_SPELLINGS)
     degrees, metres = {"latitude", "longitude"}, {"x", "y"}
     axes = max(degrees, metres, key=lambda roles: len(roles & found.keys()))
+    recorded = with_logs and "file" in found and not (degrees | metres) & found.keys()
+    if recorded and _names_recordings(found["file"], table.source.path):
+        axes = set()
     if absent := sorted({"name", *axes} - found.keys()):
         cause = f"no column for {' or '.join(absent)}. A sensors table needs {_EXPECTED}."
         table.fail("columns", cause)
@@ -104,6 +111,41 @@ def _needed_columns(table: Table, with_logs: bool) -> dict[str, Column]:
     if "z" in found and not any(found["z"].texts):
         unused.add("z")
     return {role: column for role, column in found.items() if role not in unused}
+
+
+def _names_recordings(column: Column, table: Path | None) -> bool:
+    return any(_is_recorded(path) for text in column.texts for path in _spellings_of(text, table))
+
+
+def _is_recorded(path: Path) -> bool:
+    return any(find_recording(log) for log in [path, *matching_files(path)])
+
+
+def _with_recorded_places(
+    columns: dict[str, Column], logs: list[Path], table: Path | None
+) -> dict[str, Column]:
+    """Give the rows that have no position that of their SigMF recordings."""
+    if "x" in columns:
+        return columns
+    files = columns["file"]
+    blank = replace(files, texts=[""], codes=np.zeros_like(files.codes))
+    angles = {
+        axis: columns.get(axis, replace(blank, heading=axis)) for axis in ("latitude", "longitude")
+    }
+    cells = [column.cells() for column in angles.values()]
+    for row, path in enumerate(logs):
+        if not all(is_missing(texts[row]) for texts in cells):
+            continue
+        recordings = [log for log in matching_files(path, table) if find_recording(log)]
+        position = read_position(recordings, Place(str(path), path))
+        if position is None and (recordings or "latitude" not in columns):
+            remedy = "Give its latitude and longitude in the table."
+            files.fail(row, "does not give one position for the sensor.", remedy)
+        for texts, degrees in zip(cells, position or (), strict=False):
+            texts[row] = f"{degrees:.9f}"
+    codes = np.arange(len(logs))
+    filled = zip(angles.items(), cells, strict=True)
+    return columns | {axis: replace(old, texts=texts, codes=codes) for (axis, old), texts in filled}
 
 
 def _read_names(column: Column) -> list[str]:
@@ -169,14 +211,18 @@ def _read_zones(column: Column, default: tzinfo | None) -> list[tzinfo | None]:
     return [zones[code] for code in column.codes]
 
 
+def _spellings_of(text: str, table: Path | None) -> list[Path]:
+    """The table may come from Windows, and the file's name from macOS."""
+    folder, forms = table.parent if table else Path(), (text, text.replace("\\", "/"))
+    return [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
+
+
 def _find_logs(column: Column, table: Path | None, to_come: bool) -> list[Path]:
     folder = table.parent if table else Path()
     rows: dict[Path, int] = {}
     paths = []
     for row, text in enumerate(column.cells()):
-        # The table may come from Windows, and the file's name from macOS.
-        forms = (text, text.replace("\\", "/"))
-        options = [folder / unicodedata.normalize(n, f) for f in forms for n in ("NFC", "NFD")]
+        options = _spellings_of(text, table)
         path = next(
             (each for each in options if matching_files(each, table)),
             options[-2] if to_come and text else None,
@@ -184,6 +230,9 @@ def _find_logs(column: Column, table: Path | None, to_come: bool) -> list[Path]:
         if path is None:
             fault = "matches no file" if {"*", "?"} & set(text) else "is not a file"
             column.fail(row, f"{fault}. Paths start from the table's folder, {folder}.")
+        if to_come and _is_recorded(path):
+            cause = "is a SigMF recording, which cannot be followed as it grows."
+            column.fail(row, cause, "Use 'map --online' once it is finished.")
         if to_come and is_pattern(path):
             column.fail(
                 row,

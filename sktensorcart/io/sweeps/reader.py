@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
-from datetime import tzinfo
+from dataclasses import dataclass, replace
+from datetime import timedelta, tzinfo
 from itertools import chain
+from numbers import Integral
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,11 +16,13 @@ from sktensorcart.io.encodings import text_blocks
 from sktensorcart.io.errors import Place
 from sktensorcart.io.files import File, PathOrBuffer
 from sktensorcart.io.messages import warn
-from sktensorcart.io.options import check_unit, check_zone
+from sktensorcart.io.options import check_bin_width, check_slot, check_unit, check_zone
 from sktensorcart.io.sweeps import binary, fftw, rows
 from sktensorcart.io.sweeps.analysers.exports import export_layout, read_export
 from sktensorcart.io.sweeps.boundaries import find_sweep_starts
 from sktensorcart.io.sweeps.grid import fill_power, merge_bins, usual_width
+from sktensorcart.io.sweeps.iq.spectra import WelchSettings, read_spectra
+from sktensorcart.io.sweeps.iq.storage import find_recording, is_sigmf
 from sktensorcart.io.sweeps.levels import make_linear
 from sktensorcart.io.sweeps.log import Log
 from sktensorcart.io.sweeps.lost_rows import mend_sweep_starts
@@ -45,10 +49,12 @@ class Sweep:
         Whether `times` are UTC. If not, they are the receiver's local clock.
     format : str
         "rtl_power", "rtl_power_keenerd", "hackrf_sweep", "soapy_power", "rtl_power_fftw",
-        "soapy_power_binary", "hackrf_sweep_binary", "analyser_table" or "analyser_trace".
+        "soapy_power_binary", "hackrf_sweep_binary", "analyser_table", "analyser_trace" or "sigmf".
     bin_width : float
         The width of most bins, in Hz, or 0 if the log does not show it. Where hops overlap,
         `frequencies` can lie closer together than this.
+    position : (latitude, longitude) or None
+        Where the receiver stood, in degrees, if a SigMF recording says so.
     """
 
     power: NDArray[np.float64]
@@ -57,6 +63,7 @@ class Sweep:
     utc: bool
     format: str
     bin_width: float = 0.0
+    position: tuple[float, float] | None = None
 
 
 def read_sweep(
@@ -65,6 +72,9 @@ def read_sweep(
     timezone: str | tzinfo | None = None,
     unit: Literal["auto", "db", "linear"] = "auto",
     dayfirst: bool | None = None,
+    bin_width: float | None = None,
+    slot: float | timedelta | np.timedelta64 | None = None,
+    channel: int | None = None,
 ) -> Sweep:
     """Read a log of rtl_power, rx_power, hackrf_sweep, soapy_power or rtl_power_fftw.
 
@@ -73,10 +83,16 @@ def read_sweep(
     overlap are averaged in linear power. A last line that was cut short is dropped. Other
     damaged lines are left out with a warning that counts them.
 
+    A SigMF recording needs the ``sigmf`` extra. Its samples become spectra by Welch's method,
+    without their mean, which is the receiver's own spike. The bins sum to the samples' power,
+    with 1 for a complex tone of full scale.
+
     Parameters
     ----------
     path : path or file object
         The log. A file object, binary or text, is read from where it stands and is left open.
+        A SigMF recording is the path of either of its files, with or without the ending, or of
+        its archive.
     timezone : str or tzinfo, optional
         The zone of the receiver's clock, such as "Europe/Berlin", "UTC" or "+02:00". Local
         times are converted from it to UTC. It has no effect on a log that is in UTC already,
@@ -86,6 +102,14 @@ def read_sweep(
         writer and the values, and warns if they leave doubt.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February. Needed only where no date in the log tells.
+    bin_width : float, optional
+        For SigMF, the width of a bin in Hz. By default 10 kHz, or a power of ten less if that
+        gives under 16 bins. Centres are multiples of it.
+    slot : float or timedelta, optional
+        For SigMF, the seconds in each spectrum. By default 0.1, more for bins under 1 kHz, or one
+        pass of a receiver that hops.
+    channel : int, optional
+        For SigMF, which of several channels to read, from 0. By default the first, with a warning.
 
     Returns
     -------
@@ -98,9 +122,29 @@ def read_sweep(
         If the file is not such a log, or is mostly damage. It is a ``TooLargeError`` too if the
         result would pass `MAX_ENTRIES`.
     """
-    parsed = parse_sweep(File(path), check_zone(timezone), check_unit(unit), dayfirst)
+    file, zone, checked_unit = File(path), check_zone(timezone), check_unit(unit)
+    if channel is not None and not (isinstance(channel, Integral) and channel >= 0):
+        raise ValueError(f"channel should be a whole number, 0 or more; got {channel!r}.")
+    settings = WelchSettings(check_bin_width(bin_width), check_slot(slot), channel)
+    if recording := find_recording(file.place.path):
+        return read_recording(recording, zone, settings)
+    if settings != WelchSettings():
+        raise ValueError(
+            "bin_width, slot and channel are for SigMF recordings. To average a log, give "
+            "bin_width or slot to read_campaign."
+        )
+    parsed = parse_sweep(file, zone, checked_unit, dayfirst)
     warn_of_step_back(parsed.sweep.times, lambda index: parsed.at(parsed.starts[index]))
     return parsed.sweep
+
+
+def read_recording(path: Path, zone: tzinfo | None, settings: WelchSettings) -> Sweep:
+    """Read a SigMF recording. The `zone` is for times that lack the Z which the format asks for."""
+    sweep = Sweep(*read_spectra(path, settings))
+    if zone is None or sweep.utc or np.isnat(sweep.times).all():
+        return sweep
+    times = local_to_utc(sweep.times, zone, lambda _: Place(str(path), path))
+    return replace(sweep, times=times, utc=True)
 
 
 class ParsedSweep(NamedTuple):
@@ -164,6 +208,9 @@ def _parse(file: File) -> Log:
         while not head.strip(b"\0") and len(head) < _LONGEST_HEAD and (more := next(rest, b"")):
             head += more
         chunks = chain([head], rest)
+        if is_sigmf(head):
+            cause = "this is SigMF, which is read only from a path with one of its own endings."
+            raise file.place.error("format", cause, "Name the .sigmf-meta or .sigmf file.")
         if binary.is_soapy_power(head):
             binary.read_soapy_power(chunks, log)
         elif binary.is_hackrf_sweep(head):

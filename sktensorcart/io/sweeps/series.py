@@ -15,8 +15,10 @@ from sktensorcart.io.limits import check_size
 from sktensorcart.io.messages import listed, warn
 from sktensorcart.io.sweeps.fftw import is_fftw
 from sktensorcart.io.sweeps.grid import merge_centres, widths_differ
+from sktensorcart.io.sweeps.iq.spectra import WelchSettings
+from sktensorcart.io.sweeps.iq.storage import find_recording
 from sktensorcart.io.sweeps.order import in_order_written
-from sktensorcart.io.sweeps.reader import Sweep, parse_sweep, read_sweep
+from sktensorcart.io.sweeps.reader import Sweep, parse_sweep, read_recording, read_sweep
 from sktensorcart.io.zones import local_to_utc, undo_soapy_shift, warn_of_step_back
 
 _APART = "Narrow the pattern, so that it matches only logs with the same settings."
@@ -46,7 +48,10 @@ def _read_each(
     rowless, size = [], 0
     for path in paths:
         try:
-            sweep = parse_sweep(File(path), None, unit, dayfirst).sweep
+            if find_recording(path):
+                sweep = read_recording(path, None, WelchSettings())
+            else:
+                sweep = parse_sweep(File(path), None, unit, dayfirst).sweep
         except ReadError as error:
             if error.kind != "empty":
                 raise
@@ -63,7 +68,7 @@ def _read_each(
     if not logs:
         cause = f"None of the logs holds a complete row: {listed(map(str, paths))}."
         raise ReadError(cause, paths[0], kind="empty")
-    if lost := [path.name for path in rowless if not _just_begun(path)]:
+    if lost := [path.name for path in rowless if find_recording(path) or not _just_begun(path)]:
         warn(f"{paths[0].parent}: left out {listed(lost)}, with no complete row of a sweep log.")
     if any(sweep.utc for _, sweep in logs.values()) and zone is None:
         for path, sweep in logs.values():

@@ -1,0 +1,1 @@
+"""Turn SigMF recordings of samples into spectra."""
