@@ -193,3 +193,11 @@ def test_a_real_zero_in_a_growing_table_is_kept(tmp_path):
     levels, said = followed(tmp_path, wide(real), missing=-40)
     np.testing.assert_allclose(levels, np.where(real == -40, np.nan, real), atol=1e-9)
     assert not any("level" in message for message in said)
+
+
+@pytest.mark.parametrize("form", [wide, long])
+def test_a_level_that_lost_its_point_costs_its_cell(tmp_path, form):
+    slip = np.arange(RSSI.size).reshape(RSSI.shape) == 9
+    with pytest.warns(UserWarning, match="-7125 in column .* Left out 1 such") as caught:
+        assert_levels(read(tmp_path, form(filled(-7125, slip))), np.where(slip, np.nan, RSSI))
+    assert len(caught) == 1

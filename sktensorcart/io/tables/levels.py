@@ -27,6 +27,7 @@ from sktensorcart.units import from_db
 
 _STRONGEST_DB = 20  # No receiver reads +20 dBm, and few read more than -20.
 _USUAL_UNSIGNED = 40  # RSSI is seldom stronger than -40 dBm for half of the time.
+_MOST_SLIPS = 0.1  # of the levels; more are no slips, but another unit
 _ENOUGH, _SKEWED = 20, 0.5  # readings, and their skewness, that show which end is the strong one
 
 
@@ -69,6 +70,8 @@ class LevelReader:
             self._blank(decibels, self._placeholders(_known(decibels)))
             if self.earlier is None:
                 self._blank_stuck(decibels, moving, sensors)
+        if self.earlier is None:
+            _blank_slips(decibels)
         for column, values in decibels.items():
             column.refuse(
                 np.abs(values) > LARGEST_DB,
@@ -194,6 +197,22 @@ def _if_missing() -> str:
 def _known(read: dict[Column, Array]) -> Array:
     values = np.concatenate([np.empty(0), *read.values()])
     return values[~np.isnan(values)]
+
+
+def _blank_slips(read: dict[Column, Array]) -> None:
+    """Leave out a few numbers that no level can be, as when a decimal point is lost."""
+    slips = {column: np.abs(values) > LARGEST_DB for column, values in read.items()}
+    count = sum(int(rows.sum()) for rows in slips.values())
+    if not 0 < count <= _MOST_SLIPS * _known(read).size:
+        return
+    column = next(column for column, rows in slips.items() if rows.any())
+    row = int(slips[column].argmax())
+    warn(
+        f"{column.at(row)}: {read[column][row]:.10g} in column {quoted(column.heading)} is not a "
+        f"level in dB. Left out {count:,} such."
+    )
+    for column, rows in slips.items():
+        read[column][rows] = np.nan
 
 
 def _negative_placeholders(power: Array) -> list[float]:

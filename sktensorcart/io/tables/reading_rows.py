@@ -44,13 +44,17 @@ class Rows:
         self.frequencies = None if frequencies is None else merge_channels(frequencies)
         self.n_labels = 0  # If there are labels, `frequencies` numbers them.
         self.repeats: set[int] = set()
-        warn_of_reset(clock, self.times.values)
+        timed = np.flatnonzero(~np.isnat(self.times.values))
+        if timed.size:
+            warn_of_reset(clock.take(timed), self.times.values[timed])
 
     def times_of(self, rows: Indices, zone: tzinfo | None) -> tuple[NDArray[Any], bool]:
-        """Return some rows' times, and whether they are UTC."""
-        values, local = self.times.values[rows], ~self.times.utc[rows]
+        """Return some rows' times, and whether they are UTC. One that was unreadable is NaT."""
+        values = self.times.values[rows]
+        timed = ~np.isnat(values)
+        local = timed & ~self.times.utc[rows]
         if zone is None or not local.any():
-            if local.any() and not local.all():
+            if local.any() and not local[timed].all():
                 row, cause = rows[np.argmax(local)], "has no UTC offset, unlike others."
                 self.clock.fail(row, cause, "Give the timezone.", "mismatch", "timezone")
             warn_of_repeated_hour(self.clock.source, values[local])
