@@ -9,6 +9,7 @@ from sktensorcart.io.sweeps.log import SPLIT, Log
 _ALWAYS_DB = ("rtl_power", "hackrf_sweep", "hackrf_sweep_binary")
 _HIGHEST_DB = 200.0  # above any receiver's reading
 _TINY = 0.01  # noise in dB never stays this close to zero
+_HIGHEST_FLOOR = -20.0  # dBm
 _OVERFLOW_DB = 3000.0
 
 
@@ -36,7 +37,23 @@ def make_linear(log: Log, unit: str) -> None:
             np.exp(np.multiply(values, np.log(10) / 10, out=values), out=values)
 
 
+def _unit_of_export(log: Log) -> str:
+    """Take an analyser's levels for dBm, though its noise in dBm is far below zero."""
+    values = log.blocks[0].values[~np.isnan(log.blocks[0].values)]
+    if values.any() and ((values >= 0) & (values < _TINY)).all():
+        return "linear"
+    if values.size and (typical := np.median(values)) > _HIGHEST_FLOOR:
+        warn(
+            f"{log.source} states no unit, and its levels, near {typical:.0f}, are high for dBm: "
+            "they may be dBµV (dBuV), which is 107 dB more. They were read as dBm. To settle it, "
+            "put a heading such as 'Frequency,Level (dBuV)' above them."
+        )
+    return "db"
+
+
 def _infer_unit(log: Log) -> str:
+    if log.format.startswith("analyser"):
+        return _unit_of_export(log)
     places = np.concatenate([block.places for block in log.blocks])
     lowest = np.concatenate([np.fmin.reduce(block.values, axis=1) for block in log.blocks])
     highest = np.concatenate([np.fmax.reduce(block.values, axis=1) for block in log.blocks])

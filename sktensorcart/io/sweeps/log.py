@@ -98,12 +98,12 @@ class Log:
         which = "s, of which this is the first" * (count > 1)
         return f"{self.at(place)}: {cause}. Left out {count:,} damaged {what}{which}."
 
-    def refuse_if_mostly_damage(self, *, finished: bool = True) -> None:
+    def refuse_if_mostly_damage(self, *, finished: bool = True, n_sound: int = 0) -> None:
         """Raise if less is sound than damaged; before the end, only if very much is damaged."""
         if self.damage.first is None or not (finished or len(self.damage.places) > _HOPELESS):
             return
         if self.format in ("rtl_power_fftw", "analyser_trace"):  # a line for each value
-            n_sound = sum(block.values.size for block in self.blocks)
+            n_sound = n_sound or sum(block.values.size for block in self.blocks)
         else:
             n_sound = sum(len(block.places) for block in self.blocks)
         if self.damage.outweighs(n_sound):

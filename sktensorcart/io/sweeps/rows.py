@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktensorcart.io.numbers import finite_number
+from sktensorcart.io.sweeps.analysers.advice import refuse_if_export
 from sktensorcart.io.sweeps.damage import FREE_MESSAGES, MESSAGE, NUMBER_TAIL
 from sktensorcart.io.sweeps.fields import Fields
 from sktensorcart.io.sweeps.log import Block, Hop, Log
@@ -29,17 +30,20 @@ from sktensorcart.io.sweeps.writers import RowSettings, bin_centres
 
 EXPECTED = (
     "Logs of rtl_power, rx_power, hackrf_sweep and soapy_power have rows of 'date, time, lo, hi, "
-    "step, samples, values...'; rtl_power_fftw and the binary logs are also read."
+    "step, samples, values...'; rtl_power_fftw and the binary logs are also read. An analyser's "
+    "export needs to be text, with a column of frequencies beside levels."
 )
+_TELLING_CHARACTERS = 2**15
 _QUOTED_COMMAS = re.compile(r'"(?<![^\n, ]")[^",\n]++(?:,[^",\n]++){1,3}"(?![^\n,])')
 _PIECE_OF_ROW = re.compile(r"[-\d.: ]*([,;\t][-\d.: ]*)+")
 
 
 def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
     """Add the rows of a text log to `log`, and note the lines that are damaged."""
-    reader, delimiter = _RowReader(log), ""
+    reader, delimiter, opening = _RowReader(log), "", ""
     title: dict[int, str] = {}
     for first, text in blocks:
+        opening = opening or text[:_TELLING_CHARACTERS]
         if not delimiter:
             first, text, delimiter = _skip_title(text, first, title, log)
         # Undo a spreadsheet's quotes, delimiter and decimal commas.
@@ -51,7 +55,11 @@ def read_rows(blocks: Iterator[tuple[int, str]], log: Log) -> None:
             reader.take_lines(text, first)
         elif is_whole(text, log) or "\0" in text or MESSAGE.search(text[:200]):
             reader.take_lines(f"{text}\n", first)
+        if not log.blocks and len(opening) == _TELLING_CHARACTERS and log.damage.outweighs(1000):
+            refuse_if_export(opening, log.source)
         log.refuse_if_mostly_damage(finished=False)
+    if not log.blocks:
+        refuse_if_export(opening, log.source)
     if not delimiter and len(title) + len(log.damage.places - log.damage.messages) > FREE_MESSAGES:
         raise log.at(1).error("format", "this does not start like a sweep log.", EXPECTED)
     reader.finish()

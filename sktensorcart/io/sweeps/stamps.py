@@ -5,6 +5,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from sktensorcart.io.errors import ReadError
+from sktensorcart.io.messages import warn
 from sktensorcart.io.sweeps.fields import Fields
 from sktensorcart.io.sweeps.log import DEFERRED, SPLIT, Log
 from sktensorcart.io.times import Stamp, may_be_days, parse_time, settle_times
@@ -65,9 +67,17 @@ def settle_clock(log: Log, dayfirst: bool | None) -> None:
     in_seconds = 2 * is_own.sum() > max(len(stamps), len(places) - len(rows))
     in_seconds &= log.format not in _WITHOUT_UNIX_TIME
     unit = "s" if in_seconds else log.time_unit
-    settled = settle_times(
-        stamps, lambda k: log.at(places[rows[firsts[k]]]), dayfirst, unit, log.american
-    )
+    try:
+        settled = settle_times(
+            stamps, lambda k: log.at(places[rows[firsts[k]]]), dayfirst, unit, log.american
+        )
+    except ReadError as error:
+        if log.format != "analyser_trace" or dayfirst is not None:
+            raise
+        warn(f"{error} The sweeps were read without times.")  # A trace is of use without one.
+        for block in log.blocks:
+            block.times[:] = _NO_TIME
+        return
     utc = np.full(len(places), log.utc)
     times[rows] = settled.values[inverse]
     utc[rows] |= (settled.utc | (in_seconds & ~np.isnan(numbers)))[inverse]

@@ -1,1 +1,1 @@
-"""Exports of hand-held spectrum analysers, such as RF Explorer and tinySA."""
+"""Exports of spectrum analysers, told by their content and not by their maker."""

@@ -1,20 +1,22 @@
 """Tell from its first lines whether a file is an analyser's export, and how it is laid out."""
 
 import re
+from math import isclose
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktensorcart.io.sweeps.analysers.cells import FREQUENCY_UNIT, levels, number, split
+from sktensorcart.io.sweeps.analysers.cells import frequency_unit, levels, number, split
+from sktensorcart.io.sweeps.analysers.columns import FREQUENCY, TIME, WINDOW, Trace, find_trace
+from sktensorcart.io.sweeps.analysers.preamble import Preamble
 
-_MAX_TITLE_LINES = 60
 _TRIED_ROWS = 3  # The first may be damaged.
-_MAX_TRACE_COLUMNS = 6  # A row of rtl_power has more.
-_FREQUENCY = re.compile(r"freq|(?<![a-z])[kmg]?hz|^[fx]$", re.IGNORECASE)
-_LEVEL = re.compile(r"db|level|ampl|power", re.IGNORECASE)
-_TIME = re.compile(r"time|date|^t$|^sec", re.IGNORECASE)
+_SURE_POINTS = 24  # Lists of markers and limits are shorter.
+_MAX_CELLS = 100_000  # that are looked at, beside the first rows of the table
+_MAX_STARTS = 100  # rows of numbers that are tried as the first of a trace
+_HIGHEST_LEVEL = 1000
 # From version 5 of its format, RF Explorer's program ignores the computer's region.
 _AMERICAN = re.compile(r"RF Explorer CSV(?!.*v00[1-4])", re.IGNORECASE)
 _HOP_HEADING = re.compile(r"step|samples|\d", re.IGNORECASE)
@@ -29,6 +31,7 @@ class SweepTable(NamedTuple):
     frequencies: NDArray[np.float64]  # as written, rising
     unit: str  # of the frequencies, or empty
     american: bool = False  # whether its program writes the month first
+    preamble: Preamble = Preamble([])
 
     def levels(self, cells: list[str]) -> NDArray[np.float64] | None:
         """Return a row's levels, or None if it is no whole row."""
@@ -38,41 +41,66 @@ class SweepTable(NamedTuple):
         return levels(itemgetter(*self.columns)(cells))
 
 
-class Trace(NamedTuple):
-    """A row for each frequency. `frequency` and `level` are the numbers of their columns."""
-
-    start: int
-    frequency: int
-    level: int
-    unit: str
-    level_heading: str
-    n_traces: int
-
-
 def find_layout(lines: list[str]) -> SweepTable | Trace | None:
     """Return the layout of the export that starts with these lines, or None if it is none."""
-    filled = (index for index, line in enumerate(lines) if line.strip(' \t,;|"'))
-    indices = [index for index, _ in zip(filled, range(_MAX_TITLE_LINES), strict=False)]
+    indices = [index for index, line in enumerate(lines) if line.strip(' \t,;|"\0')]
     rows: list[list[str]] = []
+    best, n_cells, n_starts = None, 0, 0
+
+    def rows_from(k: int, count: int) -> list[list[str]]:
+        rows.extend(split(lines[each]) or [""] for each in indices[len(rows) : k + count])
+        return rows[k : k + count]
+
     for k, index in enumerate(indices):
-        rows += [split(lines[each]) for each in indices[len(rows) : k + 1 + _TRIED_ROWS]]
-        cells, below = rows[k], rows[k + 1 :]
-        table = read_header(cells, index + 1) or _table_from_title(lines[:index], cells)
-        tried = below if table and table.start > index else [cells]
-        if table and any(_is_sweep(table, row) for row in tried):
-            return table._replace(american=any(map(_AMERICAN.search, lines[:index])))
-        if len(cells) <= _MAX_TRACE_COLUMNS:
-            if trace := _find_trace(rows[k - 1] if k else [], [cells, *below], index):
-                return trace
-        elif sum(number(cell) is not None for cell in cells[2:7]) == 5:
-            return None  # a hop of another program
-    return None
+        cells, *below = rows_from(k, 1 + _TRIED_ROWS)
+        if best is None and (table := _find_table(lines[:index], cells, below)):
+            return table
+        if _is_hop(cells):
+            return best if best and best.named else None
+        is_numbers = number(next(filter(None, cells), "")) is not None
+        if is_numbers or (k and len(rows[k - 1]) == len(cells) and _is_heading(rows[k - 1])):
+            n_starts += is_numbers
+            trace = find_trace(rows[:k], rows_from(k, WINDOW), index)
+            if trace and (best is None or trace.outdoes(best)):
+                best = trace
+            if trace and trace.n_points >= _SURE_POINTS:
+                break
+        n_cells += len(cells) * (WINDOW if is_numbers else 1)
+        if n_starts > _MAX_STARTS or n_cells > _MAX_CELLS:
+            break
+    return best
+
+
+def _is_heading(cells: list[str]) -> bool:
+    return any(map(FREQUENCY.search, cells)) and all(number(cell) is None for cell in cells)
+
+
+def _is_hop(cells: list[str]) -> bool:
+    """Tell a row of rtl_power and its kin: no level is as high as its band's upper edge."""
+    low, high, *rest = [number(cell) for cell in cells[2:7]] + [None] * (7 - max(len(cells), 2))
+    return low is not None and None not in rest and abs(high or 0) > _HIGHEST_LEVEL
+
+
+def _find_table(title: list[str], cells: list[str], below: list[list[str]]) -> SweepTable | None:
+    table = read_header(cells, len(title) + 1) or _table_from_title(title, cells)
+    # Above a trace's headings, two frequencies are the ends of its band.
+    if not table or (below and len(below[0]) > 1 and _is_heading(below[0])):
+        return None
+    if not any(_is_sweep(table, row) for row in (below if table.start > len(title) else [cells])):
+        return None
+    stated = Preamble([*map(split, title), list(table.labels.values())])
+    unit = table.unit or stated.unit_of_frequencies(*table.frequencies[[0, -1]].tolist())
+    return table._replace(
+        unit=frequency_unit(unit), american=any(map(_AMERICAN.search, title)), preamble=stated
+    )
 
 
 def _is_sweep(table: SweepTable, row: list[str]) -> bool:
     """Tell a row of levels. Under a bare header, only their sign tells them from coordinates."""
     values = table.levels(row)
-    if values is None or table.unit or any(map(_TIME.search, table.labels.values())):
+    if values is not None and re.fullmatch(r"[A-Za-z][^:]*", row[0]):  # It may be a setting.
+        return bool(np.mean(values < 0) > 0.5) and (len(values) > 2 or bool(table.unit))
+    if values is None or table.unit or any(map(TIME.search, table.labels.values())):
         return values is not None
     return len(values) > 2 and bool(np.mean(values < 0) > 0.5)
 
@@ -81,7 +109,7 @@ def read_header(cells: list[str], start: int) -> SweepTable | None:
     """Return the table that a row of labels and frequencies heads, or None."""
     labels, points = {}, {}
     # Each cell may name its own unit, as in 999 kHz and 1 MHz.
-    own = next((_unit_in(cell) for cell in cells if number(cell) is not None), "")
+    own = next((frequency_unit(cell) for cell in cells if number(cell) is not None), "")
     for column, cell in enumerate(cells):
         if (frequency := number(cell, own)) is not None and frequency >= 0:
             points[column] = frequency
@@ -95,9 +123,9 @@ def read_header(cells: list[str], start: int) -> SweepTable | None:
     # Any other order could be a sentence with two numbers in it, unless a column is the time.
     usual = columns == list(range(len(labels), len(cells)))
     numbered = [cells[column] for column in columns[:2]] in (["0", "1"], ["1", "2"])
-    if numbered or not (usual or any(map(_TIME.search, labels.values()))):
+    if numbered or not (usual or any(map(TIME.search, labels.values()))):
         return None
-    unit = own or _unit_in(" ".join([cells[columns[0]], *labels.values()]))
+    unit = own or frequency_unit(" ".join([cells[columns[0]], *labels.values()]))
     return SweepTable(
         start, labels, columns, np.array([points[column] for column in columns]), unit
     )
@@ -105,41 +133,16 @@ def read_header(cells: list[str], start: int) -> SweepTable | None:
 
 def _table_from_title(title: list[str], cells: list[str]) -> SweepTable | None:
     """Early versions of RF Explorer's program write no header, and no times."""
-    text = " ".join(title)
+    if len(cells) < 3 or not cells[0].isdigit():
+        return None
+    text = " ".join(title[-20:])
     start, step = (
         number(match[1]) if (match := re.search(pattern, text, re.IGNORECASE)) else None
         for pattern in (r"Start Frequency: *([\d.,]+) *MHZ", r"Step Frequency: *([\d.,]+) *KHZ")
     )
-    if start is None or not step or len(cells) < 3 or not cells[0].isdigit():
+    if start is None or not step or isclose(int(cells[0][:15]), start, rel_tol=0.01):
+        return None
+    if int(cells[0][:15]) > _HIGHEST_LEVEL:  # a frequency, not the number of a sweep
         return None
     frequencies = start + step / 1e3 * np.arange(len(cells) - 1)
     return SweepTable(len(title), {0: "Sweep"}, list(range(1, len(cells))), frequencies, "mhz")
-
-
-def _find_trace(above: list[str], rows: list[list[str]], start: int) -> Trace | None:
-    headings = above if len(above) == len(rows[0]) else []
-    named = [k for k, heading in enumerate(headings) if _FREQUENCY.search(heading)]
-    if any(map(_TIME.search, headings if named else headings[:1])):
-        return None
-    filled = [k for k, cell in enumerate(rows[0]) if cell]
-    if len(filled) < 2:
-        return None
-    frequency = named[0] if named else filled[0]
-    others = [k for k in filled if k != frequency]
-    level = next((k for k in others if named and _LEVEL.search(headings[k])), others[0])
-    points = [
-        (number(row[frequency]), number(row[level])) if len(row) == len(rows[0]) else (None, None)
-        for row in rows
-    ]
-    sound = {at: value for at, value in points if at is not None and at >= 0 and value is not None}
-    # Without a heading, only levels below 0 dBm tell a trace from any other pairs of numbers.
-    if points[0][0] is None or len(sound) < 2 or not (named or min(sound.values()) < 0):
-        return None
-    unit = _unit_in(rows[0][frequency]) or (_unit_in(headings[frequency]) if named else "")
-    n_traces = sum(k == level or (number(rows[0][k]) or 0) < 0 for k in others)
-    return Trace(start, frequency, level, unit, headings[level] if named else "", n_traces)
-
-
-def _unit_in(text: str) -> str:
-    match = FREQUENCY_UNIT.search(text)
-    return match[0].lower() if match else ""
