@@ -80,18 +80,28 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         "map",
         help="find and map the transmitters in your files",
         usage="%(prog)s SENSORS [--readings FILE] --out DIR [options]\n"
-        "       %(prog)s ROUTE --out DIR [options]",
+        "       %(prog)s ROUTE [ROUTE ...] --out DIR [options]",
         description=_MAP,
         epilog=_MAP_EXAMPLES,
     )
     mapping.add_argument(
-        "sensors", metavar="SENSORS", type=Path, help="the sensors table, or a route"
+        "files",
+        metavar="SENSORS",
+        type=Path,
+        nargs="+",
+        help="the sensors table; or a route, in one file, several, or a pattern such as 'day*.csv'",
     )
     _add_readings(mapping)
     _add_output(mapping)
     _add_selection(mapping.add_argument_group("selecting readings").add_argument)
     _add_reading(mapping.add_argument_group("reading files").add_argument)
-    _add_roles(mapping.add_argument_group("reading a table of readings, or a route").add_argument)
+    tables = mapping.add_argument_group("reading a table of readings, or a route")
+    _add_roles(tables.add_argument)
+    tables.add_argument(
+        "--keep-fixes",
+        action="store_true",
+        help="keep a route's fixes that its log marks as poor, or that seem out of reach",
+    )
     fitting = mapping.add_argument_group("fitting")
     _add_fitting(fitting.add_argument)
     fitting.add_argument(
@@ -117,6 +127,10 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
     options = parser.parse_args(argv)
     command = watching if options.command == "watch" else mapping
+    if options.command != "watch":
+        options.sensors = options.files[0]
+        if len(options.files) > 1 and options.readings is not None:
+            command.error("--readings goes with one sensors table; only a route is several files")
     if options.max_window is not None and not options.online:
         command.error("--max-window needs --online")
     if options.jobs is not None and options.online:

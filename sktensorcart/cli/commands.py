@@ -17,6 +17,7 @@ from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.export.files import RESULTS, warn_of_stale
 from sktensorcart.export.folder import check_targets, staged
 from sktensorcart.io import Campaign
+from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.routes.route import Route
 
 FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
@@ -25,9 +26,8 @@ _DEMO_SEED = 1
 
 def run_map(options: Namespace) -> None:
     """Map the user's campaign."""
-    inputs = [
-        path for path in (options.sensors, options.readings, options.known) if path is not None
-    ]
+    inputs = [path for path in (options.readings, options.known) if path is not None]
+    inputs += [file for path in options.files for file in matching_files(path) or [path]]
     check_targets(options.out, RESULTS, inputs)
     if options.baseline is not None:
         check_baseline(options.baseline)

@@ -10,23 +10,42 @@ from sktensorcart._words import counted
 from sktensorcart.cli.console import columns_taken, say
 from sktensorcart.export import tables
 from sktensorcart.export.titles import band_in_words
-from sktensorcart.io import Campaign, read_campaign, read_sweep
+from sktensorcart.io import Campaign, ReadError, read_campaign, read_sweep
 from sktensorcart.io.options import check_encoding
 from sktensorcart.io.routes.reader import load_route
 from sktensorcart.io.routes.roles import is_route
 from sktensorcart.io.routes.route import Route
+from sktensorcart.io.routes.several import route_files
 
 _FOR_ALL = ("label", "band", "period", "timezone", "unit", "missing", "dayfirst", "encoding")
 _NOT_FOR_ROUTES = ("online", "slot", "bin_width")
+_IF_A_ROUTE = (
+    "If this is one moving receiver's route, name its columns: --column level=HEADING, and "
+    "likewise latitude and longitude, or x and y."
+)
 
 
 def read(options: Namespace) -> Campaign | Route:
     """Read a network or a route, whichever the first file turns out to be."""
     check_encoding(options.encoding)
     columns = dict(options.column or ())
-    if options.readings is None and is_route(options.sensors, columns, options.encoding):
+    if options.readings is not None:
+        return read_network(options.sensors, options)
+    files = route_files(options.files)
+    if any(is_route(file, columns, options.encoding) for file in files):
         return _read_route(options)
-    return read_network(options.sensors, options)
+    if len(files) > 1:
+        raise ValueError(
+            f"Only a route may be several files, but {files[0].place} and the others have no "
+            "positions with levels. For fixed receivers, give one table of the sensors and their "
+            "logs: see 'sktensorcart map --help'."
+        )
+    try:
+        return read_network(options.sensors, options)
+    except ReadError as error:
+        if error.kind in ("columns", "format") and error.path == options.sensors:
+            error.args = (f"{error} {_IF_A_ROUTE}",)
+        raise
 
 
 def _shared(options: Namespace) -> dict:
@@ -42,7 +61,7 @@ def _read_route(options: Namespace) -> Route:
                 f"{options.sensors} is one receiver's route, and --{name.replace('_', '-')} is for "
                 "fixed sensors. Leave it out."
             )
-    route = load_route(options.sensors, **_shared(options))
+    route = load_route(options.files, keep_fixes=options.keep_fixes, **_shared(options))
     held = counted(sum(len(each.rows) for each in route.bins), "reading")
     if route.bins[0].label is not None:
         held += f" of {counted(len(route.bins), 'label')}"

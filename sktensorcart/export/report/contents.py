@@ -156,7 +156,7 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         spectra=spectra,
         on=on,
         places=route.positions[firsts],
-        names=[f"line {line}" for line in route.lines[firsts]],
+        names=route.names(firsts),
         is_route=True,
     )
 

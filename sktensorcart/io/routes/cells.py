@@ -7,14 +7,17 @@ import numpy as np
 
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
-from sktensorcart.io.numbers import HERTZ, METRES, is_missing
+from sktensorcart.io.errors import ReadError
+from sktensorcart.io.messages import warn
+from sktensorcart.io.numbers import METRES, is_missing
+from sktensorcart.io.routes.wigle import wifi_frequencies
 from sktensorcart.io.tables import values
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.placeholders import Missing, blanked, lacks_fix
 from sktensorcart.io.tables.reading_rows import Rows
 from sktensorcart.io.tables.roles import Roles
-from sktensorcart.io.times import is_time_of_day
+from sktensorcart.io.times import is_time_of_day, parse_time
 from sktensorcart.units import to_db
 
 
@@ -49,20 +52,43 @@ def read_frequencies(roles: Roles, is_wigle: bool) -> Array:
         return values.read_frequencies(
             roles["frequency"], roles["level"], needed="label" not in roles
         )
-    # MHz for Wi-Fi, but a device class for Bluetooth and a channel for cells
-    hertz = values.read_numbers(roles["frequency"], HERTZ, peers=[roles["level"]])
-    is_wifi = roles["type"].where("WIFI".__eq__) if "type" in roles else False
-    return np.where(is_wifi & (hertz > 0), 1e6 * hertz, np.nan)
+    if "type" not in roles:
+        return np.full(len(roles["level"].codes), np.nan)
+    return wifi_frequencies(roles["frequency"], roles["type"])
 
 
-def read_clock(roles: Roles, zone: tzinfo | None, dayfirst: bool | None) -> tuple[Any, bool]:
-    """Return each row's time, NaT if the table has no dates, and whether they are UTC."""
+def read_clock(
+    roles: Roles, zone: tzinfo | None, dayfirst: bool | None, *, needed: bool
+) -> tuple[Any, bool]:
+    """Return each row's time, NaT if the table has no dates, and whether they are UTC.
+
+    The time plays no part in locating, so unless it is `needed` any or all rows may lack it.
+    """
     times, utc = np.full(len(roles["level"].codes), np.datetime64("NaT", "us")), False
     if clock := values.clock_column(roles):
-        # The time plays no part in locating, so a row may lack it.
         rows = np.flatnonzero(~clock.where(lambda text: is_missing(text) or is_time_of_day(text)))
-        if rows.size:
-            times[rows], utc = Rows(clock.take(rows), dayfirst, None).times_of(
-                np.arange(rows.size), zone
-            )
+        try:
+            if rows.size:
+                times[rows], utc = Rows(clock.take(rows), dayfirst, None).times_of(
+                    np.arange(rows.size), zone
+                )
+        except ReadError as error:
+            if needed:
+                raise
+            warn(f"{error} The route is read without times.")
     return times, utc
+
+
+def seconds_along(roles: Roles, times: Any) -> Array:
+    """Return each row's seconds from any start, or NaN. Times of day will do."""
+    if not np.isnat(times).all() or "time" not in roles:
+        return np.asarray((times - np.datetime64("2000-01-01")) / np.timedelta64(1, "s"))
+    clock = roles["time"]
+    # Where the dates could not be read, the time of day after them may.
+    texts = (text if is_time_of_day(text) else text.partition(" ")[2] for text in clock.texts)
+    stamps = [parse_time(f"1970-01-01 {text}") if text else None for text in texts]
+    seconds = np.array([stamp.day_first / 1e6 if stamp else np.nan for stamp in stamps])
+    seconds = seconds[clock.codes]
+    known = ~np.isnan(seconds)
+    seconds[known] = np.unwrap(seconds[known], period=86_400)
+    return seconds

@@ -13,22 +13,23 @@ from sktensorcart._typing import Array, Mask
 from sktensorcart.io import options
 from sktensorcart.io.campaign import Campaign
 from sktensorcart.io.errors import Place, ReadError
-from sktensorcart.io.files import File, PathOrBuffer
 from sktensorcart.io.joining.recording import Period, describe_times
 from sktensorcart.io.messages import warn
 from sktensorcart.io.projection import Projection
-from sktensorcart.io.routes import cells
+from sktensorcart.io.routes import cells, fixes
 from sktensorcart.io.routes.coverage import locatable_bins
-from sktensorcart.io.routes.roles import SPELLINGS, check_columns, load_columns
+from sktensorcart.io.routes.roles import check_columns, is_ratio, load_columns
 from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.io.routes.several import Paths, line_name, route_files
+from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
 from sktensorcart.io.tables.placeholders import check_missing
-from sktensorcart.io.tables.reading_rows import group_by, rows_in_band
+from sktensorcart.io.tables.reading_rows import group_by, merge_channels, rows_in_band
 from sktensorcart.io.tables.roles import Roles
 
 
 def read_route(
-    path: PathOrBuffer,
+    path: Paths,
     *,
     columns: Mapping[str, str | None] | None = None,
     missing: float | str | Iterable[float | str] | None = None,
@@ -39,19 +40,21 @@ def read_route(
     unit: str = "auto",
     dayfirst: bool | None = None,
     encoding: str | None = None,
+    keep_fixes: bool = False,
 ) -> Campaign:
     """Read one moving receiver's table, as a campaign whose sensors are places along the route.
 
     Readings at one place are averaged in dB, but never across labels or frequencies. Rows with no
-    GPS fix, and labels or frequencies heard at fewer than six places, are left out with a warning.
-    Needs the ``io`` extra.
+    GPS fix, a poor one or one out of the receiver's reach, and labels or frequencies heard at fewer
+    than six places, are left out with a warning. Needs the ``io`` extra.
 
     Parameters
     ----------
-    path : path or file object
+    path : path, pattern, file object, or a list of them
         A text or .xlsx table, or WiGLE's CSV: ``latitude`` and ``longitude``, or ``x`` and ``y``
         in metres; ``level``; and optionally ``time``, ``height`` in metres, ``frequency`` and
-        ``label``, which says what transmitter was heard.
+        ``label``, which says what transmitter was heard. Or a column of levels for each
+        transmitter. Several files are read as one table.
     columns : dict, optional
         The heading for any of those roles, such as ``{"level": "ED RSSI"}``. With ``""`` or None,
         no column has the role.
@@ -71,6 +74,8 @@ def read_route(
         Whether 01/02/2024 is 1 February. Needed only where no date in the table tells.
     encoding : str, optional
         The code page of a table that is not UTF-8 or UTF-16.
+    keep_fixes : bool, default=False
+        Keep the fixes that the log marks as poor, and those that seem out of reach.
 
     Returns
     -------
@@ -85,13 +90,13 @@ def read_route(
         If the table is wrong or ambiguous, the receiver never moves, or readings are too few.
     """
     route = load_route(
-        path, columns, missing, label, band, period, timezone, unit, dayfirst, encoding
+        path, columns, missing, label, band, period, timezone, unit, dayfirst, encoding, keep_fixes
     )
     return replace(route.campaign(route.bins), route=route)
 
 
 def load_route(
-    path: PathOrBuffer,
+    path: Paths,
     columns: Any,
     missing: Any,
     label: str | None,
@@ -101,6 +106,7 @@ def load_route(
     unit: str,
     dayfirst: bool | None,
     encoding: str | None,
+    keep_fixes: bool = False,
 ) -> Route:
     """Return the readings that can be used. The options are those of `read_route`."""
     require("pandas", "io")
@@ -111,16 +117,21 @@ def load_route(
     zone = options.check_zone(timezone)
 
     label = None if label is None else str(label)
-    roles, is_wigle = load_columns(File(path), given, label, encoding)
-    taken = {role: roles[role].heading for role in SPELLINGS.values() if role in roles}
+    roles, marks, taken, is_wigle = load_columns(route_files(path), given, label, missing, encoding)
     source = roles["level"].source
     places = cells.read_places(roles, missing)
+    unit = "db" if unit == "auto" and is_ratio(roles["level"]) else unit
     levels = cells.read_levels(roles["level"], unit, missing)
+    poor = fixes.marked_poor([] if keep_fixes else marks, len(levels))
     rows = np.flatnonzero(_usable(roles, places, levels, label))
     roles = {role: column.take(rows) for role, column in roles.items()}
     hertz = cells.read_frequencies(roles, is_wigle)
-    times, utc = cells.read_clock(roles, zone, dayfirst)
+    if "label" not in roles:
+        hertz = merge_channels(hertz)
+    times, utc = cells.read_clock(roles, zone, dayfirst, needed=span is not None)
     wanted = rows_in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
+    if not keep_fixes:
+        wanted &= _sound(roles, places[rows], times, poor[rows])
     if label is not None:
         wanted &= rows_with_label(roles.get("label"), label, source)
     if not wanted.any():
@@ -133,7 +144,7 @@ def load_route(
     labels = np.array(roles["label"].cells(), dtype=object)[wanted] if "label" in roles else None
     lines, bins = roles["level"].lines[wanted], _bins(hertz[wanted], labels)
     route = Route(
-        positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc, taken
+        positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc, taken, source
     )
     return replace(route, bins=locatable_bins(route, source))
 
@@ -159,9 +170,32 @@ def _usable(roles: Roles, places: Array, levels: Array, label: str | None) -> Ma
         if rows.any():
             warn(
                 f"{column.source}: left out {rows.sum():,} of {len(rows):,} rows with no {what}, "
-                f"the first on line {column.lines[rows.argmax()]}."
+                f"the first on {line_name(column.source, column.lines[rows.argmax()])}."
             )
     return usable
+
+
+def _sound(roles: Roles, places: Array, times: Any, poor: Mask) -> Mask:
+    """Mark the rows whose fixes can be trusted, and count the others."""
+    level, kept = roles["level"], np.flatnonzero(~poor)
+    if not kept.size:
+        remedy = f"To use them all the same, give {setting('keep_fixes', True)}."
+        raise level.source.error("empty", "the log marks every fix as poor.", remedy, "keep_fixes")
+    points = fixes.on_globe(places[:, :2]) if "latitude" in roles else places[:, :2]
+    false = np.zeros_like(poor)
+    false[kept] = fixes.out_of_reach(points[kept], cells.seconds_along(roles, times)[kept])
+    _warn_of_fixes(level, poor, "that the log marks as poor")
+    _warn_of_fixes(level, false, "that the receiver could not have reached")
+    return ~(poor | false)
+
+
+def _warn_of_fixes(column: Column, rows: Mask, fault: str) -> None:
+    if (lines := np.unique(column.lines[rows])).size:
+        warn(
+            f"{column.source}: left out {len(lines):,} of {len(np.unique(column.lines)):,} rows "
+            f"with a fix {fault}, the first on {line_name(column.source, lines[0])}. To keep them, "
+            f"give {setting('keep_fixes', True)}."
+        )
 
 
 def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, source: Place) -> Mask:

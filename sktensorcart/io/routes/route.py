@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from sktensorcart._typing import Array, Indices
 from sktensorcart.io.campaign import Campaign
+from sktensorcart.io.errors import Place
 from sktensorcart.io.limits import check_size
 from sktensorcart.io.projection import Projection
+from sktensorcart.io.routes.several import line_name
 from sktensorcart.units import from_db
 
 
@@ -34,6 +36,11 @@ class Route:
     projection: Projection | None
     utc: bool
     columns: dict[str, str]  # the heading of each role
+    source: Place | None = None
+
+    def names(self, rows: Indices) -> list[str]:
+        """Name some rows by their lines."""
+        return [line_name(self.source, line) for line in self.lines[rows]]
 
     def campaign(self, bins: Sequence[Bin]) -> Campaign:
         """Return some bins at the places where they were read, in the order of first visits."""
@@ -52,7 +59,7 @@ class Route:
         return Campaign(
             tensor,
             self.positions[rows[firsts]],
-            [f"line {line}" for line in self.lines[rows[firsts]]],
+            self.names(rows[firsts]),
             np.array([each.frequency for each in bins]),
             np.sort(self.times[rows])[:1],
             self.projection,
