@@ -9,6 +9,7 @@ from sktensorcart._pacing import Steps
 from sktensorcart._typing import Array
 from sktensorcart.locating.carriers import Carrier
 from sktensorcart.locating.censoring import with_censoring
+from sktensorcart.locating.doubt import doubting_remote
 from sktensorcart.locating.environment import ChannelEstimate, Environment
 from sktensorcart.locating.fields import krige_source, received_gains, with_faint_as_values
 from sktensorcart.locating.gaps import with_gaps_as_bounds
@@ -90,6 +91,7 @@ def locate_sources(
         search.links.sites, gains, errors, packets, search.sensitivity
     )
     carriers = [Carrier.from_linear(*row) for row in zip(gains.T, errors.T, fading.T, strict=True)]
+    carriers, search = doubting_remote(carriers, search)
     placed = yield from place_carriers(carriers, floors, search, lambda_p, start, learn)
     splits = {} if sharing is None else (yield from split_components(placed, search, sharing))
     yield 1.6 * search.cost(len(carriers))

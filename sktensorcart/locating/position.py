@@ -5,6 +5,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.locating.carriers import Carrier
 from sktensorcart.locating.posterior import PositionSearch, Posterior
+from sktensorcart.propagation.remote import remoteness
 
 # With so few sensors, the wide ground beyond them fits as well as that among them, and would draw
 # every position outwards. So it is discounted by this factor.
@@ -45,8 +46,9 @@ def estimate_position(
                 weights = weights * _BEYOND_FEW ** (search.outline.beyond(central) > 0)
                 chances = chances * _BEYOND_FEW ** (beyond > 0)
             elif alone is not None and alone.gains.heard.sum() >= _MANY:
-                logs = alone.gains.values[alone.gains.heard]
-                loud = sensors[alone.gains.heard, :2], np.exp(logs - logs.max())
+                near = alone.gains.heard & (remoteness(sensors) == 0)
+                logs = alone.gains.values[near]
+                loud = sensors[near, :2], np.exp(logs - logs.max())
                 weights = weights * _near_the_loud(central, *loud)
         outside = float(chances @ (beyond > search.outline.fringe) / chances.sum())
     centre = _centre(central, weights / weights.sum())

@@ -138,16 +138,23 @@ class PositionSearch:
     """Finds posteriors in one geometry, keeping what does not depend on the source.
 
     `among` expects sources among the sensors, which is enough to learn the environment from and to
-    group them; `region` also reaches far beyond.
+    group them; `region` also reaches far beyond. A remote few widen neither, unless it is `whole`.
     """
 
-    def __init__(self, links: Links, n_workers: int = 1, sensitivity: float | None = None) -> None:
+    def __init__(
+        self,
+        links: Links,
+        n_workers: int = 1,
+        sensitivity: float | None = None,
+        whole: bool = False,
+    ) -> None:
         self.links, self.n_workers, self.sensitivity = links, n_workers, sensitivity
+        self.sites = sites = links.sites if whole else links.core
         if links.table is None:
             grid = links.grid if links.grid_given else None
-            axes = OwnAxes.of(links.sites) if grid is None else None
-            self.among = Region(links.sites, grid, axes=axes)
-            self.region = Region(links.sites, None, True, axes) if grid is None else self.among
+            axes = OwnAxes.of(sites) if grid is None else None
+            self.among = Region(sites, grid, axes=axes)
+            self.region = Region(sites, None, True, axes) if grid is None else self.among
 
     @property
     def is_joint(self) -> bool:
@@ -157,7 +164,7 @@ class PositionSearch:
     @cached_property
     def outline(self) -> Outline:
         """That of the sensors, if they have coordinates."""
-        return Outline(self.links.sites)
+        return Outline(self.sites)
 
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""

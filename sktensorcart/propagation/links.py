@@ -12,6 +12,7 @@ from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.geometry import fit_path_loss
 from sktensorcart.propagation.path_loss import grid_spacing
 from sktensorcart.propagation.region import lay_grid
+from sktensorcart.propagation.remote import without_remote
 from sktensorcart.propagation.vectorised import log_inverse_distances
 
 _SIGNATURE_COLUMNS = 256
@@ -86,9 +87,14 @@ class Links:
         return cdist(self.sites, self.sites)
 
     @cached_property
+    def core(self) -> Array:
+        """The `sites` that set the size of the scene: all but a remote few."""
+        return self.sites if self.table is not None else without_remote(self.sites)
+
+    @cached_property
     def extent(self) -> float:
         """The typical distance between two sensors."""
-        return float(np.sqrt(2 * self.sites.var(axis=0).sum())) or 1.0
+        return float(np.sqrt(2 * self.core.var(axis=0).sum())) or 1.0
 
     @cached_property
     def cell_sides(self) -> Array:
@@ -134,8 +140,9 @@ def describe_links(
     """Work out all that the given geometry implies. `gamma_m` or `sensors` must be present."""
     if gamma_m is None:
         assert sensors is not None
-        points = lay_grid(sensors) if grid is None else grid
-        turned = lay_grid(OwnAxes.of(sensors).inward(sensors)) if grid is None else grid
+        core = without_remote(sensors)
+        points = lay_grid(core) if grid is None else grid
+        turned = lay_grid(OwnAxes.of(core).inward(core)) if grid is None else grid
         clip = grid_spacing(turned) / 10 if min_distance is None else min_distance
         return Links(None, sensors, points, grid is not None, eta, 1.0, clip, min_distance is None)
     if grid is None:
