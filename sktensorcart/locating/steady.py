@@ -11,6 +11,7 @@ from sktensorcart.locating.likelihood import student
 from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.kriging import Kriging
 from sktensorcart.propagation.pooling import cell_means, central_members, pool_places
+from sktensorcart.propagation.remote import remoteness
 from sktensorcart.propagation.shadowing import DB_PER_LN
 
 LEAST_SENSORS = 4  # a place and a power fit any fewer
@@ -45,11 +46,13 @@ def weigh_steady_source(sensors: Array, levels: Array) -> tuple[float, Array]:
     floor : ndarray of shape (N,)
         What is left of the levels if there is one.
     """
-    logs, sensors = np.log(levels), OwnAxes.of(sensors).inward(sensors)
-    low, high = sensors[:, :2].min(axis=0), sensors[:, :2].max(axis=0)
+    near = remoteness(sensors) == 0  # A remote place must not set the unit of length.
+    logs, sensors = np.log(levels), OwnAxes.of(sensors[near]).inward(sensors)
+    low, high = sensors[near, :2].min(axis=0), sensors[near, :2].max(axis=0)
     points = (sensors[:, :2] - (low + high) / 2) / ((high - low).max() or 1.0)
-    labels = pool_places(points, logs, _CELLS)
-    cells, values = points[central_members(points, labels)], cell_means(logs, labels)[:, None]
+    labels = pool_places(points[near], logs[near], _CELLS)
+    cells = points[near][central_members(points[near], labels)]
+    values = cell_means(logs[near], labels)[:, None]
     axis = np.linspace(-0.5 - _MARGIN, 0.5 + _MARGIN, _PLACES)
     places = np.array(list(product(axis, axis)))
     etas, heights, reaches = np.transpose(list(product(_ETAS, _HEIGHTS, _REACHES)))[:, :, None]

@@ -59,9 +59,9 @@ def test_each_label_is_a_source_and_the_most_heard_is_first(run, tmp_path, title
         ("1", "aa", "2437.0"),
     ]
     assert miss(rows[0], SOURCE) < 15 and miss(rows[1], OTHER) < 15
-    assert [row["first_heard"][11:] for row in rows] == ["08:00:00", "08:00:50"]
-    assert [row["last_heard"][11:] for row in rows] == ["08:03:15"] * 2
-    assert titles == ["2437 MHz  |  2025-03-01 08:00:00 to 08:03:15"] * 2
+    assert [row["first_heard"][11:] for row in rows] == ["08:00:00Z", "08:00:50Z"]
+    assert [row["last_heard"][11:] for row in rows] == ["08:03:15Z"] * 2
+    assert titles == ["2437 MHz  |  2025-03-01 08:00:00 to 08:03:15 UTC"] * 2
     assert errors.count("warning") == 1 and "1 of 3 labels" in errors
     status, errors = run(tmp_path / "wigle.csv", "--rank", "3")
     assert status == 1 and "Each label" in errors
@@ -116,9 +116,9 @@ def test_levels_that_point_nowhere_give_a_warning(run, tmp_path, spread, no_pict
         (HEADER, ["--noise-floor", "-20"], 1, "No level is above --noise-floor"),
         (HEADER, ["--column", "level"], 2, "ROLE=HEADING"),
         (HEADER, ["--column", "level=a", "--column", "level=b"], 2, "each ROLE once"),
-        ([*HEADER[:3], "snr"], [], 1, "--column level=HEADING"),
+        ([*HEADER[:3], "speed"], [], 1, "--column level=HEADING"),
         (["name", "lat", "lon", "gain"], [], 1, "Add a 'file' column"),
-        (["name", "lat", "lon", "file"], ["--missing", "0"], 1, "--missing is for a route"),
+        (["name", "lat", "lon", "file"], ["--missing", "0"], 1, "is not a file"),
     ],
 )
 def test_what_does_not_suit_the_table_is_refused(run, tmp_path, header, options, status, message):
@@ -136,3 +136,27 @@ def test_the_route_is_coloured_by_level_on_the_scale_of_the_map():
     assert display.sensors_.norm is display.image_.norm and len(display.ellipses_) == 1
     with pytest.raises(ValueError, match=r"levels has shape \(2,\)"):
         display.plot(Figure().subplots(), levels=[1, 2])
+
+
+def test_a_route_may_be_several_files_with_a_false_fix(run, tmp_path, no_pictures):
+    rows = drive()
+    rows[30][1] = "-33.87"
+    first = write(tmp_path / "day1.csv", HEADER, rows[:20])
+    second = write(tmp_path / "day2.csv", HEADER, rows[20:])
+    (row,), errors = run(tmp_path / "day*.csv")
+    assert miss(row, SOURCE) < 15 and "day2.csv, line 12" in errors and "--keep-fixes" in errors
+    assert main(["map", str(first), str(second), "--out", str(tmp_path / "listed")]) == 0
+    tables = [(tmp_path / name / "sources.csv").read_bytes() for name in ("out", "listed")]
+    assert tables[0] == tables[1]
+
+
+def test_a_column_for_each_transmitter_is_no_sensors_table(run, tmp_path, no_pictures):
+    table = np.column_stack([levels(), levels(OTHER), np.full(len(PLACES), 100), PLACES])
+    rows, _ = run(write(tmp_path / "survey.csv", ["WAP001", "WAP002", "WAP003", "x", "y"], table))
+    found = {row["label"]: [float(row["x"]), float(row["y"])] for row in rows}
+    np.testing.assert_allclose([found["WAP001"], found["WAP002"]], [SOURCE, OTHER], atol=15)
+
+
+def test_a_table_of_no_known_kind_gets_advice_for_both(run, tmp_path):
+    status, errors = run(write(tmp_path / "fahrt.csv", ["Zeit", "B", "L", "Pegel"], drive()))
+    assert status == 1 and "name, latitude" in errors and "--column level=HEADING" in errors
