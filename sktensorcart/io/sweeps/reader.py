@@ -84,8 +84,8 @@ def read_sweep(
     damaged lines are left out with a warning that counts them.
 
     A SigMF recording needs the ``sigmf`` extra. Its samples become spectra by Welch's method,
-    without their mean, which is the receiver's own spike. The bins sum to the samples' power,
-    with 1 for a complex tone of full scale.
+    without their running mean, which is the receiver's own spike. The bins sum to the samples'
+    power, with 1 for a complex tone of full scale.
 
     Parameters
     ----------
@@ -140,7 +140,7 @@ def read_sweep(
 
 def read_recording(path: Path, zone: tzinfo | None, settings: WelchSettings) -> Sweep:
     """Read a SigMF recording. The `zone` is for times that lack the Z which the format asks for."""
-    sweep = Sweep(*read_spectra(path, settings))
+    sweep = Sweep(**read_spectra(path, settings)._asdict())
     if zone is None or sweep.utc or np.isnat(sweep.times).all():
         return sweep
     times = local_to_utc(sweep.times, zone, lambda _: Place(str(path), path))

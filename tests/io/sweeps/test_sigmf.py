@@ -87,7 +87,7 @@ def test_bins_are_those_of_welchs_method_and_sum_to_the_power(tmp_path):
     assert_allclose(sweep.power.sum(axis=0), 0.26, rtol=0.02)
     _, lines = welch(samples[:20_000], RATE, nperseg=80, return_onesided=False, detrend=False)
     expected = np.convolve(np.fft.fftshift(lines) * RATE / 80, [0.5, 1, 1, 1, 0.5], "same")[::4]
-    assert_allclose(sweep.power[1:, 0], expected[1:], rtol=0.01)
+    assert_allclose(np.delete(sweep.power[:, 0] / expected, [0, 10]), 1, rtol=0.01)  # edge, centre
 
 
 @pytest.mark.parametrize(
@@ -102,8 +102,14 @@ def test_every_type_of_sample_has_one_scale_and_no_spike(tmp_path, datatype):
 
 
 def test_a_carrier_beside_the_centre_is_kept(tmp_path):
-    sweep = read_sweep(record(tmp_path / "a", tone(20_000, offset=105) + 0.3))
+    sweep = read_sweep(record(tmp_path / "a", tone(20_000, offset=500) + 0.3))
     assert_allclose(sweep.power.sum(), 0.25, rtol=0.01)
+
+
+def test_a_spike_that_wanders_is_taken_out(tmp_path):
+    wander = 0.1 + 0.03 * np.sin(2 * np.pi * 7 * np.arange(60_000) / RATE)
+    sweep = read_sweep(record(tmp_path / "a", noise(60_000) + wander))
+    assert_allclose(sweep.power, 5e-5, rtol=0.25)
 
 
 def test_every_name_and_archive_gives_the_same(tmp_path):

@@ -27,7 +27,7 @@ class Capture(NamedTuple):
     """A run of samples. `time` is in microseconds since 1970, or else since the first sample."""
 
     byte: int
-    count: int
+    n_samples: int
     rate: float
     frequency: float
     time: int

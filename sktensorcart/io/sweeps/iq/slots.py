@@ -16,7 +16,7 @@ class Excerpt(NamedTuple):
 
     capture: Capture
     start: int
-    count: int
+    n_samples: int
     time: int
 
 
@@ -30,13 +30,13 @@ def is_hopping(captures: list[Capture]) -> bool:
 def by_sweep(captures: list[Capture]) -> list[Excerpt]:
     """Give each capture the time of its sweep, which ends at a pause or when a hop comes again."""
     time, seen = captures[0].time, {captures[0].frequency}
-    pieces = [Excerpt(captures[0], 0, captures[0].count, time)]
+    pieces = [Excerpt(captures[0], 0, captures[0].n_samples, time)]
     for last, capture in pairwise(captures):
         comes_again = capture.frequency in seen and capture.frequency != last.frequency
         if comes_again or abs(capture.time - last.time - _duration(last)) > _LONGEST_HOP:
             time, seen = capture.time, set()
         seen.add(capture.frequency)
-        pieces.append(Excerpt(capture, 0, capture.count, time))
+        pieces.append(Excerpt(capture, 0, capture.n_samples, time))
     return pieces
 
 
@@ -47,15 +47,15 @@ def by_slot(captures: list[Capture], slot: int) -> list[Excerpt]:
         duration, per_microsecond = _duration(capture), capture.rate / 1e6
         if duration <= slot:
             middle = capture.time + duration // 2
-            pieces.append(Excerpt(capture, 0, capture.count, middle - middle % slot))
+            pieces.append(Excerpt(capture, 0, capture.n_samples, middle - middle % slot))
             continue
         for since in range(-(capture.time % slot), duration, slot):
             start = max(round(since * per_microsecond), 0)
-            count = min(round((since + slot) * per_microsecond), capture.count) - start
+            count = min(round((since + slot) * per_microsecond), capture.n_samples) - start
             if count >= _SLIVER * slot * per_microsecond:
                 pieces.append(Excerpt(capture, start, count, capture.time + since))
     return pieces
 
 
 def _duration(capture: Capture) -> int:
-    return round(1e6 * capture.count / capture.rate)
+    return round(1e6 * capture.n_samples / capture.rate)

@@ -36,7 +36,7 @@ class WelchSettings(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """The fields of a `Sweep`, in their order."""
+    """The fields of a `Sweep`."""
 
     power: Array
     frequencies: Array
@@ -111,7 +111,7 @@ def _cut(
     if slot is not None and slot * width < 1e6:
         cause = f"a slot of {slot / 1e6:g} s is too short to tell bins of {width:g} Hz apart."
         raise place.error("mismatch", cause, "Give a longer slot or a wider bin_width.", "slot")
-    long = [capture for capture in captures if capture.count >= capture.rate / width]
+    long = [capture for capture in captures if capture.n_samples >= capture.rate / width]
     if not long:
         cause = f"no capture lasts the {1 / width:g} s that bins of {width:g} Hz need."
         raise place.error(
@@ -122,7 +122,7 @@ def _cut(
     if slot is None and slots.is_hopping(long):
         return slots.by_sweep(long)
     slot = slot or max(_USUAL_SLOT, round(1e6 * _LOOKS_PER_SLOT / width))
-    n_slots = sum(1e6 * capture.count / capture.rate / slot for capture in long)
+    n_slots = sum(1e6 * capture.n_samples / capture.rate / slot for capture in long)
     shape = max(long[0].rate / width, 100), n_slots  # A piece itself costs as much as 100 bins.
     check_size(shape, "the bins by slots", "Split the recording.", place)
     return slots.by_slot(long, slot)
@@ -137,8 +137,8 @@ class _Samples:
     def blocks(self, piece: slots.Excerpt, length: int) -> Iterator[NDArray[Any]]:
         """Yield a piece in blocks of one size, none shorter than a segment of `length`."""
         self._file.seek(piece.capture.byte + piece.start * self._meta.stride)
-        n_blocks = math.ceil(piece.count / max(BLOCK_SAMPLES, 2 * length))
-        for start, stop in pairwise(piece.count * k // n_blocks for k in range(n_blocks + 1)):
+        n_blocks = math.ceil(piece.n_samples / max(BLOCK_SAMPLES, 2 * length))
+        for start, stop in pairwise(piece.n_samples * k // n_blocks for k in range(n_blocks + 1)):
             step = _READ_BYTES // self._meta.stride
             yield np.concatenate(
                 [self._read(min(step, stop - at)) for at in range(start, stop, step)]
@@ -175,7 +175,7 @@ def _average(
         first = int(np.searchsorted(bins, ranges[tuning].start))
         cells = slice(first, first + len(ranges[tuning])), column
         shares = line_shares(*tuning, width, meta.is_complex)
-        if piece.count < max(piece.capture.rate / width, 2):
+        if piece.n_samples < max(piece.capture.rate / width, 2):
             continue
         for block in samples.blocks(piece, shares.shape[1]):
             lines, count = welch.line_powers(block, shares.shape[1])

@@ -12,6 +12,7 @@ from sktensorcart._typing import Array
 
 # With this many lines to a bin, the window's main lobe is one bin wide.
 _LINES_PER_BIN = 4
+_SEGMENTS_PER_MEAN = 16
 
 
 def segment_length(rate: float, width: float) -> int:
@@ -26,18 +27,13 @@ def bin_range(frequency: float, rate: float, width: float, is_complex: bool) -> 
 
 
 def line_powers(samples: NDArray[Any], length: int) -> tuple[Array, int]:
-    """Return the mean power in each line, lowest first, and the number of usable samples.
-
-    The samples' mean is taken out, as it is the receiver's own spike. Over a whole block that
-    spares a carrier a few tens of Hz from the centre, which the mean of each segment would not.
-    """
+    """Return the mean power in each line, lowest first, and the number of usable samples."""
     size = min(length, len(samples))
     n_segments = math.ceil(2 * (len(samples) - size) / size) + 1
     starts = np.linspace(0, len(samples) - size, n_segments).round().astype(int)
     window = np.sin(np.pi * np.arange(size) / size) ** 2
     with np.errstate(all="ignore"):
-        finite = np.isfinite(samples)
-        centred = samples - samples.sum(where=finite) / max(np.count_nonzero(finite), 1)
+        centred = samples - _running_mean(samples, _SEGMENTS_PER_MEAN * length)
         lines = fft.fft(sliding_window_view(centred, size)[starts] * window, length)
         power = lines.real**2 + lines.imag**2
         usable = np.isfinite(power.sum(axis=1) * n_segments)
@@ -45,6 +41,21 @@ def line_powers(samples: NDArray[Any], length: int) -> tuple[Array, int]:
         return np.zeros(length), 0
     mean = power[usable].mean(axis=0) / (length * (window @ window))
     return fft.fftshift(mean), round(len(samples) * usable.mean())
+
+
+def _running_mean(samples: NDArray[Any], span: int) -> NDArray[Any]:
+    """Return the receiver's own offset, which wanders and would be a spike at the centre.
+
+    The mean of each segment would take a carrier near the centre with it; a longer `span` does not.
+    """
+    edges = np.linspace(0, len(samples), max(len(samples) // span, 1) + 1).astype(int)
+    finite = np.isfinite(samples)
+    sums = np.add.reduceat(np.where(finite, samples, 0), edges[:-1])
+    counts = np.add.reduceat(finite, edges[:-1], dtype=int)
+    if not (known := counts > 0).any():
+        return np.zeros(1)
+    middles = (edges[1:] + edges[:-1] - 1) / 2
+    return np.interp(np.arange(len(samples)), middles[known], sums[known] / counts[known])
 
 
 def line_shares(frequency: float, rate: float, width: float, is_complex: bool) -> Any:
