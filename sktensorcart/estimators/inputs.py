@@ -31,6 +31,9 @@ def real_array(value: Any, name: str) -> np.ndarray:
         if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
             array = np.ma.array(value)
         if array.dtype.kind == "O":
+            if pandas := sys.modules.get("pandas"):  # Its NA does not convert to a float.
+                array = array.copy()
+                np.asarray(array)[pandas.isna(np.asarray(array))] = np.nan
             array = array.astype(np.float64)
     except ValueError as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from error

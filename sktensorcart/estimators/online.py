@@ -1,6 +1,7 @@
 """The streaming estimator."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -166,6 +167,10 @@ class OnlineCartographer(BaseCartographer):
         self._check_unchanged(gamma_m, own if sensors is None else sensors)
         warm_up_stream()  # for one that was loaded
         return self._stream(tensor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A stream updates its arrays in place, and joblib may hand them over as memory maps.
+        super().__setstate__(deepcopy(state))
 
     def _start(self, tensor: Any, gamma_m: ArrayLike | None, sensors: ArrayLike | None) -> None:
         settings = self._settings(tensor.shape)
