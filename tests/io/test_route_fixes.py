@@ -64,6 +64,12 @@ def test_true_jumps_lose_nothing(timed):
         assert found(places, seconds if timed else UNTIMED) == []
 
 
+def test_without_a_clock_a_faint_run_far_away_may_be_real():
+    places, is_far = moved([40, 41, 42], 3e3), np.isin(np.arange(150), [40, 41, 42])
+    assert not out_of_reach(places, UNTIMED, np.where(is_far, -120.0, -80.0)).any()
+    assert (out_of_reach(places, UNTIMED, np.where(is_far, -50.0, -80.0)) == is_far).all()
+
+
 def test_one_reading_elsewhere_is_kept_if_there_was_time_to_get_there():
     assert found(moved([149], 2e4), np.r_[SECONDS[:-1], 3600]) == []
 

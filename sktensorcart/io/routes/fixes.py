@@ -65,10 +65,11 @@ def on_globe(degrees: Array) -> Array:
     return _EARTH * np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
 
 
-def out_of_reach(points: Array, seconds: Array) -> Mask:
+def out_of_reach(points: Array, seconds: Array, levels: Array | None = None) -> Mask:
     """Mark the rows of short runs of fixes that lie off the route, by the route's own pace.
 
-    `points` are ``(M, d)`` in metres, and `seconds` are NaN where they are not known.
+    `points` are ``(M, d)`` in metres, and `seconds` are NaN where they are not known. Without a
+    clock, the `levels` may vouch for a run: far from a transmitter, it is heard faintly.
     """
     order, clock = _as_travelled(points, seconds)
     is_new = np.r_[True, _steps(points[order]) > 0]
@@ -77,7 +78,9 @@ def out_of_reach(points: Array, seconds: Array) -> Mask:
     if len(fixes) >= _FEWEST:
         # A clock that seldom ticks, or gives each label one time, tells no pace.
         is_timed = np.mean(np.diff(clock) > 0) > 0.5
-        false[order] = _false_fixes(fixes, clock if is_timed else None)[np.cumsum(is_new) - 1]
+        faint = np.zeros(len(points), bool) if levels is None else levels <= np.median(levels)
+        found = _false_fixes(fixes, clock if is_timed else None, faint[order][is_new])
+        false[order] = found[np.cumsum(is_new) - 1]
     return false
 
 
@@ -104,7 +107,7 @@ def _usual(values: Array) -> Array:
     return np.maximum(nearby, np.quantile(values, 0.75))
 
 
-def _false_fixes(fixes: Array, clock: Array | None) -> Mask:
+def _false_fixes(fixes: Array, clock: Array | None, faint: Mask) -> Mask:
     """Cut the route at its leaps, and judge each short piece by the long ones on either side."""
     steps, is_timed = _steps(fixes), clock is not None
     leaps = _SLACK + _HASTE * _usual(steps)
@@ -135,6 +138,8 @@ def _false_fixes(fixes: Array, clock: Array | None) -> Mask:
         legs = [(each, first) for each in before] + [(stop - 1, each) for each in after]
         nearest, leap = min(apart(*leg) for leg in legs), leaps[min(first, len(leaps) - 1)]
         if nearest <= leap or all(reaches(*leg) for leg in legs):
+            continue
+        if not is_timed and stop - first > 2 and faint[first:stop].all():
             continue
         goes_on = len(legs) == 2 and reaches(before[0], after[0])
         is_detour = len(legs) == 1 or nearest > 2 * apart(before[0], after[0])

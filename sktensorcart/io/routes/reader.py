@@ -131,7 +131,7 @@ def load_route(
     times, utc = cells.read_clock(roles, zone, dayfirst, needed=span is not None)
     wanted = rows_in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
     if not keep_fixes:
-        wanted &= _sound(roles, places[rows], times, poor[rows])
+        wanted &= _sound(roles, places[rows], levels[rows], times, poor[rows])
     if label is not None:
         wanted &= rows_with_label(roles.get("label"), label, source)
     if not wanted.any():
@@ -175,7 +175,7 @@ def _usable(roles: Roles, places: Array, levels: Array, label: str | None) -> Ma
     return usable
 
 
-def _sound(roles: Roles, places: Array, times: Any, poor: Mask) -> Mask:
+def _sound(roles: Roles, places: Array, levels: Array, times: Any, poor: Mask) -> Mask:
     """Mark the rows whose fixes can be trusted, and count the others."""
     level, kept = roles["level"], np.flatnonzero(~poor)
     if not kept.size:
@@ -183,7 +183,8 @@ def _sound(roles: Roles, places: Array, times: Any, poor: Mask) -> Mask:
         raise level.source.error("empty", "the log marks every fix as poor.", remedy, "keep_fixes")
     points = fixes.on_globe(places[:, :2]) if "latitude" in roles else places[:, :2]
     false = np.zeros_like(poor)
-    false[kept] = fixes.out_of_reach(points[kept], cells.seconds_along(roles, times)[kept])
+    seconds = cells.seconds_along(roles, times)
+    false[kept] = fixes.out_of_reach(points[kept], seconds[kept], levels[kept])
     _warn_of_fixes(level, poor, "that the log marks as poor")
     _warn_of_fixes(level, false, "that the receiver could not have reached")
     return ~(poor | false)

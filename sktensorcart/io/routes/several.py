@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Renumbered(Place):
 def route_files(paths: Paths) -> list[File]:
     """Return the files that a path, a pattern or a list of them stands for, each once."""
     found: list[PathOrBuffer] = []
-    for path in paths if isinstance(paths, list | tuple) else [paths]:
+    every: Any = paths if isinstance(paths, list | tuple) else [paths]
+    for path in every:
         if not isinstance(path, str | os.PathLike) or not is_pattern(Path(path)):
             found.append(Path(path) if isinstance(path, str) and os.path.isfile(path) else path)
         elif matches := matching_files(Path(path)):
