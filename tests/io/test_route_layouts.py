@@ -144,6 +144,23 @@ def test_of_two_ends_the_one_that_moves_is_taken():
         assert_driven(read_route(io.StringIO(two_ends(False))), levels() + 80)
 
 
+def test_a_ratio_that_is_stuck_at_its_ceiling_is_a_gap():
+    ratios = levels() + 80
+    top = np.sort(ratios)[24]
+    rows = [[*row[:3], ratio] for row, ratio in zip(drive(), ratios.clip(max=top), strict=True)]
+    with pytest.warns(UserWarning, match="so took|no level"):
+        route = read_route(io.StringIO(text_of([[*HEADER[:3], "snr"], *rows])))
+    assert_driven(route, ratios, ratios < top)
+
+
+@pytest.mark.parametrize("others", [("lat error", "lon error"), ("mast lat", "mast lon")])
+def test_other_latitudes_do_not_displace_the_receivers(others):
+    rows = [[*row, 3 + n % 7, 4 + n % 5] for n, row in enumerate(drive())]
+    text = text_of([["time", "gpslat", "gpslon", "rssi", *others], *rows])
+    with pytest.warns(UserWarning, match="left out the columns"):
+        assert_driven(read_route(io.StringIO(text)))
+
+
 def test_two_ends_that_both_move_are_refused_by_name():
     header = ["a", "b", "c", "d", "e", "txLat", "txLon", "rx_lat", "rx_lon", "rssi"]
     rows = [[0] * 5 + row[1:3] + row[1:] for row in drive()]

@@ -8,7 +8,7 @@ import numpy as np
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array
 from sktensorcart.io.errors import ReadError
-from sktensorcart.io.messages import warn
+from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.numbers import METRES, is_missing
 from sktensorcart.io.routes.wigle import wifi_frequencies
 from sktensorcart.io.tables import values
@@ -19,6 +19,9 @@ from sktensorcart.io.tables.reading_rows import Rows
 from sktensorcart.io.tables.roles import Roles
 from sktensorcart.io.times import is_time_of_day, parse_time
 from sktensorcart.units import to_db
+
+_SATURATED = 0.3  # of the rows, at the highest value
+_ENOUGH = 20  # other rows
 
 
 def read_places(roles: Roles, missing: Missing) -> Array:
@@ -42,6 +45,18 @@ def read_levels(column: Column, unit: str, missing: Missing) -> Array:
     remedy = f"For dB, give {setting('unit', 'db')}."
     column.refuse(levels < 0, "is negative, so it is no linear power.", remedy, "unit")
     return to_db(np.where(levels > 0, levels, np.nan))
+
+
+def below_ceiling(ratios: Array, column: Column) -> Array:
+    """Take for gaps the ratios to the noise that are piled at the most that a radio reports."""
+    at_top = ratios == np.nanmax(ratios, initial=-np.inf)
+    if at_top.sum() < _SATURATED * len(ratios) or (~at_top & ~np.isnan(ratios)).sum() < _ENOUGH:
+        return ratios
+    warn(
+        f"{column.source}: {at_top.sum():,} readings of {quoted(column.heading)} are stuck at "
+        f"{ratios[at_top][0]:g}, the most that it shows, so took them for no reading."
+    )
+    return np.where(at_top, np.nan, ratios)
 
 
 def read_frequencies(roles: Roles, is_wigle: bool) -> Array:

@@ -11,6 +11,7 @@ from sktensorcart.io.tables.columns import Column, Table
 from sktensorcart.io.tables.roles import naming
 
 _ANGLE = re.compile(r"(.*?)(?:(latitude|\blat\b)|longitude|\b(?:long?|lng)\b)(.*)").fullmatch
+_NO_PLACE = re.compile("err|acc|sigma|std|var|dir|hemi|delta|diff|offset|^ref$").search
 _AT_REST = 30.0  # metres within which most fixes of a receiver at rest lie
 _MORE_PLACES = 3  # times those of the other end, which may be several masts
 
@@ -22,7 +23,8 @@ def angle_of(heading: str) -> tuple[str, str] | None:
     text = re.sub(r"(?<=[a-z])(?=L)", " ", headings.split_unit(heading[:300])[0])
     if not (match := _ANGLE(" ".join(headings.words(text)))):
         return None
-    return "latitude" if match[2] else "longitude", headings.squash(match[1] + match[3])
+    owner = headings.squash(match[1] + match[3])
+    return None if _NO_PLACE(owner) else ("latitude" if match[2] else "longitude", owner)
 
 
 def angle_pairs(columns: list[Column]) -> list[Pair]:

@@ -122,6 +122,8 @@ def load_route(
     places = cells.read_places(roles, missing)
     unit = "db" if unit == "auto" and is_ratio(roles["level"]) else unit
     levels = cells.read_levels(roles["level"], unit, missing)
+    if is_ratio(roles["level"]) and "" not in missing:
+        levels = cells.below_ceiling(levels, roles["level"])
     poor = fixes.marked_poor([] if keep_fixes else marks, len(levels))
     rows = np.flatnonzero(_usable(roles, places, levels, label))
     roles = {role: column.take(rows) for role, column in roles.items()}

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -200,11 +200,17 @@ def _find_axes(
 ) -> Roles:
     """Return the columns of the position that were not given."""
     wanted, found = _axes_to_find(table, given), {}
-    plain = [p for p in pairs if p[0].word in SPELLINGS]
-    if wanted == ["latitude", "longitude"] and len(pairs) > len(plain):
-        found = dict(zip(wanted, positions.moving_pair(table, pairs, plain), strict=True))
+    spelt = [c for c in table.columns if c.word in SPELLINGS and c not in named.values()]
+    north, east = (
+        [c for c in spelt if SPELLINGS[c.word] == role and any(c.texts)]
+        for role in ("latitude", "longitude")
+    )
+    plain = [(north[0], east[0])] if len(north) == len(east) == 1 else []
+    if wanted == ["latitude", "longitude"] and (others := [p for p in pairs if p not in plain]):
+        found = dict(zip(wanted, positions.moving_pair(table, plain + others, plain), strict=True))
     for role in (role for role in wanted if role not in found):
         axes = [c for c in table.columns if _role(c.heading) == role and c not in named.values()]
+        axes = [c for c in axes if c in spelt] or axes
         if not axes:
             _refuse_absent(table, role)
         found[role] = _one(table, role, [c for c in axes if any(c.texts)] or axes[:1])
@@ -246,6 +252,7 @@ def _refuse_absent(table: Table, role: str) -> NoReturn:
     roles.refuse_role(shown, role, f"no column for {role}. A route needs {_EXPECTED}.")
 
 
+@lru_cache(maxsize=4096)  # The search for a header asks about every cell of many rows.
 def _role(heading: str) -> str | None:
     role = roles.role_of(heading, SPELLINGS)
     if role is None and (angle := positions.angle_of(heading)):
@@ -260,7 +267,7 @@ def _count_roles(cells: list[str], given: dict[str, str]) -> int:
 
 def _axes_to_find(table: Table, given: dict[str, str]) -> list[str]:
     """Choose degrees or metres, and list those of the two that were not given."""
-    present = {_role(column.heading) for column in table.columns}
+    present = {SPELLINGS.get(column.word) for column in table.columns}
     named = {role for role, heading in given.items() if heading}
     pairs = [{"latitude", "longitude"}, {"x", "y"}]
     if all(pair & named for pair in pairs):
