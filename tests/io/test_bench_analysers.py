@@ -211,3 +211,35 @@ def test_a_damaged_export(tmp_path_factory, text, edits):
         assert sweep.power.shape == (len(sweep.frequencies), len(sweep.times))
         assert (np.diff(sweep.frequencies) > 0).all() and np.isfinite(sweep.frequencies).all()
         assert not np.isinf(sweep.power).any() and not (sweep.power < 0).any()
+
+
+def test_sweeps_in_rows_under_a_stated_band(tmp_path):
+    sweep = read(
+        tmp_path, "# Start=470 MHz\n# Stop=471 MHz\n# Step=25 kHz\n" + side_by_side(SWEEPS.T)
+    )
+    assert_db(sweep, SWEEPS)
+    assert sweep.frequencies.tolist() == HERTZ.tolist()
+
+
+def test_three_columns_without_headings(tmp_path):
+    with pytest.warns(UserWarning, match="3 columns of levels were read as sweeps"):
+        assert_db(read(tmp_path, side_by_side(HERTZ, SWEEPS[:, :3])), SWEEPS[:, :3])
+    for text in (
+        side_by_side(HERTZ, DBM, DBM + 1, DBM - 1),
+        rows("{:.0f}, {}  {}  {}", HERTZ, *SWEEPS.T[:3]),
+    ):
+        with pytest.warns(UserWarning, match="holds 3 traces. Only the first"):
+            assert_db(read(tmp_path, text), SWEEPS[:, :1])
+
+
+@pytest.mark.parametrize("cell", ["", "#DIV/0!", "4x0", "about 470.0"])
+def test_a_damaged_first_row_is_counted(tmp_path, cell):
+    with pytest.warns(UserWarning, match="line 2: .*1 damaged line"):
+        sweep = read(tmp_path, f"Hz,dBuV\n{cell},2.5\n" + side_by_side(HERTZ, DBUV))
+    assert_db(sweep, SWEEPS[:, :1])
+
+
+def test_a_short_export_of_another_band_is_no_trailer(tmp_path):
+    title = "Roof\nScan\nHz,dBm\n"
+    sweep = read(tmp_path, [title, PLAIN, title, "868000000,-70\n868025000,-71\n"])
+    assert_allclose(sweep.power[-2:, 1], [1e-7, 10**-7.1])

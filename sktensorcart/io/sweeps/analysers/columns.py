@@ -22,6 +22,7 @@ _UNIT_SETTING = re.compile(r"units?\W*$", re.IGNORECASE)
 _ACCOUNTANTS_MINUS = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")
 _HEADING_REACH = 6  # lines above the numbers
 _FEW_COLUMNS = 6
+_MAX_COLUMNS = 20_000
 _EVEN_POINTS = 8
 
 
@@ -37,6 +38,7 @@ class Trace(NamedTuple):
     named: bool  # whether a heading names the frequencies
     n_points: int  # within the window
     has_decimal_comma: bool = False  # Its two columns are the halves of one number.
+    are_traces: bool = False  # Its columns are known not to be sweeps in time.
 
     def outdoes(self, earlier: "Trace") -> bool:
         """Whether an earlier run of numbers is only a list of markers or limits."""
@@ -66,6 +68,8 @@ def headings_of(above: list[list[str]], width: int) -> list[str]:
 def find_trace(above: list[list[str]], rows: list[list[str]], start: int) -> Trace | None:
     """Return the trace that starts with the first of these rows, or None."""
     first, width = rows[0], len(rows[0])
+    if width > _MAX_COLUMNS:
+        return None
     headings = headings_of(above, width)
     named = [k for k, heading in enumerate(headings) if FREQUENCY.search(heading)]
     cells = np.array(_run(rows), dtype=float).reshape(-1, width)
@@ -91,9 +95,8 @@ def find_trace(above: list[list[str]], rows: list[list[str]], start: int) -> Tra
             levels = [0] if halves else levels
             return Trace(start, width, None, levels, first, preamble, False, len(cells), halves)
     frequency = (choices or filled)[0]
-    levels = [k for k in filled if k != frequency and k not in named + in_hertz]
-    levels = [k for k in levels if k not in counters or k > frequency]
-    levels = [k for k in levels if not _NO_LEVEL.search(headings[k])]
+    others = {frequency, *named, *in_hertz, *(k for k in counters if k < frequency)}
+    levels = [k for k in filled if k not in others and not _NO_LEVEL.search(headings[k])]
     if not levels or not cells[0, frequency] >= 0:
         return None
     sound = (cells[:, frequency] >= 0) & ~np.isnan(cells[:, levels]).all(axis=1)

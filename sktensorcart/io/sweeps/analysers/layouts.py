@@ -15,10 +15,11 @@ from sktensorcart.io.sweeps.analysers.preamble import Preamble
 _TRIED_ROWS = 3  # The first may be damaged.
 _SURE_POINTS = 24  # Lists of markers and limits are shorter.
 _MAX_CELLS = 100_000  # that are looked at, beside the first rows of the table
-_MAX_STARTS = 100  # rows of numbers that are tried as the first of a trace
+_MAX_READ = 20_000  # lines of preamble, summed over the rows that are tried as a trace's first
 _HIGHEST_LEVEL = 1000
 # From version 5 of its format, RF Explorer's program ignores the computer's region.
 _AMERICAN = re.compile(r"RF Explorer CSV(?!.*v00[1-4])", re.IGNORECASE)
+_SPACED_TRACES = re.compile(r"\d+, [-+.\de]+ +[-+\d]")  # as a tinySA writes them
 _HOP_HEADING = re.compile(r"step|samples|\d", re.IGNORECASE)
 
 
@@ -45,7 +46,7 @@ def find_layout(lines: list[str]) -> SweepTable | Trace | None:
     """Return the layout of the export that starts with these lines, or None if it is none."""
     indices = [index for index, line in enumerate(lines) if line.strip(' \t,;|"\0')]
     rows: list[list[str]] = []
-    best, n_cells, n_starts = None, 0, 0
+    best, n_cells, n_read = None, 0, 0
 
     def rows_from(k: int, count: int) -> list[list[str]]:
         rows.extend(split(lines[each]) or [""] for each in indices[len(rows) : k + count])
@@ -58,15 +59,18 @@ def find_layout(lines: list[str]) -> SweepTable | Trace | None:
         if _is_hop(cells):
             return best if best and best.named else None
         is_numbers = number(next(filter(None, cells), "")) is not None
+        is_first = is_numbers and best is None and k > 0 and len(rows[k - 1]) != len(cells)
+        if is_first and (table := _table_of_band(rows[:k], cells, index, len(indices) - k)):
+            return table
         if is_numbers or (k and len(rows[k - 1]) == len(cells) and _is_heading(rows[k - 1])):
-            n_starts += is_numbers
+            n_read += k * is_numbers
             trace = find_trace(rows[:k], rows_from(k, WINDOW), index)
             if trace and (best is None or trace.outdoes(best)):
-                best = trace
+                best = trace._replace(are_traces=bool(_SPACED_TRACES.match(lines[index])))
             if trace and trace.n_points >= _SURE_POINTS:
                 break
         n_cells += len(cells) * (WINDOW if is_numbers else 1)
-        if n_starts > _MAX_STARTS or n_cells > _MAX_CELLS:
+        if n_read > _MAX_READ or n_cells > _MAX_CELLS:
             break
     return best
 
@@ -93,6 +97,19 @@ def _find_table(title: list[str], cells: list[str], below: list[list[str]]) -> S
     return table._replace(
         unit=frequency_unit(unit), american=any(map(_AMERICAN.search, title)), preamble=stated
     )
+
+
+def _table_of_band(
+    above: list[list[str]], cells: list[str], start: int, n_rows: int
+) -> SweepTable | None:
+    """Return a table whose rows are as long as the sweep that its preamble describes."""
+    width, stated = len(cells), Preamble(above)
+    if width < _SURE_POINTS or not stated.n_points == width != n_rows:
+        return None
+    if (band := stated.band(width)) is None:
+        return None
+    frequencies = np.linspace(band[0], band[1], width)
+    return SweepTable(start, {}, list(range(width)), frequencies, band[2], preamble=stated)
 
 
 def _is_sweep(table: SweepTable, row: list[str]) -> bool:

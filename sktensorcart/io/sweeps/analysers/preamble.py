@@ -21,7 +21,7 @@ _SETTINGS = {
         "step": "step(?:size)?|binsize|binwidth",
         "centre": "center|centre",
         "span": "span",
-        "points": "(?:n|num|number|no|data|trace)?(?:of)?points|values",
+        "points": "(?:n|num|number|no|data|trace)?(?:of)?points|values|samplesize",
         "ohms": "(?:rf)?(?:input)?(?:impedance|z)|rfinput",
     }.items()
 }
@@ -41,7 +41,10 @@ class Preamble:
 
     def __init__(self, rows: list[list[str]]) -> None:
         self.rows = rows
-        self._filled = [[cell[:100] for cell in row[:_MAX_CELLS] if cell] or [""] for row in rows]
+
+    @cached_property
+    def _filled(self) -> list[list[str]]:
+        return [[cell[:100] for cell in row[:_MAX_CELLS] if cell] or [""] for row in self.rows]
 
     @cached_property
     def settings(self) -> dict[str, tuple[float, str]]:
@@ -68,7 +71,14 @@ class Preamble:
     @property
     def n_points(self) -> int:
         """The points of a sweep, or 0."""
-        return int(min(max(self.settings.get("points", (0,))[0], 0), 1e12))
+        count, (step, unit) = (
+            self.settings.get("points", (0,))[0],
+            self.settings.get("step", (0, "")),
+        )
+        if not count and step > 0 and "stop" in self.settings and (band := self.band(2)):
+            scale = HERTZ[unit or self.settings["stop"][1] or "hz"]
+            count = (band[1] - band[0]) / (step * scale) + 1
+        return round(min(max(count, 0), 1e12))
 
     def band(self, n_points: int) -> tuple[float, float, str] | None:
         """Return the first and last frequency of a sweep, and their unit if it is stated."""

@@ -70,8 +70,8 @@ def _point(cells: list[str], trace: Trace, unit: str) -> list[float] | None:
 
 
 def _is_lost(cell: str) -> bool:
-    """Tell a word for no value, or a spreadsheet's error."""
-    return is_missing(cell) or bool(re.fullmatch(r"#[A-Z/0]+[!?]", cell))
+    """Tell a word for no value, a spreadsheet's error, or a garbled number."""
+    return is_missing(cell) or bool(re.fullmatch(r"#[A-Z/0]+[!?]|[^#!\d]{1,6}\d{3,}\.\d+", cell))
 
 
 def _looks_like_point(cells: list[str], trace: Trace) -> bool:

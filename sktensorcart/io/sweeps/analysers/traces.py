@@ -79,11 +79,15 @@ def _parts(sections: list[Section], trace: Trace, log: Log) -> list[_Part]:
             continue
         stated, first, last = Preamble(section.text), kept[0][1][0], kept[-1][1][-1]
         name = stated.trace or name
+        is_inside = first[:, 1].min() <= rows[0, 1] <= first[:, 1].max()  # as markers are
+        is_joined = not is_inside and section.text[-1:] == trace.preamble.rows[-1:]
         if name != trace.preamble.trace:
             others.add(name)
         elif len(section.text) < 3 and _goes_on(kept[-1][1][0][0, 1], last[:, 1], rows[0, 1]):
             kept[-1][1].append(rows)
-        elif rows[0, 1] == first[0, 1] or len(rows) >= min(len(first), _TELLING_POINTS):
+        elif (
+            is_joined or rows[0, 1] == first[0, 1] or len(rows) >= min(len(first), _TELLING_POINTS)
+        ):
             kept.append((stated, [rows]))
         elif len(section.text) == 1:
             log.damage.add(int(rows[0, 0]), "the rows from here on are no part of the sweep above")
@@ -135,11 +139,12 @@ def _choose_columns(values: Array, trace: Trace, headings: list[str], log: Log) 
         return every
     names = [headings[column] for column in trace.levels]
     for row in trace.preamble.rows:  # such as a line of each trace's type
-        if len(row) == trace.width and row != headings and all(map(_KIND.search, row[1:])):
+        is_of_traces = len(row) == trace.width and re.search(r"(?i)type|name|mode", row[0])
+        if is_of_traces and row != headings and all(map(_KIND.search, row[1:])):
             names = [
                 f"{name} {row[k]}".strip() for name, k in zip(names, trace.levels, strict=True)
             ]
-    are_kinds = any(map(_KIND.search, names))
+    are_kinds = trace.are_traces or any(map(_KIND.search, names))
     is_flat = ~(np.fmax.reduce(values) > np.fmin.reduce(values))
     are_alike = not are_kinds and len({re.sub(r"\d", "", name) for name in names}) == 1
     if not are_kinds and all(map(_SWEEP.search, names)):
@@ -150,12 +155,19 @@ def _choose_columns(values: Array, trace: Trace, headings: list[str], log: Log) 
         and is_flat.mean() < 0.5
     ):
         return every
-    if are_alike and len(every) > 2 and len(values) >= _TELLING_POINTS and _all_cross(values):
+    if (
+        are_alike
+        and 2 < len(every) <= _MOST_TRACES
+        and len(values) >= _TELLING_POINTS
+        and _all_cross(values)
+    ):
         warn(f"{log.source}: its {len(every)} columns of levels were read as sweeps in time.")
         return every
 
+    names_levels = any(map(_LEVEL.search, names))
+
     def unfitness(k: int) -> list[bool]:
-        is_other = any(map(_LEVEL.search, names)) and not _LEVEL.search(names[k])
+        is_other = names_levels and not _LEVEL.search(names[k])
         return [is_flat[k], is_other, *(bool(words.search(names[k])) for words in _UNFIT)]
 
     best = min(every, key=unfitness)
