@@ -1,5 +1,6 @@
 """Keep messages about users' files to one short line."""
 
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -14,6 +15,18 @@ def listed(names: Iterable[str]) -> str:
     every = list(names)
     shown = ", ".join(quoted(name) for name in every[:5])
     return shown if len(every) <= 5 else f"{shown} and {len(every) - 5} more"
+
+
+def listed_headings(headings: list[str]) -> str:
+    """Quote a header. Of many that differ only in digits, as WAP001 to WAP520, the first stands."""
+    series: dict[str, list[str]] = {}
+    for heading in headings:
+        pattern = re.sub(r"(?i)(?:[0-9a-f]{2}[:-]){5}[0-9a-f]{2}|\d+", "9", heading)
+        series.setdefault(pattern, []).append(heading)
+    shown = [name for names in series.values() for name in (names[:1] if names[5:] else names)]
+    shown = shown if len(shown) <= 60 else shown[:40] + shown[-20:]
+    n_hidden = len(headings) - len(shown)
+    return ", ".join(map(quoted, shown)) + (f" and {n_hidden} more" if n_hidden else "")
 
 
 def warn(message: str | Warning) -> None:

@@ -22,7 +22,9 @@ from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.numbers import SECONDS, finite_number, folded
 
 _CLOCK = re.compile(
-    r"(?P<hour>\d\d?)[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>[0-5]\d|60)(?:[.,](?P<part>\d+))?)?"
+    # A minute has one digit only before seconds, as otherwise it is a time that was cut.
+    r"(?P<hour>\d\d?)[:.](?P<minute>[0-5]\d|\d(?=:\d))"
+    r"(?:[:.](?P<second>[0-5]\d|60|\d)(?:[.,](?P<part>\d+))?)?"
     r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>z|utc|gmt)?"
     r" ?(?:(?P<sign>[-+])(?P<hours>2[0-3]|[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?"
 )
@@ -30,6 +32,8 @@ _CLOCK = re.compile(
 _STAMP = re.compile(r"(?P<date>.+?)(?:[ t]00:00(?::00)?(?= \d))?(?:t|,? |_)" + _CLOCK.pattern)
 _ISO = re.compile(r"\d{4}[-\dW]{4,6}\D\d\d:\d\d:\d\d")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[t_ -]?(\d\d)(\d\d)(\d\d)(\D.*)?")
+# as in the names of files, which cannot hold a colon
+_DASHED = re.compile(r"(\d{4})[-._](\d\d)[-._](\d\d)[-t_ .](\d\d)[-_.h](\d\d)[-_.m](\d\d)s?(\D.*)?")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -86,11 +90,15 @@ def parse_time(text: str) -> Stamp | None:
     spelt = folded(text)
     if compact := _COMPACT.fullmatch(spelt):
         spelt = compact.expand(r"\1 \2:\3:\4\5")
+    elif dashed := _DASHED.fullmatch(spelt):
+        spelt = dashed.expand(r"\1-\2-\3 \4:\5:\6\7")
     elif ":" not in spelt and (number := finite_number(spelt)) is not None:
         return Stamp(text, _NONE, _NONE, number=number) if number >= 0 else None
     match = _STAMP.fullmatch(spelt)
     if not (match and int(match["hour"]) < 24 and (date := _parse_date(match["date"]))):
         return (date := _parse_date(spelt)) and date._replace(text=text)
+    if len(match["second"] or "") == 1 and re.search(r"(?<!\d)0\d[-/.:]", spelt):
+        return None  # Its writer pads with zeros, so the seconds were cut.
     hour = int(match["hour"])
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] == "p")

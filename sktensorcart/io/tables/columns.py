@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sktensorcart._extras import require
 from sktensorcart._typing import Indices, Mask
 from sktensorcart.io.errors import Kind, Place
-from sktensorcart.io.messages import listed, quoted, warn
+from sktensorcart.io.messages import listed, listed_headings, quoted, warn
 from sktensorcart.io.tables.headings import Spellings, heading_word, split_unit
 
 
@@ -22,7 +22,10 @@ def tidy(text: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Row i holds ``texts[codes[i]]``, so that text which repeats is parsed once."""
+    """Row i holds ``texts[codes[i]]``, so that text which repeats is parsed once.
+
+    In a column that is `logged`, and not typed, a bad cell costs only its row.
+    """
 
     heading: str
     texts: list[str]
@@ -31,6 +34,7 @@ class Column:
     lines: Indices
     separator: str
     has_unit: bool = True
+    logged: bool = False
 
     @property
     def source(self) -> Place:
@@ -101,6 +105,21 @@ class Column:
         if np.any(rows):
             self.fail(int(np.argmax(rows)), cause, remedy, option=option)
 
+    def leave_out(
+        self, bad: Mask, good: Mask, cause: str, remedy: str = "", option: str | None = None
+    ) -> None:
+        """Warn of the `bad` rows. Refuse them if they were typed, or outweigh the `good` ones."""
+        n_bad = int(bad.sum())
+        if not n_bad:
+            return
+        if not self.logged or n_bad >= max(good.sum(), len(bad) / 10):
+            self.refuse(bad, cause, remedy, option)
+        row = int(bad.argmax())
+        cell = f"{quoted(self.texts[self.codes[row]])} in column {quoted(self.heading)}"
+        count = "1 bad cell" if n_bad == 1 else f"{n_bad:,} bad cells"
+        recurs = np.bincount(self.codes[bad]).max() > 1  # Damage does not repeat itself.
+        warn(f"{self.at(row)}: {cell} {cause} Left out {count}. {remedy * int(recurs)}".rstrip())
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -113,7 +132,8 @@ class Table:
 
     def fail(self, kind: Kind, cause: str, option: str | None = None) -> NoReturn:
         """Raise an error about the header."""
-        found = f"The header has {listed(column.heading for column in self.columns)}."
+        headings = [column.heading for column in self.columns]
+        found = f"The header has {listed_headings(headings)}."
         raise self.source.at(self.header_line).error(kind, cause, found, option)
 
     def without_cut_row(self) -> Self:

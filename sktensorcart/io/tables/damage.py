@@ -30,12 +30,12 @@ def split_cells(line: str, separator: str) -> list[str]:
 
 
 def without_damage(
-    sheet: Sheet, separator: str, rows: list[int], spared: set[int], *, logged: bool
+    sheet: Sheet, separator: str, rows: list[int], spared: set[int], lost: set[int], *, logged: bool
 ) -> list[int]:
     """Return the header's row, ``rows[0]``, and the sound ones, with a warning of the others.
 
-    Rows in `spared` are not judged. Unless the table is `logged`, only zero bytes are damage: an
-    odd row that someone typed is a mistake, for its reader to name.
+    Rows in `spared` are not judged, and those in `lost` are known to be damage. Unless the table is
+    `logged`, only zero bytes are: an odd row that was typed is for its reader to name.
     """
     header = _filled(split_cells(sheet.lines[rows[0]], separator))
     judged = [row for row in rows[1:] if row not in spared]
@@ -47,7 +47,7 @@ def without_damage(
     intact = [s for row, s in zip(judged, shapes, strict=False) if row not in sheet.zeroed]
     layout = _Layout([split_cells(s, separator) for s in (intact or shapes)[::step]], len(header))
 
-    lost = {
+    lost = lost | {
         row
         for row in sheet.zeroed.intersection(judged)
         if not layout.is_whole(split_cells(sheet.lines[row].translate(_NINES), separator))
@@ -71,6 +71,11 @@ def _kind(cell: str) -> str:
     return "value" if _NUMBER_OR_TIME(text) else "word"
 
 
+def _form(cell: str) -> str:
+    """Return a cell's shape, whatever the number of its digits."""
+    return re.sub("9+", "9", cell.strip())
+
+
 def _filled(cells: list[str]) -> list[str]:
     """Return the cells without the empty ones at the end."""
     end = len(cells)
@@ -92,6 +97,8 @@ class _Layout:
             for index, cell in enumerate(whole):
                 self.shapes[index][cell] += 1
         self.numeric = [i for i, shapes in self.shapes.items() if self._are_values(shapes)]
+        full = [cells for cells in rows if len(cells) == width]
+        self._forms = {i: {_form(cells[i]) for cells in full} for i in self.numeric if full}
         first = max(self.shapes[0], key=self.shapes[0].__getitem__, default="")
         self._stamp = first if _FULL_TIME(first) else None
 
@@ -127,8 +134,8 @@ class _Layout:
         return len(set(phrases)) < len(phrases) or any(names)
 
     def is_torn(self, cells: list[str]) -> bool:
-        """Tell whether a row stops inside a cell, or another one starts inside it."""
-        if len(_filled(cells)) > self.width:
+        """Tell whether a row stops inside a cell, has another inside it, or has cells astray."""
+        if len(cells) != self.width and self._is_shifted(cells):
             return True
         if self._stamp and cells and cells[0][2:].endswith(self._stamp):
             return True
@@ -137,18 +144,26 @@ class _Layout:
         usual = self.shapes[len(cells) - 1]
         return cells[-1] not in usual and any(shape.startswith(cells[-1]) for shape in usual)
 
+    def _is_shifted(self, cells: list[str]) -> bool:
+        held = ((cells[i], forms) for i, forms in self._forms.items() if i < len(cells))
+        return any(_kind(cell) != "gap" and _form(cell) not in forms for cell, forms in held)
+
 
 def _odd_rows(
     sheet: Sheet, separator: str, by_shape: dict[str, list[int]], layout: _Layout
 ) -> set[int]:
-    messages, torn = [], []
+    messages, torn, overfull = [], [], []
     for shape, rows in by_shape.items():
         cells = split_cells(shape, separator)
         if layout.is_message(cells):
             messages += rows
+        elif sheet.is_text and len(_filled(cells)) > layout.width:
+            overfull += rows
         elif sheet.is_text and layout.is_torn(cells):
             torn += rows
     n_rows = sum(map(len, by_shape.values()))
+    if len(overfull) < n_rows / 2:  # Otherwise it is the header that lacks a cell.
+        messages += overfull
     return {*messages, *(torn if len(torn) <= max(2, _RARE * n_rows) < n_rows else ())}
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ import numpy as np
 from sktensorcart._extras import require
 from sktensorcart._typing import Indices
 from sktensorcart.io.errors import ReadError
-from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.tables.columns import Column, Table, tidy
 from sktensorcart.io.tables.damage import split_cells, without_damage
 from sktensorcart.io.tables.headings import is_unit
 from sktensorcart.io.tables.sheets import Sheet
 
 _HEADER_WITHIN = 100  # lines that are not empty
+_LONGEST_CELL = 200  # lines, in a logged table
 _HAS_CONTENT = re.compile(r"[^\W_]").search
 # The three words open the notes of InfluxDB's annotated CSV.
 _COMMENT = re.compile(r"\s*#(\s|[^,;\t|]*$|(?i:group|datatype|default)[,;\t])").match
@@ -45,26 +47,45 @@ def load_table(sheets: list[Sheet], score: Scorer, expected: str, *, logged: boo
         place = best.sheet.source.at(min(best.sheet.zeroed) + 1)
         raise place.error("damage", cause, "Save it as CSV or .xlsx.")
     if not best.score:
-        is_empty = not any(_HAS_CONTENT(line) for sheet in sheets for line in sheet.lines)
-        remedy = f"One of the first lines should name {expected}."
-        raise best.sheet.source.error("empty" if is_empty else "format", "found no header.", remedy)
+        raise _no_header(sheets, expected)
     rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
     if rivals:
         warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
-    rows, spared = _body_rows(best)
+    rows, spared, lost = _body_rows(best, logged)
     if len(rows) > 1 and _holds_units(_fields(best.sheet.lines[rows[1]], best.separator)):
         spared.add(rows[1])
     if _ends_mid_row(best, rows) and re.search(r"\d", best.sheet.lines[rows[-1]]):
         spared |= {rows[-1]} - best.sheet.zeroed
-    rows = without_damage(best.sheet, best.separator, rows, spared, logged=logged)
+    rows = without_damage(best.sheet, best.separator, rows, spared, lost, logged=logged)
     cells, line_numbers = _split(best, rows)
-    return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
+    table = _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
+    return replace(table, columns=[replace(column, logged=logged) for column in table.columns])
 
 
 def find_headings(sheets: list[Sheet], score: Scorer) -> list[str]:
     """Return the headings that `load_table` would find, or none, without splitting the rows."""
     best = max((_find_header(sheet, score) for sheet in sheets), key=lambda header: header.score)
     return _fields(best.sheet.lines[best.row], best.separator) if best.score else []
+
+
+def _no_header(sheets: list[Sheet], expected: str) -> ReadError:
+    remedy = f"One of the first lines should name {expected}."
+    for sheet in sheets:
+        filled = (line.strip() for line in sheet.lines if _HAS_CONTENT(line))
+        if not (lines := list(islice(filled, _HEADER_WITHIN))):
+            continue
+        first = next((line for line in lines if not _COMMENT(line)), lines[0])
+        separator = max(sheet.separators.strip(" "), key=first.count)
+        separator = separator if separator in first else " "
+        cells = _fields(first, separator)
+        if any(re.match(r"[-+]?\d", cell) for cell in cells):
+            remedy += (
+                f" If that line is a row, put one above it with a heading for each of its "
+                f"{len(cells)} cells, in their order and divided by {separator!r}."
+            )
+        cause = f"found no header. The table starts with {quoted(first)}."
+        return sheet.source.error("format", cause, remedy)
+    return sheets[0].source.error("empty", "found no header.", remedy)
 
 
 def _fields(line: str, separator: str) -> list[str]:
@@ -94,31 +115,49 @@ def _find_header(sheet: Sheet, score: Scorer) -> _Header:
     return best
 
 
-def _body_rows(header: _Header) -> tuple[list[int], set[int]]:
+def _body_rows(header: _Header, logged: bool) -> tuple[list[int], set[int], set[int]]:
     """Return the header's row and those below, without empty rows, rules and comments.
 
     The second result has the rows that cannot be judged alone: parts of a cell that spans lines,
-    and the header again, as in files that were joined end to end.
+    and the header again, as in files that were joined end to end. The third has the rows of a
+    `logged` table that a stray quote opens.
     """
     lines = header.sheet.lines
     rows, skipped = [header.row], list(range(header.row))
-    spared, in_quotes = set(), False
+    spared, stray, last = set(), set(), header.row
     for row in range(header.row + 1, len(lines)):
         line = lines[row]
-        if not in_quotes and _COMMENT(line):
+        if row <= last:
+            continue
+        if "#" in line and _COMMENT(line):
             skipped.append(row)
-        elif in_quotes or _HAS_CONTENT(line):
+        elif '"' in line and _ends_in_quotes(line, header.separator):
+            last = _end_of_quote(header, row, logged)
+            if last == row:
+                stray.add(row)
+            rows += range(row, last + 1)
+            spared.update(range(row, last + 1))
+        elif _HAS_CONTENT(line):
             rows.append(row)
-            continues = in_quotes
-            if '"' in line:
-                in_quotes = _ends_in_quotes('"' * in_quotes + line, header.separator)
-            if continues or in_quotes or line == lines[header.row]:
+            if line == lines[header.row]:
                 spared.add(row)
-    if in_quotes:
-        opened = next(row for row in reversed(rows) if '"' in lines[row])
-        raise header.sheet.source.at(opened + 1).error("value", "a quote is never closed.")
     _warn_of_skipped_data(header, skipped)
-    return rows, spared
+    return rows, spared, stray
+
+
+def _end_of_quote(header: _Header, opened: int, logged: bool) -> int:
+    """Return the row that closes a quote, or the one that opens it if it is a logger's stray."""
+    lines, separator = header.sheet.lines, header.separator
+    end = min(opened + _LONGEST_CELL, len(lines)) if logged else len(lines)
+    n_gaps = max(lines[header.row].strip(separator).count(separator), 1)
+    for row in range(opened + 1, end):
+        if logged and min(lines[r].count(separator) for r in (opened, row)) >= n_gaps:
+            break  # Each is a whole row.
+        if '"' in lines[row] and not _ends_in_quotes('"' + lines[row], separator):
+            return row
+    if not logged:
+        raise header.sheet.source.at(opened + 1).error("value", "a quote is never closed.")
+    return opened
 
 
 def _ends_in_quotes(line: str, separator: str) -> bool:
