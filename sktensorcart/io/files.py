@@ -1,9 +1,7 @@
 """The bytes of a path or a file object, decompressed, in pieces of bounded size."""
 
-import gzip
 import io
 import os
-import zlib
 from collections.abc import Generator, Iterator
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from sktensorcart._disk import errors_named
-from sktensorcart.io.errors import Place
+from sktensorcart.io.compression import DAMAGE, compression_of, is_workbook, open_packed
+from sktensorcart.io.errors import Place, ReadError
 
 PathOrBuffer = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -22,13 +21,15 @@ CHUNK_BYTES = 2**20
 MAX_EXPANSION = 200
 ALWAYS_EXPANDED_BYTES = 2**28
 ALWAYS_EXPANDED_LINES = 2_000_000
+ALWAYS_HELD_BYTES = 2**24  # of a table, which is held whole
 
 
 class File:
     """What a reader was given. A file object is read once, from where it stands, and left open."""
 
     def __init__(self, source: PathOrBuffer, nameless: str = "<buffer>") -> None:
-        self.is_cut = False  # Its gzip data end early, as while they are being written.
+        self.is_cut = False  # Its compressed data end early, as while they are being written.
+        self.packed_bytes: int | None = None  # its size, once it is found to be compressed
         is_buffer = hasattr(source, "read") and not isinstance(source, os.PathLike)
         self._buffer: Any = source if is_buffer else None
         name: Any = source if self._buffer is None else getattr(source, "name", None)
@@ -40,7 +41,13 @@ class File:
     @cached_property
     def content(self) -> bytes:
         """All of the file."""
-        return b"".join(self.chunks())
+        chunks, size = [], 0
+        for chunk in self.chunks():
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > max(MAX_EXPANSION * (self.packed_bytes or size), ALWAYS_HELD_BYTES):
+                raise self._too_large(f"{ALWAYS_HELD_BYTES / 2**20:g} MiB")
+        return b"".join(chunks)
 
     def chunks(self) -> Generator[bytes, None, None]:
         """Yield the content, about `CHUNK_BYTES` at a time. Text comes as UTF-8."""
@@ -53,12 +60,16 @@ class File:
     def _unpacked(self, file: IO[Any], can_rewind: bool) -> Iterator[bytes]:
         chunks = iter(lambda: self._next_chunk(file), b"")
         head = next(chunks, b"")
-        if head.startswith(GZIP_MARK):
-            packed = file if can_rewind else io.BytesIO(b"".join([head, *chunks]))
-            yield from self._within_limit(packed)
-        else:
+        if not (compression := compression_of(head)):
             yield head
             yield from chunks
+            return
+        packed = file if can_rewind else io.BytesIO(b"".join([head, *chunks]))
+        if compression == "zip" and is_workbook(packed):
+            packed.seek(0)
+            yield from iter(lambda: self._next_chunk(packed), b"")
+        else:
+            yield from self._within_limit(packed, compression)
 
     def _next_chunk(self, file: IO[Any]) -> bytes:
         """Gather a whole chunk, as a pipe may hand over too little to tell a format by."""
@@ -72,45 +83,53 @@ class File:
             raise self.place.error("encoding", cause, "Open it with 'rb'.") from error
         return b"".join(pieces)
 
-    def _within_limit(self, file: IO[bytes]) -> Iterator[bytes]:
+    def _within_limit(self, file: IO[bytes], compression: str) -> Iterator[bytes]:
         """Decompress. At the first sign of too much, measure the whole before more is parsed."""
+        self.packed_bytes = file.seek(0, io.SEEK_END)
         expanded, measured = 0, False
-        for chunk in self._gunzip(file):
+        for chunk in self._expand(file, compression):
+            if not expanded and compression_of(chunk) not in (None, "zip"):
+                raise self.place.error("format", "it is compressed twice.", "Decompress it once.")
             expanded += len(chunk)
             if not measured and expanded > MAX_EXPANSION * file.tell():
-                resume, measured = file.tell(), True
-                self._measure(file)
-                file.seek(resume)
+                measured = True
+                self._measure(file, compression)
             yield chunk
 
-    def _measure(self, file: IO[bytes]) -> None:
+    def _measure(self, file: IO[bytes], compression: str) -> None:
         limit, size, n_lines = MAX_EXPANSION * file.seek(0, io.SEEK_END), 0, 0
-        for chunk in self._gunzip(file):
+        for chunk in self._expand(file, compression):
             size, n_lines = size + len(chunk), n_lines + count_line_ends(chunk)
             if size > limit and (size > ALWAYS_EXPANDED_BYTES or n_lines > ALWAYS_EXPANDED_LINES):
-                raise self.place.error(
-                    "size",
-                    f"it expands to more than {MAX_EXPANSION} times its size, and past "
-                    f"{ALWAYS_EXPANDED_BYTES / 2**20:g} MiB or {ALWAYS_EXPANDED_LINES:,} lines, "
-                    "which measurements do not. If it really holds them, decompress it first.",
+                raise self._too_large(
+                    f"{ALWAYS_EXPANDED_BYTES / 2**20:g} MiB or {ALWAYS_EXPANDED_LINES:,} lines"
                 )
 
-    def _gunzip(self, file: IO[bytes]) -> Iterator[bytes]:
+    def _too_large(self, allowed: str) -> ReadError:
+        return self.place.error(
+            "size",
+            f"it expands to more than {MAX_EXPANSION} times its size, and past {allowed}, "
+            "which measurements do not. If it really holds them, decompress it first.",
+        )
+
+    def _expand(self, file: IO[bytes], compression: str) -> Iterator[bytes]:
         chunk = bytearray()
-        file.seek(0)
-        with gzip.GzipFile(fileobj=file, mode="rb") as archive:
-            try:
+        try:
+            with open_packed(file, compression, self.place) as stream:
                 # Unlike read, read1 hands over all that precedes a cut before it raises.
-                while piece := archive.read1(CHUNK_BYTES):
+                while piece := stream.read1(CHUNK_BYTES):
                     chunk += piece
                     if len(chunk) >= CHUNK_BYTES:
                         yield bytes(chunk)
                         chunk.clear()
-            except EOFError:
-                self.is_cut = True
-            except (gzip.BadGzipFile, zlib.error) as error:
-                cause = f"the gzip data are damaged ({error})."
-                raise self.place.error("damage", cause, "Copy the file again.") from error
+        except EOFError:
+            self.is_cut = True
+        except MemoryError as error:
+            cause = f"the {compression} data ask for more memory than there is."
+            raise self.place.error("size", cause, "Decompress it first.") from error
+        except DAMAGE as error:
+            cause = f"the {compression} data are damaged ({str(error)[:100]!r})."
+            raise self.place.error("damage", cause, "Copy the file again.") from error
         yield bytes(chunk)
 
 

@@ -8,6 +8,17 @@ from sktensorcart.io.errors import OversizeError, Place
 MAX_ENTRIES = 500_000_000
 """The most entries in an array read from files: 4 GB of float64."""
 
+# Measurements take at least some bits each, however they are packed.
+_ALWAYS_CELLS, _CELLS_PER_BYTE, _MAX_CELLS = 5_000_000, 50, 500_000_000
+
+
+def check_cells(n_cells: int, stored_bytes: int, place: Place) -> None:
+    """Refuse a table with more cells than a file of its size can hold measurements for."""
+    limit = min(_ALWAYS_CELLS + _CELLS_PER_BYTE * stored_bytes, _MAX_CELLS)
+    if n_cells > limit:
+        cause = f"it expands to more than {limit:,} cells, the limit for a file of its size."
+        raise place.error("size", cause, "Save the columns that matter as plain CSV.")
+
 
 def check_size(
     shape: Sequence[int | float],

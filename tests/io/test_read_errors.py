@@ -68,7 +68,7 @@ def refusal(folder, reader, content, **options):
             "columns",
             "columns",
         ),
-        ("route", ROUTE.replace("18,", "far,"), {}, 4, "value", None),
+        ("route", ROUTE.replace(",-5", ",far").replace("far0", "-50"), {}, 3, "value", "missing"),
         ("route", ROUTE[:33], {}, None, "empty", None),
     ],
     ids=lambda value: value if isinstance(value, str) and value.isalpha() else "",

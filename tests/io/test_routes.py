@@ -169,8 +169,9 @@ def test_a_placeholder_is_not_a_level(read, value):
 
 def test_missing_values_spare_sound_coordinates(read):
     rows = [*np.column_stack([PLACES, levels()]), [5, 5, "0,0"], [5, 5, "Lost"], [-999, -999, -40]]
-    with pytest.raises(ValueError, match="missing="):
+    with pytest.warns(UserWarning) as caught:
         read(rows, ["x", "y", "rssi"])
+    assert any("'Lost' in column 'rssi'" in str(each.message) for each in caught)
     with pytest.warns(UserWarning, match="no (level|position)"):
         route = read(rows, ["x", "y", "rssi"], missing=[0, "lost", -999])
     np.testing.assert_array_equal(route.sensors, PLACES)

@@ -266,8 +266,8 @@ def test_a_sweep_that_lost_its_time_of_day_is_damage(read, torn):
         assert_array_equal(read(stamps).times, read(stamps[::2]).times)
 
 
-def test_a_short_count_among_a_tables_dates_is_refused():
-    with pytest.raises(ReadError, match="line 3: '171137700'"):
+def test_a_short_count_among_a_tables_dates_is_left_out():
+    with pytest.warns(UserWarning, match="line 3: '171137700'.*Left out 1 bad cell"):
         in_table([("2024-03-25", "14:30Z"), ("171137700", ""), ("2024-03-25", "14:31Z")])
 
 

@@ -40,6 +40,11 @@ def load_table(sheets: list[Sheet], score: Scorer, expected: str, *, logged: boo
 
     From a table that is `logged`, and not typed, torn rows and messages are left out.
     """
+    table = sheets[0].table or _from_lines(sheets, score, expected, logged)
+    return replace(table, columns=[replace(column, logged=logged) for column in table.columns])
+
+
+def _from_lines(sheets: list[Sheet], score: Scorer, expected: str, logged: bool) -> Table:
     headers = [_find_header(sheet, score) for sheet in sheets]
     best = max(headers, key=lambda header: header.score)
     if not best.score and best.sheet.zeroed:
@@ -58,12 +63,14 @@ def load_table(sheets: list[Sheet], score: Scorer, expected: str, *, logged: boo
         spared |= {rows[-1]} - best.sheet.zeroed
     rows = without_damage(best.sheet, best.separator, rows, spared, lost, logged=logged)
     cells, line_numbers = _split(best, rows)
-    table = _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
-    return replace(table, columns=[replace(column, logged=logged) for column in table.columns])
+    return _to_table(best, cells, line_numbers, _ends_mid_row(best, rows))
 
 
 def find_headings(sheets: list[Sheet], score: Scorer) -> list[str]:
     """Return the headings that `load_table` would find, or none, without splitting the rows."""
+    if table := sheets[0].table:
+        headings = [column.heading for column in table.columns]
+        return headings if score(headings) else []
     best = max((_find_header(sheet, score) for sheet in sheets), key=lambda header: header.score)
     return _fields(best.sheet.lines[best.row], best.separator) if best.score else []
 
@@ -124,7 +131,8 @@ def _body_rows(header: _Header, logged: bool) -> tuple[list[int], set[int], set[
     """
     lines = header.sheet.lines
     rows, skipped = [header.row], list(range(header.row))
-    spared, stray, last = set(), set(), header.row
+    spared: set[int] = set()
+    stray, last = set(), header.row
     for row in range(header.row + 1, len(lines)):
         line = lines[row]
         if row <= last:

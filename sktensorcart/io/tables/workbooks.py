@@ -8,6 +8,7 @@ from contextlib import closing
 from typing import Any
 
 from sktensorcart._extras import require
+from sktensorcart.io.compression import ZIP_METHODS
 from sktensorcart.io.errors import Place
 
 _MAX_ROWS = 1_048_576  # of a sheet, by the format's own rule
@@ -55,6 +56,8 @@ def read_workbook(content: bytes, place: Place) -> dict[str, list[str]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:  # It unpacks no more than it lists.
             allowance.check_bytes(sum(member.file_size for member in archive.infolist()))
+            if any(member.compress_type not in ZIP_METHODS for member in archive.infolist()):
+                raise ValueError("it is not packed with Deflate")
         with (
             warnings.catch_warnings(action="ignore", category=UserWarning),  # about styles
             load(data_only=True) as values,
