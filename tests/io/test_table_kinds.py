@@ -165,3 +165,17 @@ def test_a_bad_cell_is_a_gap_unless_it_was_typed():
 )
 def test_times_of_phones_and_gateways(text):
     assert np.datetime64(parse_time(text).day_first, "us") == np.datetime64("2025-07-01T08:00:05")
+
+
+def test_a_table_aligned_with_spaces():
+    content = b"node name   rssi\n---------   ----\nold mill    -70\nthe far barn  -71\n"
+    found = columns(content, logged=False)
+    assert found["node name"].cells() == ["old mill", "the far barn"]
+    assert found["rssi"].cells() == ["-70", "-71"]
+
+
+def test_influx_tables_with_other_columns_are_joined():
+    first, second = ",result,table,rssi,host\n,,0,-60,a\n", ",result,table,floor,rssi,host\n"
+    found = columns(f"{first}\n{second},,1,2,-70,b\n".encode())
+    cells = [found[heading].cells() for heading in ("rssi", "host", "floor")]
+    assert cells == [["-60", "-70"], ["a", "b"], ["", "2"]]

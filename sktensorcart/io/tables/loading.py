@@ -13,6 +13,7 @@ import numpy as np
 from sktensorcart._extras import require
 from sktensorcart._typing import Indices
 from sktensorcart.io.errors import ReadError
+from sktensorcart.io.limits import check_cells
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.tables.columns import Column, Table, tidy
 from sktensorcart.io.tables.damage import split_cells, without_damage
@@ -24,6 +25,8 @@ _LONGEST_CELL = 200  # lines, in a logged table
 _HAS_CONTENT = re.compile(r"[^\W_]").search
 # The three words open the notes of InfluxDB's annotated CSV.
 _COMMENT = re.compile(r"\s*#(\s|[^,;\t|]*$|(?i:group|datatype|default)[,;\t])").match
+_INFLUX_HEADER = re.compile(",?result,table,").match
+_RUN_OF_SPACES = re.compile(r"\s{2,}|\t")
 
 Scorer = Callable[[list[str]], int]
 
@@ -56,6 +59,7 @@ def _from_lines(sheets: list[Sheet], score: Scorer, expected: str, logged: bool)
     rivals = [h.sheet.source for h in headers if h.score == best.score and h is not best]
     if rivals:
         warn(f"Read {best.sheet.source}, and left out {len(rivals)} more with a like header.")
+    best = _with_all_columns(best)
     rows, spared, lost = _body_rows(best, logged)
     if len(rows) > 1 and _holds_units(_fields(best.sheet.lines[rows[1]], best.separator)):
         spared.add(rows[1])
@@ -118,8 +122,52 @@ def _find_header(sheet: Sheet, score: Scorer) -> _Header:
     # Spaces are the last resort, since they also divide the words of a title.
     best = best_of(sheet.separators.strip(" "))
     if best.score < 2 and " " in sheet.separators:
-        return max(best, best_of(" "), key=lambda header: header.score)
+        best = max(best, best_of(" "), key=lambda header: header.score)
+        return _aligned(best, rows, score) or best
     return best
+
+
+def _aligned(header: _Header, rows: list[int], score: Scorer) -> _Header | None:
+    """Divide a table at runs of spaces, if single ones divide it unevenly and these do not."""
+    sheet = header.sheet
+    lines = [sheet.lines[row].strip() for row in rows if row >= header.row]
+    lines = [*lines[:1], *(line for line in lines[1:] if not _COMMENT(line))]
+    widths = {len(_RUN_OF_SPACES.split(line)) for line in lines}
+    if len(widths) != 1 or widths == {1}:
+        return None
+    found = score(_RUN_OF_SPACES.split(lines[0]))
+    is_even = len({len(line.split()) for line in lines}) == 1
+    if found < max((header.score + 1) * is_even, 2):
+        return None
+    tabbed = [_RUN_OF_SPACES.sub("\t", line.strip()) for line in sheet.lines]
+    return _Header(found, sheet._replace(lines=tabbed), header.row, "\t")
+
+
+def _with_all_columns(header: _Header) -> _Header:
+    """Put the tables of InfluxDB's CSV, each with a header of its own, under one header."""
+    lines = header.sheet.lines
+    if header.separator != "," or not _INFLUX_HEADER(lines[header.row]):
+        return header
+    heads = dict.fromkeys(filter(_INFLUX_HEADER, lines))
+    if len(heads) == 1:
+        return header
+    every = list(dict.fromkeys(name for line in heads for name in split_cells(line, ",")))
+    names: list[str] = []
+    joined = lines[: header.row]
+    for line in lines[header.row :]:
+        cells = split_cells(line, ",")
+        names = cells if line in heads else names
+        if len(cells) != len(names) or _COMMENT(line):
+            joined.append(line)
+            continue
+        by_name, text = dict(zip(names, cells, strict=True)), io.StringIO()
+        row = every if line in heads else [by_name.get(name, "") for name in every]
+        csv.writer(text, lineterminator="").writerow(row)
+        joined.append(text.getvalue())
+        check_cells(
+            len(joined) * len(every), len(lines) * len(lines[header.row]), header.sheet.source
+        )
+    return header._replace(sheet=header.sheet._replace(lines=joined))
 
 
 def _body_rows(header: _Header, logged: bool) -> tuple[list[int], set[int], set[int]]:
