@@ -1,62 +1,35 @@
 """Tables of packets for each receiver, records that list gateways, and dashboards' exports."""
 
-import warnings
-from datetime import datetime, timedelta
+import gzip
+import json
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sktensorcart.io import ReadError, read_campaign
 from sktensorcart.units import to_db
-
-NAMES = ["mill", "dock", "kiln", "yard"]
-START = datetime(2025, 5, 6, 7)
-SECONDS = [0, 47, 131, 150, 262, 301, 420, 433, 577, 640]
-HEADINGS = ["time", "tag", "rssi", "snr"]
-
-
-def level(n, tag=0, t=0):
-    return -60 - 5 * n - 2 * tag - t % 3
-
-
-LEVELS = np.fromfunction(level, (4, 2, len(SECONDS)))
-
-
-def stamp(seconds):
-    return (START + timedelta(seconds=seconds)).isoformat(" ")
-
-
-def packets(n, late=0):
-    return [
-        {"time": stamp(s + late), "tag": name, "rssi": level(n, tag, t), "snr": 9}
-        for t, s in enumerate(SECONDS)
-        for tag, name in enumerate(["keys", "bike"])
-    ]
-
-
-def table(rows, headings=HEADINGS):
-    lines = [headings, *([row.get(each, "") for each in headings] for row in rows)]
-    return "".join(",".join(map(str, line)) + "\n" for line in lines)
-
-
-def read(folder, texts=None, readings=None, extra=None, **options):
-    """Return the campaign of the files in `texts`, or of `readings`, and what was warned of."""
-    rows = [{"name": name, "x": 90 * (n % 2), "y": 90 * (n // 2)} for n, name in enumerate(NAMES)]
-    for n, row in enumerate(rows):
-        row |= {heading: cells[n] for heading, cells in (extra or {}).items()}
-        if readings is None:
-            row["file"] = f"{row['name']}*"
-    (folder / "sensors.csv").write_text(table(rows, list(rows[0])))
-    for name, text in (texts or {"all.txt": readings}).items():
-        (folder / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        campaign = read_campaign(folder / "sensors.csv", readings and folder / "all.txt", **options)
-    return campaign, " ".join(str(each.message) for each in caught)
-
-
-def files(**changed):
-    return {name: table(packets(n)) for n, name in enumerate(NAMES)} | changed
+from tests.support.packet_tables import (
+    HEADINGS,
+    LEVELS,
+    NAMES,
+    SECONDS,
+    START,
+    chirpstack_3,
+    chirpstack_4,
+    files,
+    level,
+    packets,
+    read,
+    stamp,
+    table,
+    things_stack,
+    uplinks,
+)
+from tests.support.profiles import examples
 
 
 def test_tables_of_packets_give_what_their_joined_table_does(tmp_path):
@@ -178,6 +151,10 @@ DASHBOARDS = {
         ("double", ["entity_id"], series("value", level)),
         ("string", ["entity_id"], series("device_class_str", lambda _: "signal_strength")),
     ),
+    "tables with other tags": influx(
+        ("double", ["host"], series("rssi", level, measurement="ble")[:3]),
+        ("double", ["floor", "host"], series("rssi", level, 1, measurement="ble")[3:]),
+    ),
     "several fields": influx(
         ("double", ["host"], series("rssi", level, measurement="ble")),
         ("double", ["host"], series("snr", lambda n: n, measurement="ble")),
@@ -200,3 +177,106 @@ DASHBOARDS = {
 def test_a_dashboards_export_gives_its_levels(tmp_path, kind):
     campaign, _ = read(tmp_path, readings=DASHBOARDS[kind])
     assert_allclose(to_db(campaign.tensor), np.tile(LEVELS[:, :1, :1], 3))
+
+
+@pytest.mark.parametrize("server", [chirpstack_3, chirpstack_4, things_stack])
+def test_a_record_that_lists_gateways_is_one_transmission(tmp_path, server):
+    campaign, said = read(tmp_path, readings="".join(uplinks(server, strangers=["far"])))
+    assert_allclose(to_db(campaign.tensor), LEVELS)
+    assert_array_equal(campaign.times, np.array(list(map(stamp, SECONDS)), "datetime64[us]"))
+    assert "'far', which the sensors table does not list, in 20 of 100 rows" in said
+
+
+def test_a_record_that_lists_one_receivers_readings_keeps_their_times(tmp_path):
+    lines = [json.dumps({"receiver": name, "heard": packets(n)}) for n, name in enumerate(NAMES)]
+    assert_allclose(to_db(read(tmp_path, readings="\n".join(lines))[0].tensor), LEVELS)
+
+
+def rtl_433(n):
+    """One thermometer keys its carrier, and another shifts between two tones."""
+    for k, row in enumerate(packets(n, late=n % 2)):
+        off = (k * 7 + n * 3) % 11 / 1000 - 0.005
+        tones = {"mod": "FSK", "freq1": round(433.88 + off, 3), "freq2": round(433.96 + off, 3)}
+        radio = tones if k % 2 else {"mod": "ASK", "freq": round(433.92 + off, 3)}
+        sender = {"model": ["Nexus-TH", "LaCrosse-TX"][k % 2], "id": 77, "channel": 1}
+        yield {"time": row["time"], **sender, "temperature_C": k / 4, **radio, "rssi": row["rssi"]}
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "json.gz"])
+def test_rtl_433_is_read_in_both_its_forms(tmp_path, form):
+    headings = [
+        "time",
+        "msg",
+        "codes",
+        "model",
+        "id",
+        "channel",
+        "temperature_C",
+        "mod",
+        "freq",
+        "freq1",
+        "freq2",
+        "rssi",
+    ]
+    texts = {}
+    for n, name in enumerate(NAMES):
+        lines = "".join(json.dumps(row, separators=(", ", " : ")) + "\n" for row in rtl_433(n))
+        text = table(rtl_433(n), headings) if form == "csv" else lines
+        texts[f"{name}.{form}"] = gzip.compress(text.encode()) if form.endswith("gz") else text
+    campaign, _ = read(tmp_path, texts)
+    assert_allclose(to_db(campaign.tensor), LEVELS)
+    assert_allclose(campaign.frequencies, 433.92e6, atol=6e3)
+
+
+def test_a_sensors_table_may_be_aligned_with_spaces(tmp_path):
+    rows = [
+        f"{name:<12}Acme Node Mk2    {n % 2 * 90:<8}{n // 2 * 90}" for n, name in enumerate(NAMES)
+    ]
+    head = [
+        "device ID   make and model   x (m)   y (m)",
+        "---------   --------------   -----   -----",
+    ]
+    (tmp_path / "nodes.txt").write_text("\n".join([*head, *rows, ""]))
+    heard = [row | {"receiver": name} for n, name in enumerate(NAMES) for row in packets(n)]
+    (tmp_path / "heard.csv").write_text(table(heard, ["receiver", *HEADINGS[:3]]))
+    with pytest.warns(UserWarning, match="make and model"):
+        campaign = read_campaign(tmp_path / "nodes.txt", tmp_path / "heard.csv")
+    assert_array_equal(campaign.sensors, [[0, 0], [90, 0], [0, 90], [90, 90]])
+    assert_allclose(to_db(campaign.tensor), LEVELS)
+
+
+@pytest.mark.parametrize("heading", ["time", "rssi", "frequency"])
+def test_a_bad_cell_costs_its_row_and_is_traced_to_its_file(tmp_path, heading):
+    rows = {n: [row | {"frequency": 433920000} for row in packets(n)[::2]] for n in range(4)}
+    rows[2][3][heading] = "4?1x"
+    texts = {name: table(rows[n], ["time", "frequency", "rssi"]) for n, name in enumerate(NAMES)}
+    campaign, said = read(tmp_path, texts)
+    expected = LEVELS[:, :1].copy()
+    expected[2, 0, 3] = np.nan
+    assert_allclose(to_db(campaign.tensor), expected)
+    assert said.count("kiln, line 5") == 1
+
+
+def test_a_bad_time_costs_its_row_of_a_wide_table(tmp_path):
+    rows = [
+        {"time": stamp(s)} | dict(zip(NAMES, LEVELS[:, 0, t], strict=True))
+        for t, s in enumerate(SECONDS)
+    ]
+    rows[3]["time"] = "2025-05-?6"
+    campaign, said = read(tmp_path, readings=table(rows, list(rows[0])))
+    assert_allclose(to_db(campaign.tensor), np.delete(LEVELS[:, :1], 3, axis=2))
+    assert said.count("line 5") == 1
+
+
+@examples(20)
+@given(st.booleans(), st.lists(st.tuples(st.integers(0, 9999), st.binary(max_size=4)), max_size=3))
+def test_damage_gives_a_clear_error_or_spares_the_other_packets(tmp_path_factory, is_json, edits):
+    content = ("".join(uplinks(chirpstack_4)) if is_json else table(packets(3))).encode()
+    for place, piece in edits:
+        start = place % len(content)
+        content = content[:start] + piece + content[start + 1 :]
+    source = {"readings": content} if is_json else {"texts": files(yard=content)}
+    with suppress(ReadError):
+        found = to_db(read(tmp_path_factory.mktemp("packets"), **source)[0].tensor[:3])
+        found = found[~np.isnan(found)]
+        assert np.mean((found < -59.9) & (found > -74.1)) > 0.9
