@@ -91,17 +91,17 @@ def test_readings_every_second_are_not_taken_for_one_packet(tmp_path):
     assert_allclose(to_db(read(tmp_path, texts)[0].tensor), LEVELS[:, :1])
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("2025-05-06, 07:00:00, 1000000, 1002000, 1000, 8, -50, -51\n", "all tables of packets"),
-        (table(packets(2), ["time", "tag", "snr"]), "nothing under 'rssi'"),
-    ],
-)
-def test_a_file_that_is_unlike_the_others_is_named(tmp_path, text, words):
-    with pytest.raises(ReadError, match=words) as caught:
-        read(tmp_path, files(kiln=text))
+def test_a_sweep_log_among_tables_is_named(tmp_path):
+    log = "2025-05-06, 07:00:00, 1000000, 1002000, 1000, 8, -50, -51\n"
+    with pytest.raises(ReadError, match="all tables of packets") as caught:
+        read(tmp_path, files(kiln=log))
     assert caught.value.path == tmp_path / "kiln"
+
+
+def test_a_table_without_the_others_levels_is_named(tmp_path):
+    campaign, said = read(tmp_path, files(kiln=table(packets(2), ["time", "tag", "snr"])))
+    assert "kiln: nothing under 'rssi'" in said
+    assert np.isnan(campaign.tensor[2]).all()
 
 
 def test_packets_without_levels_are_not_refused_as_sweep_logs(tmp_path):

@@ -14,7 +14,7 @@ import numpy as np
 
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.files import WORKBOOK_MARK, File
-from sktensorcart.io.messages import quoted
+from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.sweeps.analysers import exports
 from sktensorcart.io.sweeps.reader import parse_sweep
 from sktensorcart.io.tables import headings, roles
@@ -28,6 +28,7 @@ RECEIVER = "receiver of the file"  # the heading of the column that stacking add
 _HEAD_BYTES = 2**16
 # A sweep log may have a header too, which names its hops or its frequencies.
 _OF_SWEEPS = re.compile(r"(?im)hz[\s_]?(low|step)|bin[\s_]?width|^[\d.,]+ ?([kmg]?hz)?$").search
+_PACKED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _SHARED_ROLES = ("time", "date", "frequency", "level")
 
 
@@ -61,8 +62,7 @@ def _header_roles(file: File, given: dict[str, str]) -> set[str | None]:
     def roles_in(cells: list[str]) -> set[str | None]:
         if len(cells) < 2 or any(map(is_reading, cells)) or _OF_SWEEPS("\n".join(cells)):
             return set()
-        ends = (*cells, *(cell.rpartition(".")[2] for cell in cells))
-        found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in ends}
+        found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in cells}
         return {"time" if role == "date" else role for role in found}
 
     def score(cells: list[str]) -> int:
@@ -152,8 +152,10 @@ def stack_packets(
 
 
 def _without_copies(paths: list[Path]) -> list[Path]:
-    """Leave out a file that lies beside its own compressed copy."""
-    return [path for path in paths if not (path.suffix and path.with_suffix("") in paths)]
+    """Leave out a file that lies beside the file that it is a compressed copy of."""
+    return [
+        path for path in paths if not (path.suffix in _PACKED and path.with_suffix("") in paths)
+    ]
 
 
 def _load(path: Path, given: dict[str, str], encoding: str | None) -> Table | None:
@@ -201,16 +203,16 @@ def _stacked(parts: dict[int, Column], sizes: list[int], model: Column) -> Colum
     return replace(model, heading=heading, texts=list(numbers), codes=np.concatenate(codes))
 
 
-def check_every_file(found: roles.Roles) -> None:
-    """Refuse a file without the times or levels that the others have."""
+def warn_of_unlike_files(found: roles.Roles) -> None:
+    """Name the files that have rows, but not the times or the levels that the others have."""
     source = found["sensor"].header
     assert isinstance(source, StackedFiles)
     for role in sorted(found.keys() & {"time", "level"}):
         column = found[role]
         files = np.searchsorted(source.starts, column.lines) - 1
         if lacking := np.setdiff1d(files, files[column.where(bool)]).tolist():
-            raise source.files[lacking[0]].error(
-                "columns",
-                f"it has nothing under {quoted(column.heading)}, where others have the {role}.",
-                "Give all files the same heading for it.",
+            more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+            warn(
+                f"{source.files[lacking[0]]}{more}: nothing under {quoted(column.heading)}, where "
+                f"other files have the {role}. If another column holds it, give it that heading."
             )

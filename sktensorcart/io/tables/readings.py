@@ -66,7 +66,7 @@ def read_readings(
     else:
         table = packets.stack_packets(file, sensors.names, given, encoding)
         layout = tell_layout(table, names, given | {"sensor": packets.RECEIVER}, label)
-        packets.check_every_file(layout.roles)
+        packets.warn_of_unlike_files(layout.roles)
     if label is None and "label" not in given and _names_the_survey(layout):
         del layout.roles["label"]
     taken = {
