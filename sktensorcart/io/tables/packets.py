@@ -60,7 +60,9 @@ def _header_roles(file: File, given: dict[str, str]) -> set[str | None]:
     named = {headings.squash(heading): role for role, heading in given.items() if heading}
 
     def roles_in(cells: list[str]) -> set[str | None]:
-        if len(cells) < 2 or any(map(is_reading, cells)) or _OF_SWEEPS("\n".join(cells)):
+        if len(cells) < 2 or sum(cell[:1] in "-0123456789" for cell in cells[:20] if cell) > 2:
+            return set()  # The many rows of a sweep log are passed over quickly.
+        if any(map(is_reading, cells)) or _OF_SWEEPS("\n".join(cells)):
             return set()
         found = {named.get(headings.squash(c)) or roles.role_of(c, SPELLINGS) for c in cells}
         return {"time" if role == "date" else role for role in found}
