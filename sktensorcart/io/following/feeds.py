@@ -14,9 +14,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from sktensorcart._typing import Array
+from sktensorcart.io.compression import compression_of
 from sktensorcart.io.encodings import detect_encoding
 from sktensorcart.io.errors import Place, ReadError, RepeatedHourWarning
-from sktensorcart.io.files import GZIP_MARK, WORKBOOK_MARK, File
+from sktensorcart.io.files import File
 from sktensorcart.io.following.tail import Bookmark, Tail
 from sktensorcart.io.joining.recording import Recording
 from sktensorcart.io.messages import quoted, warn
@@ -40,6 +41,7 @@ _RECORD_HEADER_BYTES = 64
 _HEADER_WITHIN = 100  # lines
 _SAMPLE_ROWS, _TELLING_ROWS = 200, 30
 _NO_ROWS = ("empty", "format", "selection")  # kinds of error that more rows may mend
+_INFLUX_HEADERS = re.compile(rb"(?m)^,result,table,.*").findall
 _Parsed = TypeVar("_Parsed")
 
 
@@ -123,8 +125,8 @@ class Feed:
         return rows.replace(b"\0", b"")
 
     def _tell_encoding(self, head: bytes) -> str:
-        if head.startswith((GZIP_MARK, WORKBOOK_MARK)):
-            cause = "it is compressed or a workbook, so it cannot be followed as it grows."
+        if compression_of(head) or head.startswith(b"PAR1"):
+            cause = "it is compressed, Parquet or a workbook, so it cannot be followed as it grows."
             raise self._place.error("format", cause, "Write plain text, or use 'map --online'.")
         if binary.is_hackrf_sweep(head):
             raise self._place.error("format", "it holds no times.", "Run hackrf_sweep without -B.")
@@ -330,6 +332,10 @@ class TableFeed(Feed):
 
     def _recordings(self) -> list[tuple[Recording, bool]]:
         state, n_damaged = self.progress, 0
+        earlier = b"" if state.needs_header else state.header
+        if len(set(_INFLUX_HEADERS(earlier + state.held))) > 1:
+            cause = "its tables have different columns, so it cannot be followed as it grows."
+            raise self._place.error("format", cause, "Use 'map --online'.")
         while True:
             above, found = 0, []
             try:

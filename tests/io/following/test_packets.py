@@ -62,3 +62,10 @@ def test_a_table_of_packets_for_each_receiver_is_refused(tmp_path):
 def test_files_that_cannot_grow_by_lines_are_refused(tmp_path, pack):
     with pytest.raises(ReadError, match=r"cannot be followed.*map --online"):
         follow(tmp_path, [pack("".join(uplinks(chirpstack_4)).encode())])
+
+
+def test_tables_with_other_columns_are_not_read_under_the_first_header(tmp_path):
+    first = ",result,table,_time,_value,host\n,,0,2025-05-06T07:00:00Z,-60,mill\n"
+    second = "\n,result,table,_time,_value,area,host\n,,1,2025-05-06T07:00:00Z,-65,mill,dock\n"
+    with pytest.raises(ReadError, match=r"different columns.*map --online"):
+        follow(tmp_path, [first.encode(), second.encode()])
