@@ -233,7 +233,7 @@ def test_a_sensors_table_may_be_aligned_with_spaces(tmp_path):
         f"{name:<12}Acme Node Mk2    {n % 2 * 90:<8}{n // 2 * 90}" for n, name in enumerate(NAMES)
     ]
     head = [
-        "device ID   make and model   x (m)   y (m)",
+        "node ID     make and model   x (m)   y (m)",
         "---------   --------------   -----   -----",
     ]
     (tmp_path / "nodes.txt").write_text("\n".join([*head, *rows, ""]))

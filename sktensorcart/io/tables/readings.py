@@ -200,8 +200,10 @@ def _from_long(rows: Rows, column: Column, power: Array, sensors: Sensors) -> li
     for n, own in groups.items():
         moments[own], is_utc[n] = rows.times_of(own, sensors.zones[n])
     if not column.source.is_piece:
-        senders = rows.frequencies[usable] if rows.n_labels else np.zeros(len(usable))
-        moments[usable] = paired_times(moments[usable], owners[usable], senders.astype(np.intp))
+        senders = np.zeros_like(usable)
+        if rows.n_labels and rows.frequencies is not None:
+            senders = rows.frequencies[usable].astype(np.intp)
+        moments[usable] = paired_times(moments[usable], owners[usable], senders)
     recordings = []
     for n, own in groups.items():
         times, utc = moments[own], is_utc[n]

@@ -243,15 +243,18 @@ def table_rows(slots, date="2024-03-05"):
 @pytest.mark.parametrize(
     "cell", ["loud", "dayfirst=True", "no column", "is not in the sensors table", "occurs twice"]
 )
-def test_a_wrong_cell_costs_its_row_whatever_it_says(follow, tmp_path, cell):
+def test_a_wrong_cell_is_a_gap_whatever_it_says(follow, tmp_path, cell):
     follower = follow(readings=tmp_path / "readings.csv")
-    wrong = f"2024-03-05 12:00:35,-50,{cell},-50,-50\n".encode()
+    cells = table_rows([4]).split(b",")
+    wrong = b",".join([*cells[:2], cell.encode(), *cells[3:]])
     header = b"time,s0,s1,s2,s3\n"
-    append(follower.readings, header + table_rows(range(4)) + wrong + table_rows(range(4, T)))
-    with pytest.warns(UserWarning, match=rf"readings\.csv: '{cell}' .*Left out the line") as caught:
+    append(follower.readings, header + table_rows(range(4)) + wrong + table_rows(range(5, T)))
+    with pytest.warns(UserWarning, match=rf"readings\.csv: '{cell}' .*1 bad cell") as caught:
         assert follower.poll(then_wait=1000) == T
     assert len(caught) == 1
-    np.testing.assert_allclose(follower.tensor()[:, 0], from_db(DB[:, :, 0]), rtol=1e-12)
+    expected = from_db(DB[:, :, 0])
+    expected[1, 4] = np.nan
+    np.testing.assert_allclose(follower.tensor()[:, 0], expected, rtol=1e-12)
     assert {path.name for path in tmp_path.iterdir()} == {"readings.csv", "sensors.csv"}
 
 
