@@ -85,8 +85,10 @@ def read_network(sensors: Path, options: Namespace) -> Campaign:
             verbose=options.progress,
             **_shared(options),
         )
-    except ValueError as error:
-        if not _is_sweep_log(sensors):
+    except ReadError as error:
+        # A sound table of sensors may have a rising column beside numbers too.
+        is_no_table = error.path == sensors and error.kind in ("format", "encoding", "damage")
+        if not (is_no_table and _is_sweep_log(sensors)):
             raise
         raise ValueError(
             f"{sensors} is one receiver's log, and one sensor cannot locate anything. Give a "

@@ -134,7 +134,7 @@ def test_each_label_of_sensors_or_of_a_route_is_located(tmp_path):
     sources = map_campaign(read(wigle(tmp_path))).sources
     assert list(sources.label) == ["ab", "aa"]
     assert_allclose(MAP.to_xy(sources.latitude, sources.longitude), [SOURCE, OTHER], atol=25)
-    assert list(sources.first_heard) == ["2025-03-01T08:00:00", "2025-03-01T08:00:50"]
+    assert list(sources.first_heard) == ["2025-03-01T08:00:00Z", "2025-03-01T08:00:50Z"]
 
 
 def test_no_sources_give_an_empty_table_with_its_columns(tmp_path):

@@ -1,6 +1,8 @@
 """Routes as loggers lay them out: in several files, wide, with both ends, or without a header."""
 
+import gzip
 import io
+import json
 import warnings
 from functools import reduce
 from operator import xor
@@ -104,6 +106,46 @@ def test_times_that_cannot_be_read_refuse_only_a_period(time):
         assert_driven(read_route(io.StringIO(text)))
     with pytest.raises(ReadError):
         read_route(io.StringIO(text), period=("2025-03-01", None))
+
+
+@pytest.mark.parametrize("n_files", [1, 2])
+@pytest.mark.parametrize("column", [1, 3, 4])
+def test_a_garbled_cell_costs_its_row_with_one_warning(column, n_files):
+    rows = [[*row, 433.92e6] for row in drive()]
+    rows[30][column] = "4S.0?1x"
+    parts = [rows] if n_files == 1 else [rows[:20], rows[20:]]
+    with pytest.warns(UserWarning, match=f"line {32 if n_files == 1 else 12}: '4S") as caught:
+        route = read_route([io.StringIO(text_of([[*HEADER, "freq"], *part])) for part in parts])
+    assert len(caught) == 1
+    assert_driven(route, rows=np.arange(40) != 30)
+
+
+def test_a_garbled_time_costs_no_row():
+    rows = drive()
+    rows[30][0] = "20?5-0"
+    with pytest.warns(UserWarning, match="line 32"):
+        assert_driven(read_route(io.StringIO(text_of([HEADER, *rows]))))
+
+
+def test_wigles_export_is_compressed_and_a_comma_in_a_name_costs_its_row(tmp_path):
+    path = write_wigle(tmp_path / "wigle.csv", {"aa": drive()})
+    packed = gzip.compress(path.read_bytes().replace(b"aa,caf", b"aa,upstairs, caf", 3))
+    with pytest.warns(UserWarning, match="line 3"):
+        assert_driven(read_route(io.BytesIO(packed)), rows=slice(3, None))
+
+
+@pytest.mark.parametrize("form", ["{}.{:02}.{:02}_{:02}.{:02}.{:02}", "{}-{}-{} {}:{}:{}"])
+def test_times_are_read_as_phones_and_microcontrollers_write_them(form):
+    rows = [[form.format(*np.datetime64(t).item().timetuple()), *rest] for t, *rest in drive()]
+    assert_driven(route := read_route(io.StringIO(text_of([HEADER, *rows], "\t"))))
+    assert route.times == [np.datetime64("2025-03-01T08:00")]
+
+
+def test_a_route_may_be_json_lines():
+    records = (
+        {"time": t, "lat": float(y), "lon": float(x), "rssi": float(db)} for t, y, x, db in drive()
+    )
+    assert_driven(read_route(io.StringIO("\n".join(map(json.dumps, records)))))
 
 
 def test_each_column_of_a_survey_is_a_label():

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._spelling import setting
-from sktensorcart._typing import Array
+from sktensorcart._typing import Array, Mask
 from sktensorcart.io.errors import ReadError
 from sktensorcart.io.messages import quoted, warn
 from sktensorcart.io.numbers import METRES, is_missing
 from sktensorcart.io.routes.wigle import wifi_frequencies
 from sktensorcart.io.tables import values
 from sktensorcart.io.tables.columns import Column
+from sktensorcart.io.tables.contents import is_number
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.placeholders import Missing, blanked, lacks_fix
 from sktensorcart.io.tables.reading_rows import Rows
@@ -45,6 +46,18 @@ def read_levels(column: Column, unit: str, missing: Missing) -> Array:
     remedy = f"For dB, give {setting('unit', 'db')}."
     column.refuse(levels < 0, "is negative, so it is no linear power.", remedy, "unit")
     return to_db(np.where(levels > 0, levels, np.nan))
+
+
+def garbled(roles: Roles, missing: Missing) -> Mask:
+    """Mark the rows whose position or level is no number, which reading them has warned of."""
+    columns = (
+        roles[role] for role in ("latitude", "longitude", "x", "y", "level") if role in roles
+    )
+    bad = [
+        blanked(column, missing).where(lambda text: not (is_missing(text) or is_number(text)))
+        for column in columns
+    ]
+    return np.asarray(np.any(bad, axis=0))
 
 
 def below_ceiling(ratios: Array, column: Column) -> Array:

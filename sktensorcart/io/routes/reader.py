@@ -23,7 +23,7 @@ from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.io.routes.several import Paths, line_name, route_files
 from sktensorcart.io.tables.columns import Column
 from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
-from sktensorcart.io.tables.placeholders import check_missing
+from sktensorcart.io.tables.placeholders import Missing, check_missing
 from sktensorcart.io.tables.reading_rows import group_by, merge_channels, rows_in_band
 from sktensorcart.io.tables.roles import Roles
 
@@ -125,13 +125,15 @@ def load_route(
     if is_ratio(roles["level"]) and "" not in missing:
         levels = cells.below_ceiling(levels, roles["level"])
     poor = fixes.marked_poor([] if keep_fixes else marks, len(levels))
-    rows = np.flatnonzero(_usable(roles, places, levels, label))
+    rows = np.flatnonzero(_usable(roles, places, levels, label, missing))
     roles = {role: column.take(rows) for role, column in roles.items()}
     hertz = cells.read_frequencies(roles, is_wigle)
     if "label" not in roles:
         hertz = merge_channels(hertz)
     times, utc = cells.read_clock(roles, zone, dayfirst, needed=span is not None)
     wanted = rows_in_band(hertz, band, source) & _in_period(times, span, span_is_utc, utc, source)
+    if "frequency" in roles and "label" not in roles:
+        wanted &= ~np.isnan(hertz)  # Reading them has warned of those.
     if not keep_fixes:
         wanted &= _sound(roles, places[rows], levels[rows], times, poor[rows])
     if label is not None:
@@ -151,7 +153,9 @@ def load_route(
     return replace(route, bins=locatable_bins(route, source))
 
 
-def _usable(roles: Roles, places: Array, levels: Array, label: str | None) -> Mask:
+def _usable(
+    roles: Roles, places: Array, levels: Array, label: str | None, missing: Missing
+) -> Mask:
     """Mark the rows with a fix, a level and any label, and count those that lack one."""
     column = roles["level"]
     lacking = {
@@ -169,7 +173,7 @@ def _usable(roles: Roles, places: Array, levels: Array, label: str | None) -> Ma
             cause = f"no row is left, as {rows.sum():,} have no {what}."
             remedy = f"Check the columns, or record again with a {what}."
             raise column.source.error("empty", cause, remedy)
-        if rows.any():
+        if rows.any() and (rows := rows & ~cells.garbled(roles, missing)).any():
             warn(
                 f"{column.source}: left out {rows.sum():,} of {len(rows):,} rows with no {what}, "
                 f"the first on {line_name(column.source, column.lines[rows.argmax()])}."

@@ -3,7 +3,7 @@
 import os
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -70,9 +70,8 @@ def joined(tables: list[Table]) -> Table:
             for n, each in enumerate(lines)
         ]
         first = next(iter(part.values()))
-        columns.append(
-            Column.of(np.concatenate(cells), first.heading, source, numbered, first.separator)
-        )
+        column = Column.of(np.concatenate(cells), first.heading, source, numbered, first.separator)
+        columns.append(replace(column, logged=True))
     return Table(source, tables[0].header_line, columns, cut=False)
 
 

@@ -55,7 +55,7 @@ def as_rows(found: Roles, columns: list[Column], missing: Missing) -> tuple[Indi
     where = first.header, first.lines[rows], first.separator
     level = Column.of(np.concatenate(cells)[order], first.heading, *where)
     return rows, {role: column.take(rows) for role, column in found.items()} | {
-        "level": level,
+        "level": replace(level, logged=True),
         "label": replace(
             Column.of(np.repeat(names, list(map(len, heard)))[order], "", *where), has_unit=False
         ),
