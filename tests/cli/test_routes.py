@@ -96,8 +96,8 @@ def test_a_refusal_names_the_option_that_settles_it(run, tmp_path, no_pictures):
     path = write(tmp_path / "route.csv", [*HEADER[:3], "A RSSI", "B RSSI"], table)
     status, errors = run(path)
     assert status == 1 and '--column "level=A RSSI"' in errors
-    status, errors = run(path, "--column", "level=B RSSI")
-    assert status == 1 and "--missing VALUE" in errors
+    (row,), errors = run(path, "--column", "level=B RSSI")
+    assert miss(row, OTHER) < 15 and "line 2: 'lost'" in errors
     (row,), _ = run(path, "--column", "level=B RSSI", "--missing", "lost", "--missing", "-999")
     assert miss(row, OTHER) < 15
 
