@@ -143,11 +143,11 @@ def read_campaign(
     ----------
     sensors : path or file object
         A text or .xlsx table: ``name``; ``latitude`` and ``longitude``, or ``x`` and ``y`` in
-        metres; and optionally ``z``, ``file`` (a sweep log or a table of packets, or a pattern such
-        as ``roof/*.csv``, relative to the table), ``timezone`` and ``gain_db`` (the receiver's
-        gain, which is subtracted from its readings in dB). Tables of packets are read as one long
-        table of `readings`. A file object, binary or text, is read from where it stands and is
-        left open. If it has no name, logs are sought from the working folder.
+        metres; and optionally ``z``, ``file`` (whatever `read_sweep` reads or a table of packets,
+        or a pattern such as ``roof/*.csv``, relative to the table), ``timezone`` and ``gain_db``
+        (the receiver's gain, which is subtracted from its readings in dB). Tables of packets are
+        read as one long table of `readings`. A file object, binary or text, is read from where it
+        stands and is left open. If it has no name, logs are sought from the working folder.
     readings : path or file object, optional
         A table to use instead of logs. Wide: ``time``, and a column of dB for each sensor.
         Long: ``time``, ``sensor``, ``frequency`` and ``power_db``. Under other headings, columns

@@ -37,7 +37,7 @@ PLACE_SPELLINGS = {
     "z": "z",
 }
 _SPELLINGS = headings.spellings(
-    name=NAME_SPELLINGS + " site label",
+    name=NAME_SPELLINGS + " site label gateway gatewayid device deviceid",
     **PLACE_SPELLINGS,
     file=FILE_SPELLINGS,
     gain="gain gaindb",

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sktensorcart import from_db
-from sktensorcart.io import read_campaign
+from sktensorcart.io import ReadError, read_campaign, read_sweep
 from sktensorcart.io.sensors import read_sensors
 from tests.support.sweep_logs import at, levels, rtl_power_row, soapy_row
 
@@ -128,3 +128,29 @@ def test_logs_within_the_repeated_hour_go_by_their_files_times_or_warn(tmp_path)
     assert_whole_night(read_campaign(table, timezone=ZONE))
     with pytest.warns(UserWarning, match="'a1', 'a4' lie in the hour that comes twice"):
         read_campaign(write(tmp_path, {"a1": logs["a1"], "a4": logs["a4"]}, "a[14]"), timezone=ZONE)
+
+
+@pytest.mark.parametrize(
+    ("second", "said"), [("Date,2025-06-14 10:07:00\n", "run from"), ("", "some have no time")]
+)
+def test_single_sweeps_taken_in_turn_are_one_slot(tmp_path, second, said):
+    def export(preamble, level):
+        points = [f"{470e6 + 25e3 * k:.0f},{level}\n" for k in range(30)]
+        return [preamble, "Frequency (Hz),Level (dBm)\n", *points]
+
+    logs = {"a.csv": export("Date,2025-06-14 10:00:00\n", -60), "b.csv": export(second, -70)}
+    with pytest.warns(UserWarning, match=f"one sweep, and .*{said}"):
+        campaign = read_campaign(write(tmp_path, logs, *logs))
+    assert campaign.tensor.shape == (2, 30, 1)
+    assert_allclose(campaign.tensor[:, 0, 0], from_db([-60, -70]))
+
+
+def test_a_sensors_table_is_no_trace_and_may_name_devices(tmp_path):
+    path = tmp_path / "sensors.csv"
+    path.write_text("device ID,x,y\n" + "".join(f"s{n},{10 * n},{-n}\n" for n in range(12)))
+    with pytest.raises(ReadError):
+        read_sweep(path)
+    (tmp_path / "levels.csv").write_text(
+        "time,sensor,rssi\n" + "".join(f"2025-06-14 10:00:00,s{n},{-60 - n}\n" for n in range(12))
+    )
+    assert read_campaign(path, tmp_path / "levels.csv").names[:2] == ["s0", "s1"]

@@ -34,14 +34,14 @@ MASTS = [(5101, 1), (5207, 1), (5333, 2)]
 @pytest.mark.parametrize(
     ("headings", "transmitters", "heading", "names"),
     [
-        ("Node CellID", MASTS, "Node+CellID", "5101/1 5207/1 5333/2"),
+        ("Node CellID", MASTS, "Node+CellID", "5101_1 5207_1 5333_2"),
         ("Node CellID", [(5101, 1), (5207, 2)], "CellID", "1 2"),
-        ("mcc mnc lac cellid", [(262, 1, 7, 9), (262, 1, 8, 9)], "lac+cellid", "7/9 8/9"),
-        ("earfcn pci", [(1300, 5), (6300, 5), (6300, 6)], "earfcn+pci", "1300/5 6300/5 6300/6"),
-        ("eci earfcn pci", [(77, 13, 5), ("", 63, 5), ("", 63, 6)], "earfcn+pci", "13/5 63/5 63/6"),
-        ("uuid major minor", [("f7", 1, 1), ("f7", 2, 1)], "major+minor", "1/1 2/1"),
-        ("model id battery_ok", [("A", 7, 1), ("B", 7, 0)], "model+id", "A/7 B/7"),
-        ("model id channel", [("A", 7, 1), ("A", 7, 2), ("A", 8, "")], "id+channel", "7/1 7/2 8"),
+        ("mcc mnc lac cellid", [(262, 1, 7, 9), (262, 1, 8, 9)], "lac+cellid", "7_9 8_9"),
+        ("earfcn pci", [(1300, 5), (6300, 5), (6300, 6)], "earfcn+pci", "1300_5 6300_5 6300_6"),
+        ("eci earfcn pci", [(77, 13, 5), ("", 63, 5), ("", 63, 6)], "earfcn+pci", "13_5 63_5 63_6"),
+        ("uuid major minor", [("f7", 1, 1), ("f7", 2, 1)], "major+minor", "1_1 2_1"),
+        ("model id battery_ok", [("A", 7, 1), ("B", 7, 0)], "model+id", "A_7 B_7"),
+        ("model id channel", [("A", 7, 1), ("A", 7, 2), ("A", 8, "")], "id+channel", "7_1 7_2 8"),
         ("model id channel", [("A", 7, 37), ("A", 7, 38), ("A", 8, 39)], "id", "7 8"),
         ("devEui devAddr", [("a1", "0f"), ("a1", "1f"), ("b2", "2f")], "devEui", "a1 b2"),
     ],
@@ -53,16 +53,16 @@ def test_a_label_takes_the_fewest_columns(tmp_path, headings, transmitters, head
 
 
 def test_a_joined_name_selects_one_transmitter(tmp_path):
-    route, _ = drive(tmp_path, "Node CellID", MASTS, label="5207/1")
+    route, _ = drive(tmp_path, "Node CellID", MASTS, label="5207_1")
     np.testing.assert_allclose(to_db(route.tensor).ravel(), -61 - STEPS)
     assert drive(tmp_path, "Node CellID", MASTS, label="2")[0].labels == ["2"]
-    with pytest.raises(ReadError, match="'5101/1', '5207/1'"):
+    with pytest.raises(ReadError, match="'5101_1', '5207_1'"):
         drive(tmp_path, "Node CellID", MASTS, label="1")
 
 
 def test_several_columns_can_be_given_and_a_real_heading_wins(tmp_path):
     route, said = drive(tmp_path, "a b", MASTS, columns={"label": "b + a"})
-    assert (route.labels, said) == (["1/5101", "1/5207", "2/5333"], [])
+    assert (route.labels, said) == (["1_5101", "1_5207", "2_5333"], [])
     route, _ = drive(tmp_path, "a b a+b", [(1, 1, "p"), (1, 1, "q")], columns={"label": "a+b"})
     assert route.labels == ["p", "q"]
 
@@ -163,6 +163,6 @@ def test_a_phones_log_gives_each_cells_own_level(tmp_path):
     rows[0] = rows[0].replace("-51", "-53")
     (tmp_path / "lte.csv").write_text("\n".join([header, *rows, ""]))
     with pytest.warns(UserWarning) as caught:
-        route = read_route(tmp_path / "lte.csv", label="6300/262")
+        route = read_route(tmp_path / "lte.csv", label="6300_262")
     assert "took 'rsrp'" in str(caught[0].message)
     np.testing.assert_allclose(to_db(route.tensor).ravel(), -89 - STEPS)

@@ -20,6 +20,7 @@ from sktensorcart.io.tables.clock_steps import RESET
 
 # A computer without a battery starts in 1970, and a GPS receiver without a fix in 1980.
 _UNSET_BEFORE, _SET_AFTER = np.datetime64("1981-01-01"), np.datetime64("1990-01-01")
+_AT_ONCE = np.timedelta64(1, "s")
 
 
 def sensor_places(names: list[str], logs: list[Path], table: Place) -> list[Place]:
@@ -50,6 +51,23 @@ def _refusal(message: str, culprit: Place, option: str | None = None) -> ReadErr
 def _name(recordings: list[Recording], labels: list[Place]) -> str:
     shown = ", ".join(labels[recording.sensor].name for recording in recordings[:3])
     return shown if len(recordings) <= 3 else f"{shown} and {len(recordings) - 3} more"
+
+
+def as_one_slot(recordings: list[Recording]) -> list[Recording]:
+    """Give single sweeps one time, as when one analyser is carried from place to place."""
+    if any(len(recording.times) != 1 for recording in recordings):
+        return recordings
+    times = np.concatenate([recording.times for recording in recordings])
+    timeless = np.isnat(times)
+    if timeless.all() or (not timeless.any() and times.max() - times.min() < _AT_ONCE):
+        return recordings
+    when = "some have no time" if timeless.any() else f"they run from {describe_times(times)}"
+    warn(
+        f"Each receiver has one sweep, and {when}. They were taken as one slot, which holds if no "
+        "transmitter changed in between."
+    )
+    first, utc = times[~timeless].min(keepdims=True), all(each.utc for each in recordings)
+    return [replace(recording, times=first, utc=utc) for recording in recordings]
 
 
 def check_clocks(recordings: list[Recording], labels: list[Place]) -> None:

@@ -27,6 +27,8 @@ def join(
 
     `labels` has what messages call each sensor, and `slot` is in microseconds.
     """
+    if from_logs and slot is None:
+        recordings = checks.as_one_slot(recordings)
     checks.check_clocks(recordings, labels)
     recordings = checks.without_reset_clocks(recordings, labels)
     checks.warn_of_jumps(recordings, labels)

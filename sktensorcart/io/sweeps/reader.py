@@ -78,8 +78,8 @@ def read_sweep(
 ) -> Sweep:
     """Read a log of rtl_power, rx_power, hackrf_sweep, soapy_power or rtl_power_fftw.
 
-    Exports of hand-held analysers, such as RF Explorer and tinySA, are read too.
-    The format, the text encoding and gzip compression are told from the content. Hops that
+    Exports of spectrum analysers are read too, in the units that they state.
+    The format, the text encoding and any compression are told from the content. Hops that
     overlap are averaged in linear power. A last line that was cut short is dropped. Other
     damaged lines are left out with a warning that counts them.
 
@@ -98,7 +98,7 @@ def read_sweep(
         times are converted from it to UTC. It has no effect on a log that is in UTC already,
         except soapy_power's binary one, whose times are off by the zone's offset without it.
     unit : {"auto", "db", "linear"}, default="auto"
-        The unit of the values in the file, which no format states. "auto" tells it from the
+        The unit of the values in the file, which no log states. "auto" tells it from the
         writer and the values, and warns if they leave doubt.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February. Needed only where no date in the log tells.

@@ -8,7 +8,7 @@ import numpy as np
 from sktensorcart.io.numbers import finite_number, is_missing
 from sktensorcart.io.tables.columns import Column, Table
 
-HEADING_JOINER, NAME_JOINER = "+", "/"
+HEADING_JOINER, NAME_JOINER = "+", "_"
 _MEGAHERTZ = (13.0, 7200.0)  # from the lowest band of tags and remotes to the top of Wi-Fi
 
 
@@ -27,7 +27,7 @@ def stand_in(table: Table, column: Column, parts: Sequence[Column]) -> Column:
 
 
 def joined(parts: Sequence[Column]) -> Column:
-    """Return one column of names such as "5101/1", under a heading such as "Node+CellID"."""
+    """Return one column of names such as "5101_1", under a heading such as "Node+CellID"."""
     rows, codes = np.unique(np.array([part.kinds() for part in parts]), axis=1, return_inverse=True)
     cells = [
         ["" if is_missing(part.texts[code]) else part.texts[code] for code in own]

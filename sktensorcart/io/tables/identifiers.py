@@ -81,12 +81,12 @@ def _splits(names: Indices, kinds: Indices, counts: Indices, fewest: int) -> boo
 
 
 def parts_spelling(label: str, pool: list[Column]) -> list[Column]:
-    """Return the columns, in the order of `pool`, of which a label such as "5101/1" is made."""
-    cells = label.split(derived.NAME_JOINER)
-    for parts in combinations(pool[:_MOST_PARTS], len(cells)) if len(cells) > 1 else ():
-        is_held = all(cell in part.texts for cell, part in zip(cells, parts, strict=True))
-        if is_held and label in derived.joined(parts).texts:
-            return list(parts)
+    """Return the columns, in the order of `pool`, of which a label such as "5101_1" is made."""
+    held = [part for part in pool[:_MOST_PARTS] if any(t and t in label for t in part.texts)]
+    for count in range(2, label.count(derived.NAME_JOINER) + 2):  # A part may hold the joiner too.
+        for parts in combinations(held, count):
+            if label in derived.joined(parts).texts:
+                return list(parts)
     return []
 
 

@@ -86,7 +86,8 @@ def read_readings(
     if layout.per_sensor:
         recordings = _from_wide(rows, layout.per_sensor, levels, sensors)
     else:
-        recordings = _from_long(rows, roles["sensor"], levels.power([roles["level"]])[0], sensors)
+        (power,) = levels.power([roles["level"]], sensors=roles["sensor"].kinds())
+        recordings = _from_long(rows, roles["sensor"], power, sensors)
     layout.table.warn_of_unused(set(layout.table.columns) - set(layout.unused))
     rows.warn_of_repeats()
     return Readings(recordings, taken, labels)

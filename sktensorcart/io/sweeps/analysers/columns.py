@@ -79,6 +79,8 @@ def find_trace(above: list[list[str]], rows: list[list[str]], start: int) -> Tra
     filled = np.flatnonzero(~np.isnan(cells).all(axis=0)).tolist()
     if any(map(_ACCOUNTANTS_MINUS.fullmatch, first)):  # Such a column must not pass for text.
         return None
+    if _lists_places(headings, rows[: len(cells)]):
+        return None
     preamble = Preamble(above)
     steps = np.diff(cells, axis=0)
     one_way = np.maximum((steps > 0).mean(axis=0), (steps < 0).mean(axis=0)) > 0.8
@@ -130,6 +132,14 @@ def _run(rows: list[list[str]]) -> list[list[float | None]]:
         elif (misses := misses + 1) > 2 or (all(own) and any(map(FREQUENCY.search, row))):
             break
     return run
+
+
+def _lists_places(headings: list[str], rows: list[list[str]]) -> bool:
+    """Tell a table of sensors, whose x is no frequency: something else names each row."""
+    words = [heading.lower() for heading in headings]
+    if "x" not in words[1:]:
+        return False
+    return any(number(row[0]) is None for row in rows) or len(rows) < _EVEN_POINTS
 
 
 def _is_time_series(headings: list[str], row: list[str], named: bool) -> bool:
