@@ -14,7 +14,7 @@ nav:
   - Manual:
       - What it is: index.md
       - getting-started.md
-      - own-data.md
+      - input.md
       - python.md
       - streaming.md
       - model.md
@@ -27,11 +27,6 @@ nav:
       - monitoring.md
       - report.md
       - exports.md
-  - "Reference: input":
-      - your-own-files.md
-      - sweep-logs.md
-      - routes.md
-      - real-input.md
   - "Reference: Python":
       - conventions.md
       - locator.md
