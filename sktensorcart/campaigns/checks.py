@@ -15,7 +15,7 @@ _ODD_LEVEL_DB = 20.0
 
 def check_shapes(campaign: Campaign) -> None:
     """Refuse a campaign of the user's making whose parts do not fit its tensor."""
-    if len(shape := np.shape(campaign.tensor)) != 3:
+    if len(shape := campaign.shape) != 3:
         raise ValueError(
             f"campaign.tensor should have shape (n_sensors, n_bins, n_slots); got {shape}."
         )

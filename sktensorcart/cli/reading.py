@@ -108,7 +108,7 @@ def _is_sweep_log(path: Path) -> bool:
 
 
 def _print_campaign(campaign: Campaign) -> None:
-    n_sensors, n_bins, n_slots = campaign.tensor.shape
+    n_sensors, n_bins, n_slots = campaign.shape
     bins = counted(n_bins, "bin")
     if campaign.labels:
         bins = counted(n_bins, "label")

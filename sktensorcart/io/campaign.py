@@ -1,7 +1,7 @@
 """Read a whole network of receivers into one tensor."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta, tzinfo
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ from sktensorcart.io.joining.tensor import join
 from sktensorcart.io.patterns import matching_files
 from sktensorcart.io.projection import Projection
 from sktensorcart.io.sensors import Sensors, read_sensors
+from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.io.sweeps.series import read_series
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.packets import are_packets
@@ -39,14 +40,17 @@ from sktensorcart.io.tables.roles import check_columns
 from sktensorcart.units import from_db
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Campaign:
     """A network's readings on one grid, ready for ``fit(tensor, sensors=sensors)``.
 
     Attributes
     ----------
     tensor : ndarray of shape (N, F, T)
-        Linear power, with NaN for gaps. Sensors are in the order of the sensors table.
+        Linear power, with NaN for gaps. Sensors are in the order of the sensors table. Labelled
+        readings are held without their gaps, and this array is made at its first use, as by
+        `to_xarray` or ``dataclasses.replace``. That raises `ReadError` if it would have more than
+        `MAX_ENTRIES` entries. `map_campaign` does without it.
     sensors : ndarray of shape (N, d)
         Positions in metres.
     names : list of str
@@ -78,6 +82,15 @@ class Campaign:
     labels: list[str] | None = None
     columns: dict[str, str] | None = None
     route: Any = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `tensor`, ``(N, F, T)``, which is known without making it."""
+        return np.shape(held_tensor(self))
+
+    def __repr__(self) -> str:
+        shown = (f"{each.name}={vars(self)[each.name]!r}" for each in fields(self) if each.repr)
+        return f"{type(self).__qualname__}({', '.join(shown)})"
 
     def to_xarray(self) -> Any:
         """Return the tensor with named axes, sharing its memory. Needs the ``io`` extra.
@@ -114,6 +127,37 @@ class Campaign:
         return xarray.DataArray(
             self.tensor, coordinates, (SENSOR, BIN, SLOT), name="power", attrs=facts
         )
+
+
+def held_tensor(campaign: Campaign) -> Any:
+    """Return the tensor as it is held: an array, or a `SparseTensor` until `tensor` is used."""
+    return vars(campaign)["tensor"]
+
+
+def sparse_tensor(campaign: Campaign) -> SparseTensor:
+    """Return a campaign's readings without their gaps, making no array of it."""
+    held = held_tensor(campaign)
+    return held if isinstance(held, SparseTensor) else SparseTensor.of_array(held)
+
+
+def changed(campaign: Campaign, **changes: Any) -> Campaign:
+    """Do as ``dataclasses.replace``, without making the array. `tensor` may be a `SparseTensor`."""
+    return replace(campaign, **{"tensor": held_tensor(campaign)} | changes)
+
+
+def _hold(campaign: Campaign, tensor: Any) -> None:
+    vars(campaign)["tensor"] = tensor
+
+
+def _as_array(campaign: Campaign) -> Any:
+    # The array takes the readings' place, so that a change to its entries counts.
+    if isinstance(held := held_tensor(campaign), SparseTensor):
+        _hold(campaign, held.to_array())
+    return held_tensor(campaign)
+
+
+# In the class's body, the dataclass would take the property for the field's default.
+Campaign.tensor = property(_as_array, _hold)  # type: ignore[assignment, misc]
 
 
 def read_campaign(

@@ -1,0 +1,64 @@
+"""A tensor that is mostly gaps, held as its readings alone."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from sktensorcart._typing import Array, Indices
+from sktensorcart.io.limits import check_size
+from sktensorcart.solvers.separation.blocks import as_block
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SparseTensor:
+    """The K entries of an ``(N, F, T)`` tensor that are not NaN, by bin, then slot, then sensor."""
+
+    shape: tuple[int, int, int]
+    sensors: Indices  # (K,)
+    bins: Indices  # (K,)
+    slots: Indices  # (K,)
+    power: Array  # (K,), linear
+    # For the error, if the array would be too large
+    name: str = "The campaign's tensor"
+    remedy: str = "Select a band, a period or a label, or give a longer slot."
+
+    @classmethod
+    def of_entries(
+        cls,
+        shape: tuple[int, int, int],
+        sensors: Indices,
+        bins: Indices,
+        slots: Indices,
+        power: Array,
+        **words: str,
+    ) -> Self:
+        """Put distinct entries in order, and leave out those that are NaN."""
+        order = np.lexsort((sensors, slots, bins))
+        order = order[~np.isnan(power[order])]
+        return cls(shape, sensors[order], bins[order], slots[order], power[order], **words)
+
+    @classmethod
+    def of_array(cls, tensor: Any) -> Self:
+        """Collect the readings of an array, one sensor at a time."""
+        entries = []
+        for n, readings in enumerate(map(as_block, tensor)):
+            bins, slots = np.nonzero(~np.isnan(readings))
+            entries.append((np.full(len(bins), n), bins, slots, readings[bins, slots]))
+        return cls.of_entries(tensor.shape, *map(np.concatenate, zip(*entries, strict=True)))
+
+    def __repr__(self) -> str:
+        return f"<{len(self.power):,} readings in shape {self.shape}>"
+
+    def to_array(self) -> Array:
+        """Return the whole tensor, with NaN for gaps; refuse one that is too large."""
+        check_size(self.shape, self.name, self.remedy)
+        tensor = np.full(self.shape, np.nan)
+        tensor[self.sensors, self.bins, self.slots] = self.power
+        return tensor
+
+    def by_bin(self) -> list[slice]:
+        """Return the entries of each of the F bins."""
+        ends = self.bins.searchsorted(np.arange(self.shape[1] + 1)).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
