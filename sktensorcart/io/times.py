@@ -97,8 +97,8 @@ def parse_time(text: str) -> Stamp | None:
     match = _STAMP.fullmatch(spelt)
     if not (match and int(match["hour"]) < 24 and (date := _parse_date(match["date"]))):
         return (date := _parse_date(spelt)) and date._replace(text=text)
-    if len(match["second"] or "") == 1 and re.search(r"(?<!\d)0\d[-/.:]", spelt):
-        return None  # Its writer pads with zeros, so the seconds were cut.
+    if len(match["second"] or "") == 1 and _is_padded(match):
+        return None  # The seconds were cut.
     hour = int(match["hour"])
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] == "p")
@@ -111,6 +111,11 @@ def parse_time(text: str) -> Stamp | None:
     clock += int((match["part"] or "").ljust(6, "0")[:6])
     utc = bool(match["zone"] or match["sign"])
     return Stamp(text, *_later(date, clock), utc, True, date.mark, date.short_year)
+
+
+def _is_padded(match: re.Match[str]) -> bool:
+    """Tell whether a time's writer pads with zeros. A minute of one digit shows otherwise."""
+    return len(match["minute"]) == 2 and bool(re.search(r"(?<!\d)0\d[-/.:]", match[0]))
 
 
 def delayed(stamp: Stamp, microseconds: int) -> Stamp:

@@ -23,6 +23,7 @@ LABEL_SPELLINGS = (
 _LABEL_WORD = re.compile(
     "(tag|beacon|(end)?device|transmitter|emitter|sender|tx)(id|name|mac|addr|address|eui|uuid)"
 )
+_OF_ONE_RADIO = re.compile("eui|addr|^mac|bssid").search
 EITHER_END = {"name", "id", "device", "deviceid", "devicename", "address"}  # of a link
 _MAYBE_LABELS = {"id", "name", "source", "node", "nodeid", "station", "ap", "gateway"}
 _FLAGS = {"", "true", "false", "yes", "no", "on", "off"}
@@ -115,6 +116,11 @@ def names_label(heading: str) -> bool:
     """Tell whether a heading speaks of transmitters. It may be a path, as in flattened JSON."""
     word = headings.heading_word(heading)
     return word in LABEL_SPELLINGS.split() or bool(_LABEL_WORD.fullmatch(word))
+
+
+def names_one_radio(column: Column) -> bool:
+    """Tell an address or a serial number, which is one transmitter's however it hops."""
+    return bool(_OF_ONE_RADIO(column.word) or _LABEL_WORD.fullmatch(column.word))
 
 
 def named_rows(column: Column, label: str | None) -> Mask:

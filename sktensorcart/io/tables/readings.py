@@ -17,7 +17,12 @@ from sktensorcart.io.sensors import Sensors
 from sktensorcart.io.tables import packets
 from sktensorcart.io.tables.clock_steps import forward_runs, warn_of_jump_back
 from sktensorcart.io.tables.columns import Column
-from sktensorcart.io.tables.labels import middle_frequency, named_rows, rows_with_label
+from sktensorcart.io.tables.labels import (
+    middle_frequency,
+    named_rows,
+    names_one_radio,
+    rows_with_label,
+)
 from sktensorcart.io.tables.levels import LevelReader
 from sktensorcart.io.tables.reading_roles import (
     SPELLINGS,
@@ -118,7 +123,7 @@ def _names_the_survey(layout: ReadingRoles) -> bool:
         len(set(layout.roles[role].texts)) if role in layout.roles else 0
         for role in ("label", "frequency")
     )
-    return n_labels == 1 and n_bins > 1
+    return n_labels == 1 and n_bins > 1 and not names_one_radio(layout.roles["label"])
 
 
 def _wanted_rows(
