@@ -7,6 +7,8 @@ import numpy as np
 from sktensorcart._spelling import setting
 from sktensorcart.export.sources import sensors_with_readings
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import held_tensor
+from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.units import to_db
 
 _QUIET = 0.1  # quantile of a sensor's readings
@@ -36,7 +38,10 @@ def check_shapes(campaign: Campaign) -> None:
 
 def check_can_locate(campaign: Campaign) -> None:
     """Refuse a network with readings from one place only, and warn of one with two."""
-    heard = sensors_with_readings(campaign.tensor)
+    if isinstance(held := held_tensor(campaign), SparseTensor):
+        heard = np.bincount(held.sensors, minlength=held.shape[0]) > 0
+    else:
+        heard = sensors_with_readings(held)
     n_places = len(np.unique(campaign.sensors[heard], axis=0))
     remedy = "Record with at least three sensors at different places."
     if not heard.any():

@@ -42,7 +42,7 @@ class CampaignMap:
 
     def __init__(self, found: Findings, warnings: list[str]) -> None:
         result, campaign = found.result, found.campaign
-        rows = [tables.source_row(source, campaign) for source in result.sources]
+        rows = tables.source_rows(result.sources, campaign)
         columns = tables.source_columns(campaign, compared=found.gone is not None)
         self.sources: Any = tables.data_frame(columns, rows)
         self.gone: Any = None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,13 @@ from sktensorcart.estimators.locator import Locator, fixes_of
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.relocating import move_site
 from sktensorcart.export.result import Findings, Result, Stream
-from sktensorcart.export.sources import Source, bearing_if_outside, heard_during
+from sktensorcart.export.sources import Source, bearing_if_outside, bins_of, heard_during
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import changed, sparse_tensor
 from sktensorcart.io.known import Known
 from sktensorcart.io.messages import listed
+from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.locating.network.fit import Fixes
-from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import from_db, to_db
 
 _FEWEST_PLACES = 3
@@ -30,23 +32,23 @@ _NEAREST = 0.01  # of the sensors' extent; nearer, path loss says nothing of a p
 
 def locate_labels(campaign: Campaign, estimator: Any, known: Known | None) -> Findings:
     """Place each label by its mean levels, the most heard first."""
-    counts = np.sum([(~np.isnan(readings)).sum(axis=1) for readings in campaign.tensor], axis=0)
-    names = campaign.labels or []
-    levels = {
-        names[f]: mean_levels(campaign.tensor[:, f].T) for f in np.argsort(-counts, kind="stable")
-    }
-    parts = above_floor(_well_heard(campaign, levels), estimator.noise_floor)
-    labels = [(part.labels or [""])[0] for part in parts]
-    power = np.array([levels[label] for label in labels])
+    readings = sparse_tensor(campaign)
+    campaign, levels = changed(campaign, tensor=readings), _levels_by_bin(readings)
+    order = np.argsort(-np.bincount(readings.bins, minlength=len(levels)), kind="stable")
+    parts = [label_part(campaign, f, levels[f]) for f in order]
+    parts = above_floor(_well_heard(parts), estimator.noise_floor)
+    labels = [_label_of(part) for part in parts]
+    bins = bins_of(labels, campaign)
+    power = levels[bins]
     places = None if known is None else known.places_of(labels)
     warn_of_unheard(known, labels)
     locator = Locator(campaign.sensors, eta=estimator.eta)
     signal = over_floor(power, estimator)
     fixes = as_known(fixes_of(locator.fit(signal, places), signal), places, campaign.sensors)
-    n_read, sources = slots_with_readings(campaign.tensor).sum(), []
+    n_read, slots, sources = readings.slots_read().sum(), readings.slots_by_bin(), []
     for number, source in enumerate(describe_fixes(locator, campaign, labels, signal, fixes)):
-        on = slots_with_readings(campaign.tensor[:, [names.index(labels[number])]])
-        source = replace(source, id=number, site=number, duty_cycle=on.sum() / n_read)
+        on = slots[bins[number]]
+        source = replace(source, id=number, site=number, duty_cycle=len(on) / n_read)
         sources.append(heard_during(source, campaign.times[on]))
     warn_of_doubtful(zip(sources, parts, strict=True))
     model = map_of_label(estimator, locator, signal[0], sources[0])
@@ -54,9 +56,22 @@ def locate_labels(campaign: Campaign, estimator: Any, known: Known | None) -> Fi
     return Findings(labelled_result(model, sources), campaign, parts, gains_db=gains)
 
 
-def _well_heard(campaign: Campaign, levels: dict[str, Array]) -> list[Campaign]:
-    parts = {label: label_part(campaign, label, power) for label, power in levels.items()}
-    rare = [n for n, part in parts.items() if len(np.unique(part.sensors, axis=0)) < _FEWEST_PLACES]
+def _levels_by_bin(readings: SparseTensor) -> Array:
+    """Return the `mean_levels` of every label, ``(F, N)``."""
+    (n_sensors, n_bins, _), heard = readings.shape, readings.above_zero()
+    cells, size = heard.bins * n_sensors + heard.sensors, n_bins * n_sensors
+    totals = np.bincount(cells, to_db(heard.power), size)
+    with np.errstate(invalid="ignore"):
+        return from_db(totals / np.bincount(cells, minlength=size)).reshape(n_bins, n_sensors)
+
+
+def _label_of(part: Campaign) -> str:
+    return (part.labels or [""])[0]
+
+
+def _well_heard(parts: list[Campaign]) -> list[Campaign]:
+    enough = np.array([len(np.unique(part.sensors, axis=0)) >= _FEWEST_PLACES for part in parts])
+    rare = list(map(_label_of, compress(parts, ~enough)))
     need = f"locating takes sensors at {_FEWEST_PLACES} places"
     if len(rare) == len(parts):
         raise ValueError(
@@ -68,7 +83,7 @@ def _well_heard(campaign: Campaign, levels: dict[str, Array]) -> list[Campaign]:
             f"Left out {len(rare):,} of {len(parts):,} labels, as {need}: {listed(rare)}.",
             stacklevel=2,
         )
-    return [part for label, part in parts.items() if label not in rare]
+    return list(compress(parts, enough))
 
 
 def mean_levels(power: Array) -> Array:
@@ -85,17 +100,17 @@ def over_floor(power: Array, estimator: Any) -> Array:
     return np.where(signal > 0, signal, np.nan)
 
 
-def label_part(campaign: Campaign, label: str, power: Array) -> Campaign:
-    """Return one slot with a label's `power`, ``(N,)``, at the sensors that heard it."""
+def label_part(campaign: Campaign, f: int, power: Array) -> Campaign:
+    """Return one slot with the `power` of label `f`, ``(N,)``, at the sensors that heard it."""
     heard = np.flatnonzero(power > 0)
     return replace(
         campaign,
         tensor=power[heard, None, None],
         sensors=campaign.sensors[heard],
         names=[campaign.names[n] for n in heard],
-        frequencies=campaign.frequencies[[(campaign.labels or []).index(label)]],
+        frequencies=campaign.frequencies[[f]],
         times=campaign.times[:1],
-        labels=[label],
+        labels=[(campaign.labels or [])[f]],
     )
 
 

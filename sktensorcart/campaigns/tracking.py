@@ -22,11 +22,12 @@ from sktensorcart.estimators.locator import Locator, fixes_of
 from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.estimators.transmissions import rows_by_label
 from sktensorcart.export.result import Findings, Stream, Track
-from sktensorcart.export.sources import Source, heard_during
+from sktensorcart.export.sources import Source, bins_of, heard_during
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import changed, held_tensor, sparse_tensor
 from sktensorcart.io.known import Known
+from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.locating.network.fit import Fixes
-from sktensorcart.solvers.separation.blocks import slots_with_readings
 from sktensorcart.units import to_db
 
 _MOST_KEPT = 5000  # packets of all labels together
@@ -135,8 +136,12 @@ class LabelTracker:
         return map_of_label(self.estimator, self.locator, power, source)
 
     def _packets(self, campaign: Campaign) -> tuple[Packets, Indices]:
-        slots, bins = np.nonzero(np.any([each.T > 0 for each in campaign.tensor], axis=0))
-        power = over_floor(campaign.tensor[:, bins, slots].T, self.estimator)
+        heard, (n_sensors, n_bins, _) = sparse_tensor(campaign).above_zero(), campaign.shape
+        cells, rows = np.unique(heard.slots * n_bins + heard.bins, return_inverse=True)
+        slots, bins = np.divmod(cells, n_bins)
+        power = np.full((len(cells), n_sensors), np.nan)
+        power[rows, heard.sensors] = heard.power
+        power = over_floor(power, self.estimator)
         audible = np.flatnonzero((power > 0).any(axis=1))
         seconds = (campaign.times - np.datetime64(0, "us")) / np.timedelta64(1, "s")
         if np.isnan(seconds).any():
@@ -161,15 +166,17 @@ def track_labels(
     """Track all labels through a campaign, numbered as they are first heard."""
     tracker, numbers = LabelTracker(estimator, known), dict[str, int]()
     by_number: dict[int, Track] = defaultdict(dict)
-    for slot, heard in enumerate(
-        tracker.follow(replace(campaign, tensor=check_tensor(campaign.tensor)), numbers)
-    ):
+    held = held_tensor(campaign)
+    check_tensor(held.power[None, None] if isinstance(held, SparseTensor) else held)
+    readings = sparse_tensor(campaign)
+    campaign = changed(campaign, tensor=readings)
+    for slot, heard in enumerate(tracker.follow(campaign, numbers)):
         for source in heard:
             by_number[source.id][slot] = source
     if tracker.locator is None:
         raise ValueError(f"No level is above {setting('noise_floor')}. Lower it, or leave it out.")
     warn_of_unheard(known, list(numbers))
-    tracks, n_read = list(by_number.values()), slots_with_readings(campaign.tensor).sum()
+    tracks, n_read = list(by_number.values()), readings.slots_read().sum()
     sources = [
         heard_during(
             replace(each[max(each)], duty_cycle=len(each) / n_read), campaign.times[list(each)]
@@ -190,6 +197,8 @@ def tracked_findings(
     levels: dict[str, Array],
 ) -> Findings:
     """Return the findings of labels as last heard, with their `last_levels`."""
-    parts = [label_part(campaign, each.label or "", levels[each.label or ""]) for each in sources]
+    labels = [each.label or "" for each in sources]
+    bins = zip(bins_of(labels, campaign), labels, strict=True)
+    parts = [label_part(campaign, f, levels[label]) for f, label in bins]
     no_windows = np.zeros(len(campaign.times), np.intp), np.zeros(0, np.intp)
     return Findings(labelled_result(model, sources, Stream(tracks, *no_windows)), campaign, parts)

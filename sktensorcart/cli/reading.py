@@ -114,7 +114,7 @@ def _print_campaign(campaign: Campaign) -> None:
         bins = counted(n_bins, "label")
     elif band := band_in_words(campaign.frequencies):
         bins += f" ({band})"
-    slots, stamps = counted(n_slots, "slot"), tables.time_stamps(campaign)
+    slots, stamps = counted(n_slots, "slot"), tables.time_stamps(campaign, campaign.times[[0, -1]])
     if stamps[0] is not None:
         slots += f" ({stamps[0]} to {stamps[-1]})"
     for line in columns_taken(campaign.columns):

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from sktensorcart.export.result import Result
-from sktensorcart.export.sources import Source
+from sktensorcart.export.sources import Source, bins_of
 from sktensorcart.export.tables import time_stamps
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import sparse_tensor
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 
@@ -90,13 +91,16 @@ class Timeline:
 def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
     """Return the spells of fixed sensors' sources."""
     if campaign.labels:  # The packets tell.
-        heard = np.any([~np.isnan(readings) for readings in campaign.tensor], axis=0)
-        on = heard[[campaign.labels.index(source.label or "") for source in result.sources]].T
+        readings = sparse_tensor(campaign)
+        read, heard = readings.slots_read(), readings.slots_by_bin()
+        on = [heard[f] for f in bins_of((source.label for source in result.sources), campaign)]
     else:
-        on = result.on
-    ids = np.array([source.id for source in result.sources], dtype=int)
-    slots = zip(on, slots_with_readings(campaign.tensor), strict=True)
-    return _spells(campaign.times, (ids[row].tolist() if read else None for row, read in slots))
+        read, on = slots_with_readings(campaign.tensor), list(map(np.flatnonzero, result.on.T))
+    ids: list[list[int]] = [[] for _ in read]
+    for source, slots in zip(result.sources, on, strict=True):
+        for slot in slots.tolist():
+            ids[slot].append(source.id)
+    return _spells(campaign.times, (own if r else None for own, r in zip(ids, read, strict=True)))
 
 
 def route_spells(result: Result, route: Route) -> list[Spell]:

@@ -123,9 +123,8 @@ def write_regions(folder: Path, sources: list[Source], campaign: Campaign) -> No
     if campaign.projection is None:
         return
     features = [
-        tables.point_feature(tables.source_row(source, campaign))
-        | {"geometry": region_geometry(source, campaign.projection)}
-        for source in sources
+        tables.point_feature(row) | {"geometry": region_geometry(source, campaign.projection)}
+        for source, row in zip(sources, tables.source_rows(sources, campaign), strict=True)
     ]
     tables.write_geojson(folder / "regions.geojson", features)
 

@@ -1,6 +1,6 @@
 """Describe a model's sources in the units that people use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -162,6 +162,12 @@ def with_lasting_sites(sources: list[Source]) -> list[Source]:
     groups = connected_components(together, directed=False)[1]
     sites = number_sites(groups[source.id] for source in sources)
     return [replace(each, site=int(site)) for each, site in zip(sources, sites, strict=True)]
+
+
+def bins_of(labels: Iterable[str | None], campaign: Campaign) -> list[int]:
+    """Return the bin of each of some of a campaign's labels."""
+    bins = {label: f for f, label in enumerate(campaign.labels or ())}
+    return [bins[label or ""] for label in labels]
 
 
 def levels_at_places(campaign: Campaign) -> Array:

@@ -17,6 +17,7 @@ from sktensorcart._words import printable
 from sktensorcart.export.result import Track
 from sktensorcart.export.sources import Source
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import changed
 
 Row = dict[str, Any]  # None is a value that is not known
 
@@ -81,6 +82,14 @@ def position_row(position: Array, campaign: Campaign) -> Row:
         place[:2] = campaign.projection.to_latlon(position[:2])
     names = position_columns(campaign)
     return {name: _rounded(x, _DECIMALS[name]) for name, x in zip(names, place, strict=True)}
+
+
+def source_rows(sources: list[Source], campaign: Campaign) -> list[Row]:
+    """Return the row of each source."""
+    # One time tells whether stamps have fractions, and spares each row a look at all of them.
+    times = campaign.times
+    clock = changed(campaign, times=times[times > times.astype("datetime64[s]")][:1])
+    return [source_row(source, clock) for source in sources]
 
 
 def source_row(source: Source, campaign: Campaign) -> Row:
@@ -156,7 +165,7 @@ def write_sources(
     folder: Path, sources: list[Source], campaign: Campaign, gone: list[Source] | None = None
 ) -> None:
     """Write sources.csv; given latitude and longitude, sources.geojson; and any gone.csv."""
-    rows = [source_row(source, campaign) for source in sources]
+    rows = source_rows(sources, campaign)
     write_csv(folder / "sources.csv", source_columns(campaign, gone is not None), rows)
     if gone is not None:
         absent = [gone_row(source, campaign) for source in gone]

@@ -233,8 +233,8 @@ def read_campaign(
     Raises
     ------
     ReadError
-        If a file is wrong or ambiguous, the receivers share no time or band, or the tensor would
-        have more than `MAX_ENTRIES` entries.
+        If a file is wrong or ambiguous, the receivers share no time or band, or readings without
+        labels would make a tensor of more than `MAX_ENTRIES` entries.
     """
     require("pandas", "io")
     band, bin_width = options.check_band(band), options.check_bin_width(bin_width)
@@ -283,13 +283,18 @@ def read_campaign(
 
     recordings = _select(map(checked, found), labels, band, span)
     tensor, frequencies, times = join(
-        recordings, labels, bin_width=bin_width, slot=microseconds, from_logs=from_logs
+        recordings,
+        labels,
+        bin_width=bin_width,
+        slot=microseconds,
+        from_logs=from_logs,
+        gains=from_db(network.gains_db),
+        labelled=bool(table.labels),
     )
     heard = {recording.sensor for recording in recordings if recording.count.sum()}
     if not heard:
         raise file.place.error("empty", "every reading is missing.")
     warn_of_silent(network.names, heard)
-    tensor /= from_db(network.gains_db)[:, None, None]
     utc = all(recording.utc for recording in recordings)
     if table.labels:
         frequencies = np.array(list(table.labels.values()))

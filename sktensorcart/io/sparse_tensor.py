@@ -1,12 +1,11 @@
 """A tensor that is mostly gaps, held as its readings alone."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.limits import check_size
 from sktensorcart.solvers.separation.blocks import as_block
 
@@ -58,7 +57,18 @@ class SparseTensor:
         tensor[self.sensors, self.bins, self.slots] = self.power
         return tensor
 
-    def by_bin(self) -> list[slice]:
-        """Return the entries of each of the F bins."""
-        ends = self.bins.searchsorted(np.arange(self.shape[1] + 1)).tolist()
-        return [slice(*pair) for pair in pairwise(ends)]
+    def above_zero(self) -> Self:
+        """Keep the readings in which something was heard."""
+        heard = self.power > 0
+        columns = ("sensors", "bins", "slots", "power")
+        return replace(self, **{name: getattr(self, name)[heard] for name in columns})
+
+    def slots_by_bin(self) -> list[Indices]:
+        """Return the rising slots in which any sensor read each of the F bins."""
+        firsts = np.diff(self.bins * self.shape[2] + self.slots, prepend=-1) > 0
+        ends = self.bins[firsts].searchsorted(np.arange(1, self.shape[1]))
+        return np.split(self.slots[firsts], ends)
+
+    def slots_read(self) -> Mask:
+        """Tell which slots, ``(T,)``, any sensor read."""
+        return np.bincount(self.slots, minlength=self.shape[2]) > 0

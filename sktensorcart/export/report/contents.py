@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.estimators.online import state_of
 from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
-from sktensorcart.export.sources import ON, Source, audible_gains
+from sktensorcart.export.sources import ON, Source, audible_gains, bins_of
 from sktensorcart.io import Campaign, Projection
+from sktensorcart.io.campaign import sparse_tensor
 from sktensorcart.io.routes.route import Route, first_visits
+from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.plotting.common import source_ids
 from sktensorcart.solvers.separation.blocks import as_block
 from sktensorcart.units import from_db, to_db
@@ -38,7 +41,7 @@ class Contents:
     slots: ReportAxis
     waterfall: Array  # (bins.n_cells, slots.n_cells), the strongest reading
     spectra: Array  # (F, R), from 0 to 1
-    on: Mask  # (T, R)
+    on: list[Indices]  # for each source, its slots in order
     places: Array  # (N, d)
     names: list[str]
     levels: Array  # (N, R), dB; NaN where a source is not heard
@@ -88,9 +91,9 @@ def of_network(
         model_activity=mapped,
         bins=bins,
         slots=slots,
-        waterfall=_pooled(peaks, bins, slots),
+        waterfall=slots.pool(bins.pool(peaks).T).T,
         spectra=result.spectra[:, :_MOST_SOURCES],
-        on=result.on[:, :_MOST_SOURCES],
+        on=list(map(np.flatnonzero, result.on.T[:_MOST_SOURCES])),
         places=campaign.sensors,
         names=campaign.names,
         levels=levels,
@@ -108,16 +111,19 @@ def of_labels(
     """Describe the labels that fixed sensors heard, each with its levels in one of `parts`."""
     bins = ReportAxis.of_bins(campaign.frequencies, campaign.labels)
     slots = ReportAxis.of_slots(campaign.times, campaign.utc)
-    peaks = _strongest(campaign.tensor) if peaks is None else peaks
-    rows = [(campaign.labels or []).index(s.label or "") for s in result.sources[:_MOST_SOURCES]]
+    readings = sparse_tensor(campaign) if peaks is None else SparseTensor.of_array(peaks[None])
+    waterfall = np.full((bins.n_cells, slots.n_cells), np.nan)
+    np.fmax.at(waterfall, (bins.cells[readings.bins], slots.cells[readings.slots]), readings.power)
+    rows = bins_of((source.label for source in result.sources[:_MOST_SOURCES]), campaign)
+    heard = readings.above_zero().slots_by_bin()
     return _of_parts(
         result,
         parts,
         bins=bins,
         slots=slots,
-        waterfall=_pooled(peaks, bins, slots),
-        spectra=np.equal.outer(np.arange(len(peaks)), rows).astype(float),
-        on=peaks[rows].T > 0,
+        waterfall=waterfall,
+        spectra=np.equal.outer(np.arange(len(heard)), rows).astype(float),
+        on=[heard[f] for f in rows],
         places=campaign.sensors,
         names=campaign.names,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
@@ -141,11 +147,12 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         rows = [keys.index(key) for (key,) in wanted]
         spectra = np.equal.outer(np.arange(len(keys)), rows).astype(float)
     waterfall = np.full((bins.n_cells, slots.n_cells), np.nan)
-    on = np.zeros((len(times), spectra.shape[1]), dtype=bool)
-    for f, each in enumerate(route.bins):
-        heard = slot_of[each.rows]
-        np.fmax.at(waterfall[bins.cells[f]], slots.cells[heard], from_db(route.levels[each.rows]))
-        on[np.ix_(heard, spectra[f] > ON)] = True
+    heard = [slot_of[each.rows] for each in route.bins]
+    for cell, each, own in zip(bins.cells, route.bins, heard, strict=True):
+        np.fmax.at(waterfall[cell], slots.cells[own], from_db(route.levels[each.rows]))
+    on = [
+        np.unique(np.concatenate([slot_of[:0], *compress(heard, used)])) for used in spectra.T > ON
+    ]
     firsts = first_visits(route.positions)[0]
     return _of_parts(
         result,
@@ -179,7 +186,7 @@ def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
         n_found=len(result.sources),
         columns=[r if r < model.rank_ else None for r in range(len(sources))],
         model_spectra=known["spectra"][:, : model.rank_],
-        model_activity=np.ones((len(known["on"]), model.rank_)),
+        model_activity=np.ones((len(known["slots"].starts), model.rank_)),
         levels=levels,
         misfit=np.full(len(places), np.nan),
         projection=parts[0].projection,
@@ -202,7 +209,3 @@ def _strongest(tensor: Any) -> Array:
     for first in range(0, n_bins, step):
         peaks[first : first + step] = np.fmax.reduce(as_block(tensor[:, first : first + step]))
     return peaks
-
-
-def _pooled(peaks: Array, bins: ReportAxis, slots: ReportAxis) -> Array:
-    return slots.pool(bins.pool(peaks).T).T

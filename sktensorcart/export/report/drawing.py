@@ -98,7 +98,7 @@ def _source(contents: Contents, r: int) -> dict[str, Any]:
         "uses": (spectrum > ON).astype(int).tolist(),
         "band": [used[0], used[-1] + 1],
         "spectrum": listed(source.received_db + to_db(spectrum * (spectrum > _FAINTEST)), 1),
-        "on": (slots.pool(contents.on[:, r].astype(float)) > 0).astype(int).tolist(),
+        "on": np.bincount(slots.cells[contents.on[r]], minlength=slots.n_cells).clip(0, 1).tolist(),
     }
     if contents.tracks:
         last = {int(slots.cells[t]): at.position[:2] for t, at in contents.tracks[r].items()}

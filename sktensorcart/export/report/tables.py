@@ -111,7 +111,7 @@ def sensor_table(contents: Contents, offsets: Array, bad: Mask) -> str:
 
 def _source_row(contents: Contents, r: int) -> dict[str, str]:
     source, sources = contents.sources[r], contents.sources
-    colour, slots = COLOURS[r % len(COLOURS)], np.flatnonzero(contents.on[:, r])
+    colour, slots = COLOURS[r % len(COLOURS)], contents.on[r]
     heard = [contents.slots.slot_in_words(t) for t in (*slots[:1], *slots[-1:])] or [_NOTHING] * 2
     shared = len({each.site for each in sources}) < len(sources)
     return {

@@ -13,6 +13,7 @@ from sktensorcart.io.joining import checks
 from sktensorcart.io.joining.axes import Axis, Share, frequency_axis, time_axis
 from sktensorcart.io.joining.recording import Recording, describe_frequencies, describe_times
 from sktensorcart.io.limits import check_size
+from sktensorcart.io.sparse_tensor import SparseTensor
 
 
 def join(
@@ -22,10 +23,13 @@ def join(
     bin_width: float | None,
     slot: int | None,
     from_logs: bool,
-) -> tuple[Array, Array, NDArray[np.datetime64]]:
-    """Return the tensor, its frequencies and its times.
+    gains: Array,
+    labelled: bool,
+) -> tuple[Any, Array, NDArray[np.datetime64]]:
+    """Return the tensor, its frequencies and its times. If `labelled`, it is a `SparseTensor`.
 
-    `labels` has what messages call each sensor, and `slot` is in microseconds.
+    `labels` has what messages call each sensor, and `slot` is in microseconds. Each sensor's power
+    is divided by its linear gain.
     """
     if from_logs and slot is None:
         recordings = checks.as_one_slot(recordings)
@@ -34,7 +38,12 @@ def join(
     checks.warn_of_jumps(recordings, labels)
     bins = join_bins(recordings, labels, bin_width)
     slots = _join_slots(recordings, labels, slot, from_logs)
-    shape = (len(labels), len(bins.values), len(slots.values))
+    tensor = (_without_gaps if labelled else _with_gaps)(recordings, bins, slots, gains)
+    return tensor, bins.values, slots.values.astype("datetime64[us]")
+
+
+def _with_gaps(recordings: list[Recording], bins: Axis, slots: Axis, gains: Array) -> Array:
+    shape = (len(gains), len(bins.values), len(slots.values))
     check_size(
         shape,
         "The campaign's tensor",
@@ -43,16 +52,34 @@ def join(
     )
     tensor = np.full(shape, np.nan)
     for recording, rows, columns in zip(recordings, bins.shares, slots.shares, strict=True):
-        total, count = (_gather(a, rows, columns) for a in (recording.total, recording.count))
+        total, count = (
+            each.toarray() if sparse.issparse(each) else each
+            for each in _gather(recording, rows, columns)
+        )
         with np.errstate(invalid="ignore"):
             total /= count
+        total /= gains[recording.sensor]
         tensor[recording.sensor][np.ix_(rows.cells, columns.cells)] = total
-    return tensor, bins.values, slots.values.astype("datetime64[us]")
+    return tensor
 
 
-def _gather(values: Any, rows: Share, columns: Share) -> Array:
-    summed = (columns.weights @ (rows.weights @ values).T).T
-    return summed.toarray() if sparse.issparse(summed) else summed
+def _without_gaps(
+    recordings: list[Recording], bins: Axis, slots: Axis, gains: Array
+) -> SparseTensor:
+    entries = []
+    for recording, rows, columns in zip(recordings, bins.shares, slots.shares, strict=True):
+        total, count = _gather(recording, rows, columns)
+        # In one matrix, a total of zero keeps its place beside its count.
+        both, n = sparse.coo_array(total + 1j * count), recording.sensor
+        power = both.data.real / both.data.imag / gains[n]
+        entries.append((np.full(both.nnz, n), rows.cells[both.row], columns.cells[both.col], power))
+    shape = (len(gains), len(bins.values), len(slots.values))
+    return SparseTensor.of_entries(shape, *map(np.concatenate, zip(*entries, strict=True)))
+
+
+def _gather(recording: Recording, rows: Share, columns: Share) -> list[Any]:
+    """Return the sum and the number of readings in each of a receiver's cells."""
+    return [(columns.weights @ (rows.weights @ a).T).T for a in (recording.total, recording.count)]
 
 
 def join_bins(recordings: list[Recording], labels: list[Place], bin_width: float | None) -> Axis:
