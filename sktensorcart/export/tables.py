@@ -34,6 +34,8 @@ _HEARD = ("first_heard", "last_heard")
 _BEYOND = ("outside", "bearing_deg")
 _STATUS = ("status", "earlier_source")
 _NAMES = ("loudest_sensor", "label", "name")
+# Where the list separator is a semicolon, a spreadsheet starts a new cell after each one.
+_BEFORE_FORMULA = re.compile(r'(?<![^;])(?=[ "]*[=+@-])')
 # Names that a spreadsheet would show as another number, or as a date or time
 _REWRITTEN = re.compile(
     r"""0\d+ | \d{12,} | \d*[.,]\d+ | \d+[.,]?\d*e[+-]?\d+ | \d{1,4}(?:[-/:.]\d{1,4}){1,2}
@@ -232,8 +234,4 @@ def as_cell(column: str, value: Any) -> Any:
 def _inert(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    # Where the list separator is a semicolon, a spreadsheet starts a new cell after each one.
-    return ";".join(
-        f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part
-        for part in printable(value).split(";")
-    )
+    return _BEFORE_FORMULA.sub("'", value if value.isprintable() else printable(value))
