@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sktensorcart.io.numbers import DECIBELS, HERTZ, finite_number, is_regrouped, parse_number
 
-_FREQUENCY_UNIT = re.compile(r"(?<![a-z])[kmg]?hz", re.IGNORECASE)
+_FREQUENCY_UNIT = re.compile(r"(?:(?<![a-z])|(?<=freq)|(?<=frequency))[kmg]?hz", re.IGNORECASE)
 
 _IN_UNIT = {unit: {name: HERTZ[name] / HERTZ[unit] for name in HERTZ} for unit in HERTZ}
 _IN_UNIT[""] = dict.fromkeys(HERTZ | DECIBELS, 1.0)

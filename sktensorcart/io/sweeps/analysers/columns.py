@@ -16,7 +16,9 @@ FREQUENCY = re.compile(r"freq|(?<![a-z/])[kmg]?hz|^[fx]$", re.IGNORECASE)
 TIME = re.compile(r"time|date|^t$|^sec", re.IGNORECASE)
 
 _NO_LEVEL = re.compile(
-    r"%|phase|deg\b|limit|margin|delta|squelch|index|^(no|point|bin|#)\W*$|[rv]bw", re.IGNORECASE
+    r"%|phase|deg\b|limit|margin|delta|squelch|index|^(no|point|bin|#)\W*$|[rv]bw"
+    r"|^corr(ection)?\b|factor|transd",
+    re.IGNORECASE,
 )
 _UNIT_SETTING = re.compile(r"units?\W*$", re.IGNORECASE)
 _ACCOUNTANTS_MINUS = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")

@@ -29,8 +29,10 @@ _X_UNIT = re.compile(r"(?<![a-z])(x|freq\w*?)[-_ ]?(axis)?[-_ ]?units?\b", re.IG
 _IN_HERTZ = re.compile(r"freq\w*( range)? ?(in |[(\[])[kmg]?hz\W*$", re.IGNORECASE)
 _NOT_OF_LEVELS = re.compile(r"marker|mkr|limit|thresh|trig|ref|offset|att", re.IGNORECASE)
 _NOT_OF_SWEEP = re.compile(r"\bcal|firmware|build|version|gnss|gps", re.IGNORECASE)
-_TRACE = re.compile(r"\W*(?:begin )?trace ?(\d|[a-f])\b", re.IGNORECASE)
+_TRACE = re.compile(r"\W*(?:begin |trace name )?trace ?(?:name )?(\d|[a-f])\b", re.IGNORECASE)
 _CLOCK = re.compile(r"(?<=\d)[-_ T](\d\d)[-_]?(\d\d)[-_]?(\d\d)(?=( [AP]M)?$)")
+# Anritsu numbers the day of the week between the date and the time.
+_WEEKDAY = re.compile(r"(?<=^\d{4}-\d\d-\d\d)-0[0-7](?=(-\d\d){3}$)")
 _BEFORE_DATE = re.compile(
     r"^\D*?(?=\d|\b(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec))", re.IGNORECASE
 )
@@ -164,7 +166,7 @@ def time_in(text: str) -> Stamp | None:
     """Return the date and time of day with which a text ends."""
     if sum(map(str.isdigit, text)) < 7:
         return None
-    text = _BEFORE_DATE.sub("", text).strip()
+    text = _WEEKDAY.sub("", _BEFORE_DATE.sub("", text).strip())
     for spelling in (text, _CLOCK.sub(r" \1:\2:\3", text)):
         if (stamp := parse_time(spelling)) and stamp.has_clock:
             return stamp

@@ -15,6 +15,7 @@ from sktensorcart.io.sweeps.log import SPLIT, Log
 NumberedRows = Iterator[tuple[int, list[str]]]
 
 NO_POINT = "each frequency needs a level"
+_REMARK = re.compile("#|frame$", re.IGNORECASE).match  # Frames are numbered 0, -1, -2.
 
 
 @dataclass
@@ -80,7 +81,7 @@ def _looks_like_point(cells: list[str], trace: Trace) -> bool:
     if _is_lost(cells[0]) and len(cells) == trace.width:
         return number(cells[-1]) is not None
     is_level = any(re.match(r"-\d", cell) for cell in cells)
-    return is_level and len(cells) == trace.width and not cells[0].startswith("#")
+    return is_level and len(cells) == trace.width and not _REMARK(cells[0])
 
 
 def _text_among(rows: list[tuple[int, list[str]]], trace: Trace, log: Log) -> list[list[str]]:

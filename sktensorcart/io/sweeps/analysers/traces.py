@@ -2,7 +2,7 @@
 
 import re
 from functools import partial
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,8 @@ def read_traces(rows: NumberedRows, trace: Trace, log: Log) -> None:
     ]
     # Sweeps that share one stated time, or of which some have none, are only in order.
     is_timed = all(stamps) and (len(stamps) == 1 or len({s.text for s in stamps if s}) > 1)
+    if is_timed and _run_backwards([stamp for stamp in stamps if stamp]):
+        parts, chosen, stamps = parts[::-1], chosen[::-1], stamps[::-1]
     times, place = iter(stamps if is_timed else []), 0
     for stated, points in parts:
         own = headings_of(stated.rows, trace.width)
@@ -66,6 +68,14 @@ def read_traces(rows: NumberedRows, trace: Trace, log: Log) -> None:
             values = in_milliwatts(points[order, 2 + k], unit, trace.preamble.ohms, log)
             place = max(place + 1, int(points[0, 0]))  # Each sweep needs a place of its own.
             add_sweep(place, next(times, None), values, centres, log)
+
+
+def _run_backwards(stamps: list[Stamp]) -> bool:
+    """Whether the newest sweep comes first, as in a spectrogram, however the dates are read."""
+    return all(
+        later.day_first >= earlier.day_first and later.month_first >= earlier.month_first
+        for later, earlier in pairwise(stamps)
+    )
 
 
 def _parts(sections: list[Section], trace: Trace, log: Log) -> list[_Part]:

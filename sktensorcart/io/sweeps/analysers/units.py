@@ -23,7 +23,8 @@ _LAST_WORD = re.compile(rf" ([munp]?[vw])({_PER_METRE})?$")
 
 def level_unit(text: str) -> str:
     """Return the unit that a text names, such as "dbm", "dbuv/m" or "mw", or an empty string."""
-    text = re.sub(r"\?+|micro", "u", text[:200].lower())
+    text = re.sub(r"(?<=[a-z])(?=D[bB]|dB)", " ", text[:200])  # as in levelDbuv
+    text = re.sub(r"\?+|micro", "u", text.lower())
     text = re.sub(r"(?<![a-z])(watt|volt)s?", lambda word: f"({word[0][0]}", text)
     if match := _DECIBELS.search(text):
         return f"db{match[1]}" + "/m" * bool(match[2]) if match[1] else "dbm"
