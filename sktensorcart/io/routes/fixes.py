@@ -26,6 +26,7 @@ _HASTE = 5.0  # times the route's own pace, or its own step
 _STRETCH = 11  # steps; a pace that is kept up for most of them is real
 _PAUSE, _VEHICLE = 30.0, 40.0  # After so many seconds even a walker may go at so many m/s.
 _LONGEST_RUN, _LONGEST_UNTIMED_RUN = 20, 5  # of false fixes
+_WINDING = 1.5  # a road's length over the straight way
 _FEWEST = 10  # fixes that show a pace
 _DAY = 86_400.0
 _EARTH = 6.371e6  # metres
@@ -121,6 +122,9 @@ def _false_fixes(fixes: Array, clock: Array | None, faint: Mask) -> Mask:
         reach = _SLACK + _HASTE * max(paces[start], paces[stop - 1]) * wait
         return apart(start, stop) <= reach + is_timed * _VEHICLE * max(wait - _PAUSE, 0.0)
 
+    def can_drive(start: int, stop: int) -> bool:
+        return bool(apart(start, stop) <= _VEHICLE * (clock[stop] - clock[start]))
+
     def apart(start: int, stop: int) -> float:
         return float(np.linalg.norm(fixes[stop] - fixes[start]))
 
@@ -141,8 +145,13 @@ def _false_fixes(fixes: Array, clock: Array | None, faint: Mask) -> Mask:
             continue
         if not is_timed and stop - first > 2 and faint[first:stop].all():
             continue
+        # A short drive between two stays is faster than all around it, but leads the right way.
+        direct = apart(before[0], after[0]) if len(legs) == 2 else 0.0
+        is_on_way = sum(apart(*leg) for leg in legs) <= _WINDING * direct
+        if is_timed and is_on_way and all(can_drive(*leg) for leg in legs):
+            continue
         goes_on = len(legs) == 2 and reaches(before[0], after[0])
-        is_detour = len(legs) == 1 or nearest > 2 * apart(before[0], after[0])
+        is_detour = len(legs) == 1 or nearest > 2 * direct
         # Without a clock to vouch for their order, rows may be of another part of the route.
         is_alone = route.query(fixes[first:stop])[0].min() > (1 if is_timed else 2) * leap
         false[first:stop] = (is_timed and goes_on) or (is_detour and is_alone)

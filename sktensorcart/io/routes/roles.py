@@ -14,6 +14,7 @@ from sktensorcart.io.files import File
 from sktensorcart.io.messages import listed, quoted, warn
 from sktensorcart.io.routes import headerless, positions, wide, wigle
 from sktensorcart.io.routes.fixes import mark_of
+from sktensorcart.io.routes.gateways import find_fixed_end
 from sktensorcart.io.routes.several import joined
 from sktensorcart.io.sensors import FILE_SPELLINGS, NAME_SPELLINGS
 from sktensorcart.io.tables import contents, headings, labels, roles
@@ -116,7 +117,7 @@ def load_columns(
         found["level"] = roles.choose_level(table, levels)
     if "label" not in given:
         others = [by_word["mac"]] if is_wigle else [c for c in free() if c not in levels]
-        if others and (column := labels.find_label(table, others, _facts(found), label)):
+        if others and (column := find_fixed_end(table, others, _facts(found), label)):
             found["label"] = column
     taken = _headings(found)
     if not is_wigle:  # Rival levels have had their warning.

@@ -15,8 +15,9 @@ _OWNER = re.compile(
     "((?:end)?device|gateway|sensor|receiver|node|tag|beacon|cell|tx|signal|noise)(?:ids|info|s)?"
 )
 _OWNED = {"id", "name", "eui", "mac", "addr", "address", "power", "strength", "level"}
-_RADIO = {"rxinfo", "txinfo", "rxmetadata", "gateways", "settings"}
-_PAYLOAD = {"object", "objectjson", "decodedpayload", "normalizedpayload", "payloadfields", "tags"}
+_RADIO = {"rxinfo", "txinfo", "rxmetadata", "gateways", "hotspots", "settings"}
+_PAYLOAD = {"object", "objectjson", "payloadfields", "tags"}
+_PAYLOAD |= {"decoded", "decodedpayload", "normalizedpayload"}
 
 
 def spellings(**roles: str) -> Spellings:
@@ -45,7 +46,8 @@ def split_unit(heading: str) -> tuple[str, str]:
         return heading, ""
     if match := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", heading):
         return match[1].strip(), squash(match[2])
-    match = re.fullmatch(r"(.+)[\s_/-]([^\W_]+)", heading)
+    joined = re.fullmatch(r"(?i)(.*freq(?:uency)?)([kmg]?hz)", heading)
+    match = joined or re.fullmatch(r"(.+)[\s_/-]([^\W_]+)", heading)
     if match and squash(match[2]) in _UNITS:
         return match[1].strip(), squash(match[2])
     return heading, ""

@@ -23,6 +23,7 @@ CUSTOMARY = np.array(
 )
 _APART_DB, _PILE_APART_DB, _TOO_STRONG_DB = 20, 10, 40
 WEAK_DB, _TOO_WEAK_DB = -99, -140
+_UNHEARD_DB = -250  # No link on Earth is so faint, even once.
 _SCATTERED = 8  # distinct levels, which show that real ones do not repeat by themselves
 _SHOULDER_DB = 5  # A true floor or ceiling has levels this near to it.
 _JUMP_DB, _JUMP_STEPS, _JUMPS = 15, 4, 3  # its size, that in usual steps, and how many of them
@@ -74,6 +75,7 @@ def find_placeholders(levels: Array) -> list[float]:
         strong = (values > 0) & (real[-1] < 0) & (apart >= _TOO_STRONG_DB)
         found |= piled & weak & ((values % 10 == 0) | (values == WEAK_DB))
         found |= (counts > 1) & ((weak & (values <= _TOO_WEAK_DB)) | strong)
+        found |= weak & (values <= _UNHEARD_DB) & (values >= -LARGEST_DB)
     return [float(value) for value in values[found]]
 
 
