@@ -21,7 +21,7 @@ TIME_SPELLINGS = (
     "receivedat publishedat t"
 )
 DATE_SPELLINGS = "date day"
-FREQUENCY_SPELLINGS = "frequency freq centerfrequency centrefrequency frequencyhz f"
+FREQUENCY_SPELLINGS = "frequency freq centerfrequency centrefrequency centerfreq centrefreq f"
 LEVEL_SPELLINGS = (
     "level power powerdb powerdbm db dbm rssi rssidbm rss rsrp rxlev rxlevel rxpower signal "
     "signallevel signalstrength"
