@@ -1,10 +1,10 @@
 """Many small non-negative least-squares problems in which each term must pay a penalty."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sktensorcart._compiled import Cube, Flags, Matrix, OutCube, compiled, helper
+from sktensorcart._compiled import Cube, Flags, Matrix, OutCube, Vector, compiled, helper
 from sktensorcart._typing import Array
 
 _NEW = 1e-9  # share of a term's energy that the others must leave, or it is their twin
@@ -31,59 +31,72 @@ def solve_sparse(gram: Array, rhs: Array, start: Array, penalty: float) -> Terms
 
 
 @helper
-def _sweep(table: Matrix, inside: Flags, size: int, pivot: int) -> None:
-    """Take a term into the regression that `table` holds, or out of it."""
-    scale = 1 / table[pivot, pivot]
-    for j in range(size + 1):
-        table[pivot, j] *= scale
+def _sweep(
+    gram: Matrix, table: Matrix, diagonal: Vector, sides: Vector, inside: Flags, pivot: int
+) -> None:
+    """Take a term into the regression, or out of it.
+
+    Few terms are ever inside, so `table` holds the swept rows of those alone. Of the others, only
+    the `diagonal` and the right `sides` are kept up.
+    """
+    size, leaving = len(sides), inside[pivot]
+    if not leaving:
+        for j in range(size):
+            table[pivot, j] = gram[pivot, j]
+        for i in range(size):
+            factor = gram[pivot, i]
+            for j in range(size if inside[i] else 0):
+                table[pivot, j] -= factor * table[i, j]
+        for i in range(size):
+            table[pivot, i] = -table[i, pivot] if inside[i] else table[pivot, i]
+    scale = 1 / diagonal[pivot]
+    side = sides[pivot] * scale
     for i in range(size):
-        factor = table[i, pivot]
-        if i != pivot and factor != 0:
-            for j in range(size + 1):
-                table[i, j] -= factor * table[pivot, j]
+        own = table[pivot, i]
+        factor = table[i, pivot] if inside[i] else -own if leaving else own
+        sides[i] -= factor * side
+        diagonal[i] -= factor * own * scale
+        if inside[i] and i != pivot:
+            for j in range(size):
+                table[i, j] -= factor * scale * table[pivot, j]
             table[i, pivot] = -factor * scale
-    table[pivot, pivot] = scale
-    inside[pivot] = not inside[pivot]
-
-
-@helper
-def _next_move(table: Matrix, inside: Flags, size: int, penalty: float, growing: bool) -> int:
-    """Return the term that pays least if it does not pay, else the best to add; -1 for none."""
-    worst, best, least, most = -1, -1, penalty, penalty
-    for i in range(size):
-        worth = table[i, size] * abs(table[i, size]) / table[i, i]
-        if inside[i] and worth < least:
-            worst, least = i, worth
-        elif growing and not inside[i] and table[i, i] > _NEW and worth > most:
-            best, most = i, worth
-    return worst if worst >= 0 else best
+    for j in range(size):
+        table[pivot, j] *= scale
+    table[pivot, pivot] = diagonal[pivot] = scale
+    sides[pivot], inside[pivot] = side, not leaving
 
 
 @compiled
 def _solve_sparse(grams: Cube, rhs: Matrix, start: Matrix, penalty: float, out: OutCube) -> None:
-    n_rows, n_terms = rhs.shape
-    table, scales = np.empty((n_terms, n_terms + 1)), np.empty(n_terms)
-    terms, inside = np.empty(n_terms, np.intp), np.empty(n_terms, np.bool_)
+    n_rows, size = rhs.shape
+    table, inside = np.empty((size, size)), np.empty(size, np.bool_)
+    diagonal, sides = np.empty(size), np.empty(size)
     for row in range(n_rows):
-        size: Any = np.intp(0)  # not a literal, for which the helpers would be compiled again
-        for i in range(n_terms):
-            if grams[row, i, i] > 0:
-                terms[size], scales[size] = i, 1 / np.sqrt(grams[row, i, i])
-                size += 1
+        gram, n_terms = grams[row], 0
         for i in range(size):
-            for j in range(size):
-                table[i, j] = grams[row, terms[i], terms[j]] * scales[i] * scales[j]
-            table[i, size], inside[i] = rhs[row, terms[i]] * scales[i], False
+            diagonal[i], sides[i], inside[i] = gram[i, i], rhs[row, i], False
+            n_terms += gram[i, i] > 0
+        for move in range(-size, 4 * n_terms):
+            pivot = move + size  # The first moves take in the terms of the start.
+            if move >= 0:
+                # The term that pays least leaves if it does not pay; else the best one enters.
+                worst, best, least, most = -1, -1, penalty, penalty
+                for i in range(size):
+                    worth = sides[i] * abs(sides[i]) / diagonal[i]
+                    if inside[i] and worth < least:
+                        worst, least = i, worth
+                    elif not inside[i] and worth > most and diagonal[i] > _NEW * gram[i, i]:
+                        best, most = i, worth
+                pivot = worst if worst >= 0 or move >= 3 * n_terms else best
+                if pivot < 0:
+                    break
+            elif not (start[row, pivot] > 0 and diagonal[pivot] > _NEW * gram[pivot, pivot]):
+                continue
+            _sweep(gram, table, diagonal, sides, inside, pivot)
         for i in range(size):
-            if start[row, terms[i]] > 0 and table[i, i] > _NEW:
-                _sweep(table, inside, size, i)
-        for move in range(4 * size):
-            pivot = _next_move(table, inside, size, penalty, move < 3 * size)
-            if pivot < 0:
-                break
-            _sweep(table, inside, size, pivot)
-        for i in range(size):
-            value, pivot_size = table[i, size] * scales[i], max(table[i, i], _NEW)
-            out[0, row, terms[i]] = max(value, 0.0) if inside[i] else 0.0
-            out[1, row, terms[i]] = value if inside[i] else value / pivot_size
-            out[2, row, terms[i]] = (1 / pivot_size if inside[i] else pivot_size) / scales[i] ** 2
+            if inside[i]:
+                out[0, row, i], out[1, row, i] = max(sides[i], 0.0), sides[i]
+                out[2, row, i] = 1 / max(diagonal[i], _NEW / gram[i, i])
+            elif gram[i, i] > 0:
+                out[2, row, i] = max(diagonal[i], _NEW * gram[i, i])
+                out[1, row, i] = sides[i] / out[2, row, i]
