@@ -3,7 +3,13 @@
 from typing import Any
 
 from sktensorcart.datasets._area import Area, Transmitters
-from sktensorcart.datasets._arguments import Seed, check_count, check_counts, generator
+from sktensorcart.datasets._arguments import (
+    Seed,
+    check_count,
+    check_counts,
+    check_number,
+    generator,
+)
 from sktensorcart.datasets._layout import N_PROBES, random_runs, two_bursts
 from sktensorcart.datasets._scenes import Scene
 
@@ -21,6 +27,7 @@ def make_field_scene(
     missing: float = 0.0,
     always_on: int = 0,
     floor_ripple_db: float = 0.0,
+    unevenness: float = 0.0,
     random_state: Seed = None,
 ) -> Scene:
     """Simulate a square kilometre with shadowing, a noise floor and the noise of real spectra.
@@ -49,9 +56,11 @@ def make_field_scene(
         How many of the sources, counted from the first, have constant activity.
     floor_ripple_db : float, default=0.0
         Amplitude of a sinusoidal ripple of the floor across the bins, different at each sensor.
+    unevenness : float, default=0.0
+        Each bin of a spectrum is multiplied by a random factor within this share of 1.
     random_state : int, Generator, RandomState or None, default=None
-        One seed gives the same layout and noise whatever ``missing``, ``always_on`` and
-        ``floor_ripple_db`` are.
+        One seed gives the same layout and noise whatever ``missing``, ``always_on``,
+        ``floor_ripple_db`` and ``unevenness`` are.
 
     Returns
     -------
@@ -60,6 +69,7 @@ def make_field_scene(
     check_counts(n_sensors=n_sensors, n_bins=n_bins, n_slots=n_slots)
     check_count("n_sources", n_sources, 0)
     check_count("always_on", always_on, 0, n_sources)
+    check_number("unevenness", unevenness, below=1.0)
     area = Area(eta, shadowing_db, shadowing_range, n_dims, missing, floor_ripple_db)
     rng = generator(random_state)
 
@@ -68,6 +78,10 @@ def make_field_scene(
     )
     powers = 10 ** rng.uniform(-0.5, 0.5, n_sources)
     spectra = random_runs(rng, n_bins, n_sources, n_bins // 10, n_bins // 4)
+    if unevenness:  # from a generator of its own, so that the rest of the scene stays
+        own = generator(int(powers.sum() * 2**40))
+        spectra = spectra * own.uniform(1 - unevenness, 1 + unevenness, spectra.shape)
+        spectra /= spectra.max(axis=0)
     activity = two_bursts(rng, n_slots, n_sources)
     activity[:, :always_on] = 1.0
     shadowing = shadowing_db * area.draw_shadowing(rng, sensors, probes, n_sources)

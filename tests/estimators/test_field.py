@@ -5,11 +5,14 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 from sktensorcart import StructuredCPCartographer, path_loss_gains, to_db
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.metrics import match_sources, position_errors
+from sktensorcart.solvers.separation.means import average, consecutive_groups
+from sktensorcart.solvers.separation.pieces import cut_band
 from tests.support.rates import passes
 
 SMALL = {"n_bins": 32, "n_slots": 32}
@@ -173,3 +176,12 @@ def test_a_steady_source_in_a_single_bin_is_not_taken_for_the_floor():
     model = fit(gains[:, :, None] * rng.gamma(16, 1 / 16, (20, 1, 80)), sensors, rank=1)
     assert position_errors([[300, 600]], model.locations_) < 15
     assert_allclose(model.predict().mean(axis=2), gains, rtol=0.15)
+
+
+def test_the_bumps_of_a_spectrum_are_no_crowd():
+    scene = make_field_scene(n_bins=256, n_slots=400, unevenness=0.4, random_state=1)
+    (means,) = average(scene.Y, [(slice(None), consecutive_groups(400))], False)
+    assert len(cut_band(means)) == 1
+    model = StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors)
+    assert model.rank_ == 4
+    assert cdist(scene.spectra.T, model.factors_.spectral.T, "cosine").min(axis=1).max() < 0.01

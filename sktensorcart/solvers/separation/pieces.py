@@ -4,17 +4,20 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.ndimage import uniform_filter1d
 
 from sktensorcart._typing import Array
 from sktensorcart.solvers.separation.carriers import peaks_and_valleys
 from sktensorcart.solvers.separation.loudness import loudness
 from sktensorcart.solvers.separation.means import Means
-from sktensorcart.solvers.separation.model import ratio
+from sktensorcart.solvers.separation.model import cosines, ratio
 from sktensorcart.solvers.separation.result import Sources
 
-UNCROWDED = 8  # peaks: so few are fitted together
+UNCROWDED = 8  # stations: so few are fitted together
 _FEW_STEADY = 3  # of them always on, which only their bins tell apart
+_STEADY, _STILL = 0.7, 0.9  # a peak's low power over its mean
+_OWN_WAY = 0.1  # share of a peak's changes in time that other peaks do not explain
 _ACROSS = 0.3  # of its peak: a source that both pieces find this strong at a cut goes across it
 _ALIKE = 0.9  # cosine between two pieces' accounts of one source
 
@@ -32,7 +35,7 @@ class Piece(NamedTuple):
 
 
 def cut_band(means: Means) -> list[Piece]:
-    """Cut at the valleys of the sensors' pooled power, if it has many peaks."""
+    """Cut at the valleys of the sensors' pooled power, if its peaks are many stations."""
     n_bins, counts = len(means.widths), (means.counts * means.seen).sum(axis=2, keepdims=True)
     power = ratio((means.power * means.counts).sum(axis=2, keepdims=True), counts)
     levels, n_read = (
@@ -45,12 +48,25 @@ def cut_band(means: Means) -> list[Piece]:
     noise = uniform_filter1d(ratio(steps.var(axis=0), 2 * n_read - 2), 17)
     peaks, cuts = peaks_and_valleys(pooled, np.sqrt(np.maximum(noise, 0.0)))
     at_peaks = ratio(means.power[:, peaks], power[:, peaks]).sum(axis=0)
-    steady = np.quantile(ratio(at_peaks, means.seen[:, peaks].sum(axis=0)), 0.1, axis=1) > 0.7
-    if len(peaks) <= UNCROWDED and steady.sum() <= _FEW_STEADY:
+    if not _is_crowd(at_peaks, means.seen[:, peaks].sum(axis=0)):
         return [Piece(slice(0, n_bins), slice(0, n_bins))]
     reaches = zip([0, *peaks[:-1].tolist()], [*(peaks[1:] + 1).tolist(), n_bins], strict=True)
     cores = pairwise([0, *cuts.tolist(), n_bins])
     return [Piece(slice(*bins), slice(*core)) for bins, core in zip(reaches, cores, strict=True)]
+
+
+def _is_crowd(totals: Array, n_read: Array) -> bool:
+    """Tell whether the peaks are many stations, from their relative power in each group."""
+    levels = ratio(totals, n_read)
+    lows, changes = np.quantile(levels, 0.1, axis=1), ((levels - 1) * (n_read > 0)).T
+    steady, count = lows > _STEADY, len(levels)
+    if count > _FEW_STEADY and n_read.any(axis=0).sum() > 2 * UNCROWDED:
+        # The bumps of one spectrum switch together, even if faintly, so count the ways to switch.
+        steady &= (lows > _STILL) | ((cosines(changes) ** 2 > 1 - _OWN_WAY).sum(axis=1) < 2)
+        units = ratio(changes, np.linalg.norm(changes, axis=0))[:, ~steady]
+        pivots = qr(units, mode="r", pivoting=True)[0].diagonal() if units.size else np.zeros(0)
+        count = steady.sum() + (np.square(pivots) > _OWN_WAY).sum()
+    return bool(count > UNCROWDED or steady.sum() > _FEW_STEADY)
 
 
 def in_cores(pieces: list[Piece], arrays: list[Array]) -> Array:
