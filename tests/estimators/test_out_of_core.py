@@ -103,3 +103,16 @@ def test_on_a_cluster_that_loses_a_worker(tmp_path, expected, da):
     assert len(readers) >= 2
     assert os.getpid() not in readers
     assert_same(model, expected)
+
+
+@pytest.mark.parametrize("axes", [(2, 0, 1), (2, 1, 0)])
+def test_slots_first_with_gaps_and_dropouts(axes):
+    Y = SCENE.Y.copy()
+    Y[np.random.default_rng(0).random(Y.shape) < 0.1] = np.nan
+    Y[:, :, 500], Y[3, :, 900:] = 0.0, np.nan
+    stored = Y.transpose(axes).copy().transpose(np.argsort(axes))
+    assert_same(fit(stored), fit(Y))
+    stored[2, 3, 701] = np.inf
+    for work in (fit, fit(Y).transform):
+        with pytest.raises(ValueError, match="infinite"):
+            work(stored)

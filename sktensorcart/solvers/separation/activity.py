@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dgtsv
 
-from sktensorcart._compiled import Matrix, OutMatrix, Vector, compiled
-from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.solvers.separation.blocks import map_chunks, refuse_infinite, tiles
+from sktensorcart._typing import Array, Indices
+from sktensorcart.solvers.separation.blocks import map_chunks
+from sktensorcart.solvers.separation.matching import match_chunk
 from sktensorcart.solvers.separation.model import khatri_rao, ratio
 from sktensorcart.solvers.separation.nonnegative import solve_rows
 from sktensorcart.solvers.separation.variance import Noise
@@ -140,12 +140,7 @@ class ActivityReader:
         """Fit the slots of one block."""
         assert chunk.shape[:2] == self.weights.shape
         weights, n_slots, size = self.weights.ravel(), chunk.shape[2], len(self._gram)
-        sums, partial = np.zeros((size + 1, n_slots)), np.zeros((size * size + 1, n_slots))
-        gappy = np.zeros(len(weights), bool)
-        for rows, tile in tiles(chunk):
-            gappy[rows] = _match(tile, self._terms[rows], weights[rows], sums, partial)
-            if gappy[rows].any():
-                refuse_infinite(tile)
+        sums, partial, gappy = match_chunk(chunk, self._terms, weights)
         rhs, energy = sums[:-1], sums[-1]
         if gappy.any():
             gram = partial[:-1].T.reshape(-1, size, size)
@@ -172,46 +167,6 @@ def read_pieces(Y: Any, pieces: list[tuple[slice, ActivityReader]]) -> list[Slot
         return [reader.read_chunk(chunk[:, bins]) for bins, reader in pieces]
 
     return [SlotActivity.joined(chunks) for chunks in zip(*map_chunks(Y, read), strict=True)]
-
-
-@compiled
-def _match(
-    tile: Matrix, terms: Matrix, weights: Vector, sums: OutMatrix, partial: OutMatrix
-) -> Mask:
-    """Add some fibres' products with each term, and lastly their energy, to each slot's `sums`.
-
-    Return which fibres have a gap. These add to each slot's own Gram matrix: `partial` holds the
-    lower triangles, and lastly how many such fibres were read.
-    """
-    size, n_slots = terms.shape[1], tile.shape[1]
-    gappy, filled, read = np.empty(len(tile), np.bool_), np.empty(n_slots), np.empty(n_slots)
-    for row in range(len(tile)):
-        weight, total, first = weights[row], 0.0, tile[row, 0]
-        if n_slots == 1 and abs(first) < np.inf:  # a stream's slot, for which loops cost the most
-            for i in range(size):
-                sums[i, 0] += weight * terms[row, i] * first
-            sums[size, 0] += weight * first * first
-            gappy[row] = False
-            continue
-        for t in range(n_slots):
-            total += tile[row, t]
-            filled[t] = 0.0 if np.isnan(tile[row, t]) else tile[row, t]
-            sums[size, t] += weight * filled[t] * filled[t]
-        gappy[row] = not abs(total) < np.inf
-        for t in range(n_slots if gappy[row] and weight else 0):
-            read[t] = 0.0 if np.isnan(tile[row, t]) else 1.0
-            partial[size * size, t] += read[t]
-        for i in range(size):
-            own = weight * terms[row, i]
-            if not own:
-                continue
-            for t in range(n_slots):
-                sums[i, t] += own * filled[t]
-            for j in range(i + 1 if gappy[row] else 0):
-                both = own * terms[row, j]
-                for t in range(n_slots if both else 0):
-                    partial[i * size + j, t] += both * read[t]
-    return gappy
 
 
 def _fit_slots(gram: Array, rhs: Array) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 _BLOCK_ENTRIES = 2**20
 _TILE_ENTRIES = 2**17  # as float64 this stays in the cache
 _MIN_BLOCK_SLOTS = 16
+_LEAST_ROW = 16  # bins
 _VIEW_SLOTS = 1024  # of a view, which costs no memory: long rows are read faster
 _MAX_BLOCK_SLOTS = 4096  # per-slot work arrays must stay small when slots are tiny
 _CHUNKS_AT_ONCE = 16  # bounds the results that wait to be added up
@@ -132,6 +133,19 @@ def tiles(chunk: Any) -> Iterator[tuple[slice, Array]]:
                 sensors.start * n_bins + bins.start, (sensors.stop - 1) * n_bins + bins.stop
             )
             yield rows, as_block(chunk[sensors, bins]).reshape(-1, width)
+
+
+def lies_slot_by_slot(chunk: Any) -> bool:
+    """Tell a chunk that is stored with slots first, as a logger writes it, in rows worth a loop."""
+    if not isinstance(chunk, np.ndarray) or chunk.shape[1] < _LEAST_ROW or chunk.shape[2] == 1:
+        return False
+    return abs(chunk.strides[2]) > max(map(abs, chunk.strides[:2]))
+
+
+def slot_tiles(chunk: Any) -> Iterator[tuple[slice, Array]]:
+    """Cut such a chunk into cache-sized float64 arrays, each some of its ``(slots, N, F)``."""
+    for slots in _runs(0, chunk.shape[2], max(_TILE_ENTRIES // chunk[:, :, 0].size, 1)):
+        yield slots, as_block(chunk[:, :, slots]).transpose(2, 0, 1)
 
 
 def _block_width(Y: Any) -> int:

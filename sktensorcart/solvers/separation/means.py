@@ -9,9 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktensorcart._compiled import Matrix, OutMatrix, Positions, compiled
+from sktensorcart._compiled import Cube, Matrix, OutCube, OutMatrix, Positions, compiled
 from sktensorcart._typing import Array, Indices, Mask
-from sktensorcart.solvers.separation.blocks import blank_slots, map_chunks, refuse_infinite, tiles
+from sktensorcart.solvers.separation.blocks import (
+    blank_slots,
+    lies_slot_by_slot,
+    map_chunks,
+    refuse_infinite,
+    slot_tiles,
+    tiles,
+)
 from sktensorcart.solvers.separation.model import ratio
 
 N_GROUPS = 32
@@ -138,14 +145,51 @@ def _neighbours(labels: Indices) -> Array:
 
 def _add_up(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
     """Return each group's total and number of readings. Slots labelled -1 are in none."""
+    add = _slot_by_slot if lies_slot_by_slot(chunk) else _fibre_by_fibre
+    totals, missing = add(chunk, labels, n_groups)
+    counts = np.bincount(labels[labels >= 0], minlength=n_groups).astype(float)[None, None]
+    return np.ascontiguousarray(totals), (
+        np.ascontiguousarray(counts - missing) if missing.any() else counts
+    )
+
+
+def _fibre_by_fibre(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
     starts = np.flatnonzero(np.diff(labels, prepend=-2, append=-2))
     shape = (*chunk.shape[:2], n_groups)
     totals, missing = (np.zeros((shape[0] * shape[1], n_groups)) for _ in range(2))
     for rows, tile in tiles(chunk):
         if not _add_runs(tile, labels, starts, totals[rows], missing[rows]):
             refuse_infinite(tile)
-    counts = np.bincount(labels[labels >= 0], minlength=n_groups).astype(float)[None, None]
-    return totals.reshape(shape), counts - missing.reshape(shape) if missing.any() else counts
+    return totals.reshape(shape), missing.reshape(shape)
+
+
+def _slot_by_slot(chunk: Any, labels: Indices, n_groups: int) -> tuple[Array, Array]:
+    totals, missing = (np.zeros((n_groups, *chunk.shape[:2])) for _ in range(2))
+    for slots, tile in slot_tiles(chunk):
+        if not _add_slots(tile, labels[slots], totals, missing):
+            refuse_infinite(tile)
+    return totals.transpose(1, 2, 0), missing.transpose(1, 2, 0)
+
+
+@compiled
+def _add_slots(tile: Cube, labels: Positions, totals: OutCube, missing: OutCube) -> bool:
+    """Add each slot to its group, and count its gaps. Tell whether all sums are finite."""
+    n_slots, n_sensors, n_bins = tile.shape
+    finite = True
+    for t in range(n_slots):
+        group, counted = max(labels[t], 0), labels[t] >= 0
+        for n in range(n_sensors):
+            total, gaps = 0.0, 0
+            for f in range(n_bins):
+                gap = np.isnan(tile[t, n, f])
+                value = 0.0 if gap else tile[t, n, f]
+                totals[group, n, f] += value if counted else 0.0
+                total += value
+                gaps += gap
+            finite &= abs(total) < np.inf
+            for f in range(n_bins if gaps and counted else 0):
+                missing[group, n, f] += np.isnan(tile[t, n, f])
+    return finite
 
 
 @compiled
