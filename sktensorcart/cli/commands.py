@@ -1,5 +1,7 @@
 """The steps of ``map`` and ``demo``: read, call `map_campaign`, print and write."""
 
+import atexit
+import gc
 from argparse import Namespace
 from pathlib import Path
 
@@ -22,6 +24,9 @@ from sktensorcart.io.routes.route import Route
 
 FITTING = ("rank", "eta", "noise_floor", "max_iter", "max_window")
 _DEMO_SEED = 1
+
+# Python's last searches for cycles, among all that the libraries hold, take a tenth of a small run.
+atexit.register(gc.freeze)
 
 
 def run_map(options: Namespace) -> None:

@@ -85,8 +85,8 @@ def _places(latitude: Array, longitude: Array) -> list[dict]:
 def _write_rtl_power(path: Path, power: Array) -> None:
     """Write ``(F, T)`` as rtl_power does: one hop a row, in dB, the last value twice."""
     hop = f"{_FIRST_BIN}, {_FIRST_BIN + len(power) * _STEP}, {_STEP:.2f}, {_SAMPLES}"
+    values = ", %.2f" * (len(power) + 1)
     with errors_named(path), path.open("w", encoding="ascii", newline="\n") as log:
         for slot, levels in enumerate(to_db(power).T.tolist()):
             stamp = str(_START + slot * _SWEEP).replace("T", ", ")
-            values = ", ".join(f"{level:.2f}" for level in [*levels, levels[-1]])
-            log.write(f"{stamp}, {hop}, {values}\n")
+            log.write(f"{stamp}, {hop}{values % (*levels, levels[-1])}\n")
