@@ -20,10 +20,11 @@ STEPS = {
     "The first `sktensorcart demo`": DEMO,
     "The second": DEMO,
 }
+ALONE = "The first, with no second core"
 
 
-def seconds(arguments: tuple[str, ...], folder: str) -> float:
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "loops"))}
+def seconds(arguments: tuple[str, ...], folder: str, **variables: str) -> float:
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "loops"))} | variables
     start = perf_counter()
     subprocess.run(
         [sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True
@@ -34,16 +35,19 @@ def seconds(arguments: tuple[str, ...], folder: str) -> float:
 def one_install() -> list[float]:
     """Take the steps in turn, starting with no compiled loop."""
     with TemporaryDirectory() as folder:
-        return [seconds(each, folder) for each in (YARDSTICK, *STEPS.values())]
+        times = [seconds(each, folder) for each in (YARDSTICK, *STEPS.values())]
+    with TemporaryDirectory() as folder:
+        return [*times, seconds(DEMO, folder, LOKY_MAX_CPU_COUNT="1")]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     yardstick, *times = np.median([one_install() for _ in range(parser.parse_args().repeats)], 0)
+    rows = zip([*STEPS, ALONE], times, strict=True)
     print_table(
         ("With no loop compiled yet", "Time, over `import sklearn.decomposition`"),
-        ([name, f"{time / yardstick:.2f}"] for name, time in zip(STEPS, times, strict=True)),
+        ([name, f"{time / yardstick:.2f}"] for name, time in rows),
     )
 
 

@@ -1,10 +1,11 @@
 """Have Numba compile a loop, or load what it stored before."""
 
+import gc
 import inspect
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from multiprocessing import parent_process
 from typing import Any, get_args, get_origin
@@ -29,42 +30,71 @@ def allow_calls_to(helper: Callable[..., Any]) -> None:
     register_jitable(**_OPTIONS)(helper)
 
 
-def load_or_compile(loop: Callable[..., Any], hints: list[Any]) -> Any:
-    """Return the machine code of a loop whose arguments have these annotations."""
+def load(loop: Callable[..., Any], hints: list[Any]) -> Any:
+    """Return the stored code of a loop whose arguments have these annotations, or None."""
     if vars(numba.config)["DISABLE_JIT"]:
         return loop
-    types, options = tuple(map(_numba_type, hints)), {"nogil": True, **_OPTIONS}
     # Numba's cache has no public interface, so a change in it must cost only the wait.
     with suppress(Exception):
-        if (stored := _from_read_only(numba.njit(**options)(loop), types)) is not None:
-            return stored
-    with event.install_listener("numba:compile", _Notice()):
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(loop)
+        return _from_any_folder(dispatcher, tuple(map(_numba_type, hints)))
+    return None
+
+
+def compile_and_store(loop: Callable[..., Any], hints: list[Any]) -> Any:
+    """Return the machine code of a loop that `load` does not find."""
+    types, options = tuple(map(_numba_type, hints)), {"nogil": True, **_OPTIONS}
+    with event.install_listener("numba:compile", _Notice()), _collector_paused():
         # No folder, no room, or damage, for which unpickling can raise anything.
         with suppress(Exception):
             return numba.njit([types], cache=True, **options)(loop)
         with suppress(Exception):
             numba.njit(cache=True)(loop).recompile()  # This empties the loop's store.
             return numba.njit([types], cache=True, **options)(loop)
-        unstored = numba.njit([types], **options)(
-            loop
-        )  # A fault of the loop itself is raised here.
+        # A fault of the loop itself is raised here.
+        unstored = numba.njit([types], **options)(loop)
     _warn_of_no_store()
     return unstored
 
 
-def _from_read_only(dispatcher: Any, types: tuple[Any, ...]) -> Any:
-    """Look in the folders that Numba passes over because it cannot write to them."""
+def can_store(loop: Callable[..., Any]) -> bool:
+    """Tell whether Numba has a folder for a loop that can be written."""
+    with suppress(Exception):
+        numba.njit(cache=True)(loop)
+        return True
+    return False
+
+
+def store_variables() -> dict[str, str]:
+    """Return the environment variables that lead another process to the same store."""
+    return {"NUMBA_CACHE_DIR": vars(numba.config)["CACHE_DIR"]}
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes so many objects that Python would search all memory for cycles many times."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _from_any_folder(dispatcher: Any, types: tuple[Any, ...]) -> Any:
+    """Look in Numba's folder, and first in those that it passes over as it cannot write to them."""
     loop = dispatcher.py_func
     folders: list[Any] = caching.CompileResultCacheImpl._locator_classes
     for folder in folders:
-        if folder.from_function(loop, inspect.getfile(loop)) is not None:
-            break
         with suppress(Exception):
             code = _reader_of(folder)(loop).load_overload(types, dispatcher.targetctx)
             if code is not None:
                 dispatcher.add_overload(code)
                 dispatcher.disable_compile()
                 return dispatcher
+        if folder.from_function(loop, inspect.getfile(loop)) is not None:
+            break
     return None
 
 

@@ -1,5 +1,6 @@
 """Nothing is imported or compiled before it is needed, and stored loops are used."""
 
+import gc
 import importlib.util
 import re
 import subprocess
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 import sktensorcart
-from sktensorcart import OnlineCartographer, _compiled, _jit, load, save
+from sktensorcart import OnlineCartographer, _assistant, _compiled, _jit, load, save
 from sktensorcart.datasets import make_moving_scene, make_random_scene, make_rough_scene
 from tests.support import CHECKOUT
 
@@ -132,6 +133,83 @@ def test_a_loop_works_after_ctrl_c_cut_its_first_use_short(new_process, monkeypa
         patch.setattr(_jit, "allow_calls_to", Mock(side_effect=KeyboardInterrupt))
         loops.first([1.0])
     assert loops.first([3, 4]) == 6
+
+
+@pytest.mark.parametrize("collecting", [False, True])
+def test_compiling_leaves_the_garbage_collector_as_it_was(new_process, collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        assert new_process().last([3, 4]) == 4 and gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
+@pytest.fixture
+def assisted(new_process, monkeypatch, tmp_path):
+    """Return `new_process`, with two cores and with loops that every fit is said to need."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    monkeypatch.setattr(_assistant, "parent_process", lambda: None)
+    monkeypatch.setattr(_compiled, "_OF_EVERY_FIT", ["some_loops"])
+    monkeypatch.setattr(_compiled, "_WORTH_ASSISTING", 1)
+    monkeypatch.setattr(_compiled._Loop, "assistant", None)
+    monkeypatch.setattr(_compiled._Loop, "may_start_assistant", True)
+    yield new_process
+    if _compiled._Loop.assistant is not None:
+        _compiled._Loop.assistant.dismiss()
+
+
+def test_a_second_process_stores_the_other_loops_and_ends(assisted, monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
+    loops = assisted()
+    assert loops.last([3, 4]) == 4
+    assistant = _compiled._Loop.assistant
+    assistant._thread.join(60)
+    assert assistant._process.returncode == 0
+    monkeypatch.setattr(_jit, "compile_and_store", None)
+    assert loops.first([3, 4]) == 6
+
+
+@pytest.mark.parametrize(
+    "obstacle",
+    [
+        lambda patch: patch.setattr("joblib.cpu_count", lambda: 1),
+        lambda patch: patch.setattr(sys, "frozen", True, raising=False),
+        lambda patch: patch.setattr(sys, "executable", "qgis-bin.exe"),
+        lambda patch: patch.setattr(sys, "executable", None),
+        lambda patch: patch.setattr(_assistant, "parent_process", Mock()),
+        lambda patch: patch.setattr(_compiled, "_WORTH_ASSISTING", 2),
+        forbid_writing,
+    ],
+)
+def test_no_process_is_started_that_could_not_help(assisted, monkeypatch, obstacle):
+    obstacle(monkeypatch)
+    monkeypatch.setattr(_jit, "compile_and_store", lambda loop, _: loop)
+    assert assisted().last([3, 4]) == 4 and _compiled._Loop.assistant is None
+
+
+ANSWERS_ONCE = f"import os; input(); os.write(1, {_assistant._DONE!r}); input()"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("fault", ["absent", "dies", "hangs"])
+def test_a_loop_is_compiled_here_if_the_second_process_fails(
+    assisted, monkeypatch, tmp_path, capfd, fault
+):
+    if fault == "absent":
+        monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    ending = "; input()" if fault == "hangs" else "; 1 / 0"
+    monkeypatch.setattr(_assistant, "_PROGRAM", ANSWERS_ONCE + ending)
+    monkeypatch.setattr(_assistant, "_PATIENCE", 0.05)
+    monkeypatch.setattr(_jit, "compile_and_store", lambda loop, _: loop)
+    loops = assisted()
+    assert loops.last([3, 4]) == 4
+    assistant = _compiled._Loop.assistant
+    while assistant._thread.is_alive() and not assistant._owners:
+        assistant._thread.join(0.01)
+    assert loops.first([3, 4]) == 6
+    assistant._thread.join(60)
+    assert not assistant._thread.is_alive() and not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("loaded", [False, True])
