@@ -103,7 +103,7 @@ def map_campaign(
     occupancy = empty_occupancy(occupancy_margin, occupancy_threshold)
     if isinstance(campaign, Route):
         _check_route(estimator, known)
-        heard = replace(campaign.campaign(campaign.bins[:1]), route=campaign)
+        heard = replace(campaign.campaign(campaign.bins[:1], pooled=True), route=campaign)
         frequencies = np.full(1, np.nan)  # A route logs what it hears, not where it listened.
     else:
         if len(campaign.labels or ()) == 1 and estimator.rank not in ("auto", 1):

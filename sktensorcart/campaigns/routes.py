@@ -1,7 +1,9 @@
 """Locate the transmitters that one moving receiver heard."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +16,8 @@ from sktensorcart.estimators.relocating import move_site
 from sktensorcart.export.result import Findings, Result
 from sktensorcart.export.sources import heard_during
 from sktensorcart.io import Campaign
+from sktensorcart.io.campaign import sparse_tensor
+from sktensorcart.io.routes.places import distinct
 from sktensorcart.io.routes.route import Route
 from sktensorcart.units import from_db
 
@@ -25,15 +29,20 @@ def route_behind(campaign: Campaign) -> Route:
     """Return the readings that a route's campaign was made of, if it has not been changed."""
     route: Route = campaign.route
     read = route.campaign(route.bins)
-    arrays = ("tensor", "sensors", "frequencies")
-    same = (np.array_equal(getattr(read, n), getattr(campaign, n), equal_nan=True) for n in arrays)
-    if not all(same) or read.labels != campaign.labels:
+    pairs = zip(_arrays(read), _arrays(campaign), strict=True)
+    if read.labels != campaign.labels or not all(np.array_equal(*x, equal_nan=True) for x in pairs):
         raise ValueError(
             "This campaign was changed after read_route, but a route is mapped from its single "
             "readings. Select with read_route's label, band and period, or take its places for "
             "fixed sensors with dataclasses.replace(campaign, route=None)."
         )
     return route
+
+
+def _arrays(campaign: Campaign) -> Iterator[Any]:
+    yield from (campaign.shape, campaign.sensors, campaign.frequencies)
+    held = sparse_tensor(campaign)
+    yield from (held.sensors, held.bins, held.power)
 
 
 def locate_on_route(
@@ -50,7 +59,7 @@ def locate_on_route(
         groups = [[each] for each in sorted(route.bins, key=lambda each: -len(each.rows))]
     elif not counting:
         estimator = for_packets(estimator, estimate_floor)
-    result, parts = fit_each([route.campaign(each) for each in groups], estimator)
+    result, parts = fit_each([route.campaign(each, pooled=True) for each in groups], estimator)
     result, mapped = _with_times(result, route, parts), parts[0]
     if mapped.labels and len((mapped := _with_unheard(route, mapped)).names) > len(parts[0].names):
         # For the map only: the silence behind a sector antenna would push its position forwards.
@@ -64,7 +73,9 @@ def locate_on_route(
 
 def _with_unheard(route: Route, own: Campaign) -> Campaign:
     """Add places nearby where other labels were logged, and this one was not."""
-    heard, (low, high) = KDTree(own.sensors), np.quantile(own.sensors, [0, 1], axis=0)
+    [readings] = (each for each in route.bins if [each.label] == own.labels)
+    heard = KDTree(distinct(route.positions[readings.rows]))
+    low, high = heard.mins, heard.maxes
     reach = (high - low).max()
     rows = [each.rows for each in route.bins if [each.label] != own.labels]
     others = route.positions[np.concatenate([np.zeros(0, np.intp), *rows])]
@@ -73,9 +84,11 @@ def _with_unheard(route: Route, own: Campaign) -> Campaign:
     # A scan logs all that it hears at one place. Otherwise labels are logged in turn, and only a
     # longer silence than usual is a gap.
     in_scans = np.count_nonzero(distances == 0) > heard.n / 2
-    usual = 0.0 if in_scans else 2 * np.quantile(heard.query(own.sensors, [2])[0], 0.75)
+    usual = 0.0 if in_scans else 2 * np.quantile(heard.query(heard.data, [2])[0], 0.75)
     places = others[distances > usual]
     places = places[:: 1 + len(places) // (_UNHEARD * heard.n)]
+    # As much thinner as the label's own places are, if those were pooled.
+    places = places[np.arange(0, len(places) * len(own.sensors), heard.n) // len(own.sensors)]
     return replace(
         own,
         tensor=np.pad(own.tensor, ((0, len(places)), (0, 0), (0, 0)), constant_values=np.nan),
@@ -103,4 +116,4 @@ def _is_sweep(route: Route) -> bool:
     steps = np.diff([each.frequency for each in route.bins])
     if len(route.bins) < _FEWEST_SWEPT or np.median(steps) > 1.1 * steps.min():
         return False
-    return len(route.levels) > len(route.bins) * len(np.unique(route.positions, axis=0)) / 2
+    return len(route.levels) > len(route.bins) * len(distinct(route.positions)) / 2

@@ -17,7 +17,8 @@ from sktensorcart.export.result import Result
 from sktensorcart.export.sources import distances, levels_at_places
 from sktensorcart.export.titles import campaign_title, route_title
 from sktensorcart.io import Campaign
-from sktensorcart.io.routes.route import Route, first_visits
+from sktensorcart.io.routes.places import MOST_PLACES, cells_along, first_visits, strongest
+from sktensorcart.io.routes.route import Route
 from sktensorcart.plotting import MapDisplay, RouteDisplay
 from sktensorcart.plotting.common import LITERAL
 from sktensorcart.plotting.ellipses import error_ellipse
@@ -41,8 +42,10 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
         RouteDisplay.from_estimator(result.model, levels=levels, labels=names, extent=extent, ax=ax)
     else:
         firsts, places = first_visits(route.positions)
-        levels = np.full(len(firsts), -np.inf)
-        np.maximum.at(levels, places, route.levels)
+        levels = strongest(places, route.levels)
+        if len(firsts) > MOST_PLACES:
+            middles, cells = cells_along(route.positions[firsts], np.zeros(len(firsts)))
+            firsts, levels = firsts[middles], strongest(cells, levels)
         RouteDisplay(
             np.full((1, 1), np.nan),
             extent,

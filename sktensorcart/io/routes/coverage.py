@@ -6,6 +6,7 @@ from sktensorcart._typing import Array
 from sktensorcart._words import counted
 from sktensorcart.io.errors import Place
 from sktensorcart.io.messages import listed, warn
+from sktensorcart.io.routes.places import distinct
 from sktensorcart.io.routes.route import Bin, Route
 from sktensorcart.io.tables.roles import naming
 
@@ -46,7 +47,7 @@ def _drift(route: Route) -> float:
 
 
 def _check_whole(route: Route, source: Place) -> None:
-    places, n_readings = np.unique(route.positions[:, :2], axis=0), len(route.levels)
+    places, n_readings = distinct(route.positions[:, :2]), len(route.levels)
     if n_readings >= MIN_PLACES and not _moves(places, _drift(route)):
         where = "at one place"
         if len(places) > 1:
@@ -75,7 +76,7 @@ def _check_whole(route: Route, source: Place) -> None:
 def _is_enough(positions: Array, drift: float) -> bool:
     if len(positions) < MIN_PLACES:
         return False
-    places = np.unique(positions[:, :2], axis=0)
+    places = distinct(positions[:, :2])
     return len(places) >= MIN_PLACES and _moves(places, drift)
 
 

@@ -11,7 +11,7 @@ from sktensorcart._extras import require
 from sktensorcart._spelling import setting
 from sktensorcart._typing import Array, Mask
 from sktensorcart.io import options
-from sktensorcart.io.campaign import Campaign
+from sktensorcart.io.campaign import Campaign, changed
 from sktensorcart.io.errors import Place, ReadError
 from sktensorcart.io.joining.recording import Period, describe_times
 from sktensorcart.io.messages import warn
@@ -82,7 +82,7 @@ def read_route(
     Campaign
         Its tensor is ``(N, F, 1)``: N places in the order of the table, named by their lines, and
         a bin for each of its `labels` or, without labels, for each frequency. The one slot starts
-        at the first reading.
+        at the first reading. The array is made at its first use.
 
     Raises
     ------
@@ -92,7 +92,7 @@ def read_route(
     route = load_route(
         path, columns, missing, label, band, period, timezone, unit, dayfirst, encoding, keep_fixes
     )
-    return replace(route.campaign(route.bins), route=route)
+    return changed(route.campaign(route.bins), route=route)
 
 
 def load_route(
@@ -145,7 +145,7 @@ def load_route(
     if "latitude" in roles:
         projection = Projection.around(*positions.T[:2])
         positions[:, :2] = projection.to_xy(*positions.T[:2])
-    labels = np.array(roles["label"].cells(), dtype=object)[wanted] if "label" in roles else None
+    labels = roles["label"].take(np.flatnonzero(wanted)) if "label" in roles else None
     lines, bins = roles["level"].lines[wanted], _bins(hertz[wanted], labels)
     route = Route(
         positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc, taken, source
@@ -221,11 +221,14 @@ def _in_period(times: Any, period: Period | None, in_utc: bool, utc: bool, sourc
     return np.asarray(inside)
 
 
-def _bins(hertz: Array, labels: Any) -> list[Bin]:
+def _bins(hertz: Array, labels: Column | None) -> list[Bin]:
     """Group the rows by label or else by frequency, in the order of frequency and then label."""
-    keys = np.unique(hertz if labels is None else labels, return_inverse=True)[1]
+    if labels is None:
+        keys = np.unique(hertz, return_inverse=True)[1]
+    else:
+        keys = np.unique(np.array(labels.texts, dtype=object), return_inverse=True)[1][labels.codes]
     bins = []
     for rows in group_by(keys):
-        frequency = middle_frequency(hertz[rows])
-        bins.append(Bin(rows, frequency, None if labels is None else labels[rows[0]]))
+        label = None if labels is None else labels.texts[labels.codes[rows[0]]]
+        bins.append(Bin(rows, middle_frequency(hertz[rows]), label))
     return sorted(bins, key=lambda each: np.inf if np.isnan(each.frequency) else each.frequency)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,11 @@ from numpy.typing import NDArray
 from sktensorcart._typing import Array, Indices
 from sktensorcart.io.campaign import Campaign
 from sktensorcart.io.errors import Place
-from sktensorcart.io.limits import check_size
 from sktensorcart.io.projection import Projection
+from sktensorcart.io.routes.places import MOST_PLACES, cells_along, first_visits, strongest
 from sktensorcart.io.routes.several import line_name
+from sktensorcart.io.sparse_tensor import SparseTensor
+from sktensorcart.propagation.pooling import cell_means
 from sktensorcart.units import from_db
 
 
@@ -40,28 +43,39 @@ class Route:
 
     def names(self, rows: Indices) -> list[str]:
         """Name some rows by their lines."""
-        return [line_name(self.source, line) for line in self.lines[rows]]
+        return [line_name(self.source, line) for line in self.lines[rows].tolist()]
 
-    def campaign(self, bins: Sequence[Bin]) -> Campaign:
-        """Return some bins at the places where they were read, in the order of first visits."""
+    def campaign(self, bins: Sequence[Bin], *, pooled: bool = False) -> Campaign:
+        """Return some bins at the places where they were read, in the order of first visits.
+
+        If `pooled`, more than `MOST_PLACES` give way to the middle ones of that many cells.
+        """
         rows = np.concatenate([each.rows for each in bins])
         columns = np.repeat(np.arange(len(bins)), [len(each.rows) for each in bins])
         order = np.argsort(rows)
         rows, columns = rows[order], columns[order]
         firsts, places = first_visits(self.positions[rows])
-        shape = (len(firsts), len(bins), 1)
-        check_size(shape, "The route's tensor", "Select a label, a band or a period.")
-        cells, cell = np.unique(places * len(bins) + columns, return_inverse=True)
-        tensor = np.full(shape, np.nan)
         # In linear power, one lucky fade would outweigh all the other readings of a stop.
-        tensor.flat[cells] = from_db(np.bincount(cell, self.levels[rows]) / np.bincount(cell))
+        places, columns, levels = _means(places, columns, self.levels[rows])
+        shown, power = rows[firsts], from_db(levels)
+        if pooled and len(shown) > MOST_PLACES:
+            middles, cells = cells_along(self.positions[shown], strongest(places, levels))
+            shown, places = shown[middles], cells[places]
+            if len(bins) == 1:
+                places, columns, levels = _means(places, columns, levels)
+                power = from_db(levels)
+            else:  # A mean in dB is no longer a sum of the sources' spectra.
+                places, columns, power = _means(places, columns, power)
+        words = {"name": "The route's tensor", "remedy": "Select a label, a band or a period."}
+        entries = places, columns, np.zeros_like(places), power
+        tensor: Any = SparseTensor.of_entries((len(shown), len(bins), 1), *entries, **words)
         labels = [each.label for each in bins if each.label is not None]
         return Campaign(
             tensor,
-            self.positions[rows[firsts]],
-            self.names(rows[firsts]),
+            self.positions[shown],
+            self.names(shown),
             np.array([each.frequency for each in bins]),
-            np.sort(self.times[rows])[:1],
+            np.fmin.reduce(self.times[rows], keepdims=True),
             self.projection,
             self.utc,
             labels or None,
@@ -69,8 +83,8 @@ class Route:
         )
 
 
-def first_visits(positions: Array) -> tuple[Indices, Indices]:
-    """Return the first row at each distinct position, in order, and each row's place in those."""
-    _, firsts, places = np.unique(positions, axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    return firsts[order], np.argsort(order)[places.ravel()]
+def _means(places: Indices, columns: Indices, values: Array) -> tuple[Indices, Indices, Array]:
+    """Return each distinct pair of a place and a column, and the mean of its values."""
+    width = columns.max() + 1
+    pairs, pair = np.unique(places * width + columns, return_inverse=True)
+    return pairs // width, pairs % width, cell_means(values, pair)
