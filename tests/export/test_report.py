@@ -10,7 +10,7 @@ from sktensorcart.cli.watching.state import Moment
 from sktensorcart.cli.watching.waterfall import Waterfall
 from sktensorcart.export import write_report
 from sktensorcart.export.report.axes import ReportAxis
-from sktensorcart.export.report.misfit import badly_explained, offset_db
+from sktensorcart.export.report.misfit import Heard, badly_explained, offset_db
 from sktensorcart.export.report.tiles import street_tiles
 from sktensorcart.io import Projection
 from tests.support.reports import (
@@ -89,7 +89,7 @@ def test_a_sensor_with_a_wrong_gain_is_flagged():
     place = np.array([40.0, 60.0])
     levels = -25 * np.log10(np.linalg.norm(SENSORS - place, axis=1))
     levels[7] += 20
-    offsets = offset_db(SENSORS, [place], levels[:, None])
+    offsets = offset_db(SENSORS, [place], [Heard.at(np.arange(len(levels)), levels)])
     assert np.flatnonzero(badly_explained(np.ones(12), offsets)).tolist() == [7]
 
 

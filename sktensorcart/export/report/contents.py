@@ -12,12 +12,13 @@ from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.estimators.online import state_of
 from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.report.axes import ReportAxis
-from sktensorcart.export.report.misfit import misfit_db, offset_db
+from sktensorcart.export.report.misfit import Heard, misfit_db, offset_db
 from sktensorcart.export.result import Result, Track
 from sktensorcart.export.sources import ON, Source, audible_gains, bins_of
 from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.campaign import sparse_tensor
-from sktensorcart.io.routes.route import Route, first_visits
+from sktensorcart.io.routes.places import first_visits
+from sktensorcart.io.routes.route import Route
 from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.plotting.common import source_ids
 from sktensorcart.solvers.separation.blocks import as_block
@@ -44,10 +45,11 @@ class Contents:
     on: list[Indices]  # for each source, its slots in order
     places: Array  # (N, d)
     names: list[str]
-    levels: Array  # (N, R), dB; NaN where a source is not heard
+    levels: list[Heard]  # of each source
     misfit: Array  # (N,), dB
     projection: Projection | None
     is_route: bool = False
+    n_pooled: int = 0  # places of a long route beyond the N, which stand for them
     tracks: list[Track] = field(default_factory=list)
     map_note: str = ""
     unexplained: Sequence[Indices] = ()  # each a first and last bin, and a first and last slot
@@ -77,10 +79,8 @@ def of_network(
     misfit = misfit_db(model, state_of(model).window.tensor() if result.stream else campaign.tensor)
     columns = _columns(result)[:_MOST_SOURCES]
     gains = np.where(np.isnan(misfit)[:, None], np.nan, to_db(audible_gains(model)))
-    levels = np.full((len(gains), len(sources)), np.nan)
-    for r, column in enumerate(columns):
-        if column is not None:
-            levels[:, r] = gains[:, column]
+    everywhere, nowhere = np.arange(len(gains)), np.full(len(gains), np.nan)
+    levels = [Heard.at(everywhere, nowhere if n is None else gains[:, n]) for n in columns]
     window = f"Power is known for the last window only, from {slots.slot_in_words(covered[0])}."
     return Contents(
         model=model,
@@ -139,7 +139,7 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         times, slot_of = np.unique(times, return_inverse=True)
     bins = ReportAxis.of_bins(frequencies, labels or None)
     slots = ReportAxis.of_slots(times, route.utc)
-    if len(parts[0].frequencies) == len(route.bins):
+    if together := len(parts[0].frequencies) == len(route.bins):
         spectra = result.spectra[:, :_MOST_SOURCES]
     else:
         keys = labels or list(map(str, frequencies))  # as text, NaN equals NaN
@@ -153,7 +153,13 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     on = [
         np.unique(np.concatenate([slot_of[:0], *compress(heard, used)])) for used in spectra.T > ON
     ]
-    firsts = first_visits(route.positions)[0]
+    # Where a source's readings were pooled, only the places of its fit are shown.
+    fitted = [part.sensors for part in parts[:_MOST_SOURCES]]
+    firsts, places = first_visits(np.vstack([route.positions, *fitted]))
+    shown = np.ones(len(firsts), dtype=bool)
+    for each in compress(route.bins, spectra.any(axis=1) | together):
+        shown[places[each.rows]] = False
+    shown[places[len(route.positions) :]] = True
     return _of_parts(
         result,
         parts,
@@ -162,9 +168,10 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         waterfall=waterfall,
         spectra=spectra,
         on=on,
-        places=route.positions[firsts],
-        names=route.names(firsts),
+        places=route.positions[firsts[shown]],
+        names=route.names(firsts[shown]),
         is_route=True,
+        n_pooled=np.count_nonzero(~shown),
     )
 
 
@@ -172,13 +179,13 @@ def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
     """Complete the contents for fits of one slot, of which only the first kept its model."""
     model, sources, places = result.model, result.sources[:_MOST_SOURCES], known["places"]
     index = {tuple(place): n for n, place in enumerate(places.tolist())}
-    levels = np.full((len(places), len(sources)), np.nan, dtype=np.float32)
+    levels = []
     for r, source in enumerate(sources):
         part = parts[r if len(parts) > 1 else 0]
-        rows = [index[tuple(place)] for place in part.sensors.tolist()]
+        rows = np.array([index[tuple(place)] for place in part.sensors.tolist()], np.intp)
         alone = len(parts) > 1 or model.rank_ == 1
         power = part.tensor[:, source.spectrum.argmax(), 0] if alone else model.gains_[:, r]
-        levels[rows, r] = to_db(np.where(power > 0, power, np.nan))
+        levels.append(Heard.at(rows, to_db(np.where(power > 0, power, np.nan)).astype(np.float32)))
     note = "Only the first source has a map of power."
     return Contents(
         model=model,

@@ -32,7 +32,9 @@ def describe(contents: Contents, bad: Mask, street_map: bool) -> dict[str, Any]:
     gains = solution_of(contents.model).gain_map.at_points(pixels.reshape(-1, pixels.shape[-1]))[0]
     covered = ~np.isnan(contents.model_activity).any(axis=1)
     projection, waterfall = contents.projection, to_db(contents.waterfall)
-    loudest = np.fmax.reduce(contents.levels, axis=1, initial=-np.inf)
+    loudest = np.full(len(places), -np.inf)
+    for heard, db in contents.levels:
+        loudest[heard] = np.maximum(loudest[heard], db)
     # Each source's power is a product of place, band and time, so the script can sum any choice.
     layers = {
         column: {
@@ -105,8 +107,8 @@ def _source(contents: Contents, r: int) -> dict[str, Any]:
         described["track"] = [[cell, *place.round(2).tolist()] for cell, place in last.items()]
     if contents.is_route:
         most = min(_MOST_DOTS, _DOTS_IN_ALL // len(contents.sources))
-        heard = np.isfinite(contents.levels[:, r])
-        described["route"] = _dots(contents.places[heard], contents.levels[heard, r], most)
+        heard, db = contents.levels[r]
+        described["route"] = _dots(contents.places[heard], db, most)
     return described
 
 

@@ -1,11 +1,11 @@
 """How well a model explains each sensor."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.blocks import as_block
 
@@ -13,6 +13,20 @@ _MOST_SLOTS = 500
 _FEWEST_FOR_A_LINE = 5  # sensors
 _BAD_RATIO, _BAD_EXCESS_DB = 1.5, 0.5  # over the typical sensor's misfit
 _BAD_OFFSET_DB, _BAD_OFFSET_RATIO = 10.0, 5.0
+
+
+class Heard(NamedTuple):
+    """The K places that hear a source. Of a route's many, that may be very few."""
+
+    places: Indices  # (K,), ascending
+    db: Array  # (K,)
+
+    @classmethod
+    def at(cls, places: Indices, db: Array) -> Self:
+        """Keep the places that have a finite level."""
+        order = np.argsort(places)
+        order = order[np.isfinite(db[order])]
+        return cls(places[order], db[order])
 
 
 def misfit_db(model: Any, tensor: Any) -> Array:
@@ -35,19 +49,18 @@ def misfit_db(model: Any, tensor: Any) -> Array:
     return misfit
 
 
-def offset_db(places: Array, positions: Sequence[Array], levels: Array) -> Array:
-    """Return how far each place's `levels`, ``(N, R)`` in dB, lie above path loss on average.
+def offset_db(places: Array, positions: Sequence[Array], levels: Sequence[Heard]) -> Array:
+    """Return by how many dB the sources' `levels` at each place lie above path loss on average.
 
     A fit takes a receiver's wrong gain or position for shadowing, so its misfit does not show them.
     """
     total, count = np.zeros((2, len(places)))
-    for position, column in zip(positions, levels.T, strict=True):
-        heard = np.flatnonzero(np.isfinite(column))
+    for position, (heard, db) in zip(positions, levels, strict=True):
         metres = np.linalg.norm(places[heard] - position, axis=1)
         if len(heard) >= _FEWEST_FOR_A_LINE and np.median(metres) > 0:
             # Close by, distance is mostly the error of the source's position.
             line = np.vander(np.log(np.maximum(metres, np.median(metres) / 10)), 2)
-            total[heard] += column[heard] - line @ np.linalg.lstsq(line, column[heard], None)[0]
+            total[heard] += db - line @ np.linalg.lstsq(line, db, None)[0]
             count[heard] += 1
     return total / np.where(count > 0, count, np.nan)
 

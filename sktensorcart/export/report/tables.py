@@ -32,7 +32,7 @@ def headline(contents: Contents) -> str:
 
 def summary(contents: Contents) -> str:
     """Say what was measured: by what, in which band, and when."""
-    bins, slots, n_places = contents.bins, contents.slots, len(contents.places)
+    bins, slots, n_places = contents.bins, contents.slots, len(contents.places) + contents.n_pooled
     parts = [f"A route of {n_places:,} places" if contents.is_route else f"{n_places:,} sensors"]
     if bins.kind == "frequency":
         ends = bins.edges[[0, -1]] if len(bins.starts) > 1 else [bins.edges.mean()]
