@@ -25,8 +25,6 @@ class CampaignMap:
     sources : pandas.DataFrame
         A row for each source, with the columns and values of ``sources.csv``. Times are ISO 8601
         text.
-    tracks : pandas.DataFrame or None
-        For a stream, the rows of ``tracks.csv``.
     gone : pandas.DataFrame or None
         With a `baseline`, the rows of ``gone.csv``: its sources that were not heard.
     model : StructuredCPCartographer or OnlineCartographer
@@ -49,14 +47,19 @@ class CampaignMap:
         if found.gone is not None:
             rows = [tables.gone_row(source, campaign) for source in found.gone]
             self.gone = tables.data_frame(tables.gone_columns(campaign), rows)
-        self.tracks: Any = None
-        if result.stream:
-            rows = tables.in_time(tables.track_rows(result.stream.tracks, campaign))
-            self.tracks = tables.data_frame(tables.track_columns(campaign), rows)
         self.model: Any = result.model
         self.gains_db = found.gains_db
         self.n_fits = max(len(found.parts), 1)
         self.warnings, self._found = warnings, found
+
+    @cached_property
+    def tracks(self) -> Any:
+        """The rows of ``tracks.csv`` as a DataFrame; None if this is no stream."""
+        stream, campaign = self._found.result.stream, self._found.campaign
+        if stream is None:
+            return None
+        rows = tables.in_time(tables.track_rows(stream.tracks, campaign))
+        return tables.data_frame(tables.track_columns(campaign), rows)
 
     @cached_property
     def occupancy(self) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
+from sklearn.utils import gen_batches
 
 from sktensorcart._typing import Array
 from sktensorcart.campaigns.known import as_known, warn_of_unheard
@@ -27,6 +28,7 @@ from sktensorcart.locating.network.fit import Fixes
 from sktensorcart.units import from_db, to_db
 
 _FEWEST_PLACES = 3
+_AT_ONCE = 4096  # transmissions, which bounds the work arrays
 _NEAREST = 0.01  # of the sensors' extent; nearer, path loss says nothing of a power
 
 
@@ -118,9 +120,11 @@ def describe_fixes(
     locator: Locator, campaign: Campaign, labels: list[str], power: Array, fixes: Fixes
 ) -> Iterator[Source]:
     """Yield the source of each of M transmissions, ``(M, N)``, still without its number."""
-    nearest = _nearest(campaign.sensors)
-    losses = locator.eta_ * to_db(np.maximum(cdist(fixes.positions, campaign.sensors), nearest))
-    sent = np.nanmean(to_db(power / locator.gains_) + losses, axis=1)
+    nearest, sent = _nearest(campaign.sensors), np.empty(len(power))
+    for rows in gen_batches(len(power), _AT_ONCE):
+        metres = np.maximum(cdist(fixes.positions[rows], campaign.sensors), nearest)
+        at_source = to_db(power[rows] / locator.gains_) + locator.eta_ * to_db(metres)
+        sent[rows] = np.nanmean(at_source, axis=1)
     hertz = dict(zip(campaign.labels or [], campaign.frequencies.tolist(), strict=True))
     for label, levels, sent_db, position, covariance, outside in zip(
         labels, power, sent, *fixes, strict=True

@@ -43,7 +43,9 @@ class Packets:
     power: Array  # (M, N)
 
     def take(self, rows: Indices) -> Self:
-        """Keep some of them."""
+        """Keep some of them. To keep all takes no copy."""
+        if np.array_equal(rows, np.arange(len(self.labels))):
+            return self
         return type(self)([self.labels[row] for row in rows], self.seconds[rows], self.power[rows])
 
     def by_label(self) -> dict[str, Indices]:
@@ -58,7 +60,8 @@ class Packets:
             firsts[rows] = rows[_first_of_each(self.seconds[rows], self.power[rows] > 0)]
         firsts, places = np.unique(firsts, return_inverse=True)
         joined = self.take(firsts)
-        np.fmax.at(joined.power, places, self.power)
+        if joined is not self:
+            np.fmax.at(joined.power, places, self.power)
         return joined, places
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from sktensorcart._words import counted, printable
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
+from sktensorcart.estimators.online import OnlineCartographer
 from sktensorcart.export.sources import bearing_in_words, held_out_in_words, status_in_words
 from sktensorcart.export.tables import Row
 
@@ -37,11 +38,15 @@ def print_sources(
     if not rows:
         lines = _none_found(mapped, on_route)
     elif mapped.n_fits > 1:
-        lines = _found_one_by_one(rows, without, mapped.tracks is not None)
+        lines = _found_one_by_one(rows, without, _is_stream(mapped))
     else:
         lines = _found_together(mapped, rows, printed_table(shown or rows, without))
     for line in (*lines, *_outside(rows[:_MOST_PRINTED]), *_calibration(mapped), *_changes(mapped)):
         say(line)
+
+
+def _is_stream(mapped: CampaignMap) -> bool:
+    return isinstance(mapped.model, OnlineCartographer)
 
 
 def _outside(rows: list[Row]) -> Iterator[str]:
@@ -75,7 +80,7 @@ def _none_found(mapped: CampaignMap, on_route: bool) -> Iterator[str]:
         yield "No sources found. If one is known to be there, give --rank 1."
         return
     yield "No sources found."
-    if mapped.tracks is None:
+    if not _is_stream(mapped):
         yield "A source that keeps moving fits no one place: try --online, with --rank."
     if mapped.model.n_features_in_ == 1 and mapped.model.noise_floor == "auto":
         yield "In one bin, a source that is always on can pass for floor: see --noise-floor."
@@ -85,7 +90,7 @@ def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> I
     model, found = mapped.model, f"Found {counted(len(rows), 'source')}"
     if (n_sites := len({row["site"] for row in rows})) < len(rows):
         found += f" at {counted(n_sites, 'site')}"
-    if mapped.tracks is None:
+    if not _is_stream(mapped):
         yield f"{found}, with a path-loss exponent of {model.eta_:.1f}."
     else:
         yield f"{found}, shown as last heard."

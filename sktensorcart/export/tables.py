@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import re
 from collections.abc import Iterable
 from itertools import pairwise
@@ -79,11 +80,17 @@ def _presence_columns(campaign: Campaign) -> list[str]:
 
 def position_row(position: Array, campaign: Campaign) -> Row:
     """Give a position in metres, ``(d,)``, in the coordinates of the sensors table."""
-    place = list(position)
-    if campaign.projection is not None:
-        place[:2] = campaign.projection.to_latlon(position[:2])
-    names = position_columns(campaign)
-    return {name: _rounded(x, _DECIMALS[name]) for name, x in zip(names, place, strict=True)}
+    return _position_rows([position], campaign)[0]
+
+
+def _position_rows(positions: list[Array], campaign: Campaign) -> list[Row]:
+    places, names = np.array(positions, dtype=float), position_columns(campaign)
+    if campaign.projection is not None and positions:
+        places[:, :2] = np.transpose(campaign.projection.to_latlon(places[:, :2]))
+    return [
+        {name: _rounded(x, _DECIMALS[name]) for name, x in zip(names, place, strict=True)}
+        for place in places.tolist()
+    ]
 
 
 def source_rows(sources: list[Source], campaign: Campaign) -> list[Row]:
@@ -103,12 +110,12 @@ def source_row(source: Source, campaign: Campaign) -> Row:
     return _presence_row(source, campaign) | heard | beyond | (status if source.status else {})
 
 
-def _presence_row(source: Source, campaign: Campaign) -> Row:
-    megahertz = np.divide(source.band, 1e6)
+def _presence_row(source: Source, campaign: Campaign, place: Row | None = None) -> Row:
+    megahertz = (hertz / 1e6 for hertz in source.band)
     measures = (source.error_radius, *megahertz, source.power_db, source.received_db)
     return {
         "source": source.id,
-        **position_row(source.position, campaign),
+        **(place or position_row(source.position, campaign)),
         **{name: _rounded(x, n) for (name, n), x in zip(_MEASURES.items(), measures, strict=True)},
         "loudest_sensor": source.loudest_sensor,
         "duty_cycle": _rounded(source.duty_cycle, 6),
@@ -118,8 +125,13 @@ def _presence_row(source: Source, campaign: Campaign) -> Row:
 
 def track_rows(tracks: list[Track], campaign: Campaign) -> list[list[Row]]:
     """Return for each source a row for each slot in which it was on."""
-    stamps = time_stamps(campaign)
-    return [[track_row(stamps[t], t, at, campaign) for t, at in each.items()] for each in tracks]
+    stamps, rows = time_stamps(campaign), []
+    for track in tracks:
+        # A projection takes no longer for a whole track than for one place.
+        places = _position_rows([at.position for at in track.values()], campaign)
+        steps = zip(track.items(), places, strict=True)
+        rows.append([track_row(stamps[t], t, at, campaign, place) for (t, at), place in steps])
+    return rows
 
 
 def in_time(tracks: Iterable[list[Row]]) -> list[Row]:
@@ -127,9 +139,11 @@ def in_time(tracks: Iterable[list[Row]]) -> list[Row]:
     return sorted((row for track in tracks for row in track), key=lambda row: row["slot"])
 
 
-def track_row(stamp: str | None, slot: int, source: Source, campaign: Campaign) -> Row:
-    """Return the row of one source in one slot."""
-    return {"time": stamp, "slot": slot} | _presence_row(source, campaign)
+def track_row(
+    stamp: str | None, slot: int, source: Source, campaign: Campaign, place: Row | None = None
+) -> Row:
+    """Return the row of one source in one slot. A given `place` is its `position_row`."""
+    return {"time": stamp, "slot": slot} | _presence_row(source, campaign, place)
 
 
 def time_stamps(campaign: Campaign, times: Any = None) -> list[str | None]:
@@ -221,7 +235,7 @@ def _cut_at_antimeridian(places: list[list[float]]) -> list[list[list[float]]]:
 
 
 def _rounded(value: float, decimals: int) -> float | None:
-    return round(float(value), decimals) if np.isfinite(value) else None
+    return round(float(value), decimals) if math.isfinite(value) else None
 
 
 def as_cell(column: str, value: Any) -> Any:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from sktensorcart import from_db, map_campaign
 from sktensorcart.export.activity import campaign_spells
+from sktensorcart.export.files import write_data
 from sktensorcart.export.report.contents import of_labels
 from sktensorcart.io import limits, read_campaign
 
@@ -51,18 +52,13 @@ def test_labels_are_averaged_into_slots_with_gains_and_zeros(tmp_path):
     assert_allclose(campaign.tensor, expected)
 
 
-def test_labels_are_mapped_and_written_without_their_tensor(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_ENTRIES", 100)
-    mapped = map_campaign(read(tmp_path, tags_in_turn(3, 12)))
-    mapped.write(tmp_path / "out")
-    assert mapped.sources.duty_cycle.tolist() == pytest.approx([1 / 3] * 3, abs=1e-6)
-    spells = pd.read_csv(tmp_path / "out" / "activity.csv")
-    assert spells.label.tolist() == ["tag-0", "tag-1", "tag-2"] * 4
-
-
-def test_memory_follows_the_readings(tmp_path):
+def test_memory_follows_the_readings(tmp_path, monkeypatch):
     rows = tags_in_turn(500, 2000)
+    monkeypatch.setattr(limits, "MAX_ENTRIES", 100)  # so that any use of a whole tensor fails
     found = map_campaign(read(tmp_path, tags_in_turn(3, 12)))._found
+    write_data(tmp_path, found)
+    assert pd.read_csv(tmp_path / "activity.csv").label.tolist() == ["tag-0", "tag-1", "tag-2"] * 4
+    assert [source.duty_cycle for source in found.result.sources] == [1 / 3] * 3
     tracemalloc.start()
     try:
         campaign = read(tmp_path, rows)
