@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.propagation.links import Links
 from sktensorcart.solvers.separation.activity import ActivityReader
-from sktensorcart.solvers.separation.blocks import take_slots
+from sktensorcart.solvers.separation.blocks import blank_slots, take_slots
 from sktensorcart.solvers.separation.means import CHANNELS
-from sktensorcart.solvers.separation.model import compose, quantile, ratio
+from sktensorcart.solvers.separation.model import quantile, ratio
 from sktensorcart.solvers.sites.mixing import deviance
 
 _NEIGHBOURS = 2
@@ -24,6 +24,7 @@ _SIGNATURE_COLUMNS = 16
 _LEAST_CELLS, _LEAST_SENSORS = 16, 4  # fewer are fitted exactly, or cannot agree
 _FARTHEST = 6.0  # factor of an error, beyond which it counts no more
 _UNEXPLAINED = 2.0  # deviance: as if every sensor read 6 dB over the fit
+_LOUDEST = 1e30  # cushions; single precision holds this, and its inverse
 _LEAKAGE = 0.5  # of the rise to the next bin: what a receiver that is out of tune may read
 
 
@@ -48,7 +49,6 @@ class Leftover(NamedTuple):
     loss: Array  # deviance
     excess: Array  # deviance of the readings above the fit, less the largest
     shared: Array  # product of the log error with its neighbours'
-    peak: Array  # the second largest ratio of a reading to the fit
 
     @property
     def loud(self) -> Mask:
@@ -110,36 +110,70 @@ class Sample:
     def left_by(self, reader: ActivityReader, activity: Array | None = None) -> Leftover:
         """Measure the errors of a `reader` in these slots, by default as it reads them."""
         activity = reader.read(self.readings).activity if activity is None else activity
-        return self.left_in(self.readings, reader, activity)
+        return self.left_in(*self.compare(self.readings, reader, activity))
 
-    def left_in(self, block: Array, reader: ActivityReader, activity: Array) -> Leftover:
-        """Measure the errors in any `block` of the same tensor."""
-        readings, cushion = np.ascontiguousarray(block.T), self.cushion
-        signal = compose(np.maximum(activity, 0.0), reader.spectra, reader.gains)
-        mean, gaps = signal + (np.maximum(reader.floor.T, 0.0) + cushion), np.isnan(readings)
-        power = np.where(gaps, mean, np.maximum(readings + cushion, cushion / 2))
-        shares = np.maximum(1 - 2 * cushion / np.maximum(power, mean), 0.0) * ~gaps
-        heard = np.einsum("tfn,tfn->tf", shares, shares)
-        leakage = np.zeros(mean.shape)
-        if mean.shape[1] >= CHANNELS:
-            rises = _LEAKAGE * np.diff(signal, axis=1)
-            leakage[:, :-1] = np.maximum(rises, 0.0)
-            np.maximum(leakage[:, 1:], -rises, out=leakage[:, 1:])
-        ratios = (power + leakage) / (mean + leakage)
-        losses = deviance(ratios)
-        above = losses * (ratios > 1)
+    def compare(self, block: Array, reader: ActivityReader, activity: Array) -> tuple[Array, Array]:
+        """Return the ratios of any `block` of the tensor to the fit, and how far each is heard.
+
+        Both are ``(N, T, F)``, in single precision, which is several times as fast.
+        """
+        links = self._in_cushions(reader.gains[:, None] * np.maximum(activity, 0.0))
+        power = self._in_cushions(block.swapaxes(1, 2))
+        rows = links.reshape(len(links) * len(activity), activity.shape[1])
+        signal = (rows @ reader.spectra.T.astype(np.float32)).reshape(power.shape)
+        mean = signal + (self._in_cushions(np.maximum(reader.floor[:, None], 0.0)) + 1)
+        gaps = np.isnan(power)
+        power += 1
+        np.copyto(power.clip(0.5, _LOUDEST, out=power), mean, where=gaps)
+        shares = np.maximum(power, mean)
+        np.divide(-2, shares, out=shares)
+        shares += 1
+        np.copyto(shares.clip(0, 1, out=shares), 0, where=gaps)
+        if mean.shape[2] >= CHANNELS:
+            leakage = _highest_around(signal)
+            leakage -= signal
+            leakage *= _LEAKAGE
+            power += leakage
+            mean += leakage
+        return np.divide(power, mean, out=power), shares
+
+    def _in_cushions(self, powers: Array) -> Array:
+        with np.errstate(over="ignore"):
+            scaled = (powers / self.cushion[:, None, None]).astype(np.float32, order="C")
+        return scaled.clip(-_LOUDEST, _LOUDEST, out=scaled)
+
+    def left_in(self, ratios: Array, shares: Array) -> Leftover:
+        """Sum over the sensors what `compare` returns."""
+        heard, losses = _products(shares, shares), deviance(ratios)
+        loss = losses.sum(axis=0)
+        losses *= ratios > 1
+        excess = losses.sum(axis=0) - losses.max(axis=0)
         # Deep fades are alike wherever the signal is, and would pull all logs down together.
-        logs = np.log(np.clip(ratios, 1 / _FARTHEST, _FARTHEST))
-        logs -= shares * ratio(np.einsum("tfn,tfn->tf", shares, logs), heard)[:, :, None]
-        shared = np.einsum("tfn,tfn->tf", logs, logs) / (heard + 2)  # what taking the mean out took
+        logs = ratios.clip(1 / _FARTHEST, _FARTHEST)
+        np.log(logs, out=logs)
+        logs -= shares * ratio(_products(shares, logs), heard)
+        shared = _products(logs, logs) / (heard + 2)  # what taking the mean out took
         for nearby in self.neighbours.T:
-            shared += np.einsum("tfn,tfn->tf", logs, logs[:, :, nearby]) / _NEIGHBOURS
-        loss, excess = losses.sum(axis=2), above.sum(axis=2) - above.max(axis=2)
-        peak = np.partition(ratios, -2, axis=2)[:, :, -2]
-        return Leftover(heard, loss / (heard + 2), excess / (heard + 2), shared / (heard + 2), peak)
+            shared += _products(logs, logs[nearby]) / _NEIGHBOURS
+        heard = heard.astype(float)
+        return Leftover(heard, loss / (heard + 2), excess / (heard + 2), shared / (heard + 2))
+
+
+def _products(first: Array, second: Array) -> Array:
+    return np.einsum("ntf,ntf->tf", first, second)
+
+
+def _highest_around(signal: Array) -> Array:
+    """Return the most in each bin and the two beside it. NumPy is fastest along one long row."""
+    row, highest = signal.ravel(), np.empty(signal.shape, signal.dtype)
+    np.maximum(row[:-2], row[2:], out=highest.ravel()[1:-1])
+    highest[..., 0], highest[..., -1] = signal[..., 1], signal[..., -2]
+    return np.maximum(highest, signal, out=highest)
 
 
 def without_faults(block: Array, reader: ActivityReader) -> Array:
     """Make gaps of the fibres that the `reader` ignores, and of slots that are zero throughout."""
-    blank = ~(np.abs(block) > 0).any(axis=(0, 1)) & reader.floor.any()
-    return np.where((reader.weights > 0)[:, :, None] & ~blank, block, np.nan)
+    blank, used = blank_slots(block) & reader.floor.any(), reader.weights > 0
+    if used.all() and not blank.any():
+        return block
+    return np.where(used[:, :, None] & ~blank, block, np.nan)

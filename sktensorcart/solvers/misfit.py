@@ -100,12 +100,14 @@ def find_misfit(
     def regions(block: Array, slots: slice) -> Array:
         """Return each region's bounds, its highest ratio and its total deviance."""
         block = without_faults(block.reshape(*reader.floor.shape, -1), reader)
-        cells = sample.left_in(block, reader, activity[slots])
+        ratios, shares = sample.compare(block, reader, activity[slots])
+        cells = sample.left_in(ratios, shares)
         wrong = cells.unexplained | cells.loud & (cells.shared > shared) & (shared > limit)
         labels, count = label(wrong)
         bounds = [(f.start, f.stop - 1, t.start, t.stop - 1) for t, f in find_objects(labels)]
         bounds = np.reshape(bounds, (-1, 4)) + np.array([0, 0, 1, 1]) * slots.start
-        peaks = maximum(cells.peak, labels, np.arange(1, count + 1))
+        seconds = np.partition(ratios, -2, axis=0)[-2]  # no one sensor decides
+        peaks = maximum(seconds, labels, np.arange(1, count + 1))
         totals = np.bincount(labels.ravel(), (cells.loss * cells.heard).ravel())[1:]
         return _worst(np.column_stack([bounds, peaks, totals]))
 
