@@ -11,7 +11,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.geometry import fit_path_loss
 from sktensorcart.propagation.path_loss import grid_spacing
-from sktensorcart.propagation.region import lay_grid
+from sktensorcart.propagation.region import laid_spacing, lay_grid
 from sktensorcart.propagation.remote import without_remote
 from sktensorcart.propagation.vectorised import log_inverse_distances
 
@@ -142,8 +142,10 @@ def describe_links(
         assert sensors is not None
         core = without_remote(sensors)
         points = lay_grid(core) if grid is None else grid
-        turned = lay_grid(OwnAxes.of(core).inward(core)) if grid is None else grid
-        clip = grid_spacing(turned) / 10 if min_distance is None else min_distance
+        spacing = (
+            laid_spacing(OwnAxes.of(core).inward(core)) if grid is None else grid_spacing(grid)
+        )
+        clip = spacing / 10 if min_distance is None else min_distance
         return Links(None, sensors, points, grid is not None, eta, 1.0, clip, min_distance is None)
     if grid is None:
         return Links(gamma_m, sensors, None, False, eta, 1.0, 0.0)

@@ -23,10 +23,11 @@ def spacings(sensors: Array) -> Array:
 
 
 class Outline:
-    """The convex outline of some sensors, seen from above."""
+    """The convex outline of some sensors, seen from above. `axes` are theirs, if known."""
 
-    def __init__(self, sensors: Array) -> None:
-        self._axes = OwnAxes.of(sensors[:, :2])
+    def __init__(self, sensors: Array, axes: OwnAxes | None = None) -> None:
+        origin, turn = axes or OwnAxes.of(sensors[:, :2])
+        self._axes = OwnAxes(origin[:2], turn[:2, :2])
         plane = self._axes.inward(sensors[:, :2])
         # A line of sensors has no outline until it is given a breadth.
         breadth = 1e-3 * (np.ptp(plane, axis=0).max() or 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sktensorcart._compiled import Matrix, Vector, compiled
-from sktensorcart._typing import Array, Mask
+from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.propagation.axes import OwnAxes
 from sktensorcart.propagation.path_loss import grid_spacing
 
@@ -42,6 +42,15 @@ def lay_grid(sensors: Array) -> Array:
     return _lattice(low - margin, high + margin, _GRID_POINTS)[0]
 
 
+def laid_spacing(sensors: Array) -> float:
+    """Return the `grid_spacing` of the grid that `lay_grid` gives."""
+    low, high = _core_box(sensors)
+    margin = _MARGIN * (high - low)
+    sides = (high + margin) - (low - margin)
+    counts = _counts(sides, _GRID_POINTS)
+    return float((sides / counts)[counts > 1].min())
+
+
 def _core_box(sensors: Array) -> tuple[Array, Array]:
     """Bound the sensors; a thin layout does not mean that the sources keep to it."""
     low, high = sensors.min(axis=0), sensors.max(axis=0)
@@ -55,13 +64,20 @@ def _lattice(low: Array, high: Array, sizes: dict[int, int] = _SEARCH_CELLS) -> 
     """Tile a box with near-cubic cells; return their centres and their common sides."""
     sides = high - low
     wide = sides > 1e-6 * sides.max()
+    counts = _counts(sides, sizes)
+    unit = ((np.indices(tuple(counts)).reshape(len(sides), -1) + 0.5) / counts[:, None]).T
+    return low + unit * sides, wide * sides / counts
+
+
+def _counts(sides: Array, sizes: dict[int, int]) -> Indices:
+    """Return the number of cells along each side of a box."""
+    wide = sides > 1e-6 * sides.max()
     counts = np.ones(len(sides), dtype=int)
     if wide.any():
         shape = np.maximum(sides[wide] / sides.max(), 0.1)
         per_unit = (sizes[int(wide.sum())] / shape.prod()) ** (1 / wide.sum())
         counts[wide] = np.floor(shape * per_unit + 0.37)  # off any tie that round sides could hit
-    unit = ((np.indices(tuple(counts)).reshape(len(sides), -1) + 0.5) / counts[:, None]).T
-    return low + unit * sides, wide * sides / counts
+    return counts
 
 
 class Region:
