@@ -150,9 +150,9 @@ class PositionSearch:
     ) -> None:
         self.links, self.n_workers, self.sensitivity = links, n_workers, sensitivity
         self.sites = sites = links.sites if whole else links.core
+        grid = links.grid if links.grid_given else None
+        self._axes = axes = OwnAxes.of(sites) if links.table is None and grid is None else None
         if links.table is None:
-            grid = links.grid if links.grid_given else None
-            axes = OwnAxes.of(sites) if grid is None else None
             self.among = Region(sites, grid, axes=axes)
             self.region = Region(sites, None, True, axes) if grid is None else self.among
 
@@ -164,7 +164,7 @@ class PositionSearch:
     @cached_property
     def outline(self) -> Outline:
         """That of the sensors, if they have coordinates."""
-        return Outline(self.sites)
+        return Outline(self.sites, self._axes)
 
     def cost(self, n_searches: float) -> float:
         """Return the cost of so many searches for a source, as `_pacing` counts it."""
@@ -189,6 +189,15 @@ class PositionSearch:
         share = float(normalise(np.array([odds, 0.0]))[0][0])
         mixed = [_mix(on, off, share) for (off, on), _ in found]
         return mixed, np.logaddexp(on_grid + odds, evidence) - np.logaddexp(odds, 0.0)
+
+    def glance(self, scorer: Scorer) -> float:
+        """Return the best log likelihood at the places from which a far search starts.
+
+        A table has no such places, so that anything is possible.
+        """
+        if self.links.table is not None:
+            return np.inf
+        return float(scorer.score(self._starts[self.region])[:, 0].max())
 
     def _scores(self, site: Sequence[Scorer], places: np.ndarray) -> Array:
         return _joint_scores(site, Candidates(places, self.links))

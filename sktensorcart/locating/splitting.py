@@ -23,6 +23,9 @@ _STEADY_ODDS, _SWITCHING_ODDS = 0.15, 0.001
 _FURTHER_ODDS = 0.3  # of one more source, on a channel that is shared already
 _UNHEARD = 0.01  # the chance that a source which a given rank asks for is too faint to be found
 _PROMISING = 1.0  # log evidence that refitting the other sources often adds to a new one's own
+# The log evidence is a mean over all places, and so some 3 under the best coarse cell's score. Only
+# a plain second source has a peak between the cells that lifts it higher.
+_BETWEEN_CELLS = 2.0
 _SENSORS_EACH = 3  # a source has a place and a power
 MOST_PARTS = 8
 _MOST_SWEEPS = 4
@@ -100,9 +103,12 @@ def _explain(
     for count, odds in enumerate(log_odds, 1):
         yield search.cost(1)
         scorer = gains.given_others(mixture, count)
-        (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
         # Every fit pays for trying a second source, so that one must be likely as it stands.
-        if evidence - scorer.without() + np.log(count + 1) + odds + _PROMISING * (count > 1) < 0:
+        needed = scorer.without() - np.log(count + 1) - odds - _PROMISING * (count > 1)
+        if search.glance(scorer) + _BETWEEN_CELLS < needed:
+            break
+        (posterior,), (evidence,) = search.posteriors([[scorer]], far=True)
+        if evidence < needed:
             break
         grown = _move(scorer, count, posterior, search)[0]
         ladder = ladder or [(yield from _settle(gains, mixture, search))]
