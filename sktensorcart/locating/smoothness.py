@@ -1,6 +1,6 @@
 """Learn the shadowing's smoothness for the map, where sensors are dense enough to show it."""
 
-from itertools import product
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,15 @@ class _DenseGains(NamedTuple):
     error: float  # the usual variance of a gain that is known not to be shadowing
 
 
+class _RangeFit(NamedTuple):
+    """The best nugget and variance for one smoothness and range."""
+
+    score: float
+    length: int  # index of the range
+    nugget: float
+    variance: float
+
+
 def with_map_shadowing(placed: Placement, links: Links) -> Placement:
     """Return the placement with the shadowing that best explains the gains, given the places."""
     old = placed.channel.environment.shadowing
@@ -39,16 +48,38 @@ def with_map_shadowing(placed: Placement, links: Links) -> Placement:
     spacing = np.median(np.partition(samples[0].distances, 1)[:, 1])
     lengths = links.extent * _RANGES[links.extent * _RANGES > spacing / 2]
     to_beat = _fits(samples, old._replace(nugget=0.0), np.array([old.nugget]))[0].max() + _CLEAR
-    best = old
-    for kind, length in product(BY_SMOOTHNESS.values(), lengths):
-        scores, variances = _fits(samples, kind(DB_PER_LN, length, 0.0), _NUGGETS)
-        if scores[index := scores.argmax()] > to_beat:
-            shared, own = variances[index] * np.array([1 - _NUGGETS[index], _NUGGETS[index]])
+    best, rougher, start = old, -np.inf, int(lengths.searchsorted(old.range))
+    for kind in BY_SMOOTHNESS.values() if lengths.size else ():
+        # A smoother shape fits with a shorter range.
+        fit = _best_range(samples, kind, lengths, max(start - 1, 0))
+        if fit.score > to_beat:
+            shared, own = fit.variance * (1 - fit.nugget), fit.variance * fit.nugget
             own = max(own - error, _NUGGETS[0] * shared)
             std_db, nugget = DB_PER_LN * np.sqrt(shared + own), own / (shared + own)
-            best, to_beat = kind(float(std_db), float(length), float(nugget)), scores[index]
+            best = kind(float(std_db), float(lengths[fit.length]), float(nugget))
+            to_beat = fit.score
+        if fit.score < rougher - _CLEAR / 4:  # a still smoother one would do worse again
+            break
+        rougher, start = fit.score, fit.length
     environment = placed.channel.environment._replace(shadowing=best)
     return placed._replace(channel=placed.channel._replace(environment=environment))
+
+
+def _best_range(
+    samples: list[_DenseGains], kind: type[Shadowing], lengths: Array, index: int
+) -> _RangeFit:
+    """Climb from one of the `lengths` to the best, since each costs an eigendecomposition."""
+
+    @cache
+    def fit(index: int) -> _RangeFit:
+        scores, variances = _fits(samples, kind(DB_PER_LN, lengths[index], 0.0), _NUGGETS)
+        best = scores.argmax()
+        return _RangeFit(scores[best], index, _NUGGETS[best], variances[best])
+
+    for step in (-1, 1):
+        while 0 <= index + step < len(lengths) and fit(index + step).score > fit(index).score:
+            index += step
+    return fit(index)
 
 
 def _samples(placed: Placement, links: Links) -> list[_DenseGains]:
