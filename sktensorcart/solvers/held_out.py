@@ -10,6 +10,7 @@ from sktensorcart.propagation.kriging import Kriging
 from sktensorcart.propagation.links import Links
 from sktensorcart.propagation.shadowing import DB_PER_LN
 from sktensorcart.solvers.separation.blocks import sample_slots
+from sktensorcart.solvers.separation.model import medians
 from sktensorcart.solvers.solution import Solution
 
 _CELLS, _CELLS_WITH_GAPS = 48, 8
@@ -58,7 +59,7 @@ def check_held_out(Y: Any, fit: Solution) -> HeldOut | None:
         if left is not None and alive[source]:
             gains[field.sensors, source] = np.exp(left[1])
     mapped = gains[sensors] @ (fit.spectra[bins] * activity[slots]).T
-    mapped += np.median(fit.reader.floor[sensors], axis=0)[bins]
+    mapped += medians(fit.reader.floor[:, bins][sensors].T)
     readings = sample[:, bins, slots]
     # Noise that scatters about zero hides what is under it.
     negative = readings[readings < 0]
@@ -80,12 +81,18 @@ def _kriging_misses(levels: Array, sensors: Indices, links: Links) -> Array:
     """Krige each slice's `levels`, ``(n, K)``, under the variogram that suits it best."""
     misses, read = np.full(levels.shape, np.nan), ~np.isnan(levels)
     distances = links.distances_among(sensors) / links.extent
-    for pattern in {column.tobytes() for column in read.T}:
-        rows = np.flatnonzero(np.frombuffer(pattern, bool))
-        columns = np.flatnonzero([column.tobytes() == pattern for column in read.T])
+    alike: dict[bytes, list[int]] = {}
+    for column, pattern in enumerate(read.T):
+        alike.setdefault(pattern.tobytes(), []).append(column)
+    for columns in map(np.array, alike.values()):
+        rows = np.flatnonzero(read[:, columns[0]])
         some = rows[:: -(-len(rows) // _TUNING)]
         trials = Kriging(_correlations(distances[np.ix_(some, some)], *_VARIOGRAMS))
         choices = trials.deviance(levels[np.ix_(some, columns)]).argmin(axis=0)
+        if len(some) == len(rows):
+            cells = np.ix_(rows, columns)
+            misses[cells] = np.choose(choices, trials.held_out_misses(levels[cells]))
+            continue
         for choice in np.unique(choices):
             cells = np.ix_(rows, columns[choices == choice])
             kriging = Kriging(_correlations(distances[np.ix_(rows, rows)], *_VARIOGRAMS[:, choice]))
