@@ -34,12 +34,17 @@ def without_sites(floor: Array, gains: Array) -> Array | None:
         return None
     floors, gains = floor[read].T, gains[:, read]
     lowest = floors.min(axis=0)
-    share, left = _share_of_sites(lowest[None], np.ones(len(lowest)), gains)
-    spread = np.log(lowest).std()
-    if spread > _UNLIKE and left.std() < spread / 2:
-        lowest = np.where(share[0] > _HIDING, np.minimum(lowest, np.quantile(lowest, 0.1)), lowest)
-        lowest *= max(1 - np.quantile(share, 0.1), 0.1)
-    clean = (_share_of_sites(floors, lowest, gains)[0] < _HIDING).T
+    if (spread := np.log(lowest).std()) > _UNLIKE:
+        share, left = _share_of_sites(lowest[None], np.ones(len(lowest)), gains)
+        if left.std() < spread / 2:
+            lowered = np.minimum(lowest, np.quantile(lowest, 0.1))
+            lowest = np.where(share[0] > _HIDING, lowered, lowest)
+            lowest *= max(1 - np.quantile(share, 0.1), 0.1)
+    # No site can pay in a bin of which the receivers' levels alone leave less than the penalty.
+    uneven = len(lowest) * np.log(floors / lowest).var(axis=1) > _PENALTY / 4
+    clean = np.ones(floors.T.shape, dtype=bool)
+    if uneven.any():
+        clean[:, uneven] = (_share_of_sites(floors[uneven], lowest, gains)[0] < _HIDING).T
     if clean.mean() > 0.98:
         return None
     lower = floor.copy()

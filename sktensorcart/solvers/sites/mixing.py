@@ -23,8 +23,8 @@ _HEADROOM = 1.1  # of the floor's level, or sites not yet found would lift it
 def deviance(ratios: Array) -> Array:
     """Return the gamma deviance of readings over their means, logarithmic for loud ones."""
     logs = np.log(ratios)
-    loud = _LOUD * logs + _LOUD - (1 + _LOUD) * np.log(1 + _LOUD)
-    return 2 * np.where(ratios > 1 + _LOUD, loud, ratios - 1 - logs)
+    beyond = np.maximum(logs - float(np.log(1 + _LOUD)), 0.0)  # a float keeps single precision
+    return 2 * (np.minimum(ratios, 1 + _LOUD) - 1 - logs + (1 + _LOUD) * beyond)
 
 
 @dataclass(frozen=True)
