@@ -7,13 +7,14 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import rank_filter
 
 from sktensorcart.export.result import Result
 from sktensorcart.export.sources import Source, bins_of
 from sktensorcart.export.tables import time_stamps
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import sparse_tensor
-from sktensorcart.io.routes.route import Bin, Route
+from sktensorcart.io.routes.route import Route
 from sktensorcart.solvers.separation.blocks import slots_with_readings
 
 _AROUND = 8  # steps on each side of a slot that show the pace of the record there
@@ -59,7 +60,7 @@ class Timeline:
 
     def _settle(self) -> list[Spell]:
         here = len(self.times) - len(self.waiting)
-        start, end, before_gap = self._span(here)
+        start, end, before_gap = _span(self.times, here)
         on = self.waiting.pop(0) or []
         del self.times[: max(here + 1 - _AROUND, 0)]
         known = {spell.source for spell in self.running}
@@ -76,16 +77,17 @@ class Timeline:
         self.n_settled += 1
         return ended
 
-    def _span(self, here: int) -> tuple[int | None, int | None, bool]:
-        """Return a slot's start and end, and whether a gap follows it."""
-        start = self.times[here]
-        if _NO_TIME in self.times or len(self.times) == 1:
-            return None if start == _NO_TIME else start, None, False
-        steps = sorted(later - earlier for earlier, later in pairwise(self.times))
-        usual, long = (steps[(len(steps) - 1) * quarters // 4] for quarters in (2, 3))
-        if here + 1 < len(self.times) and self.times[here + 1] - start <= _GAP * long:
-            return start, self.times[here + 1], False
-        return start, start + usual, True
+
+def _span(times: list[int], here: int) -> tuple[int | None, int | None, bool]:
+    """Return a slot's start and end, and whether a gap follows it."""
+    start = times[here]
+    if _NO_TIME in times or len(times) == 1:
+        return None if start == _NO_TIME else start, None, False
+    steps = sorted(later - earlier for earlier, later in pairwise(times))
+    usual, long = (steps[(len(steps) - 1) * quarters // 4] for quarters in (2, 3))
+    if here + 1 < len(times) and times[here + 1] - start <= _GAP * long:
+        return start, times[here + 1], False
+    return start, start + usual, True
 
 
 def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
@@ -105,14 +107,13 @@ def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
 
 def route_spells(result: Result, route: Route) -> list[Spell]:
     """Return the stretches in which each source was heard. A route has no slots."""
-    spells = []
+    spells, by_label = [], {each.label: [each] for each in route.bins}
     for source in filter(_is_heard, result.sources):
-        rows = [row for each in route.bins if _holds(each, source) for row in each.rows]
-        times = np.unique(route.times[rows][~np.isnat(route.times[rows])])
-        found = _spells(times, [[source.id]] * len(times)) or [Spell(source.id, None, None)]
-        for spell in found:
-            spell.first_slot = spell.last_slot = None
-        spells += found
+        low, high, _ = source.band  # NaN rules nothing out
+        in_band = (x for x in route.bins if not (x.frequency < low or x.frequency > high))
+        bins = in_band if source.label is None else by_label[source.label]
+        times = np.concatenate([route.times[:0], *(route.times[each.rows] for each in bins)])
+        spells += _stretches(source.id, np.unique(times[~np.isnat(times)]))
     return sorted(spells, key=lambda spell: spell.end or 0)
 
 
@@ -144,13 +145,27 @@ def _spells(times: Any, slots: Iterable[list[int] | None]) -> list[Spell]:
     return ended + timeline.rest()
 
 
+def _stretches(source: int, times: Any) -> Iterator[Spell]:
+    """Yield the spells that a `Timeline` finds for a source that is on at all these `times`."""
+    times = times.astype("datetime64[us]").astype(np.int64)
+    if not times.size:
+        yield Spell(source, None, None)
+        return
+    # Away from the ends, the few steps that can be gaps are told all at once.
+    steps, size = np.diff(times), 2 * _AROUND
+    doubtful = np.ones(len(times), dtype=bool)
+    if len(steps) > size:
+        long = rank_filter(steps, (size - 1) * 3 // 4, size)
+        doubtful[_AROUND:-_AROUND] = np.append(steps > _GAP * long, True)[_AROUND:-_AROUND]
+    first = 0
+    for here in np.flatnonzero(doubtful).tolist():
+        around = times[max(here - _AROUND, 0) : here + _AROUND + 1].tolist()
+        _, end, before_gap = _span(around, min(here, _AROUND))
+        if (is_last := here == len(steps)) or before_gap:
+            yield Spell(source, int(times[first]), None, end, ended_by="end" if is_last else "gap")
+            first = here + 1
+
+
 def _is_heard(source: Source) -> bool:
     """Tell a source from a component that only fills a given rank, whatever its activity."""
     return bool(np.isfinite(source.received_db))
-
-
-def _holds(readings: Bin, source: Source) -> bool:
-    if source.label is not None:
-        return readings.label == source.label
-    low, high, _ = source.band
-    return not (readings.frequency < low or readings.frequency > high)  # NaN rules nothing out

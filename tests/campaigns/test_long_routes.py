@@ -1,6 +1,7 @@
 """Routes with many places or many labels."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,12 @@ import pytest
 from scipy.spatial import KDTree
 
 from sktensorcart import from_db, map_campaign, save, to_db
+from sktensorcart.export.activity import Timeline, route_spells
 from sktensorcart.export.report.contents import of_route
 from sktensorcart.export.report.tables import summary
 from sktensorcart.io import ReadError, limits, read_route
 from sktensorcart.io.routes.places import MOST_PLACES, cells_along, first_visits
+from sktensorcart.io.routes.route import Bin
 from sktensorcart.propagation.remote import remoteness
 from tests.support.route_tables import PLACES, SOURCE, levels
 
@@ -92,3 +95,18 @@ def test_labels_are_mapped_without_the_array_of_gaps(monkeypatch):
     np.testing.assert_allclose(found[["x", "y"]], [SOURCE, SOURCE + 2000], atol=15)
     with pytest.raises(ReadError, match="The route's tensor would have 80 x 2 x 1"):
         campaign.to_xarray()
+
+
+@pytest.mark.parametrize("n_readings", [1, 2, 9, 17, 18, 19, 2000])
+def test_a_routes_stretches_are_those_of_a_timeline(n_readings):
+    steps = np.random.default_rng(n_readings).lognormal(13, 1.5, n_readings)
+    times, timeline = np.ceil(steps).astype(np.int64).cumsum(), Timeline()
+    expected = [spell for time in times.tolist() for spell in timeline.add(time, [4])]
+    expected += timeline.rest()
+    source = SimpleNamespace(id=4, label="aa", band=(np.nan,) * 3, received_db=-50.0)
+    bins = [Bin(np.arange(n_readings), np.nan, "aa")]
+    route = SimpleNamespace(times=times.astype("datetime64[us]"), bins=bins)
+    found = route_spells(SimpleNamespace(sources=[source]), route)
+    assert [(x.start, x.end, x.ended_by) for x in found] == [
+        (x.start, x.end, x.ended_by) for x in expected
+    ]

@@ -94,7 +94,7 @@ def read_clock(
     """
     times, utc = np.full(len(roles["level"].codes), np.datetime64("NaT", "us")), False
     if clock := values.clock_column(roles):
-        rows = np.flatnonzero(~clock.where(lambda text: is_missing(text) or is_time_of_day(text)))
+        rows = np.flatnonzero(clock.where(_may_have_date))
         try:
             if rows.size:
                 times[rows], utc = Rows(clock.take(rows), dayfirst, None).times_of(
@@ -105,6 +105,13 @@ def read_clock(
                 raise
             warn(f"{error} The route is read without times.")
     return times, utc
+
+
+def _may_have_date(text: str) -> bool:
+    # Four digits settle the usual spellings, at a tenth of the cost.
+    return (len(text) > 3 and text[:4].isdecimal()) or not (
+        is_missing(text) or is_time_of_day(text)
+    )
 
 
 def seconds_along(roles: Roles, times: Any) -> Array:
