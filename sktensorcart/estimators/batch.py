@@ -230,7 +230,7 @@ class StructuredCPCartographer(BaseCartographer):
         if result.misfit is not None and result.misfit.regions.size:
             message = result.misfit.in_words(rank_given=settings.rank is not None)
             warnings.warn(message, MisfitWarning, stacklevel=caller_level())
-        if not paper and (held_out := check_held_out(tensor, result)):
+        if path.checked and not paper and (held_out := check_held_out(tensor, result)):
             result = replace(result, held_out=held_out[:2])
             if held_out.is_worse:
                 warnings.warn(held_out.in_words(), MapWarning, stacklevel=caller_level())

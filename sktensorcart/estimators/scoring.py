@@ -11,42 +11,50 @@ from sktensorcart.solvers.separation.model import asinh, khatri_rao
 
 
 def compressed_error_db(
-    Y: Any, gains: Array, spectra: Array, activity: Array, floor: Array | None
+    Y: Any,
+    gains: Array,
+    spectra: Array,
+    activity: Array,
+    floor: Array | None,
+    levels: Array | None = None,
 ) -> float:
     """Return the RMS difference between `Y` and a prediction, in dB above each sensor's level.
 
     Both go through ``asinh(power / level)``, which is the logarithm for strong readings and
-    linear for noise around zero. The level, a sensor's median magnitude, does not depend on the
-    model. An unknown `floor` is read off the cells that the model calls quietest.
+    linear for noise around zero. The `levels` are those of `sensor_levels`, and do not depend on
+    the model. An unknown `floor` is read off the cells that the model calls quietest.
     """
     n_sensors, n_bins, _ = Y.shape
     signatures = khatri_rao(gains, spectra)
-    sample, slots = sample_slots(Y)
-    predicted = (signatures @ activity[slots].T).reshape(n_sensors, -1)
-    levels, floors = np.transpose(
-        [
-            _level_and_floor(*pair)
-            for pair in zip(sample.reshape(n_sensors, -1), predicted, strict=True)
-        ]
-    )
-    levels = np.repeat(np.where(levels > 0, levels, levels.max() or 1.0), n_bins)[:, None]
-    offset = (np.repeat(floors, n_bins) if floor is None else floor).reshape(-1, 1)
+    levels = sensor_levels(Y) if levels is None else levels
+    if floor is None:
+        sample, slots = sample_slots(Y)
+        predicted = (signatures @ activity[slots].T).reshape(n_sensors, -1)
+        floors = map(_floor, sample.reshape(n_sensors, -1), predicted, levels)
+        floor = np.repeat(list(floors), n_bins)
+    units = np.repeat(np.where(levels > 0, levels, levels.max() or 1.0), n_bins)[:, None]
+    offset = floor.reshape(-1, 1)
 
     def squared_error(block: Array, slots: slice) -> tuple[float, int]:
-        present = ~find_gaps(block)
+        present = np.flatnonzero(~find_gaps(block))
         expected = signatures @ activity[slots].T + offset
-        difference = asinh(block / levels) - asinh(expected / levels)
-        return np.square(difference).sum(where=present), present.sum()
+        read, expected = (asinh((power / units).take(present)) for power in (block, expected))
+        return np.square(read - expected).sum(), len(present)
 
     total, count = np.sum(list(map_blocks(Y, squared_error)), axis=0)
     return float(DB_PER_LN * np.sqrt(total / max(count, 1)))
 
 
-def _level_and_floor(readings: Array, predicted: Array) -> tuple[float, float]:
+def sensor_levels(Y: Any) -> Array:
+    """Return each sensor's median magnitude, ``(N,)``; 0 for a silent one."""
+    sizes = (np.abs(readings[~np.isnan(readings)]) for readings in sample_slots(Y)[0])
+    return np.array([max(np.median(x), 0.01 * x.mean()) if x.size else 0.0 for x in sizes], float)
+
+
+def _floor(readings: Array, predicted: Array, level: float) -> float:
     present = ~np.isnan(readings)
     if not present.any():
-        return 0.0, 0.0
+        return 0.0
     readings, predicted = readings[present], predicted[present]
-    level = max(np.median(np.abs(readings)), 0.01 * np.abs(readings).mean())
     quiet = predicted <= np.median(predicted) + 0.01 * level
-    return float(level), max(float(np.median((readings - predicted)[quiet])), 0.0)
+    return max(float(np.median((readings - predicted)[quiet])), 0.0)

@@ -1,15 +1,16 @@
 """Split a recording into what a fit sees and what it is scored on."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
 from sktensorcart._typing import Array, Indices
-from sktensorcart.estimators.batch import fit_along
-from sktensorcart.estimators.scoring import compressed_error_db
+from sktensorcart.estimators.batch import can_share_work, fit_along
+from sktensorcart.estimators.scoring import compressed_error_db, sensor_levels
 from sktensorcart.exceptions import MapWarning, MisfitWarning
 from sktensorcart.solvers.solve import WeightPath
 
@@ -62,12 +63,15 @@ def fit_and_score(estimators: list[Any], fold: Fold) -> list[float | str]:
     The fold's arrays must not be arguments of their own. joblib would send those straight to a
     Dask worker, and they would die with it; inside a tuple they stay with the scheduler.
     """
-    path = WeightPath() if len(estimators) > 1 else None
-    return [_fit_and_score(estimator, fold, path) for estimator in estimators]
+    path = WeightPath(checked=False) if can_share_work(estimators[0]) else None
+    score = _scorer(fold)
+    return [_fit_and_score(estimator, fold, path, score) for estimator in estimators]
 
 
-def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float | str:
-    train, test, train_rows = fold
+def _fit_and_score(
+    estimator: Any, fold: Fold, path: WeightPath | None, scorer: Callable[[Any], float]
+) -> float | str:
+    train, _, train_rows = fold
     try:
         model = clone(estimator).set_params(verbose=False)
         for name in ("noise_floor", "earlier_floor"):
@@ -80,18 +84,29 @@ def _fit_and_score(estimator: Any, fold: Fold, path: WeightPath | None) -> float
                 model.fit(train.Y, train.gamma_m, sensors=train.sensors)
             else:
                 fit_along(model, path, train.Y, train.gamma_m, train.sensors)
-        if train_rows is None:
-            score = _score_readings(model, test.Y)
-        else:
-            score = model.score(test.Y, test.gamma_m, sensors=test.sensors)
+        score = scorer(model)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     return score if np.isfinite(score) else f"the score was {score}"
 
 
-def _score_readings(model: Any, hidden: Array) -> float:
-    _, spectra, activity = model.factors_
-    covered = hidden[:, :, -len(activity) :]  # a stream's model covers only its last window
-    if np.isnan(covered).all():
-        raise ValueError("No held-out reading lies in the fitted slots. Lower cv.")
-    return -compressed_error_db(covered, model.gains_, spectra, activity, model.noise_floor_)
+def _scorer(fold: Fold) -> Callable[[Any], float]:
+    """Return what scores a fitted model on the hidden side of a fold."""
+    test = fold.test
+    if fold.train_rows is not None:
+        return lambda model: model.score(test.Y, test.gamma_m, sensors=test.sensors)
+
+    @cache
+    def last_slots(count: int) -> tuple[Array, Array]:
+        hidden = test.Y[:, :, -count:]  # a stream's model covers only its last window
+        if np.isnan(hidden).all():
+            raise ValueError("No held-out reading lies in the fitted slots. Lower cv.")
+        return hidden, sensor_levels(hidden)
+
+    def score(model: Any) -> float:
+        _, spectra, activity = model.factors_
+        hidden, levels = last_slots(len(activity))
+        floor = model.noise_floor_
+        return -compressed_error_db(hidden, model.gains_, spectra, activity, floor, levels)
+
+    return score

@@ -64,7 +64,7 @@ class _Located(NamedTuple):
     readings: SlotActivity
     activity: Array  # (T, R), with the usual smoothing, under which a fit is checked
     Y: Any  # without its spikes
-    check: tuple[Sample, Leftover] | None = None
+    check: tuple[Sample, Leftover] | None = None  # kept if the search has needed it
     roaming: bool = False
 
 
@@ -81,9 +81,12 @@ class WeightPath:
     The first solution is an ordinary one. Later ones keep its search for the sources: a new
     `lambda_b` repeats the final descent and the locating, a new `lambda_p` the locating, and a new
     `lambda_c` only the smoothing. Nothing but the weights may differ between the calls.
+
+    Solutions that are only scored need not be `checked`: they predict the same, but have no misfit.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, checked: bool = True) -> None:
+        self.checked = checked
         self.geometry: tuple[Array | None, Links] | None = None  # the caller's, to derive it once
         self._last: _Located | None = None
         self._misfit: Misfit | None = None  # of the last
@@ -101,7 +104,7 @@ class WeightPath:
                 if self._start is None or self._start.roaming
                 else _refit(self._start, settings, lambda_p)
             )
-            self._misfit = _misfit(last) if split else None
+            self._misfit = _misfit(last) if split and self.checked else None
             if self._start is None or self._start.weights[0] != settings.lambda_b:
                 self._start = last
         activity = last.activity
@@ -137,10 +140,11 @@ def _first_fit(Y: Any, links: Links, settings: Settings, lambda_p: float, split:
         parts = [(each.found.separation.reader, each.located) for each in fits]
         if best := np.argmin(path_loss_misfits(cleaned, links, parts)):
             return fits[best]
-    if not split or fit.check is None:
+    if not split or (check := _check(fit)) is None:
         return fit
+    fit = fit._replace(check=check)
     n_sites = len({each.site for each in fit.located})
-    doubt = Doubt(proven, n_sites, fit.readings.misfit, *fit.check)
+    doubt = Doubt(proven, n_sites, fit.readings.misfit, *check)
     if not doubt.is_serious(settings):
         return fit
     better, sparse = reconsider(cleaned, doubt, settings)
@@ -180,7 +184,7 @@ def _refit(start: _Located, settings: Settings, lambda_p: float) -> _Located:
 def _locate(
     found: Detected | Sites, sparse: bool, given: _Given, settings: Settings, lambda_p: float
 ) -> _Located:
-    """Locate the sources, read them in every slot, and check some of the slots."""
+    """Locate the sources, and read them in every slot."""
     Y, spiky, search, split = given
     if isinstance(found, Sites):
         located, environment = locate_sites(found, search, lambda_p, settings.rank is None)
@@ -199,19 +203,25 @@ def _locate(
     readings = reader.read(Y)
     weights = settings.lambda_b, lambda_p
     activity = smooth_activity(readings, _USUAL_SMOOTHING)
-    fit = _Located(weights, given, found, located, environment, readings, activity, Y)
-    if not can_be_checked(Y.shape):
-        return fit
+    return _Located(weights, given, found, located, environment, readings, activity, Y)
+
+
+def _check(fit: _Located) -> tuple[Sample, Leftover] | None:
+    """Return some of the slots, and what the fit leaves of them."""
+    if fit.roaming or not can_be_checked(fit.Y.shape):
+        return None
+    reader = reconciled_reader(fit.found.separation.reader, fit.located)
+    places = sensor_places(fit.given.search.links)
     count = max(_CHECKED // reader.floor.size, _CHECKED_SLOTS)
-    sample = Sample.of(Y, reader, readings.misfit, count, sensor_places(search.links))
-    return fit._replace(check=(sample, sample.left_by(reader, activity[sample.slots])))
+    sample = Sample.of(fit.Y, reader, fit.readings.misfit, count, places)
+    return sample, sample.left_by(reader, fit.activity[sample.slots])
 
 
 def _misfit(fit: _Located) -> Misfit:
-    if fit.check is None:
+    if (check := fit.check or _check(fit)) is None:
         return Misfit.slight(np.nan)
     reader = reconciled_reader(fit.found.separation.reader, fit.located)
-    return find_misfit(fit.Y, reader, fit.activity, *fit.check)
+    return find_misfit(fit.Y, reader, fit.activity, *check)
 
 
 def locate_sites(
