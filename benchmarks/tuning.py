@@ -15,6 +15,7 @@ from sktensorcart.model_selection.candidates import choose, default_candidates
 
 CANDIDATES = default_candidates(StructuredCPCartographer().get_params())
 BEST, DEFAULTS, SEARCH = "Best on the grid", "Defaults", "The search"
+POOR, MENDED = "Always lambda_c=0.1", "The search, from lambda_c=0.1"
 
 
 def measure(snr_db: float, seed: int, hold_out: str) -> dict[str, float]:
@@ -30,6 +31,9 @@ def measure(snr_db: float, seed: int, hold_out: str) -> dict[str, float]:
     folds = [search.cv_results_[f"split{k}_test_score"] for k in range(search.n_splits_)]
     for name, margin in {SEARCH: 1, "With a margin of 0": 0, "With a margin of 2": 2}.items():
         found[name] = errors[choose(np.transpose(folds), 0, margin)]
+    # The same candidates, were the estimator's own setting a poor one.
+    poor = CANDIDATES.index(CANDIDATES[0] | {"lambda_c": 0.1})
+    found[MENDED] = errors[choose(np.transpose(folds), poor, 1)]
     for params, error in zip(CANDIDATES[1:], errors[1:], strict=True):
         found[next(f"Always {k}={v:g}" for k, v in params.items() if v != 1)] = error
     return found
@@ -60,15 +64,13 @@ def choice(seeds: range, seconds: float, hold_out: str, snrs: list[float], all_r
 
     print(f"{n_seeds} seeds\n")
     within = f"Seeds within 10% of the best, {' and '.join(runs)}"
-    print_table(
-        ("Choice", *runs, within), map(row, names if all_rows else (BEST, DEFAULTS, SEARCH))
-    )
+    shown = names if all_rows else (BEST, DEFAULTS, SEARCH, POOR, MENDED)
+    print_table(("Choice", *runs, within), map(row, shown))
     quoted = {}
-    for snr, change in zip(runs, errors[SEARCH] - errors[DEFAULTS], strict=True):
-        error = change.std(ddof=1) / np.sqrt(n_seeds)
-        quoted[f"Change at {snr}"] = f"{change.mean():+.3f} ± {error:.3f}".replace("-", "−")
-    for snr, error in zip(runs, errors["Always lambda_c=0.1"], strict=True):
-        quoted[f"lambda_c=0.1 at {snr}"] = f"{error.mean():.2f}"
+    for snr, chosen, usual in zip(runs, errors[SEARCH], errors[DEFAULTS], strict=True):
+        ratio = chosen.mean() / usual.mean()
+        error = np.std(chosen - ratio * usual, ddof=1) / np.sqrt(n_seeds) / usual.mean()
+        quoted[f"Ratio at {snr}"] = f"{ratio:.3f} ± {error:.3f}"
     print_quoted(quoted)
 
 
@@ -109,7 +111,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("choice", "speed", "jobs"))
     parser.add_argument("--hold-out", choices=("readings", "sensors"), default="readings")
     parser.add_argument("--snr", type=float, nargs="+", default=[5, -5], help="in dB")
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=np.inf, help="CPU time to stop after")
     parser.add_argument("--all-rows", action="store_true", help="every margin and candidate")

@@ -66,10 +66,20 @@ def choose(scores: Array, own: int | None, margin: float) -> int:
     if own is None or np.isnan(means[own]):
         return int(np.nanargmax(means))
     gains = scores - scores[own]
-    n_folds = scores.shape[1]
-    error = gains.std(axis=1, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else 0.0
-    clear = gains.mean(axis=1) > margin * error + 1e-9  # rounding is no gain
+    clear = gains.mean(axis=1) > margin * _chance_gains(gains) + 1e-9  # rounding is no gain
     return int(np.argmax(np.where(clear, means, -np.inf))) if clear.any() else own
+
+
+def _chance_gains(gains: Array) -> Array:
+    """Return the standard error of each row's mean, were that row picked as the best of all."""
+    n_rivals, n_folds = np.isfinite(gains).all(axis=1).sum() - 1, gains.shape[1]
+    if n_folds == 1:
+        return np.zeros(len(gains))
+    # Folds train on much the same data, so they agree more than new recordings would (Nadeau and
+    # Bengio, "Inference for the generalization error", 2003).
+    errors = gains.std(axis=1, ddof=1) * np.sqrt(1 / n_folds + 1 / (n_folds - 1))
+    # The largest of n errors is up to sqrt(2 ln n) times the size of one.
+    return errors * (np.sqrt(2 * np.log(n_rivals)) if n_rivals > 1 else 1.0)
 
 
 def tabulate(candidates: list[Params], scores: Array) -> dict[str, Any]:

@@ -64,7 +64,8 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         sensors or `param_grid` names `lambda_p`, `eta`, `grid` or `min_distance`.
     margin : float, default=1.0
         If the estimator's own setting is a candidate, it stays unless another beats it by this
-        many standard errors of their difference over the folds. 0 takes the best mean score.
+        many standard errors of their difference over the folds. The error allows for the folds'
+        common training data, and for the number of candidates. 0 takes the best mean score.
     refit : bool, default=True
         Fit the chosen candidate to all of `Y`.
     n_jobs : int, optional

@@ -22,6 +22,7 @@ from sklearn.model_selection import (
 
 from sktensorcart import LambdaSearchCV, OnlineCartographer, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
+from sktensorcart.estimators import batch
 from sktensorcart.estimators.batch import can_share_work
 from sktensorcart.model_selection.candidates import choose, default_candidates
 from sktensorcart.model_selection.folds import SensorReadings, reading_folds
@@ -152,6 +153,20 @@ def test_only_a_consistent_gain_displaces_the_own_setting():
     assert choose(np.array([own, own]), 1, margin=0) == 1
 
 
+@pytest.mark.parametrize(("n_rivals", "needed"), [(1, 0.671), (6, 1.270), (100, 2.036)])
+def test_a_gain_needs_more_evidence_among_more_candidates(n_rivals, needed):
+    scores = np.zeros((n_rivals + 4, 5))
+    scores[-3:, 0] = np.nan  # failed candidates are no rivals
+    for gain, chosen in (needed - 0.002, 0), (needed + 0.002, 1):
+        scores[1] = gain + np.array([-1, -1, 0, 1, 1])  # a standard deviation of 1
+        assert choose(scores, 0, margin=1) == chosen
+
+
+def test_gains_of_chance_seldom_displace_the_own_setting():
+    tables = np.random.default_rng(0).standard_normal((500, 7, 5))
+    assert np.mean([choose(scores, 0, margin=1) != 0 for scores in tables]) < 0.2
+
+
 def test_a_tie_keeps_the_own_setting_wherever_it_is_in_the_grid():
     assert search(grid={"verbose": [True, False]}, refit=False).fit(Y, GAMMA).best_index_ == 1
 
@@ -258,6 +273,15 @@ def test_shared_work_under_another_sparsity_is_near_a_separate_fit(hold_out, ran
         for model in (make(Plain), make())
     )
     assert np.abs(shared[0] - plain[0]).max() < 0.25 * np.abs(plain[0] - plain[1]).max()
+
+
+@pytest.mark.parametrize("grid", [{}, GRID])
+def test_only_the_refit_is_checked(monkeypatch, grid):
+    checked = []
+    monkeypatch.setattr(solve, "_misfit", lambda fit: checked.append(len(fit.Y)))
+    monkeypatch.setattr(batch, "check_held_out", lambda Y, fit: checked.append(len(Y)))
+    search(grid=grid).fit(Y, GAMMA)
+    assert checked == [len(Y), len(Y)]
 
 
 def test_a_bad_weight_does_not_spoil_those_that_share_its_work(serial):
