@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from sktensorcart import LambdaSearchCV, StructuredCPCartographer
 from sktensorcart.datasets import make_paper_scene
 from sktensorcart.metrics import relative_error
-from sktensorcart.model_selection.candidates import choose, default_candidates
+from sktensorcart.model_selection.candidates import choose, default_candidates, unseen_by_readings
 
 CANDIDATES = default_candidates(StructuredCPCartographer().get_params())
 BEST, DEFAULTS, SEARCH = "Best on the grid", "Defaults", "The search"
@@ -28,12 +28,14 @@ def measure(snr_db: float, seed: int, hold_out: str) -> dict[str, float]:
     found = {BEST: min(errors), DEFAULTS: errors[0]}
     model = StructuredCPCartographer(4, grid=scene.grid)
     search = LambdaSearchCV(model, hold_out=hold_out, refit=False).fit(scene.Y, scene.gamma_m)
+    unseen = unseen_by_readings(CANDIDATES) if hold_out == "readings" else []
     folds = [search.cv_results_[f"split{k}_test_score"] for k in range(search.n_splits_)]
-    for name, margin in {SEARCH: 1, "With a margin of 0": 0, "With a margin of 2": 2}.items():
-        found[name] = errors[choose(np.transpose(folds), 0, margin)]
+    found[SEARCH] = errors[search.best_index_]
+    for margin in (0, 2):
+        found[f"With a margin of {margin}"] = errors[choose(np.transpose(folds), 0, margin, unseen)]
     # The same candidates, were the estimator's own setting a poor one.
     poor = CANDIDATES.index(CANDIDATES[0] | {"lambda_c": 0.1})
-    found[MENDED] = errors[choose(np.transpose(folds), poor, 1)]
+    found[MENDED] = errors[choose(np.transpose(folds), poor, 1, unseen)]
     for params, error in zip(CANDIDATES[1:], errors[1:], strict=True):
         found[next(f"Always {k}={v:g}" for k, v in params.items() if v != 1)] = error
     return found

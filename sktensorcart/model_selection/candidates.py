@@ -1,5 +1,6 @@
 """List the candidates, tabulate their scores, and choose one."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ def default_candidates(params: Params) -> list[Params]:
     return [own] + [
         own | {name: value} for name in _WEIGHTS for value in _VALUES if value != own[name]
     ]
+
+
+def unseen_by_readings(defaults: list[Params]) -> list[int]:
+    """Return the `default_candidates` that move the sources, which readings do not test."""
+    return [k for k, each in enumerate(defaults) if each["lambda_p"] != defaults[0]["lambda_p"]]
 
 
 def find_own(candidates: list[Params], params: Params) -> int | None:
@@ -56,16 +62,19 @@ def group_by_weights(models: list[Params], own: Params) -> list[list[int]]:
     return [sorted(group, key=distance) for group in groups]
 
 
-def choose(scores: Array, own: int | None, margin: float) -> int:
+def choose(scores: Array, own: int | None, margin: float, unseen: Sequence[int] = ()) -> int:
     """Return the best row of `scores`, ``(candidates, folds)``, that clearly beats row `own`.
 
     Folds differ far more than candidates do, so the error is that of the differences within
-    folds. A row with a NaN is never chosen.
+    folds. A row with a NaN is never chosen. The scores of `unseen` rows miss what those change,
+    so they clear no `margin` but 0.
     """
     means = scores.mean(axis=1)
     if own is None or np.isnan(means[own]):
         return int(np.nanargmax(means))
     gains = scores - scores[own]
+    if margin:
+        gains[list(unseen)] = np.nan
     clear = gains.mean(axis=1) > margin * _chance_gains(gains) + 1e-9  # rounding is no gain
     return int(np.argmax(np.where(clear, means, -np.inf))) if clear.any() else own
 

@@ -28,6 +28,7 @@ from sktensorcart.model_selection.candidates import (
     find_own,
     group_by_weights,
     tabulate,
+    unseen_by_readings,
 )
 from sktensorcart.model_selection.folds import (
     Fold,
@@ -65,7 +66,8 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     margin : float, default=1.0
         If the estimator's own setting is a candidate, it stays unless another beats it by this
         many standard errors of their difference over the folds. The error allows for the folds'
-        common training data, and for the number of candidates. 0 takes the best mean score.
+        common training data, and for the number of candidates. Under the default grid, held-out
+        readings are no evidence for another `lambda_p`. 0 takes the best mean score.
     refit : bool, default=True
         Fit the chosen candidate to all of `Y`.
     n_jobs : int, optional
@@ -164,7 +166,11 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
         n_folds, folds = self._folds(recording, hold_out, seed)
         outcomes = self._run(models, folds, n_folds)
         scores = _scores(outcomes, n_folds)
-        best = choose(scores, find_own(candidates, self.estimator.get_params()), self.margin)
+        by_default = self.param_grid is None and hold_out == "readings"
+        unseen = unseen_by_readings(candidates) if by_default else []
+        best = choose(
+            scores, find_own(candidates, self.estimator.get_params()), self.margin, unseen
+        )
         if self.refit:
             self.best_estimator_ = models[best].fit(Y, gamma_m, sensors=sensors)
         else:

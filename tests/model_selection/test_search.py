@@ -167,6 +167,26 @@ def test_gains_of_chance_seldom_displace_the_own_setting():
     assert np.mean([choose(scores, 0, margin=1) != 0 for scores in tables]) < 0.2
 
 
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, (1, 10)),
+        ({"margin": 0}, (10, 1)),
+        ({"hold_out": "sensors"}, (10, 1)),
+        ({"grid": [{"lambda_p": [1, 10], "lambda_c": [1]}]}, (10, 1)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Held-out readings")
+def test_readings_move_lambda_p_only_if_asked(monkeypatch, options, expected):
+    def scores(models, fold):
+        return [2 * model.lambda_p + model.lambda_c for model in models]
+
+    monkeypatch.setattr("sktensorcart.model_selection.search.fit_and_score", scores)
+    options = {"grid": None, "hold_out": "readings", "refit": False} | options
+    best = search(**options).fit(Y, GAMMA).best_params_
+    assert (best["lambda_p"], best["lambda_c"]) == expected
+
+
 def test_a_tie_keeps_the_own_setting_wherever_it_is_in_the_grid():
     assert search(grid={"verbose": [True, False]}, refit=False).fit(Y, GAMMA).best_index_ == 1
 
