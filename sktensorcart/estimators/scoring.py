@@ -31,15 +31,15 @@ def compressed_error_db(
         sample, slots = sample_slots(Y)
         predicted = (signatures @ activity[slots].T).reshape(n_sensors, -1)
         floors = map(_floor, sample.reshape(n_sensors, -1), predicted, levels)
-        floor = np.repeat(list(floors), n_bins)
+        floor = np.repeat(np.fromiter(floors, float), n_bins)
     units = np.repeat(np.where(levels > 0, levels, levels.max() or 1.0), n_bins)[:, None]
     offset = floor.reshape(-1, 1)
 
     def squared_error(block: Array, slots: slice) -> tuple[float, int]:
         present = np.flatnonzero(~find_gaps(block))
         expected = signatures @ activity[slots].T + offset
-        read, expected = (asinh((power / units).take(present)) for power in (block, expected))
-        return np.square(read - expected).sum(), len(present)
+        read, fitted = (asinh((power / units).take(present)) for power in (block, expected))
+        return np.square(read - fitted).sum(), len(present)
 
     total, count = np.sum(list(map_blocks(Y, squared_error)), axis=0)
     return float(DB_PER_LN * np.sqrt(total / max(count, 1)))

@@ -179,7 +179,7 @@ def test_gains_of_chance_seldom_displace_the_own_setting():
 @pytest.mark.filterwarnings("ignore:Held-out readings")
 def test_readings_move_lambda_p_only_if_asked(monkeypatch, options, expected):
     def scores(models, fold):
-        return [2 * model.lambda_p + model.lambda_c for model in models]
+        return [2.0 * model.lambda_p + model.lambda_c for model in models]
 
     monkeypatch.setattr("sktensorcart.model_selection.search.fit_and_score", scores)
     options = {"grid": None, "hold_out": "readings", "refit": False} | options
