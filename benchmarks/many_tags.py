@@ -6,12 +6,11 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from _scoring import distance_cell, print_table
+from _scoring import print_table
 
 HOURS, SPACING, HEARD_BY = 8, 20.0, 5  # metres between receivers; receivers for each packet
 START = np.datetime64("2024-05-01T08:00:00", "ms")
@@ -29,12 +28,13 @@ class Case(NamedTuple):
 CASES = {
     "12 receivers, stamps in seconds": Case(),
     "100 receivers, stamps in milliseconds": Case(100, 1),
-    "12 receivers, moving tags, `--slot 60`": Case(12, 1, 1.0, ("--slot", "60")),
+    "The same, moving, `--slot 0.1`": Case(100, 1, 1.0, ("--slot", "0.1")),
+    "The same, with `--online`": Case(100, 1, 1.0, ("--slot", "0.1", "--online")),
 }
 
 
-def write_tables(folder: Path, case: Case, n_tags: int, n_rows: int, seed: int = 0) -> pd.DataFrame:
-    """Write sensors.csv and readings.csv, and return each tag's mean position."""
+def write_tables(folder: Path, case: Case, n_tags: int, n_rows: int, seed: int = 0) -> None:
+    """Write sensors.csv and readings.csv."""
     rng, n_packets = np.random.default_rng(seed), n_rows // (n_tags * HEARD_BY)
     side = SPACING * np.sqrt(case.n_receivers)
     sensors = rng.uniform(0, side, (case.n_receivers, 2))
@@ -56,31 +56,29 @@ def write_tables(folder: Path, case: Case, n_tags: int, n_rows: int, seed: int =
     pd.concat(tables).sort_values("time").to_csv(folder / "readings.csv", index=False)
     table = pd.DataFrame({"name": names, "x": sensors[:, 0], "y": sensors[:, 1]})
     table.to_csv(folder / "sensors.csv", index=False)
-    return pd.DataFrame(places.mean(axis=1), labels, ["x", "y"])
 
 
 def run_map(folder: Path, options: tuple[str, ...]) -> tuple[float, float]:
-    """Return the command's peak resident bytes and its seconds."""
+    """Return the command's peak resident bytes and its seconds of processor time."""
     command = [sys.executable, "-m", "sktensorcart", "map", folder / "sensors.csv", *options]
     command += ["--readings", folder / "readings.csv", "--out", folder / "out"]
-    start = perf_counter()
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise SystemExit("The command failed.")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), perf_counter() - start
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return peak, usage.ru_utime + usage.ru_stime
 
 
 def measure(name: str, n_tags: int, n_rows: int) -> list[str]:
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
-        truth = write_tables(folder, CASES[name], n_tags, n_rows)
+        write_tables(folder, CASES[name], n_tags, n_rows)
         peak, seconds = run_map(folder, CASES[name].options)
-        found = pd.read_csv(folder / "out" / "sources.csv", index_col="label")[["x", "y"]]
+        found = pd.read_csv(folder / "out" / "sources.csv")
         table, report = ((folder / f).stat().st_size for f in ("readings.csv", "out/report.html"))
-    misses = np.linalg.norm(found - truth.loc[found.index], axis=1)
     sizes = (f"{size / 1e6:,.0f} MB" for size in (table, peak, report))
-    return [name, *sizes, f"{seconds:.0f} s", f"{len(found):,}", distance_cell(misses)]
+    return [name, *sizes, f"{seconds:.0f} s", f"{len(found):,}"]
 
 
 def main() -> None:
@@ -89,7 +87,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=400_000)
     options = parser.parse_args()
     print_table(
-        ("Network", "Table", "Peak memory", "Report", "Time", "Tags placed", "Median error"),
+        ("Network", "Table", "Peak memory", "Report", "Processor time", "Tags placed"),
         (measure(name, options.tags, options.rows) for name in CASES),
     )
 
