@@ -107,7 +107,8 @@ def campaign_spells(result: Result, campaign: Campaign) -> list[Spell]:
 
 def route_spells(result: Result, route: Route) -> list[Spell]:
     """Return the stretches in which each source was heard. A route has no slots."""
-    spells, by_label = [], {each.label: [each] for each in route.bins}
+    spells: list[Spell] = []
+    by_label = {each.label: [each] for each in route.bins}
     for source in filter(_is_heard, result.sources):
         low, high, _ = source.band  # NaN rules nothing out
         in_band = (x for x in route.bins if not (x.frequency < low or x.frequency > high))

@@ -157,8 +157,8 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     fitted = [part.sensors for part in parts[:_MOST_SOURCES]]
     firsts, places = first_visits(np.vstack([route.positions, *fitted]))
     shown = np.ones(len(firsts), dtype=bool)
-    for each in compress(route.bins, spectra.any(axis=1) | together):
-        shown[places[each.rows]] = False
+    for f in np.flatnonzero(spectra.any(axis=1) | together):
+        shown[places[route.bins[f].rows]] = False
     shown[places[len(route.positions) :]] = True
     return _of_parts(
         result,

@@ -67,8 +67,8 @@ class Route:
             else:  # A mean in dB is no longer a sum of the sources' spectra.
                 places, columns, power = _means(places, columns, power)
         words = {"name": "The route's tensor", "remedy": "Select a label, a band or a period."}
-        entries = places, columns, np.zeros_like(places), power
-        tensor: Any = SparseTensor.of_entries((len(shown), len(bins), 1), *entries, **words)
+        shape, slots = (len(shown), len(bins), 1), np.zeros_like(places)
+        tensor: Any = SparseTensor.of_entries(shape, places, columns, slots, power, **words)
         labels = [each.label for each in bins if each.label is not None]
         return Campaign(
             tensor,
