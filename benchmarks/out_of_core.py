@@ -3,23 +3,27 @@
 import argparse
 import resource
 import tempfile
+from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 
 import dask.array as da
 import numpy as np
+from dask.distributed import Client
 
 from sktensorcart import StructuredCPCartographer
 from sktensorcart.datasets import make_large_scene
 from sktensorcart.metrics import position_errors
 
 CAP = 10**9
+INPUTS = {"memory map": "Y.npy", "Dask on Zarr": "Y.zarr", "Two worker processes": "Y.zarr"}
+CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
 
 
 def write(folder: Path, repeats: int) -> tuple[np.ndarray, np.ndarray]:
     """Repeat the large scene with fresh noise; return its sensors and its in-memory result."""
-    scene, rng = make_large_scene(random_state=0), np.random.default_rng(0)
+    scene, rng = make_large_scene(unevenness=0.3, random_state=0), np.random.default_rng(0)
     clean = np.einsum("nr,fr,tr->nft", scene.gains, scene.spectra, scene.activity)
     clean += scene.noise_floor[:, :, None]
     n_slots = clean.shape[2]
@@ -34,7 +38,8 @@ def write(folder: Path, repeats: int) -> tuple[np.ndarray, np.ndarray]:
     return scene.sensors, StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).locations_
 
 
-def fit_under_cap(path: Path, sensors: np.ndarray, in_memory: np.ndarray) -> None:
+def fit_under_cap(kind: str, path: Path, sensors: np.ndarray, in_memory: np.ndarray) -> None:
+    """Worker processes inherit the cap."""
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     Y = np.load(path, mmap_mode="r") if path.suffix == ".npy" else da.from_zarr(path)
     try:
@@ -43,14 +48,13 @@ def fit_under_cap(path: Path, sensors: np.ndarray, in_memory: np.ndarray) -> Non
         pass
     else:
         raise SystemExit("The cap is not enforced on this system.")
-    StructuredCPCartographer().fit(Y[:, :, :1000], sensors=sensors)  # warm up
-    start = perf_counter()
-    model = StructuredCPCartographer().fit(Y, sensors=sensors)
+    with Client(**CLUSTER) if "worker" in kind else nullcontext():
+        StructuredCPCartographer().fit(Y[:, :, :1000], sensors=sensors)  # warm up
+        start = perf_counter()
+        model = StructuredCPCartographer().fit(Y, sensors=sensors)
+        time = perf_counter() - start
     shift = np.median(position_errors(in_memory, model.locations_))
-    kind = "memory map" if path.suffix == ".npy" else "Dask on Zarr"
-    print(
-        f"| {kind} | {perf_counter() - start:.0f} s | {model.rank_} | {shift:.1f} m |", flush=True
-    )
+    print(f"| {kind} | {time:.0f} s | {model.rank_} | {shift:.1f} m |", flush=True)
 
 
 def main() -> None:
@@ -62,9 +66,9 @@ def main() -> None:
             "| Input | Fit | Sources (8) | Median shift from the 102 MB fit |\n|---|---|---|---|",
             flush=True,
         )
-        for name in ("Y.npy", "Y.zarr"):
+        for kind, name in INPUTS.items():
             child = get_context("spawn").Process(
-                target=fit_under_cap, args=(Path(folder, name), *known)
+                target=fit_under_cap, args=(kind, Path(folder, name), *known)
             )
             child.start()
             child.join()

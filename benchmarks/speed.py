@@ -1,18 +1,16 @@
 """Time and memory of the default fit, as ratios in one run with one BLAS thread. Run it alone."""
 
 import tracemalloc
-import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
 
 import numpy as np
-from _scoring import print_quoted, print_table, range_cell, score_sources
+from _scoring import print_quoted, print_table, score_sources
 from joblib import parallel_config
 from joblib.externals.loky import get_reusable_executor
 from pykrige.ok import OrdinaryKriging
-from tensorly.decomposition import non_negative_parafac_hals, parafac
 from threadpoolctl import threadpool_limits
 
 from sktensorcart import StructuredCPCartographer, to_db
@@ -21,17 +19,7 @@ from sktensorcart.datasets import (
     make_crowded_scene,
     make_field_scene,
     make_large_scene,
-    make_paper_scene,
-    make_rough_scene,
 )
-
-LARGE = {"n_sensors": 50, "n_bins": 256, "n_slots": 1000, "n_sources": 8}
-SCENES = {
-    "paper": make_paper_scene,
-    "field": make_field_scene,
-    "large": make_large_scene,
-    "large-rough": partial(make_rough_scene, **LARGE),
-}
 
 
 def seconds(work: Callable[[], object], repeats: int = 1, warm_up: bool = True) -> float:
@@ -59,15 +47,6 @@ def fit(scene: Scene, Y: np.ndarray | None = None, **params: object) -> Structur
     return model.fit(Y, sensors=scene.sensors)
 
 
-def cp_als(Y: np.ndarray, rank: int, seed: int) -> float:
-    """Return its seconds, without the copy into pyttb's own layout."""
-    import pyttb
-
-    tensor = pyttb.tensor(Y)
-    np.random.seed(seed)  # noqa: NPY002 (pyttb draws its start from the global generator)
-    return seconds(lambda: pyttb.cp_als(tensor, rank, printitn=0), warm_up=False)
-
-
 def peak_bytes(work: Callable[[], object]) -> int:
     """Return the most memory that the work holds at once, the second time that it is done."""
     work()
@@ -76,42 +55,6 @@ def peak_bytes(work: Callable[[], object]) -> int:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
-
-
-def compare(scene: Scene, seed: int) -> list[float]:
-    Y, rank = scene.Y, len(scene.locations)
-    default = partial(fit, scene, rank="auto")
-    ours, factor = seconds(default, 3), np.ones((Y.shape[2], rank))
-    gappy = np.where(np.random.default_rng(seed).random(Y.shape) < 0.3, np.nan, Y)
-    return [
-        ours,
-        cp_als(Y, rank, seed) / ours,
-        seconds(lambda: parafac(Y, rank, init="random", random_state=seed), warm_up=False) / ours,
-        ours / seconds(lambda: Y.reshape(-1, Y.shape[2]) @ factor, 5),
-        np.nan if seed else peak_bytes(default) / Y.nbytes,
-        seconds(partial(default, gappy)) / ours if seed < 3 else np.nan,
-        Y.nbytes / 1e6,
-    ]
-
-
-def rivals(options: Namespace) -> None:
-    """Time the whole default fit, counting included, against rivals that are given the rank."""
-    compare(make_paper_scene(random_state=0), 0)  # warms up the rivals
-    quoted, with_gaps = {}, []
-
-    def row(name: str) -> list[str]:
-        runs = np.array([compare(SCENES[name](random_state=s), s) for s in range(options.seeds)])
-        ours, *ratios, products, peak, gappy, megabytes = np.nanmedian(runs, axis=0)
-        quoted[f"cp_als by seed, {name}"] = range_cell(runs[:, 1], ".1f")
-        with_gaps.append(gappy)
-        size = "made rough" if name == "large-rough" else f"{megabytes:.{int(megabytes < 1)}f} MB"
-        label = f"{name.removesuffix('-rough').title()}, {size}"
-        cells = *(f"{two_digits(x)}×" for x in ratios), two_digits(products), two_digits(peak)
-        return [label, f"{ours * 1000:.0f} ms", *cells]
-
-    costs = ("Fit over one matrix product", "Peak memory over the input")
-    print_table(("Scene", "Fit", "`cp_als`", "`parafac`", *costs), map(row, options.scenes))
-    print_quoted(quoted | {"30% missing": range_cell(with_gaps, ".1f")})
 
 
 def fit_crowd(scene: Scene, n_jobs: int = 1) -> tuple[float, StructuredCPCartographer]:
@@ -151,23 +94,6 @@ def crowded(options: Namespace) -> None:
     print_quoted({"Starting the workers": f"{cold - warm:.0f} s"})
     shift = np.abs(model.locations_ - runs[0][1].locations_).max()
     print(f"Positions on one and two cores differ by at most {shift:.1g} m.\n")
-
-
-def variants(options: Namespace) -> None:
-    """Time a fit with the rank given, and the non-negative rival, over the default fit."""
-
-    def ratios(scene: Scene, seed: int) -> list[float]:
-        start = {"init": "random", "random_state": seed}
-        rival = partial(non_negative_parafac_hals, scene.Y, len(scene.locations), **start)
-        ours = seconds(lambda: fit(scene, rank="auto"), 3)
-        return [seconds(lambda: fit(scene)) / ours, seconds(rival, warm_up=False) / ours]
-
-    def rows() -> Iterator[list[str]]:
-        for name in options.scenes:
-            runs = [ratios(SCENES[name](random_state=s), s) for s in range(3)]
-            yield [name, *(f"{ratio:.1f}×" for ratio in np.median(runs, axis=0))]
-
-    print_table(("Scene", "Rank given", "`non_negative_parafac_hals`"), rows())
 
 
 def memory(options: Namespace) -> None:
@@ -226,13 +152,11 @@ def large_map(options: Namespace) -> None:
 
 
 def main() -> None:
-    parts = {x.__name__: x for x in (rivals, crowded, variants, memory, scaling, large_map)}
+    parts = {x.__name__: x for x in (crowded, memory, scaling, large_map)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=9, help="crowded bands take a third as many")
     parser.add_argument("--only", nargs="+", default=list(parts), choices=list(parts))
-    parser.add_argument("--scenes", nargs="+", default=list(SCENES), choices=list(SCENES))
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", module="tensorly|pyttb")
     with threadpool_limits(limits=1):
         for name in options.only:
             parts[name](options)
