@@ -37,6 +37,7 @@ SCENES = {
     SHAPED: partial(make_large_scene, unevenness=0.3),
     "Large, rough": partial(make_rough_scene, n_sensors=50, n_bins=256, n_slots=1000, n_sources=8),
 }
+BEST = "TensorLy's HALS, helped, 40 iterations, restarted until right"
 RECOVERED = 0.98  # cosine with a planted spectrum
 Run = tuple[float, np.ndarray]  # seconds, and the spectra
 
@@ -82,7 +83,6 @@ RIVALS = {
     "pyttb's `cp_als`": (cp_als, 99),
     "TensorLy's `parafac`": (tensorly, 3),
     "`cp_als`, helped": (partial(helped, cp_als), 99),
-    "TensorLy's HALS, helped, 40 iterations": (partial(helped, hals), 99),
     "pyttb's `gcp_opt`, gamma loss, helped, 25 iterations": (gcp_opt, 1),
 }
 
@@ -90,6 +90,17 @@ RIVALS = {
 def count_recovered(scene: Scene, spectra: np.ndarray) -> int:
     cosines = np.nan_to_num(np.abs(1 - cdist(scene.spectra.T, spectra.T, "cosine")))
     return int((cosines[linear_sum_assignment(cosines, maximize=True)] > RECOVERED).sum())
+
+
+def until_all_recovered(scene: Scene, seed: int) -> Run:
+    """Restart the best rival until the truth says that it is right, ten times at most."""
+    total, rank = 0.0, len(scene.locations)
+    for start in range(10):
+        time, spectra = helped(hals, scene.Y, rank, seed + 100 * start)
+        total += time
+        if count_recovered(scene, spectra) == rank:
+            break
+    return total, spectra
 
 
 def compare(name: str, seed: int) -> dict[str, float]:
@@ -108,10 +119,12 @@ def compare(name: str, seed: int) -> dict[str, float]:
             found[rival], spectra = run(Y, rank, seed)
             found[f"{rival} recovered"] = count_recovered(scene, spectra)
     if name == SHAPED:
+        found[BEST], spectra = until_all_recovered(scene, seed)
+        found[f"{BEST} recovered"] = count_recovered(scene, spectra)
         gappy = np.where(np.random.default_rng(seed).random(Y.shape) < 0.3, np.nan, Y)
         logged = Y.transpose(2, 0, 1).copy().transpose(1, 2, 0)
         found["30% missing"] = seconds(partial(default, gappy), warm_up=False)
-        found["Slots first"] = seconds(partial(default, logged), warm_up=not seed)
+        found["Slots first"] = seconds(partial(default, logged), 2)
     return found
 
 
@@ -133,7 +146,7 @@ def scene_row(name: str, runs: list[dict[str, float]]) -> list[str]:
 
 
 def rival_row(name: str, runs: list[dict[str, float]]) -> list[str]:
-    time, count = (name, f"{name} recovered") if name in RIVALS else ("fit", "recovered")
+    time, count = ("fit", "recovered") if name == "sktensorcart" else (name, f"{name} recovered")
     counts = [run[count] for run in runs if count in run]
     return [
         name,
@@ -159,7 +172,7 @@ def main() -> None:
     )
     print_table(
         ("Method", "Seeds", "Time", "Spectra recovered, of 8"),
-        (rival_row(name, runs[SHAPED]) for name in ("sktensorcart", *RIVALS)),
+        (rival_row(name, runs[SHAPED]) for name in ("sktensorcart", BEST, *RIVALS)),
     )
     quoted = {key: f"{over_fit(runs[SHAPED], key):.2f}" for key in ("30% missing", "Slots first")}
     by_seed = (over_fit([run], "pyttb's `cp_als`") for run in runs[SHAPED])
