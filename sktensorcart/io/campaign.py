@@ -235,6 +235,44 @@ def read_campaign(
     ReadError
         If a file is wrong or ambiguous, the receivers share no time or band, or readings without
         labels would make a tensor of more than `MAX_ENTRIES` entries.
+
+    Notes
+    -----
+    **Columns.** Two candidates for a role are refused, but of two levels that correlate above 0.7
+    the first is used. Beside cell ids, ``rsrp`` or ``Level`` is preferred. Rows and fields that
+    measure something else are left out, and the tables of one InfluxDB export are joined. A
+    frequency that jitters becomes one round value, while sweeps and channels 5 kHz or more apart
+    stay. FSK's ``freq1`` and ``freq2`` give their middle.
+
+    **Labels.** The label is the column that holds the name given as `label`, or else one that is
+    headed as a label or holds several MAC addresses at one sensor. Of two, the finer is used, and
+    columns that cross are refused. Where one is not enough, the fewest that tell transmitters apart
+    are joined: a cell's id or PCI with its mast, area, network or channel; ``major``, ``minor`` and
+    ``uuid``; or ``model``, ``id`` and ``channel``.
+
+    A column is no label if it holds yes and no, is fixed for each receiver or for a whole sweep,
+    or, at fixed sensors, is empty beside most levels. One value over several frequencies is a label
+    only if it is a device's address or id, or `columns` names it. Any other column whose values
+    recur is refused if it is headed like ``id`` or ``name``, if its values part rows of one time or
+    place, or if the level jumps by over 3 dB as they take turns.
+
+    **Times.** The readings of one packet take the earliest of their times. The gateways of one JSON
+    record take its time, or else the middle of theirs. A run of rows that leaps back by over 180
+    days draws a warning. A pattern passes over a log that was only just begun, and is no pattern if
+    a file really has that name.
+
+    **Placeholders.** All sensors' levels are judged together; ``watch`` judges by those read so
+    far. These are gaps:
+
+    - 0, -1, 99, 100, ±127, ±200, ±255, -999 and the like, if 20 dB beyond all other levels, or 10
+      dB beyond and five times or more. In linear power the negative ones are gaps, but zero is
+      real.
+    - Among scattered levels, a repeated round number from -99 down, or any from -140 down, 20 dB
+      below the rest; or a positive one 40 dB above.
+    - A few levels beyond ±380 dB, or from -250 down and far below the rest.
+    - A stuck level, which comes five times or more and lies 20 dB beyond all others, or 5 dB with
+      sudden jumps. At fixed receivers it may be a steady source, so it is kept, unless several
+      columns share it and it is high or at most -99.
     """
     require("pandas", "io")
     band, bin_width = options.check_band(band), options.check_bin_width(bin_width)

@@ -30,7 +30,8 @@ class ReadError(ValueError):
     path : pathlib.Path or None
         The file at fault. None for a buffer without a name, and where no one file is to blame.
     line : int or None
-        The line at fault, or the row of a workbook, counted from 1.
+        The line at fault, or the row of a workbook, counted from 1. In Parquet and one-line JSON,
+        the record.
     byte : int or None
         In a binary log, the offset of the record at fault.
     kind : str

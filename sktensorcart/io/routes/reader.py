@@ -88,6 +88,22 @@ def read_route(
     ------
     ReadError
         If the table is wrong or ambiguous, the receiver never moves, or readings are too few.
+
+    Notes
+    -----
+    Columns, labels and placeholders are told as in `read_campaign`. The gateways that heard a
+    tracker are its labels, and a recurring ``channel`` is refused as one that may name
+    transmitters. Unreadable times refuse only `period`. Text and numbers beyond ±360 in `missing`
+    also mean no position. Of several pairs of coordinates, the moving one is taken. Metres under
+    ``LATITUDE`` need ``columns={"x": "LONGITUDE", "y": "LATITUDE"}``.
+
+    A fix is poor if it is marked as none, has under four satellites, or has an accuracy over 50 m
+    or HDOP over 6 that is also four times that of the route's better fixes. A run of up to 20 fixes
+    (5 without times) is out of reach if it takes five times the route's own pace to get there.
+    Pauses, joined days and fast stretches stay.
+
+    In WiGLE's CSV, a cell's -113 is a gap, and only Wi-Fi has frequencies. ``FirstSeen`` is local
+    in format 1.4, and UTC in 1.6 and from Kismet.
     """
     route = load_route(
         path, columns, missing, label, band, period, timezone, unit, dayfirst, encoding, keep_fixes

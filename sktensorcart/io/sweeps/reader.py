@@ -121,6 +121,31 @@ def read_sweep(
     ReadError
         If the file is not such a log, or is mostly damage. It is a ``TooLargeError`` too if the
         result would pass `MAX_ENTRIES`.
+
+    Notes
+    -----
+    **Bins.** Hops on different grids keep their own centres, and ranges of hackrf_sweep may overlap
+    within a sweep. rtl_power rounds its step, so that is worked out from the span; a crop that is
+    not a whole percent may leave the outermost centres in doubt by a bin. Narrower bins of SigMF
+    have lower levels.
+
+    **Unit.** rtl_power (osmocom) and hackrf_sweep write dB. Other logs are dB if some value is
+    -0.01 or less. Failing that they are linear if some row is all below 0.01 or passes 200, or
+    every row has a value below 1. The rest are taken as linear too, unless keenerd's fork wrote
+    them with two decimals.
+
+    **Analysers.** Several columns are sweeps if they are headed by times or sweep numbers, if five
+    or more have like headings or none, or if three or four cross each other. Otherwise they are
+    traces. A trace's time is the preamble's. Sweeps that share one have NaT, as do those whose date
+    is ambiguous. RF Explorer's own dates are read month first, as it writes them, where nothing
+    shows the order.
+
+    **Damage.** A program's first 50 messages do not count against the file. A whole row after zero
+    bytes is kept, and so is a last line without a line end if its layout shows it whole. Logs that
+    a spreadsheet has saved read the same, but an empty field in them is damage. Some damage costs
+    more than its row, because the rest cannot be trusted: a hop of rtl_power_fftw is dropped from
+    where zeros may hide the start of another, and a binary record if stray bytes follow it or two
+    values in a row are exactly 0.
     """
     file, zone, checked_unit = File(path), check_zone(timezone), check_unit(unit)
     if channel is not None and not (isinstance(channel, Integral) and channel >= 0):
