@@ -1,4 +1,8 @@
-"""Few receivers, far masts, masts that share their bands, and gains from known transmitters."""
+"""Few receivers, far masts, masts that share their bands, and gains from known transmitters.
+
+In the second table the masts are fitted with rank=3. The known transmitters are 4 of 8, at 12
+receivers whose gains differ by 8 dB.
+"""
 
 import argparse
 import io

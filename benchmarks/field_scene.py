@@ -1,4 +1,8 @@
-"""Accuracy on the field scene and its variants, told nothing but the sensors' positions."""
+"""Accuracy on the field scene and its variants, told nothing but the sensors' positions.
+
+Map errors are RMS over 300 places and 30 slices with a source on. The oracle knows the true gains,
+η and shadowing statistics, and takes the posterior mean.
+"""
 
 import argparse
 

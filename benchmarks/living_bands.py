@@ -2,6 +2,9 @@
 
 The fit is told nothing but the sensors' positions. With --links, also hoppers over measured links.
 Data: IoT-LAB Lille, by way of openwsn-berkeley/mercator.
+
+Places and powers are those of the field scene. The second table has the measured links, and floors
+and sweeps that could pass for sources.
 """
 
 import argparse

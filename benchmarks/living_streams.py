@@ -2,6 +2,8 @@
 
 Both are told nothing but the sensors' positions. Develop on the seeds from 0, and report on those
 from 10,000.
+
+Every id that was ever heard counts, also those of the first slots. The jammers' links do not fade.
 """
 
 import argparse

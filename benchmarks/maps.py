@@ -1,4 +1,11 @@
-"""Judge maps where they are hard, beside splines, kriging, neighbours and a Gaussian process."""
+"""Judge maps where they are hard, beside splines, kriging, neighbours and a Gaussian process.
+
+The first table has 50 x 50 maps of one source with some cells sensed, fitted with rank=1 and
+noise_floor=0; the spline is fitted in dB. In the second, the drive's rival is the five nearest
+neighbours, with its gaps 8 dB under the sensitivity, and the others' is kriging of each slice. The
+third gives a tenth of each measured route's cells, and its rival is scikit-learn's Gaussian
+process, with a fitted Matérn kernel and noise.
+"""
 
 import argparse
 import warnings

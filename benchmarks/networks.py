@@ -1,6 +1,10 @@
 """Locate and track on measured networks, beside the centroid and the nearest fingerprints.
 
 The data are credited in docs/accuracy.md.
+
+The first table has no survey. The second tracks the sets that have times. The third has a survey,
+and its rival is the five nearest fingerprints, weighted by distance. POWDER's grid split is tested
+on places that its survey never visited.
 """
 
 import argparse

@@ -1,6 +1,12 @@
 """Measure the streaming estimator: its accuracy, or with --times its speed and its memory.
 
 BLE data: Daniş et al., Position-Annotated BLE RSSI Dataset.
+
+In the first table nothing moves: 4 sources switch on and off for 200 slots, under the default
+settings, and shares are of the slots in which a source is on. The others give the true rank. Their
+sources jump every 50 slots, and "settled" is from 8 slots after a move. The third table's streams
+have 150 slots, and are scored from the first move on. Its Field has two steady sources in the field
+scene, and its BLE chains three measured positions of one beacon, in one bin.
 """
 
 import argparse

@@ -1,4 +1,12 @@
-"""Measure each claim of Joneidi and Rahnavard (arXiv 1905.04284) over many seeds."""
+"""Measure each claim of Joneidi and Rahnavard (arXiv 1905.04284) over many seeds.
+
+Entries are medians over the seeds, with the quartiles in brackets, or shares. A band or a run of
+slots is right if its factor exceeds one half exactly there. The fits that vary λ_p use tol=1e-9.
+
+Each stream has one move, after 30 slots, and goes on for 20 more. The delay is the median time from
+the move to the first cut, and false cuts are those before the move. Its errors are means, over the
+slots after the move, of the error of X in the newest slot.
+"""
 
 import argparse
 import sys

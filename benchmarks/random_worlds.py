@@ -2,6 +2,8 @@
 
 This judges every change to the method. Develop on the seeds from 0, and report on those from
 10,000. The fit is told nothing but the sensors' positions.
+
+The first table has 10 to 40 sensors and 1 to 10 devices, and the second any world.
 """
 
 import argparse

@@ -2,6 +2,12 @@
 
 The fit is told nothing but the sensors' positions. Position errors are medians and map errors are
 means. The oracle knows each source's local mean gains, η and the shadowing's statistics.
+
+Crowded bands and masts have 5 seeds. A crowded band has 16 bins for each always-on station, on
+random channels 8 bins apart, with powers within ±10 dB. A true source counts as found if an
+estimate has its spectrum and activity. The masts scene deals 50 stations to 4 places, and some of
+them switch. Its Rand index compares site_labels_ with the truth, and its oracle locates each
+carrier alone.
 """
 
 import argparse

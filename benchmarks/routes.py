@@ -3,6 +3,12 @@
 Data: AERPAW Find-a-Rover challenge, NC State University; Oliveira, Chaves and Silva, UFJF,
 CC BY-NC-SA 4.0; J. R. Palathinkal (South Bend); FEUP (Porto), CC BY 4.0; Yoon et al. (the lounge);
 King et al., University of Mannheim; Daniş et al., CC0.
+
+The tables are, in order: the measured routes in cells; the same as raw readings; indoor sets that
+were held out, with each transmitter's mean level at the places that heard it; simulated routes,
+with antenna patterns and a receiver that logs only what it hears; sources with a 65° antenna, or
+750 to 1,100 m from the middle of the square, with the rank given; and the share of trials with no
+source found in noise alone, in one bin, over floors within ±3 dB. Misses are horizontal.
 """
 
 import argparse
