@@ -39,7 +39,6 @@ nav:
       - api.md
   - "Reference: methods and figures":
       - method.md
-      - paper-solver.md
       - paper.md
       - accuracy.md
       - speed.md

@@ -81,7 +81,12 @@ def solve_paper(
 
     OMP ignores the coupling between sources and can raise the objective. Its proposal is kept
     only if it does not; otherwise each source's move is tried alone under the same test. The
-    steps for B and C are shortened until they pass that test too.
+    steps for B and C are shortened until they pass that test too, since the division by the
+    norm is only linearised: they are halved up to three times, and then skipped.
+
+    One step for Γ_p follows the first OMP, or a strong source's mismatch would leak into the weak
+    ones and spoil the start. A bin with no reading gets zero. A slot with none is interpolated,
+    and its neighbours count as adjacent.
 
     Parameters
     ----------
