@@ -15,7 +15,8 @@ from sktensorcart._words import counted
 from sktensorcart.campaigns.fitting import fit_at_once
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
-from sktensorcart.export.result import Result
+from sktensorcart.estimators.source_map import SourceMap
+from sktensorcart.export.result import Result, LazyMaps
 from sktensorcart.export.sources import Source, distances, levels_at_places
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed
@@ -56,11 +57,13 @@ def fit_each(
     each = clone(estimator).set_params(verbose=estimator.verbose and len(campaigns) == 1)
     quiet = not estimator.verbose or len(campaigns) == 1
     # Only the first model is kept, as hundreds of them would fill the memory.
-    first, alone = None, []
+    first, alone, maps = None, [], list[Any]()
     sources: list[Source] = []
     for campaign in tqdm(campaigns, "Locating", unit=" sources", disable=quiet):
         result = fit_at_once(campaign, each)
         first = first or result
+        if len(campaigns) > 1:
+            maps.append(SourceMap.of(result.model))
         for source in result.sources:
             number = len(sources)
             site = source.site if len(campaigns) == 1 else number
@@ -69,7 +72,7 @@ def fit_each(
                 alone.append((sources[-1], campaign))
     warn_of_doubtful(alone)
     assert first is not None
-    return replace(first, sources=sources), campaigns
+    return replace(first, sources=sources, maps=LazyMaps(maps) if maps else None), campaigns
 
 
 def warn_of_doubtful(found: Iterable[tuple[Source, Campaign]]) -> None:

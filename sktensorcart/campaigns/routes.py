@@ -3,18 +3,20 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import clone
 
+from sktensorcart._typing import Array, Indices
 from sktensorcart.campaigns.labels import as_one_source, fit_each, for_packets
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.relocating import move_site
-from sktensorcart.export.result import Findings, Result
-from sktensorcart.export.sources import heard_during
+from sktensorcart.export.result import Findings, Result, LazyMaps
+from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import sparse_tensor
 from sktensorcart.io.routes.places import distinct
@@ -61,25 +63,49 @@ def locate_on_route(
         estimator = for_packets(estimator, estimate_floor)
     result, parts = fit_each([route.campaign(each, pooled=True) for each in groups], estimator)
     result, mapped = _with_times(result, route, parts), parts[0]
-    if mapped.labels and len((mapped := _with_unheard(route, mapped)).names) > len(parts[0].names):
-        # For the map only: the silence behind a sector antenna would push its position forwards.
-        first, model = result.sources[0], clone(result.model)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            model.fit(mapped.tensor, sensors=mapped.sensors)
-        move_site(model, 0, first.position, first.covariance, first.outside)
-        result = replace(result, model=model)
+    if mapped.labels and len(route.bins) > 1:
+        scans, template = _Scans.of(route), clone(result.model)
+        fits = [
+            partial(_fit_with_unheard, template, scans, part, source)
+            for part, source in zip(parts, result.sources, strict=True)
+        ]
+        result, mapped = replace(result, model=fits[0]()), _with_unheard(scans, mapped)
+        if result.maps is not None:
+            result = replace(result, maps=LazyMaps([*fits]))
     return Findings(result, mapped, parts, route)
 
 
-def _with_unheard(route: Route, own: Campaign) -> Campaign:
+class _Scans(NamedTuple):
+    """Which labels were logged at each of a route's P distinct places."""
+
+    places: Array  # (P, d), sorted
+    n_labels: Indices  # (P,)
+    by_label: dict[str | None, Indices]  # its places, in the order of first visits
+
+    @classmethod
+    def of(cls, route: Route) -> Self:
+        places, at = np.unique(route.positions, axis=0, return_inverse=True)
+        own = {each.label: distinct(at.reshape(-1, 1)[each.rows])[:, 0] for each in route.bins}
+        return cls(places, np.bincount(np.concatenate([*own.values()]), None, len(places)), own)
+
+
+def _fit_with_unheard(estimator: Any, scans: _Scans, own: Campaign, source: Source) -> Any:
+    """Fit a label for its map only: the silence behind a sector antenna would push it forwards."""
+    mapped, model = _with_unheard(scans, own), clone(estimator)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model.fit(mapped.tensor, sensors=mapped.sensors)
+    move_site(model, 0, source.position, source.covariance, source.outside)
+    return model
+
+
+def _with_unheard(scans: _Scans, own: Campaign) -> Campaign:
     """Add places nearby where other labels were logged, and this one was not."""
-    [readings] = (each for each in route.bins if [each.label] == own.labels)
-    heard = KDTree(distinct(route.positions[readings.rows]))
+    visited = scans.by_label[(own.labels or [""])[0]]
+    heard = KDTree(scans.places[visited])
     low, high = heard.mins, heard.maxes
     reach = (high - low).max()
-    rows = [each.rows for each in route.bins if [each.label] != own.labels]
-    others = route.positions[np.concatenate([np.zeros(0, np.intp), *rows])]
-    others = np.unique(others[((others >= low - reach) & (others <= high + reach)).all(1)], axis=0)
+    others = scans.places[scans.n_labels > np.bincount(visited, minlength=len(scans.places))]
+    others = others[((others >= low - reach) & (others <= high + reach)).all(1)]
     distances = heard.query(others)[0]
     # A scan logs all that it hears at one place. Otherwise labels are logged in turn, and only a
     # longer silence than usual is a gap.

@@ -1,8 +1,9 @@
 """Locate the labels that fixed sensors heard, all with one `Locator`."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -17,7 +18,7 @@ from sktensorcart.campaigns.labels import above_floor, warn_of_doubtful, without
 from sktensorcart.estimators.locator import Locator, fixes_of
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.relocating import move_site
-from sktensorcart.export.result import Findings, Result, Stream
+from sktensorcart.export.result import Findings, Result, LazyMaps, Stream
 from sktensorcart.export.sources import Source, bearing_if_outside, bins_of, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import changed, sparse_tensor
@@ -53,9 +54,9 @@ def locate_labels(campaign: Campaign, estimator: Any, known: Known | None) -> Fi
         source = replace(source, id=number, site=number, duty_cycle=len(on) / n_read)
         sources.append(heard_during(source, campaign.times[on]))
     warn_of_doubtful(zip(sources, parts, strict=True))
-    model = map_of_label(estimator, locator, signal[0], sources[0])
+    result = labelled_result(estimator, locator, signal, sources)
     gains = None if known is None else to_db(locator.gains_)
-    return Findings(labelled_result(model, sources), campaign, parts, gains_db=gains)
+    return Findings(result, campaign, parts, gains_db=gains)
 
 
 def _levels_by_bin(readings: SparseTensor) -> Array:
@@ -165,7 +166,18 @@ def _nearest(sensors: Array) -> float:
     return float(_NEAREST * np.ptp(sensors, axis=0).max())
 
 
-def labelled_result(model: Any, sources: list[Source], stream: Stream | None = None) -> Result:
-    """Return the result of labels, of which `model` maps the first."""
+def labelled_result(
+    estimator: Any,
+    locator: Locator,
+    levels: Iterable[Array],
+    sources: list[Source],
+    stream: Stream | None = None,
+) -> Result:
+    """Return the result of labels with these `levels`, each ``(N,)``. Its model is the first's."""
+    fits = [
+        partial(map_of_label, estimator, locator, power, source)
+        for power, source in zip(levels, sources, strict=True)
+    ]
+    model = fits[0]()
     _, spectra, activity = model.factors_
-    return Result(model, sources, spectra, activity, activity > 0, stream)
+    return Result(model, sources, spectra, activity, activity > 0, stream, LazyMaps([*fits]))

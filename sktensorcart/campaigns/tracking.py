@@ -186,14 +186,12 @@ def track_labels(
         )
         for each in tracks
     ]
-    levels = tracker.last_levels()
-    model = tracker.model(levels[next(iter(numbers))], sources[0])
-    found = tracked_findings(model, campaign, sources, tracks, levels)
+    found = tracked_findings(tracker, campaign, sources, tracks, tracker.last_levels())
     return found if known is None else replace(found, gains_db=to_db(tracker.locator.gains_))
 
 
 def tracked_findings(
-    model: Any,
+    tracker: LabelTracker,
     campaign: Campaign,
     sources: list[Source],
     tracks: list[Track],
@@ -204,4 +202,7 @@ def tracked_findings(
     bins = zip(bins_of(labels, campaign), labels, strict=True)
     parts = [label_part(campaign, f, levels[label]) for f, label in bins]
     no_windows = np.zeros(len(campaign.times), np.intp), np.zeros(0, np.intp)
-    return Findings(labelled_result(model, sources, Stream(tracks, *no_windows)), campaign, parts)
+    assert tracker.locator is not None
+    own, stream = [levels[label] for label in labels], Stream(tracks, *no_windows)
+    result = labelled_result(tracker.estimator, tracker.locator, own, sources, stream)
+    return Findings(result, campaign, parts)

@@ -1,11 +1,13 @@
 """What a fit found in a campaign: the input of every table, picture and export."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sktensorcart._typing import Array, Indices, Mask
+from sktensorcart.estimators.source_map import SourceMap
 from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.sources import (
     Source,
@@ -30,6 +32,21 @@ class Stream:
     cuts: Indices
 
 
+class LazyMaps:
+    """The map of each source that was fitted alone. One that takes a fit is made at its first use.
+
+    Each of `maps` is a map, or a function that returns a model of that source alone.
+    """
+
+    def __init__(self, maps: list[SourceMap | Callable[[], Any]]) -> None:
+        self._maps = maps
+
+    def __getitem__(self, index: int) -> SourceMap:
+        if not isinstance(held := self._maps[index], SourceMap):
+            held = self._maps[index] = SourceMap.of(held())
+        return held
+
+
 @dataclass(frozen=True)
 class Result:
     """The sources of a whole campaign. Those of a stream are as they were last heard."""
@@ -40,6 +57,7 @@ class Result:
     activity: Array  # (T, R), NaN in slots without readings; 0 or 1 for a stream
     on: Mask  # (T, R), where each is heard above the floor
     stream: Stream | None = None
+    maps: LazyMaps | None = None  # if each source was fitted alone; `model` is then the first's
 
 
 @dataclass(frozen=True)

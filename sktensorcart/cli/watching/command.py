@@ -305,7 +305,6 @@ class _Watcher:
         self._waterfall.save()
         recent = self._recent()
         peaks = self._waterfall.peaks(self._state.recent, len(recent.frequencies))
-        levels = self._tracker.last_levels()
         results.draw_pictures(
             self._options,
             self._store,
@@ -313,7 +312,7 @@ class _Watcher:
             self._model,
             recent,
             peaks,
-            levels,
+            self._tracker,
             self._baseline,
         )
 

@@ -15,7 +15,7 @@ from sktensorcart._disk import errors_named
 from sktensorcart._typing import Array
 from sktensorcart.campaigns.baseline import Baseline
 from sktensorcart.campaigns.fitting import stream_result
-from sktensorcart.campaigns.tracking import tracked_findings
+from sktensorcart.campaigns.tracking import LabelTracker, tracked_findings
 from sktensorcart.cli.watching.state import State, Store
 from sktensorcart.export import files, tables
 from sktensorcart.export.activity import Spell, activity_columns, activity_rows
@@ -58,15 +58,15 @@ def draw_pictures(
     model: Any,
     recent: Campaign,
     peaks: Array,
-    levels: dict[str, Array],
+    tracker: LabelTracker,
     baseline: Baseline | None,
 ) -> None:
-    """Draw and report the recent slots, with their `peaks`, and any labels' last `levels`."""
+    """Draw and report the recent slots, with their `peaks`, and the labels of a `tracker`."""
     tracks, (sources, gone) = _recent_tracks(state), compared(state, recent, baseline)
-    if levels:
+    if levels := tracker.last_levels():
         sources = labelled_sources(sources, levels)
         shown = [tracks.get(source.id, {}) for source in sources]
-        found = tracked_findings(model, recent, sources, shown, levels)
+        found = tracked_findings(tracker, recent, sources, shown, levels)
     else:
         sources = [source for source in sources if source.id in tracks]
         windows = np.array([moment.window for moment in state.recent], dtype=np.intp)
