@@ -90,7 +90,12 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sit
 
 
 def is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> bool:
-    """Compare two fits, of which the `new` has `growth` times as many gain vectors."""
+    """Compare two fits, of which the `new` has `growth` times as many gain vectors.
+
+    It wins if the deviance and the shared error that it saves beat a margin, plus a penalty on the
+    log of the growth. So fewer sites may fit a little worse, though not on clean data. It also wins
+    if it explains most of the cells that the old one left unexplained, and is no worse elsewhere.
+    """
     both = old._replace(heard=np.maximum(old.heard, new.heard))
     losses = [both.mean(each.loss, sample.fair) for each in (old, new)]
     saved, shared = losses[0] - losses[1], both.mean(old.shared - new.shared, sample.fair)

@@ -64,7 +64,10 @@ def _merged(model: Components, first: int, second: int) -> Components:
 
 
 def one_per_channel(model: Components) -> Components | None:
-    """Return a channel for each source, if there are few bins and sources enough to fill them."""
+    """Return a channel for each source, if there are few bins and sources enough to fill them.
+
+    The search prefers it to a mixture, unless that saves a source's penalty.
+    """
     n_bins = len(model.spectra)
     if not 1 < model.rank <= n_bins < _CHANNELS or model.locked.any():
         return None

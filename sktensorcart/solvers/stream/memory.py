@@ -1,4 +1,9 @@
-"""What a stream remembers of its floor, for the time when a source hides it in the whole window."""
+"""What a stream remembers of its floor, for the time when a source hides it in the whole window.
+
+A floor in sight is estimated afresh. Under a known source in every reading it is held as
+remembered, or lower if the readings are. Where a known source fills the band in only some slots, it
+is held as the quiet cells show it, or the fit could trade one for the other.
+"""
 
 from typing import NamedTuple, Self
 
