@@ -25,15 +25,14 @@ from sktensorcart.datasets import make_moving_scene, make_rough_scene
 from sktensorcart.estimators.attributes import set_fit, solution_of, terms_of
 from sktensorcart.estimators.online import state_of
 from sktensorcart.exceptions import MisfitWarning
+from sktensorcart.persistence import members
 from sktensorcart.persistence.files import MIGRATIONS
 from sktensorcart.persistence.members import (
     CHANNEL,
-    FIT,
     LIVING,
     MAP,
     MEMBERS,
     POSTERIOR,
-    STREAM,
     UNFINISHED,
 )
 from sktensorcart.propagation.shadowing import SmootherShadowing, SmoothShadowing
@@ -321,12 +320,18 @@ def test_the_file_holds_all_state(path):
 
 
 def test_every_member_is_documented():
-    rows = re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", PAGE.read_text(), re.MULTILINE)
-    assert rows == [
+    """The page names the tables that explain every array, and its own rows agree with them."""
+    page = PAGE.read_text("utf-8")
+    tables = [getattr(members, name) for name in re.findall(r"^\| `([A-Z]+)` \|", page, re.M)]
+    explained = {name for table in tables for name, member in table.items() if member.meaning}
+    explained |= {f"track_{name}" for name in MAP}
+    assert explained == set().union(*MEMBERS.values(), POSTERIOR, UNFINISHED, LIVING)
+    rows = set(re.findall(r"^\| `\w+` \|.*\|.*\|.*\|$", page, re.M))
+    assert rows
+    assert rows <= {
         f"| `{name}` | {', '.join(member.axes)} | {member.type} | {member.meaning} |"
-        for table in (FIT, MAP, STREAM, UNFINISHED, LIVING, CHANNEL, MEMBERS["locator"])
-        for name, member in table.items()
-    ]
+        for name, member in MEMBERS["batch"].items()
+    }
 
 
 def assert_recipe_maps(model, path):
