@@ -169,7 +169,22 @@ class Channel:
             reliable receiver has a reading above its floor. In each slot the transmitter that
             sends the most power is first, so a column need not follow one transmitter.
         covariances : ndarray of shape (T, d, d), or (T, K, d, d) if K > 1
-            Only with `return_covariance`. NaN where the position is.
+            Only with `return_covariance`: the posterior's second moment about the position, and
+            NaN where that is. A transmitter that the others drown gets a wide one.
+
+        Notes
+        -----
+        Before any slot is seen, floors and gains are the survey's. The power is the survey's within
+        2 dB with a chance of 30%, and otherwise unknown. The transmitter is on the surveyed ground
+        (50%), beside it (30%) or anywhere (20%). A gap is a sign of a weak signal at a receiver
+        with a sensitivity, and says nothing at others. These priors serve a single slot, a standing
+        transmitter, and ``correct_drift=False``; otherwise they are learnt from up to ``120 / K``
+        slots. The slots' order is not used.
+
+        Several transmitters have the posterior of one with a sum of terms, and share one law of
+        power and one of ground. It is summed by annealed sampling with fixed draws, so the answer
+        repeats. A receiver keeps its surveyed floor and gain unless the transmitters that it hears
+        best are seen at three or more places; vague positions count as one place.
         """
         tensor = check_tensor(Y)
         if tensor.shape[:2] != (len(self.sensors), self.n_bins):
@@ -232,6 +247,18 @@ def calibrate(Y: ArrayLike, sensors: ArrayLike, transmitters: ArrayLike) -> Chan
     Returns
     -------
     Channel
+
+    Notes
+    -----
+    The exponent and the gains come from a regression in dB, with readings near the floor as upper
+    bounds. A floor is the knee of power against distance, and at most the 3% quantile of that
+    receiver's readings. Shadowing is kriged from up to 600 places, with its range and nugget by
+    marginal likelihood. Leaving out one place at a time gives each receiver's reliability, its
+    weight, and how receivers err together, as on one mast. One with fewer than ten readings, or
+    whose power does not rise as the transmitter nears, has reliability 0. A sensitivity is 0 unless
+    the gaps clearly follow the predicted level.
+
+    Time and memory grow no faster than the survey's length.
 
     Examples
     --------

@@ -59,6 +59,13 @@ class SlotTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     feature_names_in_ : ndarray of shape (N,)
         Only if `X` was a data frame whose column names are all strings.
 
+    Notes
+    -----
+    With ``rank="auto"`` the number of columns depends on the data; if it is 0, `fit` warns. A data
+    frame's columns are sensors, and ``pandas.NA`` is a missing reading. An `OnlineCartographer`
+    with geometry must be fitted in order of time, and describes its last window. Without geometry,
+    ``solver="paper"`` is refused. Errors about the readings' values call them `Y`.
+
     Examples
     --------
     >>> from sktensorcart import SlotTransformer, StructuredCPCartographer

@@ -13,7 +13,7 @@ from sktensorcart.solvers.solution import Solution
 class Factors(NamedTuple):
     """The CP factors of the propagation tensor X, strongest source first.
 
-    In a batch model that the command saved, they are in the order of its ``sources.csv``.
+    In a batch model from `map_campaign` or the command, they are in the order of ``sources.csv``.
 
     Attributes
     ----------

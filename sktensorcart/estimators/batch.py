@@ -79,7 +79,9 @@ class StructuredCPCartographer(BaseCartographer):
         Workers that share the pieces of a crowded band and the locating of its sources, on joblib's
         current backend. -1 is every core; None is one, unless ``joblib.parallel_config`` says more.
         The result is the same for any number. A few sources are fitted without workers, and so is
-        a fit inside a parallel search. The first use waits for the workers to import the package.
+        a fit inside a parallel search. The first use waits for the workers to import the package;
+        joblib keeps idle ones for five minutes. They get means and gains, not the tensor. Only the
+        number of BLAS threads can change the result's rounding.
 
     Attributes
     ----------
@@ -99,7 +101,7 @@ class StructuredCPCartographer(BaseCartographer):
         The chance that each source stands beyond the sensors; NaN without their coordinates.
     site_labels_ : ndarray of shape (R,)
         Sources that stand at one place, like the carriers of a mast, share a label, a position and
-        its covariance. Sites are numbered from 0 in the order of their strongest sources.
+        its covariance. Sites are numbered from 0 in the order of their first sources.
     component_labels_ : ndarray of shape (R,)
         Sources that share one channel at the same time, and that only geometry told apart, share a
         label, a spectrum and an activity. Numbered like the sites.
@@ -185,7 +187,9 @@ class StructuredCPCartographer(BaseCartographer):
         Parameters
         ----------
         Y : array-like of shape (N, F, T), or (N, F) for one slot
-            Linear power in any unit. NaN or a masked entry is a missing reading.
+            Linear power in any unit. NaN or a masked entry is a missing reading. A DataArray's axes
+            go by names like ``sensor``, ``rx``, ``freq_hz`` or ``slot``. Two names settle the
+            third, ``(sensor, time)`` is one bin, and names that leave the order open are refused.
         gamma_m : array-like of shape (N, P), optional
             Model gains from each grid point to each sensor: path loss, ray-traced or surveyed.
         sensors : array-like of shape (N, d), optional

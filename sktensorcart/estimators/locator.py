@@ -57,6 +57,8 @@ class Locator(BaseEstimator):
     sensors : array-like of shape (N, d)
         The receivers' positions, with d = 2 or 3, in any one unit of length. A DataFrame whose
         index, or a column beside ``x`` and ``y``, holds the headings of `X` is matched to them.
+        Here and in `y`, columns named ``x``, ``y`` and ``z`` are taken by name. After `load`, it is
+        an array in the order of the fit.
     eta : float, optional
         The path-loss exponent. By default it is learnt.
     smoothing : float, default=1.0

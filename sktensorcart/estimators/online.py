@@ -29,9 +29,10 @@ class OnlineCartographer(BaseCartographer):
     """Follow the transmitters in a stream of slots, and keep their map up to date.
 
     The window of recent slots grows by one while the model fits, and is cut to
-    ``1 + floor(W / 2)`` when it does not. All methods and attributes of
-    `StructuredCPCartographer` describe the current window. In `predict_map`, `t` is a slot's number
-    in the stream, and negative numbers count back from the newest.
+    ``1 + floor(W / 2)`` when it does not. The methods and attributes of
+    `StructuredCPCartographer` describe the current window, but there is no `misfit_`,
+    `held_out_db_` or `kriging_db_`. In `predict_map`, `t` is a slot's number in the stream, and
+    negative numbers count back from the newest.
 
     Parameters
     ----------

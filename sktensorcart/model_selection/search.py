@@ -92,6 +92,20 @@ class LambdaSearchCV(MetaEstimatorMixin, BaseEstimator):
     n_splits_ : int
     hold_out_ : {"sensors", "readings"}
 
+    Notes
+    -----
+    Each fold is searched for sources once, under the `lambda_b` nearest to the estimator's own, and
+    each candidate goes on from its neighbour. A new `lambda_c` repeats the smoothing, and scores as
+    a separate fit would. So does a new `lambda_p`, which repeats the locating too, unless it would
+    part one channel otherwise under a given `rank`. A new `lambda_b` also repeats the final
+    descent; its effect on which sources are found is not tested. The paper solver, a stream and a
+    subclass are fitted candidate by candidate.
+
+    The result is the same for any `n_jobs`, up to rounding. A candidate that fails on a fold is
+    left out with a warning, and the search raises if none is left. All candidates share each fold's
+    arrays: one copy of `Y` with sensors held out, and two with readings. Streams whose windows
+    differ are scored on different slots, so do not tune `threshold` or `max_window` this way.
+
     Examples
     --------
     >>> from sktensorcart import LambdaSearchCV, StructuredCPCartographer
