@@ -86,4 +86,6 @@ def test_the_readme_example_runs():
     names = {}
     exec(code, names)
     assert names["model"].rank_ == 4
-    assert names["power"].shape == (200,)
+    assert names["power"].shape == names["scene"].Y.shape[1:]
+    assert names["error"].shape == names["scene"].gamma_m.shape
+    assert names["online"].rank_ == 4
