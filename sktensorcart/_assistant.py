@@ -41,6 +41,16 @@ def can_be_assisted() -> bool:
     )
 
 
+def _own_flags() -> list[str]:
+    """Return the options that tell this Python what not to read or write, as ``-I`` does."""
+    given = {
+        "-E": sys.flags.ignore_environment,
+        "-s": sys.flags.no_user_site,
+        "-B": sys.dont_write_bytecode,
+    }
+    return [flag for flag, is_set in given.items() if is_set]
+
+
 class Assistant:
     """Hands the `names` of loops, in turn, to a process with these `variables` set."""
 
@@ -80,7 +90,7 @@ class Assistant:
         with (
             suppress(Exception),
             subprocess.Popen(
-                [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
+                [sys.executable, *_own_flags(), "-c", _PROGRAM, *map(str, sys.path)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -90,19 +100,21 @@ class Assistant:
             ) as self._process,
         ):
             for name in names:
-                # Its module first, so that no loop is held while the assistant only imports.
-                if self._dismissed or not self._ask(name.partition(":")[0]):
+                if self._dismissed:
                     break
+                # Its module first, so that no loop is held while the assistant only imports.
+                self._ask(name.partition(":")[0])
                 if not self._dismissed and self._owners.setdefault(name, "assistant") != "parent":
                     self._ask(name)
                     self._finished.add(name)
             self._ask("")  # A forked child may hold the pipe open, so closing it is not enough.
 
-    def _ask(self, request: str) -> bool:
-        """Send a line and await its answer; False if the process has ended."""
+    def _ask(self, request: str) -> None:
+        """Send a line and await its answer. Raise EOFError if the process ends instead."""
         assert self._process and self._process.stdin and self._process.stdout
         self._process.stdin.write(f"{request}\n".encode())
-        return any(line.endswith(_DONE) for line in self._process.stdout)
+        if not any(line.endswith(_DONE) for line in self._process.stdout):
+            raise EOFError  # One more line would kill a program that has restored SIGPIPE.
 
 
 def serve(prepare: Callable[[str], None]) -> None:

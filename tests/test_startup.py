@@ -212,6 +212,23 @@ def test_a_loop_is_compiled_here_if_the_second_process_fails(
     assert not assistant._thread.is_alive() and not capfd.readouterr().err
 
 
+def test_a_second_process_has_its_parents_flags_and_may_die_unnoticed(tmp_path):
+    program = f"import sys; input(); open({str(tmp_path / 'flags')!r}, 'w').write(str(sys.flags))"
+    code = f"""
+import signal
+from sktensorcart import _assistant
+if hasattr(signal, "SIGPIPE"):  # as programs do whose output is piped
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+_assistant._PROGRAM = {program + "; import os; os.close(0)"!r}
+assistant = _assistant.Assistant(["loops:first", "loops:last"], {{}})
+assistant.start()
+assistant._thread.join()
+"""
+    subprocess.run([sys.executable, "-EB", "-c", code], cwd=CHECKOUT, check=True)
+    flags = (tmp_path / "flags").read_text()
+    assert "ignore_environment=1" in flags and "dont_write_bytecode=1" in flags
+
+
 @pytest.mark.parametrize("loaded", [False, True])
 @pytest.mark.parametrize(
     "make",
