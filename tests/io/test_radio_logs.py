@@ -96,7 +96,7 @@ def test_a_trackers_uplinks_give_each_hotspots_own_level(tmp_path):
     np.testing.assert_allclose(to_db(campaign.tensor[:, 1, 0]), LEVELS - 9, atol=1e-4)
 
 
-@pytest.mark.parametrize("heading", ["frequencyMhz", "centerFreqMHz"])
+@pytest.mark.parametrize("heading", ["frequencyMhz", "centerFreqMHz", "Frequency..MHz."])
 def test_a_unit_may_be_joined_to_the_word_frequency(tmp_path, heading):
     campaign, _ = route(drive(tmp_path, f"bssid,{heading}", lambda t: "ap,2412"))
     assert campaign.frequencies.tolist() == [2412e6]

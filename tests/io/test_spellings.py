@@ -297,3 +297,13 @@ def test_a_route_keeps_its_labels_though_most_rows_have_none():
         route = read_route(lines("x,y,cellid,rsrp", rows))
     assert route.labels == ["A", "B"]
     assert_allclose(to_db(route.tensor[:8, 0, 0]), -50 - np.arange(8))
+
+
+@pytest.mark.parametrize("heading", ["frequency.hz", "Frequency..Hz.", "frequency:Hz"])
+def test_the_words_of_a_heading_may_be_joined_as_r_joins_them(heading):
+    sensors = StringIO("name,x,y,gain.db,time.zone\na,0,0,3,+01:00\n")
+    rows = (f"2024-01-01 12:00:00,a,{hertz},-50" for hertz in (1e8, 2e8))
+    campaign = read_campaign(sensors, lines(f"time.stamp,sensor,{heading},rssi", rows))
+    assert campaign.frequencies.tolist() == [1e8, 2e8]
+    assert campaign.times[0] == np.datetime64("2024-01-01T11:00")
+    assert_allclose(to_db(campaign.tensor), -53)

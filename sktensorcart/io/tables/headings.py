@@ -10,6 +10,9 @@ Spellings = dict[str, str]
 CLOCKS = {"utc", "gmt", "local", "iso", "iso8601", "unix", "epoch"}
 _UNITS = {*METRES, *NORTH, *EAST, *HERTZ, *DECIBELS, *LINEAR, *SECONDS, *CLOCKS}
 _PATH = re.compile(r"[^\W\d][\w-]*(\.[\w-]+)*\.[^\W\d][\w-]+")
+# R joins a heading's words with dots, and the last word of these says nothing, or the wrong thing.
+_NO_PATHS = {"gaindb", "timezone", "filename", "timestamp", "firstseen", "receivedat"}
+_NO_PATHS |= {"lastchanged", "lastupdated"}
 # The last part of "gateway.id" or "tx.power" says nothing, or the wrong thing, by itself.
 _OWNER = re.compile(
     "((?:end)?device|gateway|sensor|receiver|node|tag|beacon|cell|tx|signal|noise)(?:ids|info|s)?"
@@ -46,7 +49,7 @@ def split_unit(heading: str) -> tuple[str, str]:
         return heading, ""
     if match := re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", heading):
         return match[1].strip(), squash(match[2])
-    joined = re.fullmatch(r"(?i)(.*freq(?:uency)?)([kmg]?hz)", heading)
+    joined = re.fullmatch(r"(?i)(.*freq(?:uency)?)[\W_]*([kmg]?hz)[\W_]*", heading)
     match = joined or re.fullmatch(r"(.+)[\s_/-]([^\W_]+)", heading)
     if match and squash(match[2]) in _UNITS:
         return match[1].strip(), squash(match[2])
@@ -63,7 +66,7 @@ def heading_word(heading: str) -> str:
 def path_parts(heading: str) -> list[str]:
     """Split the heading of a nested field, such as ``rxInfo.rssi``; any other is one part."""
     text = split_unit(heading)[0]
-    is_path = len(text) <= 300 and _PATH.fullmatch(text)
+    is_path = len(text) <= 300 and _PATH.fullmatch(text) and squash(text) not in _NO_PATHS
     return [squash(part) for part in (text.split(".") if is_path else [text])]
 
 
