@@ -9,6 +9,8 @@ from sktensorcart._typing import Array, Indices, Mask
 from sktensorcart.io.limits import check_size
 from sktensorcart.solvers.separation.blocks import as_block
 
+_AT_ONCE = 2**20  # entries; a route has as many sensors as places, too many for a loop
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseTensor:
@@ -40,11 +42,12 @@ class SparseTensor:
 
     @classmethod
     def of_array(cls, tensor: Any) -> Self:
-        """Collect the readings of an array, one sensor at a time."""
-        entries = []
-        for n, readings in enumerate(map(as_block, tensor)):
-            bins, slots = np.nonzero(~np.isnan(readings))
-            entries.append((np.full(len(bins), n), bins, slots, readings[bins, slots]))
+        """Collect the readings of an array, some sensors at a time."""
+        entries, step = [], max(_AT_ONCE // max(tensor.shape[1] * tensor.shape[2], 1), 1)
+        for first in range(0, tensor.shape[0], step):
+            block = as_block(tensor[first : first + step])
+            sensors, bins, slots = read = np.nonzero(~np.isnan(block))
+            entries.append((first + sensors, bins, slots, block[read]))
         return cls.of_entries(tensor.shape, *map(np.concatenate, zip(*entries, strict=True)))
 
     def __repr__(self) -> str:

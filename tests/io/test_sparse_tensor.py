@@ -33,6 +33,12 @@ def test_the_array_is_made_once_and_changes_to_it_count(campaign, tensor):
     assert_array_equal([held.sensors, held.bins, held.slots, held.power], [[2], [1], [4], [7]])
 
 
+@pytest.mark.parametrize("at_once", [1, 40, 1000])
+def test_an_array_is_collected_in_blocks_of_any_size(tensor, monkeypatch, at_once):
+    monkeypatch.setattr("sktensorcart.io.sparse_tensor._AT_ONCE", at_once)
+    assert_array_equal(SparseTensor.of_array(np.ma.masked_invalid(tensor)).to_array(), tensor)
+
+
 def test_a_sparse_campaign_is_a_frozen_dataclass(campaign, tensor):
     assert_array_equal(pickle.loads(pickle.dumps(campaign)).tensor, tensor)
     assert_array_equal(replace(campaign, utc=True).tensor, tensor)
