@@ -15,7 +15,7 @@ from sktensorcart.io.errors import Place, ReadError
 
 PathOrBuffer = str | os.PathLike[str] | IO[bytes] | IO[str]
 
-GZIP_MARK, WORKBOOK_MARK = b"\x1f\x8b\x08", b"PK\x03\x04"
+WORKBOOK_MARK = b"PK\x03\x04"
 CHUNK_BYTES = 2**20
 # Measured noise compresses about tenfold, but a dead receiver's equal values far more.
 MAX_EXPANSION = 200
