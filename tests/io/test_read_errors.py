@@ -22,6 +22,7 @@ TAGS = "time,node,id,rssi\n" + "".join(f"{t},a,{'pq'[t % 2]},-5{t}\n" for t in r
 READERS = {
     "sweep": read_sweep,
     "route": read_route,
+    "route's tensor": lambda path: read_route(path).tensor,  # made only when asked for
     "sensors": lambda path, **options: read_campaign(path, StringIO(WIDE), **options),
     "readings": lambda path, **options: read_campaign(StringIO(SENSORS), path, **options),
 }
@@ -89,7 +90,7 @@ def test_a_binary_log_has_a_byte_and_no_line(tmp_path):
 
 def test_too_large_is_both(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ENTRIES", 3)
-    for reader, content in (("sweep", ROW), ("readings", WIDE), ("route", ROUTE)):
+    for reader, content in (("sweep", ROW), ("readings", WIDE), ("route's tensor", ROUTE)):
         error = pickle.loads(pickle.dumps(refusal(tmp_path, reader, content)))
         assert isinstance(error, TooLargeError) and error.kind == "size"
 
