@@ -17,6 +17,7 @@ from .campaigns.mapping import map_campaign
 from .estimators.batch import StructuredCPCartographer
 from .estimators.locator import Locator
 from .estimators.online import OnlineCartographer
+from .estimators.source_maps import SourceMaps
 from .model_selection import LambdaSearchCV
 from .persistence import load, save
 from .pipeline import SlotTransformer
@@ -31,6 +32,7 @@ __all__ = [
     "Locator",
     "OnlineCartographer",
     "SlotTransformer",
+    "SourceMaps",
     "StructuredCPCartographer",
     "baselines",
     "calibrate",

@@ -52,7 +52,7 @@ def no_pictures(monkeypatch):
     for name in ("draw_map", "draw_factors", "draw_route", "draw_labels", "draw_levels"):
         monkeypatch.setattr(files, name, lambda *_: None)
     monkeypatch.setattr(files, "save_figure", lambda _, path: path.touch())
-    monkeypatch.setattr(files, "write_geotiff", lambda *_, **__: None)
+    monkeypatch.setattr(files, "write_maps", lambda *_: None)
     monkeypatch.setattr(files, "write_page", lambda _, path, *__: path.touch())
 
 

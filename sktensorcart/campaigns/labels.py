@@ -16,7 +16,7 @@ from sktensorcart.campaigns.fitting import fit_at_once
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.source_map import SourceMap
-from sktensorcart.export.result import Result, LazyMaps
+from sktensorcart.export.result import LazyMaps, Result
 from sktensorcart.export.sources import Source, distances, levels_at_places
 from sktensorcart.io import Campaign
 from sktensorcart.io.messages import listed

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from sktensorcart._words import counted
 from sktensorcart.campaigns.notes import noting
+from sktensorcart.estimators.source_maps import SourceMaps
 from sktensorcart.export import files, tables
 from sktensorcart.export.folder import check_targets, staged
+from sktensorcart.export.layers import source_maps
 from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS
 from sktensorcart.export.result import Findings
 from sktensorcart.propagation.path_loss import check_coordinates
@@ -29,7 +31,7 @@ class CampaignMap:
         With a `baseline`, the rows of ``gone.csv``: its sources that were not heard.
     model : StructuredCPCartographer or OnlineCartographer
         The fitted model, with its sources numbered as in the table. Of labels or several fits,
-        that of source 0.
+        that of source 0; `maps` has them all.
     n_fits : int
         1, or the number of labels or frequencies that were each taken as one source.
     gains_db : ndarray of shape (N,) or None
@@ -51,6 +53,11 @@ class CampaignMap:
         self.gains_db = found.gains_db
         self.n_fits = max(len(found.parts), 1)
         self.warnings, self._found = warnings, found
+
+    @cached_property
+    def maps(self) -> SourceMaps | None:
+        """Each source's position and map, as in ``sources.npz``; None if `model` fits them all."""
+        return source_maps(self._found.result)
 
     @cached_property
     def tracks(self) -> Any:
@@ -117,5 +124,5 @@ class CampaignMap:
             files.write_pictures(stage, found, names, truth)
             files.write_findings_report(stage, found, street_map, notes)
             written = sorted(path.name for path in stage.iterdir())
-        files.warn_of_stale(out, written)
+        files.clear_stale(out, written)
         return written

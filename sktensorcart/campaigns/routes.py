@@ -15,7 +15,7 @@ from sktensorcart.campaigns.labels import as_one_source, fit_each, for_packets
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.relocating import move_site
-from sktensorcart.export.result import Findings, Result, LazyMaps
+from sktensorcart.export.result import Findings, LazyMaps, Result
 from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import sparse_tensor

@@ -18,7 +18,7 @@ from sktensorcart.campaigns.labels import above_floor, warn_of_doubtful, without
 from sktensorcart.estimators.locator import Locator, fixes_of
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.relocating import move_site
-from sktensorcart.export.result import Findings, Result, LazyMaps, Stream
+from sktensorcart.export.result import Findings, LazyMaps, Result, Stream
 from sktensorcart.export.sources import Source, bearing_if_outside, bins_of, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import changed, sparse_tensor
@@ -30,6 +30,8 @@ from sktensorcart.units import from_db, to_db
 
 _FEWEST_PLACES = 3
 _AT_ONCE = 4096  # transmissions, which bounds the work arrays
+# Further silent sensors make a map no better, so many labels are spared their cost.
+_SILENT, _MANY_LABELS = 24, 30
 _NEAREST = 0.01  # of the sensors' extent; nearer, path loss says nothing of a power
 
 
@@ -147,8 +149,13 @@ def describe_fixes(
         )
 
 
-def map_of_label(estimator: Any, locator: Locator, power: Array, source: Source) -> Any:
-    """Fit a copy of a cartographer to one label's `power`, ``(N,)``, for a map around its place."""
+def map_of_label(
+    estimator: Any, locator: Locator, power: Array, source: Source, n_silent: int | None = None
+) -> Any:
+    """Fit a copy of a cartographer to one label's `power`, ``(N,)``, for a map around its place.
+
+    Of the sensors that did not hear it, only the nearest `n_silent` count; by default, all.
+    """
     sensors, model = np.asarray(locator.sensors), clone(estimator)
     model.set_params(eta=locator.eta_, noise_floor=0.0, verbose=False)
     if model.grid is None:  # On its own, it might seek the source elsewhere.
@@ -156,8 +163,10 @@ def map_of_label(estimator: Any, locator: Locator, power: Array, source: Source)
         steps = np.indices((3,) * d).reshape(d, -1).T - 1
         grid = source.position + steps * np.maximum(np.sqrt(np.diag(source.covariance)), nearest)
         model.set_params(grid=grid, min_distance=model.min_distance or 2 * nearest)
+    silent, used = np.flatnonzero(np.isnan(power)), ~np.isnan(power)
+    used[silent[cdist(source.position[None], sensors[silent])[0].argsort()[:n_silent]]] = True
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model.fit((power / locator.gains_)[:, None, None], sensors=sensors)
+        model.fit((power / locator.gains_)[used, None, None], sensors=sensors[used])
     move_site(model, 0, source.position, source.covariance, source.outside)
     return model
 
@@ -174,9 +183,10 @@ def labelled_result(
     stream: Stream | None = None,
 ) -> Result:
     """Return the result of labels with these `levels`, each ``(N,)``. Its model is the first's."""
+    n_silent = _SILENT if len(sources) > _MANY_LABELS else None
     fits = [
-        partial(map_of_label, estimator, locator, power, source)
-        for power, source in zip(levels, sources, strict=True)
+        partial(map_of_label, estimator, locator, power, source, n_silent if r else None)
+        for r, (power, source) in enumerate(zip(levels, sources, strict=True))
     ]
     model = fits[0]()
     _, spectra, activity = model.factors_

@@ -16,7 +16,7 @@ from sktensorcart.cli.reading import read, read_network
 from sktensorcart.datasets import make_field_scene
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.online import OnlineCartographer
-from sktensorcart.export.files import RESULTS, warn_of_stale
+from sktensorcart.export.files import RESULTS, clear_stale
 from sktensorcart.export.folder import check_targets, staged
 from sktensorcart.io import Campaign
 from sktensorcart.io.patterns import matching_files
@@ -97,4 +97,4 @@ def _write(
 
 def _report_files(out: Path, written: list[str]) -> None:
     say(f"Wrote {', '.join(written)} in {out}")
-    warn_of_stale(out, written)
+    clear_stale(out, written)

@@ -20,16 +20,20 @@ class KrigedGain:
 
     field: SourceField
     sensors: Array  # (n, d), those of the field
-    variances: Array  # (n,), of their log gains
+    variances: Array | None  # (n,), of their log gains; a file does not hold them
     shadowing: Shadowing
     min_distance: float
 
     @classmethod
-    def of(cls, gain_map: GainMap) -> Self:
-        """Keep the first field of a map of path loss."""
+    def of(cls, gain_map: GainMap, level: float) -> Self:
+        """Keep the first field of a map of path loss, times `level`."""
         field, links = gain_map.fields[0], gain_map.links
         variances = np.linalg.inv(field.precision).diagonal().copy()
-        bare = field._replace(sensors=np.arange(len(variances)), precision=np.zeros((0, 0)))
+        bare = field._replace(
+            log_power=field.log_power + np.log(max(level, 1e-100)),
+            sensors=np.arange(len(variances)),
+            precision=np.zeros((0, 0)),
+        )
         sensors = links.sites[field.sensors]
         return cls(bare, sensors, variances, gain_map.shadowing, links.min_distance)
 
@@ -37,6 +41,7 @@ class KrigedGain:
         """Return the gain, ``(M,)``, and the variance of its log (zero unless asked for)."""
         field = self.field
         if with_variance:
+            assert self.variances is not None
             covariance = self.shadowing.shared(cdist(self.sensors, self.sensors))
             np.fill_diagonal(covariance, self.variances)
             field = field._replace(precision=np.linalg.inv(covariance))
@@ -53,7 +58,6 @@ class SourceMap:
 
     gain: KrigedGain
     posterior: KrigedGain  # `gain`, but for the paper's solver
-    level: float  # the spectrum times the activity
     widening: float
     unexplained: float
     hidden: float  # the power that the noise may hide from all sensors
@@ -62,21 +66,20 @@ class SourceMap:
     def of(cls, model: Any) -> Self:
         """Keep the map of a fitted cartographer."""
         fit = solution_of(model)
-        gain = posterior = KrigedGain.of(fit.gain_map)
-        if fit.posterior_map is not fit.gain_map:
-            posterior = KrigedGain.of(fit.posterior_map)
         level = float(fit.spectra[0, 0] * fit.activity[0, 0])
+        gain = posterior = KrigedGain.of(fit.gain_map, level)
+        if fit.posterior_map is not fit.gain_map:
+            posterior = KrigedGain.of(fit.posterior_map, level)
         hidden = float(np.sqrt(np.median(fit.reader.noise.quiet) / len(fit.gains)))
-        return cls(gain, posterior, level, fit.posterior_map.widening, fit.unexplained, hidden)
+        return cls(gain, posterior, fit.posterior_map.widening, fit.unexplained, hidden)
 
     def power(self, points: Array) -> Array:
         """Return the linear power at `points`, ``(M, d)``."""
-        return self.level * self.gain.at_points(points)[0]
+        return self.gain.at_points(points)[0]
 
     def deviation(self, points: Array) -> Array:
         """Return the standard deviation of that in dB, ``(M,)``."""
         gains, variances = self.posterior.at_points(points, with_variance=True)
         own = gains if self.posterior is self.gain else self.gain.at_points(points)[0]
         variances = self.widening * variances + self.unexplained + np.square(np.log(gains / own))
-        power = self.level * own if self.level else np.inf
-        return DB_PER_LN * np.hypot(np.sqrt(variances), np.log1p(self.hidden / power))
+        return DB_PER_LN * np.hypot(np.sqrt(variances), np.log1p(self.hidden / own))

@@ -2,30 +2,30 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.export import activity, tables
 from sktensorcart.export.baseline import write_fingerprints
-from sktensorcart.export.geotiff import write_geotiff
+from sktensorcart.export.maps import write_maps
 from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS
 from sktensorcart.export.pictures import draw_factors, draw_map, save_figure
 from sktensorcart.export.regions import region_geometry
 from sktensorcart.export.report import contents
 from sktensorcart.export.report.page import write_page
-from sktensorcart.export.result import Findings, Result, Stream
+from sktensorcart.export.result import Findings, Stream
 from sktensorcart.export.route_pictures import draw_labels, draw_levels, draw_route
 from sktensorcart.export.sources import Source, resting_floor
 from sktensorcart.export.titles import campaign_title, route_title
 from sktensorcart.io import Campaign
 from sktensorcart.persistence import save
-from sktensorcart.plotting.raster import surrounding
 
 _ALWAYS = ("report.html", "sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
+_BY_SOURCE = ("sources.tif", "sources.npz")
 _SOMETIMES = (
+    *_BY_SOURCE,
     "sources.geojson",
     "tracks.csv",
     "tracks.geojson",
@@ -40,8 +40,16 @@ _SOMETIMES = (
 RESULTS = (*_ALWAYS, *_SOMETIMES)
 
 
-def warn_of_stale(folder: Path, written: list[str]) -> None:
-    """Name the results of an earlier run that lie beside those just `written`."""
+def remove_stale_maps(folder: Path, written: list[str]) -> None:
+    """Delete an earlier run's maps by source, which would pass for those of the new sources.csv."""
+    for name in set(_BY_SOURCE) - set(written):
+        with suppress(OSError):  # Another program may hold it open.
+            (folder / name).unlink(missing_ok=True)
+
+
+def clear_stale(folder: Path, written: list[str]) -> None:
+    """Delete stale maps by source, and name an earlier run's other results that are left."""
+    remove_stale_maps(folder, written)
     if stale := [name for name in _SOMETIMES if name not in written and (folder / name).exists()]:
         warnings.warn(f"Not from this run, and left in {folder}: {', '.join(stale)}.", stacklevel=3)
 
@@ -68,9 +76,9 @@ def write_data(folder: Path, found: Findings) -> None:
 
 
 def write_pictures(folder: Path, found: Findings, names: bool, truth: Array | None = None) -> None:
-    """Write map.tif, map.png and factors.png."""
+    """Write the maps of power, map.png and factors.png."""
     result, campaign, parts = found.result, found.campaign, found.parts
-    write_raster(folder, result, campaign)
+    write_maps(folder, result, campaign)
     if found.route is not None:
         places = draw_route(result, found.route, parts)
         factors = draw_levels(result, parts, route_title(found.route))
@@ -127,14 +135,3 @@ def write_regions(folder: Path, sources: list[Source], campaign: Campaign) -> No
         for source, row in zip(sources, tables.source_rows(sources, campaign), strict=True)
     ]
     tables.write_geojson(folder / "regions.geojson", features)
-
-
-def write_raster(folder: Path, result: Result, campaign: Campaign) -> None:
-    """Write map.tif around the sensors, sources and tracks, or warn that rasterio is absent."""
-    tracks = result.stream.tracks if result.stream else []
-    sources = [*result.sources, *(source for track in tracks for source in track.values())]
-    shown = np.vstack([campaign.sensors, *(source.position for source in sources)])
-    try:
-        write_geotiff(result.model, campaign, folder / "map.tif", extent=surrounding(shown[:, :2]))
-    except ImportError as error:
-        warnings.warn(f"map.tif is left out. {error}", stacklevel=2)

@@ -1,27 +1,24 @@
 """The map of power as a GeoTIFF."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array, Indices
 from sktensorcart.estimators.base import Index
 from sktensorcart.estimators.parameters import check_integer
-from sktensorcart.io import Campaign, Projection
+from sktensorcart.export.raster_file import PixelGrid
+from sktensorcart.io import Campaign
 from sktensorcart.plotting import raster
 from sktensorcart.plotting.common import fitted_model
 from sktensorcart.units import to_db
 
-_BANDS = ("Mean power", "Standard deviation")
-_UTM_LATITUDES = (-80.0, 84.0)
-_UTM_NORTH, _UTM_SOUTH, _POLAR_NORTH, _POLAR_SOUTH = 32600, 32700, 5041, 5042  # EPSG codes
-_WIDEST = 3e6  # metres from the origin; much further, a UTM zone has no coordinates
+BANDS = ("Mean power", "Standard deviation")
+RESOLUTION = 160
 _MOST_SLOTS = 1000  # for the standard deviation, which costs ten times the power
 _SAME_PLACE = 1e-3  # of the network's size
 
@@ -35,7 +32,7 @@ def write_geotiff(
     t: Index = None,
     extent: ArrayLike | None = None,
     height: float | None = None,
-    resolution: int = 160,
+    resolution: int = RESOLUTION,
 ) -> None:
     """Write a fitted model's map as a GeoTIFF. Needs the ``plot`` extra.
 
@@ -67,7 +64,7 @@ def write_geotiff(
     ValueError
         If the model has no coordinates, or its sensors are not those of `campaign`.
     """
-    rasterio = require("rasterio", "plot")
+    require("rasterio", "plot")
     model = fitted_model(model)
     network = _network(model, campaign)
     check_integer(resolution, "resolution", 1)
@@ -75,38 +72,9 @@ def write_geotiff(
         extent = raster.surrounding(np.vstack([network[:, :2], model.locations_[:, :2]]))
     box, height = raster.check_extent(extent), raster.slice_height(network, height)
     projection = None if campaign is None else campaign.projection
-    crs = None if projection is None else _crs(projection, box)
-    if projection is not None:
-        to_file = require("pyproj", "plot").Transformer.from_crs(4326, crs, always_xy=True)
-        outline = np.stack(np.meshgrid(*np.linspace(box[::2], box[1::2], 9).T), axis=-1)
-        x, y = to_file.transform(*projection.to_latlon(outline)[::-1])
-        box = np.array([x.min(), x.max(), y.min(), y.max()])
-    pixels, size, (left, top) = _square_pixels(box, resolution, height)
-    if projection is not None:
-        # The model is asked at each pixel's true place, so nothing is resampled.
-        degrees = to_file.transform(
-            *pixels.reshape(-1, pixels.shape[-1]).T[:2], direction="INVERSE"
-        )
-        pixels[..., :2] = projection.to_xy(*degrees[::-1]).reshape(*pixels.shape[:2], 2)
-    bands = _bands(model, pixels, f, t)
-    with rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff",
-            count=len(bands),
-            height=bands.shape[1],
-            width=bands.shape[2],
-            dtype="float32",
-            nodata=np.nan,
-            crs=crs,
-            transform=rasterio.Affine(size, 0, left, 0, -size, top),
-            compress="deflate",
-        ) as file:
-            file.write(bands)
-            file.descriptions, file.units = _BANDS, ("dB", "dB")
-            if height is not None:
-                file.update_tags(z=height)
-        with errors_named(path):
-            Path(path).write_bytes(memory.read())
+    grid = PixelGrid.over(box, resolution, height, projection)
+    with grid.open(path, BANDS, ("dB", "dB")) as file:
+        file.write(_bands(model, grid.centres, f, t))
 
 
 def _network(model: Any, campaign: Campaign | None) -> Array:
@@ -126,25 +94,6 @@ def _network(model: Any, campaign: Campaign | None) -> Array:
             "campaign's, so the map would be misplaced. Pass the campaign that it was fitted to."
         )
     return network
-
-
-def _crs(projection: Projection, box: Array) -> str:
-    latitude, longitude = projection.latitude, projection.longitude
-    if np.abs(box).max() > _WIDEST:
-        return projection.crs
-    if not _UTM_LATITUDES[0] <= latitude <= _UTM_LATITUDES[1]:
-        return f"EPSG:{_POLAR_NORTH if latitude > 0 else _POLAR_SOUTH}"
-    zone = int((longitude + 180) % 360 // 6) + 1
-    return f"EPSG:{(_UTM_NORTH if latitude >= 0 else _UTM_SOUTH) + zone}"
-
-
-def _square_pixels(box: Array, resolution: int, height: float | None) -> tuple[Array, float, Array]:
-    """Return the centres of pixels that cover `box`, top row first, their side, and the corner."""
-    sides = box[1::2] - box[::2]
-    size = float(sides.max() / resolution)
-    covered = box.copy()
-    covered[1::2] = box[::2] + size * np.ceil(sides / size).clip(max=resolution)
-    return raster.pixel_centres(covered, resolution, height)[::-1].copy(), size, covered[[0, 3]]
 
 
 def _bands(model: Any, pixels: Array, f: Index, t: Index) -> Array:

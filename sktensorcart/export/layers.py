@@ -8,6 +8,7 @@ import numpy as np
 
 from sktensorcart._typing import Array
 from sktensorcart.estimators.attributes import solution_of
+from sktensorcart.estimators.source_maps import SourceMaps
 from sktensorcart.export.result import Result
 from sktensorcart.export.sources import Source
 from sktensorcart.plotting.common import source_ids
@@ -44,3 +45,18 @@ def layer_power(result: Result, layer: Layer, places: Array) -> Array:
     own = replace(fit.gain_map, fields=tuple(fit.gain_map.fields[c] for c in columns))
     means = fit.spectra[:, columns].sum(axis=0) * fit.activity[:, columns].mean(axis=0)
     return own.at_points(places)[0] @ means
+
+
+def source_maps(result: Result) -> SourceMaps | None:
+    """Return the maps of sources that were each fitted alone; None if one model has them all."""
+    if result.maps is None:
+        return None
+    sources = result.sources
+    return SourceMaps(
+        [layer.name for layer in layers_of(sources)],
+        np.array([source.id for source in sources]),
+        np.array([source.position for source in sources]),
+        np.array([source.covariance for source in sources]),
+        np.array([source.outside for source in sources]),
+        [result.maps[r].gain for r in range(len(sources))],
+    )

@@ -11,6 +11,7 @@ from sktensorcart.calibration import Channel
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.locator import Locator
 from sktensorcart.estimators.online import OnlineCartographer
+from sktensorcart.estimators.source_maps import SourceMaps
 from sktensorcart.persistence import version1
 from sktensorcart.persistence.archive import read_archive, write_archive
 from sktensorcart.persistence.flatten import flatten
@@ -18,17 +19,18 @@ from sktensorcart.persistence.members import as_arrays, checked, require
 from sktensorcart.persistence.parameters import PREFIX, decode, encode
 from sktensorcart.persistence.rebuild import CLASSES, rebuild
 
-Model = StructuredCPCartographer | OnlineCartographer | Channel | Locator
+Model = StructuredCPCartographer | OnlineCartographer | Channel | Locator | SourceMaps
 
 FORMAT = "sktensorcart"
 # Entry i edits the manifest and arrays of a version i + 1 file, in place, into the next version's.
-# Version 3 only adds arrays that may be absent, and a kind.
+# Version 3 only adds arrays that may be absent, and kinds.
 MIGRATIONS = [version1.migrate, lambda manifest, arrays: None]
 _PARAMETER_SETS = {
     "batch": ["parameters"],
     "stream": ["parameters", "started_with"],
     "channel": [],
     "locator": ["parameters", "columns"],
+    "maps": ["columns"],
 }
 
 
@@ -41,7 +43,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    model : StructuredCPCartographer, OnlineCartographer, Locator or Channel
+    model : StructuredCPCartographer, OnlineCartographer, Locator, Channel or SourceMaps
     path : str or path-like
         Used as given: no suffix is added. A file already there is replaced in one step, and is
         left whole if saving fails.
@@ -91,7 +93,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    StructuredCPCartographer, OnlineCartographer, Locator or Channel
+    StructuredCPCartographer, OnlineCartographer, Locator, Channel or SourceMaps
         It predicts as the saved one did, and a stream goes on where it stopped.
 
     Raises
@@ -124,11 +126,11 @@ def _kind_of(model: Any) -> str:
     kinds = [kind for kind, cls in CLASSES.items() if type(model) is cls]
     if not kinds:
         raise TypeError(
-            "model must be a StructuredCPCartographer, an OnlineCartographer, a Locator or a "
-            f"Channel, and no subclass; got {type(model).__name__}. The order is "
+            "model must be a StructuredCPCartographer, an OnlineCartographer, a Locator, a "
+            f"Channel or SourceMaps, and no subclass; got {type(model).__name__}. The order is "
             "save(model, path); for a search, save its best_estimator_."
         )
-    if not isinstance(model, Channel) and not model.__sklearn_is_fitted__():
+    if not isinstance(model, Channel | SourceMaps) and not model.__sklearn_is_fitted__():
         raise NotFittedError(f"This {type(model).__name__} is not fitted. Call 'fit' before save.")
     return kinds[0]
 

@@ -10,6 +10,7 @@ from sktensorcart.estimators.online import state_of
 from sktensorcart.persistence.locator import flatten_locator
 from sktensorcart.persistence.maps import join_fields
 from sktensorcart.persistence.members import CHANNEL
+from sktensorcart.persistence.source_maps import flatten_maps
 from sktensorcart.solvers.sites.reading import SparseReader
 from sktensorcart.solvers.solution import stack_positions
 from sktensorcart.solvers.stream.living import LivingBand
@@ -21,6 +22,8 @@ def flatten(kind: str, model: Any) -> tuple[dict[str, Any], dict[str, dict[str, 
     """Return each member's value, None if it is absent, and the manifest's sets of parameters."""
     if kind == "locator":
         return flatten_locator(model)
+    if kind == "maps":
+        return flatten_maps(model)
     if kind == "channel":
         return {name: getattr(model, name) for name in CHANNEL}, {}
     values, parameters = _fit(model), {"parameters": model.get_params(deep=False)}

@@ -201,6 +201,20 @@ LOCATOR = {  # levels are in dB, and all but `sensors` is in the sensors' own ax
     "kept_positions": Member("TD", "float", "Their positions, or NaN"),
     "n_new": Member("", "count", "Of those, how many came after the last learning"),
 }
+_AS_IN_A_MAP = ("map_counts", "map_weights", "map_etas", "map_heights", "map_log_powers")
+SOURCE_MAPS = {
+    "source_ids": FIT["source_ids"],
+    "locations": Member("RD", "finite", "Each source's position"),
+    "location_covariances": Member("RDD", "float", "Covariance of that position"),
+    "outside": Member("R", "float", "The chance that it is beyond the sensors"),
+    "min_distances": Member("R", "finite", "Its `min_distance`"),
+    "shadowings": Member("R4", "finite", "Its `shadowing` and `smoothness`"),
+    "map_places": Member("KD", "finite", "Coordinates of the places"),
+    **{name: MAP[name] for name in _AS_IN_A_MAP},
+    "kriged_counts": Member("R", "count", "Sensors from which each is kriged; they sum to X"),
+    "kriged_sensors": Member("XD", "finite", "Their positions"),
+    "kriged_coefficients": Member("X", "finite", "Their coefficients, averaged over the places"),
+}
 
 
 def _another_map(prefix: str, sources_places_entries: str) -> dict[str, Member]:
@@ -213,6 +227,7 @@ MEMBERS = {
     "stream": FIT | MAP | STREAM | _another_map("track_", "BMZ"),
     "channel": CHANNEL,
     "locator": LOCATOR,
+    "maps": SOURCE_MAPS,
 }
 POSTERIOR = _another_map("posterior_", "RLY")  # all or none: only the paper's solver has them
 

@@ -16,6 +16,7 @@ from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.locator import Locator
 from sktensorcart.estimators.online import OnlineCartographer, set_state
 from sktensorcart.estimators.parameters import is_keyword
+from sktensorcart.estimators.source_maps import SourceMaps
 from sktensorcart.estimators.stream_state import FREE, HISTORY, StreamState, history
 from sktensorcart.locating.environment import Environment
 from sktensorcart.locating.likelihood import Exponent
@@ -24,6 +25,7 @@ from sktensorcart.locating.receivers import ReceiverGains
 from sktensorcart.persistence.locator import rebuild_locator
 from sktensorcart.persistence.maps import split_fields
 from sktensorcart.persistence.members import require
+from sktensorcart.persistence.source_maps import rebuild_maps
 from sktensorcart.propagation.field import SourceField
 from sktensorcart.propagation.links import Links
 from sktensorcart.propagation.mapping import GainMap
@@ -48,6 +50,7 @@ CLASSES = {
     "stream": OnlineCartographer,
     "channel": Channel,
     "locator": Locator,
+    "maps": SourceMaps,
 }
 _OPTIONAL = {"n_jobs", "sensitivity", "earlier_floor"}  # parameters that older files lack
 
@@ -56,6 +59,8 @@ def rebuild(kind: str, file: SimpleNamespace, parameters: dict[str, dict[str, An
     """Return the model, if the members agree with each other."""
     if kind == "locator":
         return rebuild_locator(file, parameters)
+    if kind == "maps":
+        return rebuild_maps(file, parameters)
     if kind == "channel":
         return Channel(**vars(file))
     model = _estimator(CLASSES[kind], parameters["parameters"])

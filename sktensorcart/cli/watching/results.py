@@ -80,6 +80,8 @@ def draw_pictures(
     with staged(store.out, held=store.held) as stage:
         files.write_pictures(stage, found, options.names)
         files.write_findings_report(stage, found, options.street_map, options.warnings, peaks)
+        written = [path.name for path in stage.iterdir()]
+    files.remove_stale_maps(store.out, written)
     gc.collect()  # Figures are large and full of cycles.
 
 
