@@ -11,3 +11,9 @@ def printable(text: object) -> str:
     return "".join(
         char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text)
     )
+
+
+def shortened(name: str, longest: int = 20) -> str:
+    """Return a printable name, cut in the middle, since names tend to differ at their ends."""
+    text, half = printable(name), (longest - 2) // 2
+    return text if len(text) <= longest else f"{text[:half]}..{text[-half:]}"

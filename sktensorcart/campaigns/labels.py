@@ -1,6 +1,7 @@
 """Treat each label, or each frequency of a route, as one source."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from sktensorcart.campaigns.fitting import fit_at_once
 from sktensorcart.estimators.batch import StructuredCPCartographer
 from sktensorcart.estimators.parameters import is_keyword
 from sktensorcart.estimators.source_map import SourceMap
+from sktensorcart.exceptions import MapWarning
 from sktensorcart.export.result import LazyMaps, Result
 from sktensorcart.export.sources import Source, distances, levels_at_places
 from sktensorcart.io import Campaign
@@ -59,8 +61,12 @@ def fit_each(
     # Only the first model is kept, as hundreds of them would fill the memory.
     first, alone, maps = None, [], list[Any]()
     sources: list[Source] = []
+    said: list[tuple[str, warnings.WarningMessage]] = []
     for campaign in tqdm(campaigns, "Locating", unit=" sources", disable=quiet):
-        result = fit_at_once(campaign, each)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = fit_at_once(campaign, each)
+        label = (campaign.labels or [""])[0] or f"source {len(sources)}" * (len(campaigns) > 1)
+        said += [(label, warning) for warning in caught]
         first = first or result
         if len(campaigns) > 1:
             maps.append(SourceMap.of(result.model))
@@ -70,9 +76,25 @@ def fit_each(
             sources.append(replace(source, id=number, site=site))
             if len(result.sources) == 1:
                 alone.append((sources[-1], campaign))
+    _warn_by_name(said)
     warn_of_doubtful(alone)
     assert first is not None
     return replace(first, sources=sources, maps=LazyMaps(maps) if maps else None), campaigns
+
+
+def _warn_by_name(said: list[tuple[str, warnings.WarningMessage]]) -> None:
+    """Repeat the fits' warnings, each kind once, with the names of the sources that drew it."""
+    kinds: dict[tuple[type[Warning], str], dict[str, str]] = defaultdict(dict)
+    for name, each in said:
+        text = str(each.message)
+        # Those of maps differ only in their figures.
+        kinds[each.category, "" if each.category is MapWarning else text][name] = text
+    for (category, _), texts in kinds.items():
+        name, *others = texts
+        text = f"For {listed([name])}: {texts[name]}" if name else texts[name]
+        if others:
+            text += f" The same goes for {listed(others)}."
+        warnings.warn(text, category, stacklevel=4)
 
 
 def warn_of_doubtful(found: Iterable[tuple[Source, Campaign]]) -> None:

@@ -16,6 +16,7 @@ from sktensorcart.export.folder import check_targets, staged
 from sktensorcart.export.layers import source_maps
 from sktensorcart.export.occupancy import OCCUPANCY_COLUMNS
 from sktensorcart.export.result import Findings
+from sktensorcart.export.sites import site_columns, site_rows
 from sktensorcart.propagation.path_loss import check_coordinates
 
 
@@ -53,6 +54,17 @@ class CampaignMap:
         self.gains_db = found.gains_db
         self.n_fits = max(len(found.parts), 1)
         self.warnings, self._found = warnings, found
+
+    @cached_property
+    def sites(self) -> Any:
+        """A DataFrame with a row for each site, the loudest first.
+
+        Its band, period and ``duty_cycle`` span its ``n_sources`` sources, and its level is their
+        loudest. ``hops`` is true if they are three or more, and are on in turn.
+        """
+        result, campaign = self._found.result, self._found.campaign
+        rows = site_rows(result, tables.source_rows(result.sources, campaign))
+        return tables.data_frame(site_columns(campaign), rows)
 
     @cached_property
     def maps(self) -> SourceMaps | None:

@@ -1,9 +1,10 @@
 """Rows of sources on the terminal. What a user can check against the logs comes first."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from sktensorcart._words import counted, printable
+from sktensorcart._words import counted, printable, shortened
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
 from sktensorcart.estimators.online import OnlineCartographer
@@ -13,7 +14,6 @@ from sktensorcart.export.tables import Row
 _DEGREES = ("latitude", "longitude")
 _COORDINATES = (*_DEGREES, "x (m)", "y (m)", "z (m)")
 _NAMES = ("label", "status", "loudest at")
-_LONGEST_NAME = 20  # characters; sources.csv has the whole
 _UNKNOWN = "-"
 _NOT_OF_ROUTES = ("duty",)  # one receiver that moves cannot tell off from out of range
 _LEGEND = "dB is its level in one bin where it is loudest. Error is the reach of the 90% region."
@@ -35,13 +35,16 @@ def print_sources(
 ) -> None:
     """Print what was found, or what to try. `shown` are rows to print in place of its own."""
     rows, without = rows_of(mapped), _NOT_OF_ROUTES if on_route else ()
+    shared = len({row["site"] for row in rows}) < len(rows)
     if not rows:
         lines = _none_found(mapped, on_route)
     elif mapped.n_fits > 1:
         lines = _found_one_by_one(rows, without, _is_stream(mapped))
     else:
-        lines = _found_together(mapped, rows, printed_table(shown or rows, without))
-    for line in (*lines, *_outside(rows[:_MOST_PRINTED]), *_calibration(mapped), *_changes(mapped)):
+        sites = _records(mapped.sites) if shared and not shown else []
+        lines = _found_together(mapped, rows, printed_table(shown or rows, without, sites), sites)
+    outside = _outside(rows, "site") if shared else _outside(rows[:_MOST_PRINTED], "source")
+    for line in (*lines, *outside, *_calibration(mapped), *_changes(mapped)):
         say(line)
 
 
@@ -49,13 +52,13 @@ def _is_stream(mapped: CampaignMap) -> bool:
     return isinstance(mapped.model, OnlineCartographer)
 
 
-def _outside(rows: list[Row]) -> Iterator[str]:
+def _outside(rows: list[Row], by: str) -> Iterator[str]:
     firsts = {row["site"]: row for row in reversed(rows) if row["bearing_deg"] is not None}
     if firsts:
         yield "Probably outside the receivers, so that the bearing is surer than the distance:"
     for row in reversed(firsts.values()):
         where = bearing_in_words(row["bearing_deg"])
-        yield f"  source {row['source']}, {where}, with a chance of {row['outside']:.0%}"
+        yield f"  {by} {row[by]}, {where}, with a chance of {row['outside']:.0%}"
 
 
 def _calibration(mapped: CampaignMap) -> Iterator[str]:
@@ -86,7 +89,9 @@ def _none_found(mapped: CampaignMap, on_route: bool) -> Iterator[str]:
         yield "In one bin, a source that is always on can pass for floor: see --noise-floor."
 
 
-def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> Iterator[str]:
+def _found_together(
+    mapped: CampaignMap, rows: list[Row], table: list[str], sites: list[Row]
+) -> Iterator[str]:
     model, found = mapped.model, f"Found {counted(len(rows), 'source')}"
     if (n_sites := len({row["site"] for row in rows})) < len(rows):
         found += f" at {counted(n_sites, 'site')}"
@@ -95,6 +100,8 @@ def _found_together(mapped: CampaignMap, rows: list[Row], table: list[str]) -> I
     else:
         yield f"{found}, shown as last heard."
     yield from (*table, _LEGEND)
+    if any(site["hops"] for site in sites):
+        yield "Sources that are on in turn are one row, as a hopper's are; sources.csv has each."
     if words := held_out_in_words(model):
         yield words
     if model.n_features_in_ == 1 and len(rows) > 1 and model.rank == "auto":
@@ -109,29 +116,42 @@ def _found_one_by_one(rows: list[Row], without: tuple[str, ...], tracked: bool) 
         yield f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv."
     if "label" not in rows[0]:
         yield "If one transmitter hops between these frequencies, give --column frequency="
-    yield "model.npz is the model of source 0. For another's, give its --label or --band."
+    yield "sources.tif and sources.npz have the map of each; model.npz is the model of source 0."
 
 
-def printed_table(rows: list[Row], without: tuple[str, ...] = ()) -> list[str]:
-    """Lay out `rows`, site by site if any share one, with a note on their times."""
+def printed_table(
+    rows: list[Row], without: tuple[str, ...] = (), sites: list[Row] | None = None
+) -> list[str]:
+    """Lay out `rows`, under their `sites` if any are given, with a note on their times."""
     if not rows:
         return []
     stamps = [row[end] for row in rows for end in ("first_heard", "last_heard") if row[end]]
     part, note = _clock(stamps)
-    if shared := len({row["site"] for row in rows}) < len(rows):
-        rows = sorted(rows, key=lambda row: (row["site"], row["peak_mhz"] or 0.0))
-    table, above = [], None
-    for row in rows:
-        place = ({"site": str(row["site"])} if shared else {}) | _place(row)
-        repeated: dict[str, str] = dict.fromkeys(place if shared and place == above else (), "")
-        table.append(_signal(row, part) | place | repeated)
-        above = place
+    if sites:
+        table = [cells for site in sites for cells in _of_site(site, rows, part)]
+    else:
+        table = [_signal(row, part) | _place(row) for row in rows]
     known = [name for name in table[0] if any(cells[name] != _UNKNOWN for cells in table)]
     columns = [
         _aligned(name, [cells[name] for cells in table]) for name in known if name not in without
     ]
     lines = ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
     return ["", *lines, "", *note]
+
+
+def _of_site(site: Row, rows: list[Row], clock: slice) -> Iterator[dict[str, str]]:
+    """Yield the cells of a site and then, unless it has one source or hops, those of each."""
+    own = [row for row in rows if row["site"] == site["site"]]
+    place = _place(site)
+    cells = {"site": str(site["site"])} | _signal(own[0] | site, clock) | place
+    if len(own) > 1:
+        cells["source"] = f"{len(own)} {'in turn' if site['hops'] else 'sources'}"
+        if statuses := Counter(row["status"] for row in own if row.get("status")):
+            cells["status"] = ", ".join(f"{n} {status}" for status, n in sorted(statuses.items()))
+    yield cells
+    if len(own) > 1 and not site["hops"]:
+        for row in sorted(own, key=lambda row: row["peak_mhz"] or 0.0):
+            yield {"site": ""} | _signal(row, clock) | dict.fromkeys(place, "")
 
 
 def in_words(row: Row) -> str:
@@ -172,10 +192,10 @@ def _aligned(heading: str, cells: list[str]) -> list[str]:
 def _signal(row: Row, clock: slice) -> dict[str, str]:
     return {
         "source": str(row["source"]),
-        "label": _name(row.get("label") or _UNKNOWN),
+        "label": shortened(row.get("label") or _UNKNOWN),
         "status": status_in_words(row.get("status"), row.get("earlier_source")) or _UNKNOWN,
         "dB": _number(row["received_db"], ".1f"),
-        "loudest at": _name(row["loudest_sensor"]),
+        "loudest at": shortened(row["loudest_sensor"]),
         "first": (row["first_heard"] or "")[clock].replace("T", " ") or _UNKNOWN,
         "last": (row["last_heard"] or "")[clock].replace("T", " ") or _UNKNOWN,
         "duty": _number(row["duty_cycle"], ".0%"),
@@ -200,9 +220,3 @@ def _band(row: Row) -> str:
 
 def _number(value: float | None, form: str) -> str:
     return _UNKNOWN if value is None else format(value, form)
-
-
-def _name(name: str) -> str:
-    """Shorten in the middle, since names tend to differ at their ends."""
-    text, half = printable(name), (_LONGEST_NAME - 2) // 2
-    return text if len(text) <= _LONGEST_NAME else f"{text[:half]}..{text[-half:]}"

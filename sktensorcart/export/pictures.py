@@ -1,6 +1,8 @@
 """map.png and factors.png. They are drawn without pyplot, so they need no screen."""
 
 import warnings
+from collections.abc import Sequence
+from colorsys import hsv_to_rgb
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,18 @@ import numpy as np
 from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
-from sktensorcart._words import counted
+from sktensorcart._words import counted, shortened
+from sktensorcart.export.layers import layers_of
 from sktensorcart.export.result import Result
+from sktensorcart.export.sources import Source
 from sktensorcart.export.titles import campaign_title
 from sktensorcart.io import Campaign
 from sktensorcart.plotting import ActivityDisplay, MapDisplay, SpectraDisplay, WindowDisplay
-from sktensorcart.plotting.maps import halo, marker_labels
+from sktensorcart.plotting.maps import halo
 from sktensorcart.plotting.raster import surrounding
 
 _DPI = 150
+_USUAL_COLOURS, _GOLDEN = 10, 0.618034
 # Inches. Lanes are roomy until they fill a page, then shrink to a line of text, and then further.
 _ROOMY_LANE, _TIGHT_LANE, _PAGE, _TALLEST = 0.45, 0.14, 7.0, 30.0
 
@@ -33,10 +38,15 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
         true_locations=truth,
         sensor_names=list(campaign.names) if names else None,
         extent=surrounding(np.vstack([points[:, :2] for points in shown])),
-        ax=new_figure(1, 1, "none").subplots() if result.stream else ax,
+        ax=new_figure(1, 1, "none").subplots(),
     )
+    # A stream's table also has the sources that have left its window.
+    vars(display).update(markers_of(result.sources))
+    display.plot(ax)
     if result.stream:
-        _draw_tracks(display, ax, paths, result)
+        draw_paths(ax, paths, display.colours)
+        window = counted(result.model.window_, "slot")
+        ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
     return figure
@@ -101,22 +111,35 @@ def track_paths(result: Result) -> list[Array]:
     return [np.reshape([at.position[:2] for at in each.values()], (-1, 2)) for each in tracks]
 
 
-def draw_paths(ax: Any, paths: list[Array]) -> None:
-    """Draw each track in the colour of its source's lane."""
+def draw_paths(ax: Any, paths: list[Array], colours: Sequence[Any] | None) -> None:
+    """Draw each track in the colour of its marker or else of its source's lane."""
     for lane, path in enumerate(paths):
-        ax.plot(*path.T, ".-", color=f"C{lane}", lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)
+        colour = colours[lane] if colours else f"C{lane}"
+        ax.plot(*path.T, ".-", color=colour, lw=1.0, ms=4, path_effects=halo(2.0), zorder=3.5)
 
 
-def _draw_tracks(display: MapDisplay, ax: Any, paths: list[Array], result: Result) -> None:
-    """Draw the map with the sources of the table, and their tracks."""
-    display.locations = np.array([source.position for source in result.sources])
-    display.covariances = np.array([source.covariance for source in result.sources])
-    display.site_labels = np.array([source.site for source in result.sources], dtype=np.intp)
-    display.labels = marker_labels([source.id for source in result.sources], display.site_labels)
-    display.plot(ax)
-    draw_paths(ax, paths)
-    window = counted(result.model.window_, "slot")
-    ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
+def markers_of(sources: list[Source]) -> dict[str, Any]:
+    """Return a `MapDisplay`'s arguments for `sources`. Labels and masts get names and colours."""
+    layers = layers_of(sources)
+    markers: dict[str, Any] = {
+        "locations": np.array([source.position for source in sources]),
+        "covariances": np.array([source.covariance for source in sources]),
+        "site_labels": np.array([source.site for source in sources], dtype=np.intp),
+        "labels": [source.id for source in sources],
+        "colours": None,
+    }
+    if len(layers) < len(sources) or any(source.label for source in sources):
+        names = {layer.site: shortened(layer.name) for layer in layers}
+        markers["labels"] = [names[source.site] for source in sources]
+        if len(layers) > 1:
+            colours = {layer.site: _colour(n) for n, layer in enumerate(layers)}
+            markers["colours"] = [colours[source.site] for source in sources]
+    return markers
+
+
+def _colour(n: int) -> Any:
+    """Return one of Matplotlib's usual colours, and after those, hues that never repeat."""
+    return f"C{n}" if n < _USUAL_COLOURS else hsv_to_rgb(n * _GOLDEN % 1, 0.85, 0.95 - n % 2 / 4)
 
 
 def mark_degrees(ax: Any, projection: Any) -> None:

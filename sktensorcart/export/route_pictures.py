@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart._words import printable
+from sktensorcart._words import printable, shortened
+from sktensorcart.export.geotiff import RESOLUTION
+from sktensorcart.export.layers import layer_power, layers_of
 from sktensorcart.export.pictures import (
     draw_factors,
     draw_paths,
     mark_degrees,
+    markers_of,
     new_figure,
     track_paths,
 )
@@ -22,10 +25,12 @@ from sktensorcart.io.routes.route import Route
 from sktensorcart.plotting import MapDisplay, RouteDisplay
 from sktensorcart.plotting.common import LITERAL
 from sktensorcart.plotting.ellipses import error_ellipse
-from sktensorcart.plotting.raster import surrounding
+from sktensorcart.plotting.raster import pixel_centres, slice_height, surrounding
+from sktensorcart.units import to_db
 
 _MOST_PANELS, _ACROSS = 12, 4
-_MOST_NAMES = 6  # more labels would hide the route; their numbers are in sources.csv
+_MOST_REGIONS = 6  # that a route's map is widened to hold
+_MOST_PIXELS, _COARSEST = 4e6, 48  # of all labels together, and along the longer side
 
 
 def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
@@ -33,13 +38,15 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
     figure = new_figure(7.5, 7.0, "compressed", route_title(route))
     ax, sources = figure.subplots(), result.sources
     shown = [route.positions[:, :2], *(source.position[None, :2] for source in sources)]
-    if len(sources) <= _MOST_NAMES:
+    if len(sources) <= _MOST_REGIONS:
         shown += [_corners(source.position, source.covariance) for source in sources]
     extent = surrounding(np.vstack(shown))
-    names = [s.label if s.label and len(sources) <= _MOST_NAMES else s.id for s in sources]
     if len(campaigns) == 1:
         levels = levels_at_places(campaigns[0])
-        RouteDisplay.from_estimator(result.model, levels=levels, labels=names, extent=extent, ax=ax)
+        aside = new_figure(1, 1, "none").subplots()
+        display = RouteDisplay.from_estimator(result.model, levels=levels, extent=extent, ax=aside)
+        vars(display).update(markers_of(sources))
+        display.plot(ax)
     else:
         firsts, places = first_visits(route.positions)
         levels = strongest(places, route.levels)
@@ -50,9 +57,7 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
             np.full((1, 1), np.nan),
             extent,
             sensors=route.positions[firsts],
-            locations=np.array([source.position for source in sources]),
-            covariances=np.array([source.covariance for source in sources]),
-            labels=names,
+            **markers_of(sources),
         ).plot(ax, levels=levels)
         ax.set_title("The strongest level at each place")
     if route.projection is not None:
@@ -61,27 +66,33 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
 
 
 def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
-    """Return the figure of fixed sensors and each label's source, over the map of the first."""
+    """Return the figure of fixed sensors and each label's source, over the sum of their maps."""
     figure = new_figure(7.5, 7.0, "compressed", campaign_title(campaign))
     ax, sources = figure.subplots(), result.sources
     locations = np.array([source.position for source in sources])
     paths = track_paths(result)
     extent = surrounding(np.vstack([campaign.sensors[:, :2], locations[:, :2], *paths]))
-    mapped = MapDisplay.from_estimator(
-        result.model, extent=extent, ax=new_figure(1, 1, "none").subplots()
-    )
-    MapDisplay(
-        mapped.values,
+    resolution = int(np.clip(np.sqrt(_MOST_PIXELS / len(sources)), _COARSEST, RESOLUTION))
+    height = slice_height(campaign.sensors, None)
+    pixels = pixel_centres(extent, resolution, height)
+    places = pixels.reshape(-1, pixels.shape[-1])
+    power = np.zeros(len(places))
+    for layer in layers_of(sources):
+        power += layer_power(result, layer, places)
+    display = MapDisplay(
+        to_db(power).reshape(pixels.shape[:2]),
         extent,
         sensors=campaign.sensors,
-        locations=locations,
-        covariances=np.array([source.covariance for source in sources]),
-        labels=[s.label if len(sources) <= _MOST_NAMES else s.id for s in sources],
         sensor_names=campaign.names if names else None,
+        **markers_of(sources),
     ).plot(ax)
-    draw_paths(ax, paths)
-    title = "Tracks, over the last power" if paths else "The power"
-    ax.set_title(f"{title} of {printable(sources[0].label or '')[:40]}", **LITERAL)
+    draw_paths(ax, paths, display.colours)
+    whose = (
+        f"all {len(sources):,} labels"
+        if len(sources) > 1
+        else shortened(sources[0].label or "", 40)
+    )
+    ax.set_title(f"{'Tracks, over the last power' if paths else 'The power'} of {whose}", **LITERAL)
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
     return figure

@@ -1,40 +1,58 @@
 """Keep the names on a map apart."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sktensorcart._extras import require
 from sktensorcart._typing import Array
 
-_CHARACTER, _LINE = 0.58, 1.25  # width and height, in font sizes
+_LINE = 1.25  # font sizes
 _GAP = 5.0  # points between a marker and its name
+_NAME_OVER_MARKER = 10.0  # how much worse it is to cover the one than the other
+_SHRINKING = 0.85  # of the axes, when the layout makes room for titles and a legend
 _LINES_UP = (0.5, -0.5, 1.5, -1.5, 2.5, -2.5)  # nearest first
 
 
-def spread(ax: Any, names: Sequence[Any], markers: Array) -> None:
+def spread(ax: Any, names: Sequence[Any], markers: Array, n_spare: int = 0) -> None:
     """Move each annotation to the side of its point that is clearest of the rest and the edge.
 
-    `markers`, ``(M, 2)``, are points to keep clear. Sizes are estimated, because the figure has
-    not been laid out yet.
+    `markers`, ``(M, 2)``, are points to keep clear. The first `n_spare` names are hidden if they
+    would cover another. The axes' size is estimated, as the figure has not been laid out yet.
     """
     corner = np.array([ax.get_xlim()[0], ax.get_ylim()[0]])
     sides = np.array([ax.get_xlim()[1], ax.get_ylim()[1]]) - corner
-    scale = (ax.bbox.size * 72 / ax.figure.dpi / sides).min()
+    scale = _SHRINKING * (ax.bbox.size * 72 / ax.figure.dpi / sides).min()
     centres = (markers - corner) * scale
     taken = np.hstack([centres - _GAP + 1, centres + _GAP - 1])
     frame = np.array([[0.0, 0.0, *(sides * scale)]])
-    for name in names:
-        size = name.get_fontsize() * np.array([_CHARACTER * len(name.get_text()), _LINE])
+    for n, name in enumerate(names):
+        size = np.array([_width(name), _LINE * name.get_fontsize()])
         offsets = np.array([(x, up * size[1]) for up in _LINES_UP for x in (_GAP, -_GAP)])
         shifts = np.where(offsets[:, :1] > 0, [0, size[1] / 2], [size[0], size[1] / 2])
         lows = (name.xy - corner) * scale + offsets - shifts
         boxes = np.hstack([lows, lows + size])
+        on_names = _overlaps(boxes, taken[len(markers) :])
         hidden = _overlaps(boxes, taken) + size.prod() - _overlaps(boxes, frame)
-        best = int(hidden.round().argmin())
+        best = int((hidden + _NAME_OVER_MARKER * on_names).round().argmin())
+        if n < n_spare and on_names[best] > 1:
+            name.set_visible(False)
+            continue
         name.set(position=offsets[best], ha="left" if offsets[best, 0] > 0 else "right")
         name.set_verticalalignment("center")
+        if name.arrow_patch is not None:  # A line leads to a name that is not beside its point.
+            name.arrow_patch.set_visible(abs(offsets[best, 1]) > size[1])
+            name.arrowprops["relpos"] = (float(offsets[best, 0] < 0), 0.5)
         taken = np.vstack([taken, boxes[best]])
+
+
+def _width(name: Any) -> float:
+    """Return the width of an annotation's text in points."""
+    measure = require("matplotlib.textpath", "plot").text_to_path.get_text_width_height_descent
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of missing glyphs
+        return float(measure(name.get_text(), name.get_fontproperties(), ismath=False)[0])
 
 
 def _overlaps(boxes: Array, others: Array) -> Array:

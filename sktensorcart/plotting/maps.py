@@ -49,6 +49,8 @@ class MapDisplay(Display):
         The z of the slice, for the title.
     site_labels : ndarray of shape (R,), optional
         Sources with the same label are drawn once, as the first of them.
+    colours : sequence of length R, optional
+        Of each source's marker, ellipse and label. By default the markers are all red.
 
     Attributes
     ----------
@@ -57,7 +59,8 @@ class MapDisplay(Display):
     sensors_, sources_, true_sources_ : matplotlib PathCollection or None
     ellipses_ : list of matplotlib Ellipse
     texts_ : list of matplotlib Annotation
-        The labels of the first 50 sites, then the sensors' names.
+        The labels of the first 50 sites, then the sensors' names. Of more than 12 sites, a label
+        that would cover another is hidden.
     ax_, figure_ : matplotlib Axes and Figure
     """
 
@@ -77,7 +80,9 @@ class MapDisplay(Display):
         sensor_names: Sequence[object] | None = None,
         height: float | None = None,
         site_labels: Indices | None = None,
+        colours: Sequence[Any] | None = None,
     ) -> None:
+        self.colours = colours
         self.values, self.extent, self.height = values, extent, height
         self.sensors, self.sensor_names = sensors, sensor_names
         self.locations, self.covariances, self.labels = locations, covariances, labels
@@ -229,13 +234,14 @@ class MapDisplay(Display):
     def _draw_markers(self, leads: Indices, shared: bool) -> None:
         places = None if self.locations is None else np.asarray(self.locations)[leads]
         scale = min(_ROOMY / max(len(leads), 1), 1.0) ** 0.5
+        colours = self._site_colours(leads)
         self.sensors_ = self._draw_sensors()
         self.sources_ = self._scatter(
             places,
             "Site (sources)" if shared else "Source",
             marker="X",
             s=np.where(np.arange(len(leads)) < _MOST_LABELS, 64 * scale**0.5, 64 * scale),
-            fc=SOURCE_COLOUR,
+            fc=SOURCE_COLOUR if self.colours is None else colours,
             ec="white",
             lw=0.7 * scale**0.5,
         )
@@ -252,13 +258,21 @@ class MapDisplay(Display):
         if places is None or self.covariances is None:
             return
         ellipse = require("matplotlib.patches", "plot").Ellipse
-        style = {"fill": False, "ec": SOURCE_COLOUR, "lw": scale, "path_effects": halo(2.0)}
+        style = {"fill": False, "lw": scale, "path_effects": halo(2.0)}
         if scale < 1:
             style |= {"alpha": scale**0.5, "path_effects": []}
-        for centre, covariance in zip(places, np.asarray(self.covariances)[leads], strict=True):
+        covariances = np.asarray(self.covariances)[leads]
+        for centre, covariance, colour in zip(places, covariances, colours, strict=True):
             long, short, angle = error_ellipse(covariance)
             patch = ellipse(centre[:2], 2 * long, 2 * short, angle=angle, zorder=3, **style)
+            patch.set_edgecolor(colour)
             self.ellipses_.append(self.ax_.add_patch(patch))
+
+    def _site_colours(self, leads: Indices) -> list[Any]:
+        if self.colours is None:
+            return [SOURCE_COLOUR] * len(leads)
+        check_labels(self.colours, 0 if self.locations is None else len(self.locations), "colours")
+        return [self.colours[lead] for lead in leads]
 
     def _draw_sensors(self) -> Any:
         return self._scatter(
@@ -271,7 +285,7 @@ class MapDisplay(Display):
         return self.ax_.scatter(*np.asarray(points).T[:2], label=label, **{"zorder": 5} | style)
 
     def _draw_texts(self, leads: Indices, counts: Indices) -> None:
-        self.texts_ = []
+        self.texts_, n_spare = [], 0
         if self.locations is not None and self.labels is not None:
             labels = check_labels(self.labels, len(self.locations), "labels")
             texts = [
@@ -283,25 +297,46 @@ class MapDisplay(Display):
             self.texts_ += self._annotate(
                 places[:_MOST_LABELS], texts[:_MOST_LABELS], weight="bold", size=size, zorder=7
             )
+            if self.colours is not None:
+                for text, lead in zip(self.texts_, leads, strict=False):
+                    text.set_color(_darker(self.colours[lead]))
+            n_spare = len(self.texts_) * (len(leads) > _ROOMY)
         if self.sensors is not None and self.sensor_names is not None:
             names = check_labels(self.sensor_names, len(self.sensors), "sensor_names")
             self.texts_ += self._annotate(self.sensors, names, size="x-small")
         if self.texts_:
             drawn = [each for each in (self.sensors_, self.sources_) if each is not None]
-            spread(self.ax_, self.texts_, np.vstack([each.get_offsets().data for each in drawn]))
+            markers = np.vstack([each.get_offsets().data for each in drawn])
+            spread(self.ax_, self.texts_, markers, n_spare)
 
     def _annotate(self, points: Array, texts: list[str], **style: Any) -> list[Any]:
         style |= {"textcoords": "offset points", "path_effects": halo(2.0), **LITERAL}
+        style["arrowprops"] = {
+            "arrowstyle": "-",
+            "lw": 0.6,
+            "shrinkA": 0,
+            "path_effects": halo(1.6),
+        }
         return [
             self.ax_.annotate(text, point[:2], (5, 4), in_layout=False, **style)
             for text, point in zip(texts, points, strict=True)
         ]
 
+    def _sensors_key(self) -> Any:
+        return self.sensors_
+
     def _draw_legend(self) -> Any:
-        handles = [m for m in (self.sensors_, self.sources_, self.true_sources_) if m is not None]
+        line, sources, colour = (
+            require("matplotlib.lines", "plot").Line2D,
+            self.sources_,
+            SOURCE_COLOUR,
+        )
+        if self.colours is not None and sources is not None:
+            colour = "0.3"  # none of the sources' own
+            sources = line([], [], c=colour, ls="", marker="X", label=sources.get_label())
+        handles = [m for m in (self._sensors_key(), sources, self.true_sources_) if m is not None]
         if self.ellipses_:
-            line = require("matplotlib.lines", "plot").Line2D
-            handles.append(line([], [], c=SOURCE_COLOUR, lw=1.0, label=f"{LEVEL:.0%} region"))
+            handles.append(line([], [], c=colour, lw=1.0, label=f"{LEVEL:.0%} region"))
         # A fixed distance under the axes clears their label at any size of figure.
         shift = require("matplotlib.transforms", "plot").offset_copy
         return self.ax_.legend(
@@ -313,7 +348,7 @@ class MapDisplay(Display):
             frameon=False,
             fontsize="small",
             columnspacing=0.9,
-            handlelength=1.2,
+            handlelength=1.8,
             handletextpad=0.4,
         )
 
@@ -336,6 +371,11 @@ class UncertaintyDisplay(MapDisplay):
 def marker_labels(ids: list[int], site_labels: Indices) -> list[int]:
     """Return the number that a map shows for each source: its site's, if any site is shared."""
     return ids if len(np.unique(site_labels)) == len(ids) else site_labels.tolist()
+
+
+def _darker(colour: Any) -> Array:
+    """Return a shade that can be read as text on white."""
+    return 0.55 * np.array(require("matplotlib.colors", "plot").to_rgb(colour))
 
 
 def halo(width: float) -> list[Any]:

@@ -4,11 +4,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from sktensorcart._extras import require
 from sktensorcart._typing import Array
-from sktensorcart.plotting.maps import MapDisplay
+from sktensorcart.plotting.maps import MapDisplay, halo
 
 _JUMP = 10.0  # usual steps: across a longer one, the way that was taken is not known
-_DOT_AREA, _SMALLEST_DOT, _LARGEST_DOT = 8000.0, 5.0, 50.0  # square points; the first is in all
+_LINE = {"c": "black", "lw": 1.6}
+_DOT_AREA, _SMALLEST_DOT, _LARGEST_DOT = 8000.0, 16.0, 50.0  # square points; the first is in all
 
 
 class RouteDisplay(MapDisplay):
@@ -52,7 +54,7 @@ class RouteDisplay(MapDisplay):
 
     def _draw_image(self, box: tuple[float, ...], colorbar: bool, options: dict[str, Any]) -> None:
         # Paler than the route, so that what was read stands out from what was inferred.
-        style = {"cmap": self._colours, "interpolation": "bilinear", "alpha": 0.55} | options
+        style = {"cmap": self._colours, "interpolation": "bilinear", "alpha": 0.4} | options
         values = np.ma.masked_invalid(self.values)
         self.image_ = self.ax_.imshow(values, origin="lower", extent=box, **style)
         self.colorbar_ = None
@@ -60,11 +62,16 @@ class RouteDisplay(MapDisplay):
             scale = self.ax_.scatter([], [], c=[], cmap=self.image_.cmap, norm=self.image_.norm)
             self.colorbar_ = self.figure_.colorbar(scale, ax=self.ax_, label=self._quantity)
 
+    def _sensors_key(self) -> Any:
+        line, middle = require("matplotlib.lines", "plot").Line2D, self.image_.cmap(0.5)
+        return line([], [], **_LINE, marker="o", mfc=middle, mew=0.6, label="Route")
+
     def _draw_sensors(self) -> Any:
         places = np.asarray(self.sensors)[:, :2]
         steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
         jumps = np.flatnonzero(steps > _JUMP * (np.median(steps) if steps.size else 0)) + 1
-        self.ax_.plot(*np.insert(places, jumps, np.nan, axis=0).T, c="0.3", lw=0.5, zorder=2)
+        way = np.insert(places, jumps, np.nan, axis=0)
+        self.ax_.plot(*way.T, **_LINE, path_effects=halo(4.0), zorder=2)
         size = float(np.clip(_DOT_AREA / len(places), _SMALLEST_DOT, _LARGEST_DOT))
         # One outline under all the dots: an edge on each would blacken a dense route.
         self.ax_.scatter(*places.T, s=np.full(len(places), size), c="black", lw=1.0, zorder=2.1)

@@ -146,15 +146,17 @@ def test_the_carriers_of_a_mast_are_listed_and_drawn_as_one_site(
     true = [scene.site_labels[round(10 * (float(row["peak_mhz"]) - 100)) // 4] for row in rows]
     assert sites == [int(label != true[0]) for label in true]
     assert [feature["properties"]["site"] for feature in features] == sites
-    shown = printed_rows(printed)
-    assert list(shown[0])[-4:] == ["site", "latitude", "longitude", "error"]
-    # A stream shows each as last heard, and repeats a site whose place has changed since.
-    for site, first, second in zip("01", shown[::2], shown[1::2], strict=True):
-        assert first["site"] == site
-        assert second.get("site") in ((None, site) if options else (None,))
-    assert [sites[int(cells["source"])] for cells in shown] == [0, 0, 1, 1]
+    heading, *lines = (re.split(r"\s{2,}", x.strip()) for x in printed.split("\n\n")[1].split("\n"))
+    assert heading[:2] == ["site", "source"] and heading[-3:] == ["latitude", "longitude", "error"]
+    assert len(lines) == 6 and float(lines[0][2]) >= float(lines[3][2])
+    for site, *under in (lines[:3], lines[3:]):
+        assert site[1] == "2 sources" and len(site) == len(heading)
+        own = [rows[int(line[0])] for line in under]
+        assert [row["site"] for row in own] == [site[0]] * 2
+        assert float(own[0]["peak_mhz"]) < float(own[1]["peak_mhz"])
     ax = drawn[0].axes[0]
-    assert [text.get_text() for text in ax.texts] == ["0 (2)", "1 (2)"] and len(ax.patches) == 2
+    assert [text.get_text() for text in ax.texts] == ["Site 0 (2)", "Site 1 (2)"]
+    assert len({patch.get_edgecolor() for patch in ax.patches}) == len(ax.patches) == 2
 
 
 def test_the_demo_finds_its_own_sources_and_draws_them(demos):
