@@ -114,7 +114,8 @@ def write(mapped, folder):
 def read(path):
     """Return the bands by name, and each pixel's x and y."""
     with rasterio.open(path) as file:
-        x, y = file.transform * (np.indices(file.shape)[::-1] + 0.5)
+        (rows, columns), at = np.indices(file.shape) + 0.5, file.transform
+        x, y = at.c + at.a * columns, at.f + at.e * rows
         return dict(zip(file.descriptions, file.read(), strict=True)), np.dstack([x, y])
 
 
