@@ -1,5 +1,6 @@
 """What goes into report.html. test_report_browser.py has what a reader sees of it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -44,7 +45,7 @@ def test_the_page_has_the_readings_and_the_planted_times(report, model):
     page, data = report(model, CAMPAIGN)
     assert np.allclose(data["waterfall"], to_db(CAMPAIGN.tensor.max(axis=0)).T, atol=0.051)
     assert [source["band"] for source in data["sources"]] == [[2, 5], [10, 13]]
-    assert "<td>2025-03-01 08:00:40</td><td>2025-03-01 08:02:30</td>" in page
+    assert "2025-03-01 08:00:40 2025-03-01 08:02:30" in re.sub("(<[^>]*>)+", " ", page)
     assert "No sensor stands out" in page and "https:" not in page and not data["tiles"]
 
 
@@ -57,8 +58,9 @@ def test_a_search_is_reported_as_its_best_model(report, model):
 def test_a_stream_is_reported_for_its_window(report):
     campaign = campaign_of(two_sources()[:, :, 6:12])
     online = OnlineCartographer(1, eta=2.5, max_window=4, threshold=np.inf)
-    page, data = report(online.fit(campaign.tensor, sensors=SENSORS), campaign)
-    assert "from 2025-03-01 08:00:20" in page and len(data["waterfall"]) == 4
+    _, data = report(online.fit(campaign.tensor, sensors=SENSORS), campaign)
+    assert data["isWindow"] and len(data["waterfall"]) == 4
+    assert np.datetime64(int(data["slots"]["edges"][0]), "ms") == campaign.times[2]
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_another_campaign_is_refused(report, model, change, message):
 def test_names_and_warnings_stay_text(report, model):
     page, data = report(model, replace(CAMPAIGN, names=[MARKUP] * 12), warnings=[MARKUP])
     assert "<img" not in page and "<li>&lt;/script&gt;" in page
-    assert "<" not in data["sensors"]["names"][0]
+    assert data["sensors"]["names"][0] == MARKUP  # the script escapes it for Plotly
 
 
 def test_a_sensor_whose_gain_wanders_is_named(report, model):

@@ -3,79 +3,40 @@
 import io
 import shutil
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from sktensorcart import to_db
+from sktensorcart import OnlineCartographer, map_campaign, to_db
 from sktensorcart.cli import main
-from sktensorcart.datasets import make_crowded_scene, make_moving_scene
+from sktensorcart.datasets import make_crowded_scene, make_masts_scene, make_moving_scene
 from sktensorcart.exceptions import MisfitWarning
 from sktensorcart.export import write_report
+from sktensorcart.export.files import write_findings_report
 from sktensorcart.export.report.contents import of_network
 from sktensorcart.export.report.page import write_page
 from sktensorcart.export.result import describe_fit
+from tests.support.browser import LAPTOP, PHONE, Reader
 from tests.support.network_logs import write_logs
-from tests.support.reports import MARKUP, PLACES, SENSORS, campaign_of, fitted, two_sources
-from tests.support.route_tables import HEADER, drive, write, write_wigle
+from tests.support.reports import (
+    MARKUP,
+    PLACES,
+    SENSORS,
+    START,
+    campaign_of,
+    fitted,
+    two_sources,
+)
+from tests.support.route_tables import HEADER, SOURCE, drive, write, write_wigle
+from tests.support.route_tables import PLACES as STREETS
 
 pytestmark = pytest.mark.browser
 CAMPAIGN = campaign_of(two_sources())
-LAPTOP, PHONE = 1366, 390
-PIXEL = """([id, x, y]) => {
-    const chart = document.getElementById(id), {xaxis, yaxis} = chart._fullLayout;
-    chart.scrollIntoView({block: "center"});
-    const box = chart.getBoundingClientRect();
-    return [box.left + xaxis._offset + xaxis.d2p(x), box.top + yaxis._offset + yaxis.d2p(y)];
-}"""
-
-
-class Reader:
-    """One open report."""
-
-    def __init__(self, browser, path, width):
-        self.errors, self.requests = [], []
-        size = {"width": width, "height": 900}
-        self.page = browser.new_page(viewport=size, offline=True, timezone_id="Asia/Kolkata")
-        self.page.on("console", lambda said: said.type == "error" and self.errors.append(said.text))
-        self.page.on("pageerror", self.errors.append)
-        self.page.route(lambda url: url != path.as_uri(), self._block)
-        self.page.goto(path.as_uri())
-        self.settle()
-
-    def _block(self, route):
-        self.requests.append(route.request.url)
-        route.abort()
-
-    def settle(self):
-        self.page.wait_for_selector("main[aria-busy=false]")
-
-    def pixel(self, chart, x, y):
-        return self.page.evaluate(PIXEL, [chart, x, y])
-
-    def click(self, chart, x, y):
-        """Click a point that changes the chosen source."""
-        before, at = self.page.input_value("#source"), self.pixel(chart, x, y)
-        self.page.mouse.move(*at)
-        self.page.wait_for_selector(f"#{chart} .hovertext")
-        self.page.mouse.click(*at)
-        self.page.wait_for_selector(
-            f'#source option:checked:not([value="{before}"])', state="attached"
-        )
-        self.settle()
-
-    def slide(self, label, cell):
-        self.page.get_by_label(label).fill(str(cell))
-        self.settle()
-
-    def traces(self, chart):
-        return self.page.evaluate("id => document.getElementById(id).data", chart)
-
-    def marked(self):
-        """Return the sources on the map, and their places."""
-        markers = self.traces("map")[-1]
-        return dict(zip(markers["customdata"], np.c_[markers["x"], markers["y"]], strict=True))
+BOTH = pytest.mark.parametrize("width", [LAPTOP, PHONE], ids=["mouse", "finger"])
+MIDWAY = "2025-03-01 08:04:15"
 
 
 @pytest.fixture(scope="module")
@@ -108,25 +69,202 @@ def read(browser, path):
 
     yield open_report
     for reader in readers:
-        overflow = reader.page.evaluate("document.documentElement.scrollWidth - innerWidth")
+        faults = reader.faults()
         reader.page.close()
-        assert (reader.errors, reader.requests, overflow) == ([], [], 0)
+        assert faults == ([], [], 0)
 
 
-@pytest.mark.parametrize("width", [LAPTOP, PHONE])
-def test_a_click_on_a_signal_shows_where_it_is(read, path, model, width):
-    write_report(model, CAMPAIGN, path)
-    reader = read(width)
+@pytest.fixture(scope="module")
+def opened(browser, model, masts, tmp_path_factory):
+    """Return a function that opens each shared report once, since that takes seconds."""
+    readers, fits = {}, {"two": (model, CAMPAIGN), "masts": masts[:2]}
+
+    def open_report(name, width):
+        if (name, width) not in readers:
+            path = tmp_path_factory.mktemp(name) / "report.html"
+            write_report(*fits[name], path)
+            readers[name, width] = Reader(browser, path, width)
+        readers[name, width].press("#all")
+        return readers[name, width]
+
+    yield open_report
+    for reader in readers.values():
+        assert reader.faults() == ([], [], 0)
+
+
+@pytest.fixture(scope="module")
+def masts():
+    """Return a fit of four masts, its campaign, and the MHz of a carrier that it has not seen."""
+    scene = make_masts_scene(random_state=0, n_slots=60)
+    fit = fitted(campaign_of(scene.Y, scene.sensors), rank="auto", eta=None)
+    used = (fit.factors_.spectral > 0.1).any(axis=1)
+    # It is three bins, or two pixels, from the edge of one that was fitted.
+    beside = next(f + 3 for f in range(100, 700) if used[f] and not used[f + 1 : f + 12].any())
+    tensor = scene.Y.copy()
+    tensor[:, beside : beside + 3] += 10 * tensor.max()
+    return fit, campaign_of(tensor, scene.sensors), 100 + (beside + 1) / 10
+
+
+def carriers(fit, site):
+    """Return the frequencies of a site's sources as the page spells them."""
+    peaks = fit.factors_.spectral[:, fit.site_labels_ == site].argmax(axis=0)
+    return [f"{100 + peak / 10:g} MHz" for peak in np.sort(peaks)]
+
+
+def sites_of(reader):
+    return reader.texts("#sources tbody tr:first-child button")
+
+
+@BOTH
+def test_a_click_on_a_signal_shows_where_it_is(opened, model, width):
+    reader = opened("two", width)
     assert list(reader.marked()) == [0, 1]
-    reader.click("waterfall", 101.1, "2025-03-01 08:04:15")
+    reader.click("waterfall", 101.1, MIDWAY)
     assert list(reader.marked()) == [1] and np.linalg.norm(reader.marked()[1] - PLACES[1]) < 30
-    reader.page.click("[data-source='0'] button")
-    reader.settle()
+    reader.press("[data-site='0'] button")
     assert list(reader.marked()) == [0]
     reader.click("map", *model.locations_[0])
     assert list(reader.marked()) == [0, 1]
-    reader.click("activity", "2025-03-01 08:04:15", 1)
+    reader.click("activity", MIDWAY, 1)
     assert list(reader.marked()) == [1]
+    reader.click("map", *model.locations_[0])
+    reader.page.wait_for_timeout(400)  # for any second click that the browser makes of a tap
+    assert list(reader.marked()) == [0]
+
+
+@BOTH
+def test_a_drag_chooses_a_band_and_time_whatever_was_chosen(opened, width):
+    reader = opened("two", width)
+    reader.select("Source 0")
+    first = reader.pixel("waterfall", 100.8, "2025-03-01 08:03:05")
+    last = reader.pixel("waterfall", 101.4, "2025-03-01 08:04:35")
+    reader.drag(first, [last[0], first[1]], last)
+    assert reader.texts("form output") == ["100.75 to 101.45 MHz", "08:03:00 to 08:04:40"]
+    assert list(reader.marked()) == [1] and sites_of(reader) == ["Source 1"]
+    reader.select("Source 0")
+    assert list(reader.marked()) == [0]
+    reader.press("#all")
+    assert list(reader.marked()) == [0, 1]
+
+
+def test_a_finger_scrolls_the_page_over_a_chart(opened):
+    reader = opened("two", PHONE)
+    assert "sideways" in reader.text("#measured") and "Click" not in reader.text("#measured")
+    x, y = reader.pixel("waterfall", 100.8, MIDWAY)
+    before, chosen = reader.page.evaluate("scrollY"), reader.texts("form output")
+    reader.drag([x, y], [x, y - 150])
+    assert reader.page.evaluate("scrollY") > before + 50 and reader.texts("form output") == chosen
+
+
+def test_a_choice_waits_while_the_sliders_leave_it_out(opened):
+    reader = opened("two", LAPTOP)
+    reader.select("Source 0")
+    reader.slide("Time from", 20)
+    assert list(reader.marked()) == [1] and "Source 0 is not on" in reader.text("#place")
+    reader.slide("Time from", 0)
+    assert list(reader.marked()) == [0]
+
+
+@BOTH
+def test_show_all_undoes_a_zoom(opened, width):
+    reader = opened("two", width)
+    whole = reader.ranges()
+    if width == LAPTOP:
+        reader.drag(reader.pixel("map", 20, 20), reader.pixel("map", 150, 120))
+    else:
+        reader.press("#map [data-title='Zoom in']")
+    zoomed = reader.ranges()
+    assert np.ptp(zoomed[0]) < 0.6 * np.ptp(whole[0])
+    reader.select("Source 0")
+    assert np.allclose(reader.ranges(), zoomed)
+    reader.press("#all")
+    assert np.allclose(reader.ranges(), whole)
+
+
+@BOTH
+def test_a_click_on_a_track_moves_the_nearer_end(opened, width):
+    reader = opened("two", width)
+    box = reader.page.locator("#slots .track").bounding_box()
+    thumb, y = box["height"] - 6, box["y"] + box["height"] / 2
+    x = np.linspace(box["x"] + thumb / 2, box["x"] + box["width"] - thumb / 2, 33)
+    reader.click_at(x[24], y)
+    reader.drag([x[0], y], [x[6], y])
+    sliders = reader.page.locator("#slots input").all()
+    assert [each.get_attribute("aria-valuetext") for each in sliders] == ["08:01:00", "08:04:00"]
+    assert reader.page.get_by_label("Band to").get_attribute("aria-valuetext") == "101.55 MHz"
+    reader.page.keyboard.press("ArrowRight")
+    reader.settle()
+    assert reader.text("#slots output") == "08:01:10 to 08:04:00"
+
+
+def test_the_end_with_the_focus_has_a_ring(opened):
+    reader = opened("two", LAPTOP)
+    for end, label in enumerate(["Band from", "Band to"]):
+        reader.page.get_by_label(label).focus()
+        shot = imread(io.BytesIO(reader.page.locator("#bins .track").screenshot()))
+        dark = [(half[..., 2] < 0.4).any() for half in np.array_split(shot, 2, axis=1)]
+        assert dark == [end == 0, end == 1]
+
+
+@BOTH
+def test_a_carrier_shows_its_mast_and_a_mast_all_its_carriers(opened, masts, width):
+    reader, fit = opened("masts", width), masts[0]
+    r = np.where(fit.factors_.temporal.min(axis=0) > 0.5, fit.gains_.max(axis=0), 0).argmax()
+    site, peak = fit.site_labels_[r], fit.factors_.spectral[:, r].argmax()
+    reader.click("waterfall", 100 + peak / 10, MIDWAY)
+    assert list(reader.marked()) == [site] and reader.texts("#chips button") == carriers(fit, site)
+    assert reader.texts("#sources .chosen button") == [f"Site {site}", f"Source {r}"]
+    assert len(reader.texts("#sources [data-source]")) == len(carriers(fit, site))
+    row, box = (reader.page.locator(each) for each in (".chosen[data-source]", "#sources .scroll"))
+    assert 0 < row.bounding_box()["y"] - box.bounding_box()["y"] < box.bounding_box()["height"]
+    reader.click("map", *fit.locations_[r])
+    assert f"the {len(carriers(fit, site))} sources at Site {site}" in reader.text("#showing")
+
+
+def test_masts_have_their_own_names_colours_and_lists(opened, masts):
+    reader, fit = opened("masts", LAPTOP), masts[0]
+    names = [each.bounding_box() for each in reader.page.locator("#map .annotation rect.bg").all()]
+    colours = reader.trace("map", "sites")["marker"]["color"]
+    assert len(names) == len(set(colours)) == len(sites_of(reader)) == len(set(fit.site_labels_))
+    for a, b in combinations(names, 2):
+        sides = ("x", "width"), ("y", "height")
+        assert any(a[k] + a[size] <= b[k] or b[k] + b[size] <= a[k] for k, size in sides)
+    for site, place in reader.marked().items():
+        reader.page.mouse.move(*reader.pixel("map", *place))
+        assert [line.split(", ")[1] for line in reader.texts("#tip li")] == carriers(fit, site)
+
+
+@BOTH
+def test_a_carrier_that_the_fit_missed_picks_no_neighbour(opened, masts, width):
+    reader = opened("masts", width)
+    reader.click("waterfall", masts[2], MIDWAY)
+    assert reader.text("#signal").startswith("No source was fitted at")
+    assert abs(float(reader.text("#signal").split()[5]) - masts[2]) < 0.15
+    assert reader.page.input_value("#source") == ""
+
+
+def test_the_table_is_sorted_and_searched(opened, masts):
+    reader, fit = opened("masts", LAPTOP), masts[0]
+    loudest = [fit.gains_[:, fit.site_labels_ == site].max() for site in set(fit.site_labels_)]
+    assert sites_of(reader) == [f"Site {site}" for site in np.argsort(loudest)[::-1]]
+    for order in (1, -1):
+        reader.press("#sources th:has-text('Error')")
+        errors = [float(each.replace(",", "")) for each in reader.texts("#sources .error")]
+        assert errors == sorted(errors)[::order]
+    reader.page.fill("#search", f"{100.01 + fit.factors_.spectral[:, 7].argmax() / 10:.2f}")
+    found = reader.texts("#sources [data-source] button")
+    assert "Source 7" in found and len(found) < 5
+    reader.page.fill("#search", "site 2")
+    assert sites_of(reader) == ["Site 2"]
+
+
+def test_a_row_keeps_its_name_when_a_phone_scrolls_it(opened):
+    reader = opened("masts", PHONE)
+    name, place = (reader.page.locator(f"#sources td:nth-child({n})").first for n in (1, 2))
+    before = name.bounding_box()["x"], place.bounding_box()
+    assert before[1]["x"] + before[1]["width"] < PHONE
+    reader.page.eval_on_selector("#sources .scroll", "box => box.scrollLeft = 300")
+    assert name.bounding_box()["x"] == before[0] and place.bounding_box()["x"] < before[0]
 
 
 def test_unexplained_cells_are_outlined(read, path):
@@ -138,9 +276,8 @@ def test_unexplained_cells_are_outlined(read, path):
     assert reader.page.is_visible("#unexplained")
 
 
-def test_the_map_of_a_band_and_time_is_the_models(read, path, model):
-    write_report(model, CAMPAIGN, path)
-    reader = read()
+def test_the_map_of_a_band_and_time_is_the_models(opened, model):
+    reader = opened("two", LAPTOP)
     for label, cell in {"Band from": 3, "Band to": 12, "Time from": 10, "Time to": 22}.items():
         reader.slide(label, cell)
     drawn = reader.traces("map")[0]
@@ -150,23 +287,6 @@ def test_the_map_of_a_band_and_time_is_the_models(read, path, model):
     assert reader.page.inner_text("#slots output") == "08:01:40 to 08:03:40"
     reader.slide("Time to", 18)
     assert list(reader.marked()) == [0]
-
-
-def test_a_drag_over_the_waterfall_chooses_a_band_and_time(read, path, model):
-    write_report(model, CAMPAIGN, path)
-    reader = read()
-    mouse = reader.page.mouse
-    mouse.move(*reader.pixel("waterfall", 100.8, "2025-03-01 08:03:05"))
-    mouse.down()
-    mouse.move(*reader.pixel("waterfall", 101.4, "2025-03-01 08:04:35"), steps=4)
-    mouse.up()
-    reader.page.get_by_text("08:03:00 to 08:04:40").wait_for()
-    reader.settle()
-    assert reader.page.inner_text("#bins output") == "100.75 to 101.45 MHz"
-    assert list(reader.marked()) == [1]
-    reader.page.click("#all")
-    reader.settle()
-    assert list(reader.marked()) == [0, 1]
 
 
 def test_a_long_gap_is_neither_measured_nor_on(read, path, model):
@@ -240,9 +360,9 @@ def test_a_crowded_band_is_drawn_whole(read, path):
     write_report(crowded, campaign, path)
     reader = read()
     assert len(reader.marked()) == len(set(crowded.site_labels_))
-    reader.page.locator("#waterfall .annotation-text-g").last.click()
-    reader.settle()
-    assert list(reader.marked()) == [crowded.rank_ - 1]
+    x, y = reader.pixel("waterfall", reader.trace("waterfall", "pointers")["x"][-1], str(START))
+    reader.click_at(x, y - 2)
+    assert reader.page.input_value("#source") == str(crowded.rank_ - 1)
 
 
 def test_a_moving_source_is_shown_where_it_was(read, tmp_path):
@@ -255,36 +375,82 @@ def test_a_moving_source_is_shown_where_it_was(read, tmp_path):
     reader = read()
     last = reader.marked()[0]
     reader.slide("Time to", 10)
-    assert np.linalg.norm(reader.marked()[0] - last) > 0.1 * np.ptp(scene.sensors)
+    earlier, region = reader.marked()[0], reader.trace("map", "region")
+    assert np.linalg.norm(earlier - last) > 0.1 * np.ptp(scene.sensors)
+    assert np.allclose([np.mean(region[k][:48]) for k in "xy"], earlier)
+    row = pd.read_csv(tmp_path / "tracks.csv").query("slot == 9").iloc[0]
+    place, error = reader.text("#sources .where"), reader.text("#sources .error")
+    assert np.allclose(np.array(place.split(", "), float), row.iloc[3:5].astype(float), atol=1e-5)
+    assert float(error) == pytest.approx(row.error_radius_m, abs=0.51)
+    reader.select("Source 0")
+    assert f"within {error} m of {place}" in reader.text("#place")
 
 
-def test_a_route_shows_each_labels_readings_and_the_runs_warnings(read, tmp_path):
-    heard = {"aa": drive(np.array([50.0, 200.0]))[10:], "bb": drive(), "cc": drive()[:2]}
-    assert main(["map", str(write_wigle(tmp_path / "w.csv", heard)), "--out", str(tmp_path)]) == 0
+def test_a_streams_caption_counts_the_sources_whose_power_is_known(read, tmp_path):
+    mapped = map_campaign(CAMPAIGN, OnlineCartographer(eta=2.5, max_window=6))
+    write_findings_report(tmp_path, mapped._found, False, [])
     reader = read()
-    reader.page.select_option("#source", label="Source 1: aa")
-    reader.settle()
-    assert len(reader.traces("map")[0]["x"]) == 30 and list(reader.marked()) == [1]
-    assert "cc" in reader.page.inner_text("#warnings")
+    assert "1 of the 2 sources" in reader.text("#showing")
+    assert np.linalg.norm(reader.peak() - PLACES[1]) < 30
+    reader.slide("Time to", 18)
+    assert reader.text("#showing").startswith("Showing Source 0, without power.")
 
 
-def test_a_plain_route_has_a_map(read, tmp_path):
-    table = write(tmp_path / "route.csv", HEADER[1:], [row[1:] for row in drive()])
+def test_a_route_shows_each_labels_readings_and_map_and_the_runs_warnings(read, tmp_path):
+    other = np.array([50.0, 200.0])
+    far = drive(SOURCE + 5000, STREETS + 5000)
+    heard = {"aa": drive(other)[10:], "bb": drive(), "cc": drive()[:2], "dd": far}
+    table = write_wigle(tmp_path / "w.csv", heard)
+    assert main(["map", str(table), "--out", str(tmp_path), "--keep-fixes"]) == 0
+    reader, peaks = read(), []
+    assert "cc" in reader.text("#warnings")
+    for label, count in {"aa": 30, "bb": 40}.items():
+        reader.select(label)
+        assert len(reader.trace("map", "readings")["x"]) == count
+        assert np.ptp(reader.ranges()[0]) < 500  # the stretch that heard it
+        peaks.append(reader.peak())
+    assert np.linalg.norm(peaks[0] - peaks[1] - (other - SOURCE)) < 30
+
+
+def test_a_route_has_a_line_that_follows_the_time(read, tmp_path):
+    rows = [[5 * k, *row[1:]] for k, row in enumerate(drive())]
+    table = write(tmp_path / "route.csv", ["time_s", *HEADER[1:]], rows)
     assert main(["map", str(table), "--out", str(tmp_path)]) == 0
-    assert read().traces("map")[0]["type"] == "heatmap"
+    reader = read()
+    assert reader.traces("map")[0]["type"] == "heatmap" and "Route" in reader.texts("#legend li")
+    reader.slide("Time from", 8)
+    reader.slide("Time to", 20)
+    line = reader.trace("map", "route")
+    assert np.allclose(np.diff([line["x"], line["y"]]).T, np.diff(STREETS[8:20], axis=0), atol=0.1)
+    assert sorted(reader.trace("map", "readings")["x"]) == sorted(line["x"])
+    assert reader.text("#slots output") == "00:00:40 to 00:01:40"
+    assert "1970" not in reader.page.text_content("main") + reader.text("header")
 
 
-def test_labels_at_fixed_sensors_have_their_own_times(read, tmp_path):
+@pytest.mark.parametrize("online", [False, True], ids=["at once", "tracked"])
+def test_each_label_has_its_name_time_map_and_track(read, tmp_path, online):
     write(tmp_path / "s.csv", ["name", "x", "y"], [[f"s{n}", *at] for n, at in enumerate(SENSORS)])
+    names = ["<b>&amp; %{y}", MARKUP]
     rows = [
         [f"2025-03-14 08:{t:02}:00", f"s{n}", tag, round(-35 - 25 * np.log10(metres), 1)]
-        for tag, place, slots in zip(["keys", "cat"], PLACES, [range(5), range(5, 9)], strict=True)
+        for tag, place, slots in zip(names, PLACES, [range(5), range(5, 9)], strict=True)
         for n, metres in enumerate(np.linalg.norm(SENSORS - place, axis=1))
         for t in slots
     ]
     readings = write(tmp_path / "r.csv", ["time", "sensor", "tag", "rssi"], rows)
     files = [tmp_path / "s.csv", "--readings", readings, "--out", tmp_path]
-    assert main(["map", *map(str, files)]) == 0
+    assert main(["map", *map(str, files), *["--online"] * online]) == 0
     reader = read()
+    assert names[0] in reader.texts("#map .annotation-text")
+    assert sorted(sites_of(reader)) == sorted(reader.texts("#chips button")) == sorted(names)
+    for name, place, count in zip(names, PLACES, [5, 4], strict=True):
+        reader.select(name)
+        assert np.linalg.norm(reader.peak() - place) < 30 and name in reader.text("#showing")
+        reader.page.mouse.move(*reader.pixel("map", *reader.marked().popitem()[1]))
+        assert reader.text("#tip b") == name
+        if online:
+            assert len(reader.trace("map", "track")["x"][:-1]) == count
+    reader.press("#all")
     reader.slide("Time from", 6)
-    assert list(reader.marked()) == [1] and np.linalg.norm(reader.marked()[1] - PLACES[1]) < 30
+    [place] = reader.marked().values()
+    assert np.linalg.norm(place - PLACES[1]) < 30 and not reader.page.locator("main img").count()

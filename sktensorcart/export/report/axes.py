@@ -9,7 +9,7 @@ from sktensorcart._typing import Array, Indices
 from sktensorcart.io.joining.axes import usual_step
 
 _MOST_CELLS = 1000
-_HOUR = 36e5  # milliseconds
+_HOUR, _DAY = 36e5, 864e5  # milliseconds
 _GAP = 2.5  # usual steps; a shorter one is taken for jitter
 
 
@@ -34,11 +34,11 @@ class ReportAxis:
         return cls("Frequency (MHz)", "frequency", starts, *_cut(starts, step))
 
     @classmethod
-    def of_slots(cls, times: np.ndarray, utc: bool, first: int = 0) -> Self:
+    def of_slots(cls, times: np.ndarray, utc: bool, first: int = 0, noun: str = "Slot") -> Self:
         """Return the axis of times or, without any, of slots numbered from `first`."""
         starts = (times - np.datetime64(0, "us")) / np.timedelta64(1, "ms")
         if not _ascend(starts):
-            return cls._counting("Slot", len(times), None, first)
+            return cls._counting(noun, len(times), None, first)
         title = "Time (UTC)" if utc else "Time"
         return cls(title, "date", starts, *_cut(starts, usual_step(starts) or 1e3))
 
@@ -58,6 +58,11 @@ class ReportAxis:
         """The number of cells, with those of gaps."""
         return len(self.edges) - 1
 
+    @property
+    def is_dateless(self) -> bool:
+        """Whether these are times of day or seconds from a start, which are held as of 1970."""
+        return self.kind == "date" and bool(0 <= self.starts[0] < 365 * _DAY)
+
     def pool(self, values: Array, how: np.ufunc = np.fmax) -> Array:
         """Reduce the first axis of `values` to the cells. Gaps hold NaN."""
         used, firsts = np.unique(self.cells, return_index=True)
@@ -68,8 +73,15 @@ class ReportAxis:
     def slot_in_words(self, slot: int) -> str:
         """Return the time of a slot, or its number."""
         if self.kind != "date":
-            return f"slot {self.starts[slot] + 0.5:.0f}"
-        return str(np.datetime64(round(self.starts[slot]), "ms").astype("M8[s]")).replace("T", " ")
+            return f"{self.title.lower()} {self.starts[slot] + 0.5:.0f}"
+        return self.time_in_words(self.starts[slot])
+
+    def time_in_words(self, milliseconds: float) -> str:
+        """Return a time to the second, with its date if it has one."""
+        date, clock = str(np.datetime64(round(milliseconds), "ms").astype("M8[s]")).split("T")
+        if not self.is_dateless:
+            return f"{date} {clock}"
+        return f"day {milliseconds // _DAY + 1:.0f} " * bool(self.edges[-1] >= _DAY) + clock
 
 
 def _ascend(values: Array) -> bool:

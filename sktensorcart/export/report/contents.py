@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from sktensorcart.estimators.online import state_of
 from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import Heard, misfit_db, offset_db
-from sktensorcart.export.result import Result, Track
+from sktensorcart.export.result import LazyMaps, Result, Track
 from sktensorcart.export.sources import ON, Source, audible_gains, bins_of
 from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.campaign import sparse_tensor
@@ -26,6 +26,15 @@ from sktensorcart.units import from_db, to_db
 
 _MOST_SOURCES = 500
 _BLOCK_ENTRIES = 2**20
+
+
+class Drive(NamedTuple):
+    """The M readings of a route."""
+
+    positions: Array  # (M, d)
+    levels: Array  # (M,), dB
+    slots: Indices  # (M,)
+    rows: list[list[Indices]]  # for each source, those of each of its bins
 
 
 @dataclass(frozen=True)
@@ -48,13 +57,19 @@ class Contents:
     levels: list[Heard]  # of each source
     misfit: Array  # (N,), dB
     projection: Projection | None
-    is_route: bool = False
+    maps: LazyMaps | None = None  # of sources that were fitted alone, in place of `columns`
+    drive: Drive | None = None
     n_pooled: int = 0  # places of a long route beyond the N, which stand for them
     tracks: list[Track] = field(default_factory=list)
-    map_note: str = ""
+    is_window: bool = False  # whether the model covers only a stream's last slots
     unexplained: Sequence[Indices] = ()  # each a first and last bin, and a first and last slot
     occupancy: Occupancy | None = None
     gone: Sequence[Source] | None = None  # of a baseline
+
+    @property
+    def is_route(self) -> bool:
+        """Whether the places are those of one moving receiver."""
+        return self.drive is not None
 
     def offsets(self) -> Array:
         """Return each place's level above path loss, ``(N,)`` in dB."""
@@ -81,7 +96,6 @@ def of_network(
     gains = np.where(np.isnan(misfit)[:, None], np.nan, to_db(audible_gains(model)))
     everywhere, nowhere = np.arange(len(gains)), np.full(len(gains), np.nan)
     levels = [Heard.at(everywhere, nowhere if n is None else gains[:, n]) for n in columns]
-    window = f"Power is known for the last window only, from {slots.slot_in_words(covered[0])}."
     return Contents(
         model=model,
         sources=sources,
@@ -100,7 +114,7 @@ def of_network(
         misfit=misfit,
         projection=campaign.projection,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
-        map_note=window if result.stream or first_slot else "",
+        is_window=bool(result.stream or first_slot),
         unexplained=() if (left := solution_of(model).misfit) is None else list(left.regions),
     )
 
@@ -135,10 +149,12 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     labels = [each.label for each in route.bins if each.label is not None]
     frequencies = np.array([each.frequency for each in route.bins])
     times, slot_of = route.times, np.arange(len(route.times))
-    if not np.isnat(times).any():
-        times, slot_of = np.unique(times, return_inverse=True)
+    if (timed := np.flatnonzero(~np.isnat(times))).size:
+        # A reading without a time takes that of the row before it.
+        latest = timed[(timed.searchsorted(slot_of, "right") - 1).clip(0)]
+        times, slot_of = np.unique(times[latest], return_inverse=True)
     bins = ReportAxis.of_bins(frequencies, labels or None)
-    slots = ReportAxis.of_slots(times, route.utc)
+    slots = ReportAxis.of_slots(times, route.utc, first=1, noun="Reading")
     if together := len(parts[0].frequencies) == len(route.bins):
         spectra = result.spectra[:, :_MOST_SOURCES]
     else:
@@ -150,9 +166,8 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     heard = [slot_of[each.rows] for each in route.bins]
     for cell, each, own in zip(bins.cells, route.bins, heard, strict=True):
         np.fmax.at(waterfall[cell], slots.cells[own], from_db(route.levels[each.rows]))
-    on = [
-        np.unique(np.concatenate([slot_of[:0], *compress(heard, used)])) for used in spectra.T > ON
-    ]
+    own_rows = [[each.rows for each in compress(route.bins, used)] for used in spectra.T > ON]
+    on = [np.unique(slot_of[np.concatenate([slot_of[:0], *own])]) for own in own_rows]
     # Where a source's readings were pooled, only the places of its fit are shown.
     fitted = [part.sensors for part in parts[:_MOST_SOURCES]]
     firsts, places = first_visits(np.vstack([route.positions, *fitted]))
@@ -170,13 +185,13 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         on=on,
         places=route.positions[firsts[shown]],
         names=route.names(firsts[shown]),
-        is_route=True,
+        drive=Drive(route.positions, route.levels, slot_of, own_rows),
         n_pooled=np.count_nonzero(~shown),
     )
 
 
 def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
-    """Complete the contents for fits of one slot, of which only the first kept its model."""
+    """Complete the contents for fits of one slot: one for each source, or one of all."""
     model, sources, places = result.model, result.sources[:_MOST_SOURCES], known["places"]
     index = {tuple(place): n for n, place in enumerate(places.tolist())}
     levels = []
@@ -186,7 +201,6 @@ def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
         alone = len(parts) > 1 or model.rank_ == 1
         power = part.tensor[:, source.spectrum.argmax(), 0] if alone else model.gains_[:, r]
         levels.append(Heard.at(rows, to_db(np.where(power > 0, power, np.nan)).astype(np.float32)))
-    note = "Only the first source has a map of power."
     return Contents(
         model=model,
         sources=sources,
@@ -197,7 +211,7 @@ def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:
         levels=levels,
         misfit=np.full(len(places), np.nan),
         projection=parts[0].projection,
-        map_note=note if len(parts) > 1 else "",
+        maps=result.maps,
         **known,
     )
 

@@ -8,7 +8,7 @@ from sktensorcart._typing import Array
 from sktensorcart.export.occupancy import NO_HOUR, Occupancy
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.contents import Contents
-from sktensorcart.export.report.drawing import listed, listed_axis
+from sktensorcart.export.report.lists import listed, listed_axis
 
 
 def section(contents: Contents) -> str:
@@ -20,11 +20,11 @@ def section(contents: Contents) -> str:
     words = f"Of all readings, {above.sum() / read.sum():.1%} are {contents.occupancy.in_words()}."
     if len(hours) > 1 and above.any():
         busiest = np.argmax(above / read)
-        start = str(np.datetime64(hours[busiest], "h")).replace("T", " ")
-        words += f" The busiest hour is from {start}:00, with {(above / read)[busiest]:.1%}."
+        start = ReportAxis.of_hours(hours, "").time_in_words(36e5 * hours[busiest])[:-3]
+        words += f" The busiest hour is from {start}, with {(above / read)[busiest]:.1%}."
     return (
         f"<section><h2>How busy the band is</h2><p>{words} The chart has that share for each bin "
-        'and hour; grey is no reading.</p><div id="occupancy" class="short"></div></section>'
+        'and hour; grey is no reading.</p><div id="occupancy" class="chart short"></div></section>'
     )
 
 
