@@ -24,6 +24,8 @@ from sktensorcart.io.routes.route import Route
 from sktensorcart.units import from_db
 
 _UNHEARD = 10  # other places at most, for each at which a label was heard
+# Kriging takes the cube of a map's places, so the labels after the first share this many.
+_PLACES_IN_ALL, _FEWEST_PLACES = 10_000, 50
 _FEWEST_SWEPT = 8  # bins; fewer are more likely a list of known channels
 
 
@@ -65,9 +67,10 @@ def locate_on_route(
     result, mapped = _with_times(result, route, parts), parts[0]
     if mapped.labels and len(route.bins) > 1:
         scans, template = _Scans.of(route), clone(result.model)
+        most = max(_PLACES_IN_ALL // len(parts), _FEWEST_PLACES)
         fits = [
-            partial(_fit_with_unheard, template, scans, part, source)
-            for part, source in zip(parts, result.sources, strict=True)
+            partial(_fit_with_unheard, template, scans, part, source, most if r else None)
+            for r, (part, source) in enumerate(zip(parts, result.sources, strict=True))
         ]
         result, mapped = replace(result, model=fits[0]()), _with_unheard(scans, mapped)
         if result.maps is not None:
@@ -89,13 +92,24 @@ class _Scans(NamedTuple):
         return cls(places, np.bincount(np.concatenate([*own.values()]), None, len(places)), own)
 
 
-def _fit_with_unheard(estimator: Any, scans: _Scans, own: Campaign, source: Source) -> Any:
-    """Fit a label for its map only: the silence behind a sector antenna would push it forwards."""
+def _fit_with_unheard(
+    estimator: Any, scans: _Scans, own: Campaign, source: Source, most: int | None
+) -> Any:
+    """Fit a label for its map only: the silence behind a sector antenna would push it forwards.
+
+    At `most` so many places count where it was heard, and as many where it was not.
+    """
     mapped, model = _with_unheard(scans, own), clone(estimator)
+    kinds = np.split(np.arange(len(mapped.sensors)), [len(own.sensors)])
+    used = np.concatenate([_evenly(rows, most or len(rows)) for rows in kinds])
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model.fit(mapped.tensor, sensors=mapped.sensors)
+        model.fit(mapped.tensor[used], sensors=mapped.sensors[used])
     move_site(model, 0, source.position, source.covariance, source.outside)
     return model
+
+
+def _evenly(rows: Indices, most: int) -> Indices:
+    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
 
 
 def _with_unheard(scans: _Scans, own: Campaign) -> Campaign:

@@ -11,7 +11,7 @@ from sktensorcart._typing import Array
 
 _LINE = 1.25  # font sizes
 _GAP = 5.0  # points between a marker and its name
-_NAME_OVER_MARKER = 10.0  # how much worse it is to cover the one than the other
+_OVER_MARKER = 10.0  # times worse than covering a marker: to cover a name, or leave the frame
 _SHRINKING = 0.85  # of the axes, when the layout makes room for titles and a legend
 _LINES_UP = (0.5, -0.5, 1.5, -1.5, 2.5, -2.5)  # nearest first
 
@@ -35,8 +35,9 @@ def spread(ax: Any, names: Sequence[Any], markers: Array, n_spare: int = 0) -> N
         lows = (name.xy - corner) * scale + offsets - shifts
         boxes = np.hstack([lows, lows + size])
         on_names = _overlaps(boxes, taken[len(markers) :])
-        hidden = _overlaps(boxes, taken) + size.prod() - _overlaps(boxes, frame)
-        best = int((hidden + _NAME_OVER_MARKER * on_names).round().argmin())
+        on_markers = np.minimum(_overlaps(boxes, taken[: len(markers)]), size.prod())
+        outside = size.prod() - _overlaps(boxes, frame)
+        best = int((on_markers + _OVER_MARKER * (on_names + outside)).round().argmin())
         if n < n_spare and on_names[best] > 1:
             name.set_visible(False)
             continue
