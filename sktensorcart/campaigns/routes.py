@@ -19,7 +19,7 @@ from sktensorcart.export.result import Findings, LazyMaps, Result
 from sktensorcart.export.sources import Source, heard_during
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import sparse_tensor
-from sktensorcart.io.routes.places import distinct
+from sktensorcart.io.routes.places import distinct, first_visits
 from sktensorcart.io.routes.route import Route
 from sktensorcart.units import from_db
 
@@ -88,7 +88,10 @@ class _Scans(NamedTuple):
     @classmethod
     def of(cls, route: Route) -> Self:
         places, at = np.unique(route.positions, axis=0, return_inverse=True)
-        own = {each.label: distinct(at.reshape(-1, 1)[each.rows])[:, 0] for each in route.bins}
+        own = {
+            each.label: at.ravel()[each.rows[first_visits(route.positions[each.rows])[0]]]
+            for each in route.bins
+        }
         return cls(places, np.bincount(np.concatenate([*own.values()]), None, len(places)), own)
 
 

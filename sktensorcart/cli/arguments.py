@@ -23,11 +23,13 @@ heard. Print them, and write:
   sources.geojson  the same, if the sensors have latitude and longitude
   map.png          the power, with sensors, sources and their 90% regions
   map.tif          the power and its standard deviation, for a GIS
+  sources.tif      the power of each label or site, and the strongest of them
   regions.geojson  the 90% regions as polygons, given latitude and longitude
   activity.csv     a row for each time that a source was on
   occupancy.csv    how busy each bin was in each hour
   factors.png      each source's spectrum and activity
   model.npz        the model, for sktensorcart.load
+  sources.npz      with labels, the position and map of each, for the same
   tracks.csv       with --online, each source in each slot; also tracks.geojson
   gains.csv        with --known, each receiver's gain
   baseline.npz     the floors and levels that a later --baseline needs

@@ -46,8 +46,8 @@ def write_geotiff(
     model : fitted cartographer, or a search over one
     campaign : Campaign or None
         What the model was fitted to. If its sensors have latitude and longitude, the file is in
-        their UTM zone, or in UPS near a pole. Otherwise it is in the model's own coordinates, and
-        names no coordinate system.
+        their UTM zone, or in UPS near a pole; a map that reaches over 3,000 km gets an azimuthal
+        projection. Otherwise it is in the model's own coordinates, and names no coordinate system.
     path : path
         The file to write or replace.
     f, t : int, sequence of int, slice or None

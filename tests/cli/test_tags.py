@@ -98,6 +98,9 @@ def test_watch_tracks_every_label_across_a_restart(tmp_path, watch, capsys):
     with (tmp_path / "readings.csv").open("a") as file:
         file.writelines(lines[len(lines) // 5 :])
     assert watch(tmp_path) == 0
+    maps, last = load(tmp_path / "watch/sources.npz"), pd.read_csv(tmp_path / "watch/sources.csv")
+    assert maps.names_ == list(last.label) and (tmp_path / "watch/sources.tif").exists()
+    assert_allclose(maps.locations_, last[["x", "y"]], atol=1e-3)
     tracks = pd.read_csv(tmp_path / "watch" / "tracks.csv")
     # The last packet waits, as another label may yet come at its time.
     assert list(tracks.slot) == list(range((len(lines) - 1) // 16 - 1))

@@ -322,7 +322,7 @@ def test_the_file_holds_all_state(path):
 def test_every_member_is_documented():
     """The page names the tables that explain every array, and its own rows agree with them."""
     page = PAGE.read_text("utf-8")
-    tables = [getattr(members, name) for name in re.findall(r"^\| `([A-Z]+)` \|", page, re.M)]
+    tables = [getattr(members, name) for name in re.findall(r"^\| `([A-Z_]+)` \|", page, re.M)]
     explained = {name for table in tables for name, member in table.items() if member.meaning}
     explained |= {f"track_{name}" for name in MAP}
     assert explained == set().union(*MEMBERS.values(), POSTERIOR, UNFINISHED, LIVING)
