@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sktensorcart import LambdaSearchCV, OnlineCartographer, to_db
+from sktensorcart import LambdaSearchCV, OnlineCartographer, map_campaign, to_db
 from sktensorcart.cli.watching.state import Moment
 from sktensorcart.cli.watching.waterfall import Waterfall
 from sktensorcart.export import write_report
+from sktensorcart.export.report import paths, site_table
 from sktensorcart.export.report.axes import ReportAxis
+from sktensorcart.export.report.contents import of_network, of_route
 from sktensorcart.export.report.misfit import Heard, badly_explained, offset_db
+from sktensorcart.export.report.sites import sites_of
 from sktensorcart.export.report.tiles import street_tiles
-from sktensorcart.io import Projection
+from sktensorcart.export.result import describe_fit
+from sktensorcart.io import Projection, read_route
 from tests.support.reports import (
     MARKUP,
     SENSORS,
@@ -23,6 +27,7 @@ from tests.support.reports import (
     read_report,
     two_sources,
 )
+from tests.support.route_tables import HEADER, drive, write
 
 CAMPAIGN = campaign_of(two_sources())
 
@@ -79,6 +84,66 @@ def test_names_and_warnings_stay_text(report, model):
     page, data = report(model, replace(CAMPAIGN, names=[MARKUP] * 12), warnings=[MARKUP])
     assert "<img" not in page and "<li>&lt;/script&gt;" in page
     assert data["sensors"]["names"][0] == MARKUP  # the script escapes it for Plotly
+
+
+def table_rows(contents):
+    """Return the table's rows, each as its cells by heading."""
+    rows = re.findall("<tr.*?</tr>", site_table.table(contents, sites_of(contents)))
+    head, *body = (
+        [re.sub("<[^>]*>", "", cell) for cell in re.findall("<t[dh].*?</t[dh]>", row)]
+        for row in rows
+    )
+    return [dict(zip(head, row, strict=True)) for row in body]
+
+
+def test_a_hopper_is_one_row_that_is_on_while_any_channel_is(model):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    rows = table_rows(replace(contents, sources=[replace(s, site=0) for s in contents.sources]))
+    assert [row["Site"] for row in rows] == ["Site 0", "Source 0", "Source 1"]
+    assert [row["On"] for row in rows] == ["75%", "38%", "38%"]
+    assert rows[0]["Band (MHz)"] == "100.150 to 101.250"
+
+
+def test_a_new_source_comes_before_a_stronger_one(model):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    assert [row["Source"] for row in table_rows(contents)] == ["Source 0", "Source 1"]
+    first, second = contents.sources
+    compared = [replace(first, status="known"), replace(second, status="new")]
+    rows = table_rows(replace(contents, sources=compared))
+    assert [row["Source"] for row in rows] == ["Source 1", "Source 0"]
+
+
+def test_only_the_longest_tracks_are_thinned_and_keep_their_ends(model, monkeypatch):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    tracks = [dict.fromkeys(range(n), contents.sources[0]) for n in (32, 4)]
+    monkeypatch.setattr(paths, "_FIXES_IN_ALL", 12)
+    long, short = map(list, paths.fixes(replace(contents, tracks=tracks)))
+    assert (len(long), long[0], long[-1], short) == (8, 0, 31, [0, 1, 2, 3])
+
+
+def route_contents(folder, rows):
+    found = map_campaign(read_route(write(folder / "route.csv", HEADER, rows)))._found
+    return of_route(found.result, found.route, found.parts)
+
+
+def test_a_route_keeps_its_times_if_a_reading_has_none(tmp_path):
+    rows = drive()
+    rows[7][0] = ""
+    contents = route_contents(tmp_path, rows)
+    assert contents.slots.slot_in_words(contents.drive.slots[7]) == "2025-03-01 08:00:30"
+
+
+def test_a_thinned_route_keeps_its_order_and_its_loudest_reading(tmp_path, monkeypatch):
+    monkeypatch.setattr(paths, "_MOST_DOTS", 10)
+    dots = paths.route_dots(route_contents(tmp_path, drive()[::-1]))
+    assert len(dots["cells"]) == 10 and dots["cells"] == sorted(dots["cells"])
+    assert max(dots["levels"]) == max(float(row[-1]) for row in drive())
+
+
+@pytest.mark.parametrize(("hours", "words"), [(3, "03:00:00"), (30, "day 2 06:00:00")])
+def test_times_without_dates_are_not_of_1970(hours, words):
+    times = np.datetime64(0, "us") + np.timedelta64(1, "h") * np.arange(hours + 1)
+    assert ReportAxis.of_slots(times, utc=False).slot_in_words(-1) == words
 
 
 def test_a_sensor_whose_gain_wanders_is_named(report, model):

@@ -143,7 +143,7 @@ def test_a_drag_chooses_a_band_and_time_whatever_was_chosen(opened, width):
     assert list(reader.marked()) == [1] and sites_of(reader) == ["Source 1"]
     reader.select("Source 0")
     assert list(reader.marked()) == [0]
-    reader.press("#all")
+    reader.press("#all-again" if width == PHONE else "#all")
     assert list(reader.marked()) == [0, 1]
 
 
@@ -175,8 +175,11 @@ def test_show_all_undoes_a_zoom(opened, width):
         reader.press("#map [data-title='Zoom in']")
     zoomed = reader.ranges()
     assert np.ptp(zoomed[0]) < 0.6 * np.ptp(whole[0])
-    reader.select("Source 0")
-    assert np.allclose(reader.ranges(), zoomed)
+    if width == LAPTOP:
+        reader.click("map", *PLACES[0])
+    else:
+        reader.select("Source 0")
+    assert list(reader.marked()) == [0] and np.allclose(reader.ranges(), zoomed)
     reader.press("#all")
     assert np.allclose(reader.ranges(), whole)
 
@@ -390,7 +393,8 @@ def test_a_streams_caption_counts_the_sources_whose_power_is_known(read, tmp_pat
     mapped = map_campaign(CAMPAIGN, OnlineCartographer(eta=2.5, max_window=6))
     write_findings_report(tmp_path, mapped._found, False, [])
     reader = read()
-    assert "1 of the 2 sources" in reader.text("#showing")
+    assert "1 of the 2 sources" in (caption := reader.text("#showing"))
+    assert f"from {CAMPAIGN.times[-mapped.model.window_].item():%H:%M:%S}" in caption
     assert np.linalg.norm(reader.peak() - PLACES[1]) < 30
     reader.slide("Time to", 18)
     assert reader.text("#showing").startswith("Showing Source 0, without power.")

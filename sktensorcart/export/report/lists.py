@@ -28,6 +28,6 @@ def listed_axis(axis: ReportAxis) -> dict[str, Any]:
 
 
 def cell_sums(axis: ReportAxis, values: Array) -> list[float]:
-    """Return the sum in each cell, to four digits."""
+    """Return the sum in each cell, to three digits."""
     sums = np.nan_to_num(axis.pool(np.nan_to_num(values), np.add))
-    return [float(f"{value:.4g}") for value in sums.tolist()]
+    return [float(f"{value:.3g}") for value in sums.tolist()]

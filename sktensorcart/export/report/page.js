@@ -13,7 +13,7 @@ listenToList();
 listenToSliders();
 listenToCharts();
 listenToTable();
-$("all").onclick = showAll;
+$("all").onclick = $("all-again").onclick = showAll;
 // A phone's address bar changes the height with every scroll.
 let pageWidth = innerWidth;
 onresize = () => pageWidth !== (pageWidth = innerWidth) && choose({});

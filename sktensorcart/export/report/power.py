@@ -21,7 +21,8 @@ Layers = list[dict[str, Any] | None]
 def power_layers(contents: Contents, extent: Array) -> tuple[dict[str, Any], Layers]:
     """Return the pixels, and a layer for each source whose power is known."""
     close_ups = _close_ups(contents, extent)
-    n_maps = len(contents.sources) + len(close_ups)
+    # A model's layers also hold a band and a time, which take about as much room.
+    n_maps = len(contents.sources) * (2 if contents.maps is None else 1) + len(close_ups)
     resolution = min(_RESOLUTION, int(np.sqrt(_MOST_PIXELS / max(n_maps, 1))))
     grid, points = _grid(contents, extent, resolution)
     if contents.maps is None:
