@@ -49,6 +49,7 @@ def draw_map(result: Result, campaign: Campaign, names: bool, truth: Array | Non
         ax.set_title(f"Tracks, over the map of the last {window}\n{ax.get_title()}".strip())
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
+    display.spread_labels()
     return figure
 
 

@@ -53,7 +53,7 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
         if len(firsts) > MOST_PLACES:
             middles, cells = cells_along(route.positions[firsts], np.zeros(len(firsts)))
             firsts, levels = firsts[middles], strongest(cells, levels)
-        RouteDisplay(
+        display = RouteDisplay(
             np.full((1, 1), np.nan),
             extent,
             sensors=route.positions[firsts],
@@ -62,6 +62,7 @@ def draw_route(result: Result, route: Route, campaigns: list[Campaign]) -> Any:
         ax.set_title("The strongest level at each place")
     if route.projection is not None:
         mark_degrees(ax, route.projection)
+    display.spread_labels()
     return figure
 
 
@@ -95,6 +96,7 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
     ax.set_title(f"{'Tracks, over the last power' if paths else 'The power'} of {whose}", **LITERAL)
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
+    display.spread_labels()
     return figure
 
 

@@ -12,7 +12,6 @@ from sktensorcart._typing import Array
 _LINE = 1.25  # font sizes
 _GAP = 5.0  # points between a marker and its name
 _OVER_MARKER = 10.0  # times worse than covering a marker: to cover a name, or leave the frame
-_SHRINKING = 0.85  # of the axes, when the layout makes room for titles and a legend
 _LINES_UP = (0.5, -0.5, 1.5, -1.5, 2.5, -2.5)  # nearest first
 
 
@@ -20,11 +19,11 @@ def spread(ax: Any, names: Sequence[Any], markers: Array, n_spare: int = 0) -> N
     """Move each annotation to the side of its point that is clearest of the rest and the edge.
 
     `markers`, ``(M, 2)``, are points to keep clear. The first `n_spare` names are hidden if they
-    would cover another. The axes' size is estimated, as the figure has not been laid out yet.
+    would cover another.
     """
     corner = np.array([ax.get_xlim()[0], ax.get_ylim()[0]])
     sides = np.array([ax.get_xlim()[1], ax.get_ylim()[1]]) - corner
-    scale = _SHRINKING * (ax.bbox.size * 72 / ax.figure.dpi / sides).min()
+    scale = (ax.bbox.size * 72 / ax.figure.dpi / sides).min()
     centres = (markers - corner) * scale
     taken = np.hstack([centres - _GAP + 1, centres + _GAP - 1])
     frame = np.array([[0.0, 0.0, *(sides * scale)]])
@@ -38,8 +37,8 @@ def spread(ax: Any, names: Sequence[Any], markers: Array, n_spare: int = 0) -> N
         on_markers = np.minimum(_overlaps(boxes, taken[: len(markers)]), size.prod())
         outside = size.prod() - _overlaps(boxes, frame)
         best = int((on_markers + _OVER_MARKER * (on_names + outside)).round().argmin())
-        if n < n_spare and on_names[best] > 1:
-            name.set_visible(False)
+        name.set_visible(n >= n_spare or on_names[best] <= 1)
+        if not name.get_visible():
             continue
         name.set(position=offsets[best], ha="left" if offsets[best, 0] > 0 else "right")
         name.set_verticalalignment("center")

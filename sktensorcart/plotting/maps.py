@@ -1,5 +1,6 @@
 """The map of power, and of its uncertainty."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -285,7 +286,7 @@ class MapDisplay(Display):
         return self.ax_.scatter(*np.asarray(points).T[:2], label=label, **{"zorder": 5} | style)
 
     def _draw_texts(self, leads: Indices, counts: Indices) -> None:
-        self.texts_, n_spare = [], 0
+        self.texts_, self._n_spare = [], 0
         if self.locations is not None and self.labels is not None:
             labels = check_labels(self.labels, len(self.locations), "labels")
             texts = [
@@ -300,14 +301,26 @@ class MapDisplay(Display):
             if self.colours is not None:
                 for text, lead in zip(self.texts_, leads, strict=False):
                     text.set_color(_darker(self.colours[lead]))
-            n_spare = len(self.texts_) * (len(leads) > _ROOMY)
+            self._n_spare = len(self.texts_) * (len(leads) > _ROOMY)
         if self.sensors is not None and self.sensor_names is not None:
             names = check_labels(self.sensor_names, len(self.sensors), "sensor_names")
             self.texts_ += self._annotate(self.sensors, names, size="x-small")
+        self._spread()
+
+    def spread_labels(self) -> None:
+        """Lay the figure out, and move the labels apart again. Call it after adding to a figure."""
+        figure = self.ax_.figure.figure  # the whole, if the axes are in a subfigure
+        if len(self.texts_) > 1 and (engine := figure.get_layout_engine()) is not None:
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # saving warns
+                engine.execute(figure)
+            self.ax_.apply_aspect()
+            self._spread()
+
+    def _spread(self) -> None:
         if self.texts_:
             drawn = [each for each in (self.sensors_, self.sources_) if each is not None]
             markers = np.vstack([each.get_offsets().data for each in drawn])
-            spread(self.ax_, self.texts_, markers, n_spare)
+            spread(self.ax_, self.texts_, markers, self._n_spare)
 
     def _annotate(self, points: Array, texts: list[str], **style: Any) -> list[Any]:
         style |= {"textcoords": "offset points", "path_effects": halo(2.0), **LITERAL}

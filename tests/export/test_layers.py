@@ -209,7 +209,8 @@ def test_names_on_the_map_are_apart_and_differ_in_colour():
     found = tags()._found
     first = found.result.sources[0]
     sources = [replace(x, position=first.position + x.id / 2) for x in found.result.sources]
-    figure = draw_labels(replace(found.result, sources=sources), found.campaign, False)
+    campaign = replace(found.campaign, projection=Projection(48, 11))
+    figure = draw_labels(replace(found.result, sources=sources), campaign, False)
     figure.draw_without_rendering()
     texts = figure.axes[0].texts
     assert [text.get_text() for text in texts] == list(TAGS)
