@@ -3,6 +3,7 @@
 import io
 import shutil
 from dataclasses import replace
+from functools import cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -59,36 +60,47 @@ def path(tmp_path):
     return tmp_path / "report.html"
 
 
+@pytest.fixture(scope="module")
+def tabs(browser):
+    """Return a tab of each width. A new one would take twice as long to open a report."""
+    return cache(partial(Reader, browser))
+
+
 @pytest.fixture
-def read(browser, path):
+def read(tabs, path):
     readers = []
 
     def open_report(width=LAPTOP):
-        readers.append(Reader(browser, path, width))
+        readers.append(tabs(width).open(path))
         return readers[-1]
 
     yield open_report
     for reader in readers:
-        faults = reader.faults()
-        reader.page.close()
-        assert faults == ([], [], 0)
+        assert reader.faults() == ([], [], 0)
 
 
 @pytest.fixture(scope="module")
-def opened(browser, model, masts, tmp_path_factory):
-    """Return a function that opens each shared report once, since that takes seconds."""
-    readers, fits = {}, {"two": (model, CAMPAIGN), "masts": masts[:2]}
+def shared(model, masts, tmp_path_factory):
+    paths = {name: tmp_path_factory.mktemp(name) / "report.html" for name in ("two", "masts")}
+    write_report(model, CAMPAIGN, paths["two"])
+    write_report(*masts[:2], paths["masts"])
+    return paths
+
+
+@pytest.fixture
+def opened(tabs, shared):
+    """Return a function that shows all of a shared report, which stays open for the next test."""
+    readers = []
 
     def open_report(name, width):
-        if (name, width) not in readers:
-            path = tmp_path_factory.mktemp(name) / "report.html"
-            write_report(*fits[name], path)
-            readers[name, width] = Reader(browser, path, width)
-        readers[name, width].press("#all")
-        return readers[name, width]
+        readers.append(reader := tabs(width))
+        if reader.page.url == shared[name].as_uri():
+            reader.press("#all")
+            return reader
+        return reader.open(shared[name])
 
     yield open_report
-    for reader in readers.values():
+    for reader in readers:
         assert reader.faults() == ([], [], 0)
 
 
@@ -145,6 +157,19 @@ def test_a_drag_chooses_a_band_and_time_whatever_was_chosen(opened, width):
     assert list(reader.marked()) == [0]
     reader.press("#all-again" if width == PHONE else "#all")
     assert list(reader.marked()) == [0, 1]
+
+
+def test_the_map_of_a_band_and_time_is_the_models(opened, model):
+    reader = opened("two", LAPTOP)
+    for label, cell in {"Band from": 3, "Band to": 12, "Time from": 10, "Time to": 22}.items():
+        reader.slide(label, cell)
+    drawn = reader.traces("map")[0]
+    pixels = np.stack(np.meshgrid(drawn["x"], drawn["y"]), axis=-1)
+    power = model.predict_map(pixels, slice(3, 12), slice(10, 22), aggregate=True)
+    assert np.abs(drawn["z"] - to_db(power.mean(axis=-1))).max() < 0.1
+    assert reader.page.inner_text("#slots output") == "08:01:40 to 08:03:40"
+    reader.slide("Time to", 18)
+    assert list(reader.marked()) == [0]
 
 
 def test_a_finger_scrolls_the_page_over_a_chart(opened):
@@ -254,9 +279,10 @@ def test_the_table_is_sorted_and_searched(opened, masts):
         reader.press("#sources th:has-text('Error')")
         errors = [float(each.replace(",", "")) for each in reader.texts("#sources .error")]
         assert errors == sorted(errors)[::order]
-    reader.page.fill("#search", f"{100.01 + fit.factors_.spectral[:, 7].argmax() / 10:.2f}")
-    found = reader.texts("#sources [data-source] button")
-    assert "Source 7" in found and len(found) < 5
+    used, peak = fit.factors_.spectral > 0.1, fit.factors_.spectral[:, 7].argmax()
+    reader.page.fill("#search", f"{100.01 + peak / 10:.2f}")
+    spanning = np.flatnonzero(used[: peak + 1].any(axis=0) & used[peak:].any(axis=0))
+    assert set(reader.texts("#sources [data-source] button")) == {f"Source {r}" for r in spanning}
     reader.page.fill("#search", "site 2")
     assert sites_of(reader) == ["Site 2"]
 
@@ -279,19 +305,6 @@ def test_unexplained_cells_are_outlined(read, path):
     assert reader.page.is_visible("#unexplained")
 
 
-def test_the_map_of_a_band_and_time_is_the_models(opened, model):
-    reader = opened("two", LAPTOP)
-    for label, cell in {"Band from": 3, "Band to": 12, "Time from": 10, "Time to": 22}.items():
-        reader.slide(label, cell)
-    drawn = reader.traces("map")[0]
-    pixels = np.stack(np.meshgrid(drawn["x"], drawn["y"]), axis=-1)
-    power = model.predict_map(pixels, slice(3, 12), slice(10, 22), aggregate=True)
-    assert np.abs(drawn["z"] - to_db(power.mean(axis=-1))).max() < 0.1
-    assert reader.page.inner_text("#slots output") == "08:01:40 to 08:03:40"
-    reader.slide("Time to", 18)
-    assert list(reader.marked()) == [0]
-
-
 def test_a_long_gap_is_neither_measured_nor_on(read, path, model):
     times = CAMPAIGN.times + np.timedelta64(90, "D") * (np.arange(32) >= 10)
     write_report(model, replace(CAMPAIGN, times=times), path)
@@ -311,7 +324,7 @@ def test_names_are_shown_as_they_are(read, path, model):
 
 def test_a_street_map_asks_for_tiles(browser, path, model):
     write_report(model, CAMPAIGN, path, street_map=True)
-    reader = Reader(browser, path, LAPTOP)
+    reader = Reader(browser).open(path)
     reader.page.close()
     assert {url.split("/")[2] for url in reader.requests} == {"tile.openstreetmap.org"}
 

@@ -12,11 +12,11 @@ _PIXEL = """([id, x, y]) => {
 
 
 class Reader:
-    """One report, opened from disk. A phone has a touch screen and no mouse."""
+    """A tab that opens reports from disk. A phone has a touch screen and no mouse."""
 
-    def __init__(self, browser, path, width=LAPTOP):
+    def __init__(self, browser, width=LAPTOP):
         self.errors, self.requests, self.width = [], [], width
-        self.by_finger = width == PHONE
+        self.by_finger, self._address = width == PHONE, None
         self.page = browser.new_page(
             viewport={"width": width, "height": 900},
             has_touch=self.by_finger,
@@ -26,9 +26,15 @@ class Reader:
         )
         self.page.on("console", lambda said: said.type == "error" and self.errors.append(said.text))
         self.page.on("pageerror", self.errors.append)
-        self.page.route(lambda url: url != path.as_uri(), self._block)
-        self.page.goto(path.as_uri())
+        self.page.route(lambda url: url != self._address, self._block)
+
+    def open(self, path):
+        self.errors.clear()
+        self.requests.clear()
+        self._address = path.as_uri()
+        self.page.goto(self._address)
         self.settle()
+        return self
 
     def _block(self, route):
         self.requests.append(route.request.url)
