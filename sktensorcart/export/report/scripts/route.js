@@ -28,7 +28,7 @@ function routeTraces(dots) {
   const rims = [["white", size + 6], [INK, size + 3]];
   return [
     ...rest,
-    ...(dense ? rims : [[INK, 4.5]]).map(([color, width]) => ({ ...line, line: { color, width } })),
+    ...(dense ? rims : [[INK, 4.5]]).map(([color, width]) => ({ ...line, line: { color, width, simplify: false } })),
     { ...line, name: "route", line: { color: "white", width: 2 } },
     ...(dense ? [] : rims).map(([color, rim]) => ({ ...at, hoverinfo: "skip", marker: { color, size: rim } })),
     {
