@@ -133,6 +133,17 @@ def test_a_route_keeps_its_times_if_a_reading_has_none(tmp_path):
     assert contents.slots.slot_in_words(contents.drive.slots[7]) == "2025-03-01 08:00:30"
 
 
+@pytest.mark.parametrize(
+    ("start", "ends"),
+    [("08:00", ["08:00:00", "08:03:15"]), ("23:59", ["day 1 23:59:00", "day 2 00:02:15"])],
+)
+def test_a_route_with_times_of_day_is_shown_by_them(tmp_path, start, ends):
+    first = np.datetime64(f"2025-03-01T{start}:00")
+    rows = [[str(first + 5 * k)[11:], *row[1:]] for k, row in enumerate(drive())]
+    slots = route_contents(tmp_path, rows).slots
+    assert [slots.slot_in_words(0), slots.slot_in_words(-1)] == ends
+
+
 def test_a_thinned_route_keeps_its_order_and_its_loudest_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(paths, "_MOST_DOTS", 10)
     dots = paths.route_dots(route_contents(tmp_path, drive()[::-1]))

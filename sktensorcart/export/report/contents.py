@@ -148,7 +148,7 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
     """Describe a route. Its slots are its readings' times or, without any, their order."""
     labels = [each.label for each in route.bins if each.label is not None]
     frequencies = np.array([each.frequency for each in route.bins])
-    times, slot_of = route.times, np.arange(len(route.times))
+    times, slot_of = _times_along(route), np.arange(len(route.times))
     if (timed := np.flatnonzero(~np.isnat(times))).size:
         # A reading without a time takes that of the row before it.
         latest = timed[(timed.searchsorted(slot_of, "right") - 1).clip(0)]
@@ -188,6 +188,14 @@ def of_route(result: Result, route: Route, parts: list[Campaign]) -> Contents:
         drive=Drive(route.positions, route.levels, slot_of, own_rows),
         n_pooled=np.count_nonzero(~shown),
     )
+
+
+def _times_along(route: Route) -> np.ndarray:
+    """Return a route's times. Times of day are held as of 1970, which the page does not show."""
+    if route.seconds is None or np.isnan(route.seconds).all():
+        return route.times
+    seconds = route.seconds - np.nanmin(route.seconds) // 86_400 * 86_400
+    return np.datetime64(0, "us") + np.timedelta64(1, "us") * np.round(1e6 * seconds)
 
 
 def _of_parts(result: Result, parts: list[Campaign], **known: Any) -> Contents:

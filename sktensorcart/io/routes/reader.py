@@ -166,7 +166,8 @@ def load_route(
     route = Route(
         positions, levels[rows[wanted]], times[wanted], lines, bins, projection, utc, taken, source
     )
-    return replace(route, bins=locatable_bins(route, source))
+    seconds = cells.seconds_along(roles, times)[wanted] if np.isnat(times).all() else None
+    return replace(route, bins=locatable_bins(route, source), seconds=seconds)
 
 
 def _usable(

@@ -40,6 +40,7 @@ class Route:
     utc: bool
     columns: dict[str, str]  # the heading of each role
     source: Place | None = None
+    seconds: Array | None = None  # (M,), from a midnight or NaN, if the table has no dates
 
     def names(self, rows: Indices) -> list[str]:
         """Name some rows by their lines."""
