@@ -2,6 +2,8 @@
 
 Entries are medians over the seeds, with the quartiles in brackets, or shares. A band or a run of
 slots is right if its factor exceeds one half exactly there. The fits that vary λ_p use tol=1e-9.
+A sparse rival's weight is chosen by the truth once for X and again for the map; its false peak is
+that of the weight for X.
 
 Each stream has one move, after 30 slots, and goes on for 20 more. The delay is the median time from
 the move to the first cut, and false cuts are those before the move. Its errors are means, over the

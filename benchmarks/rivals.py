@@ -1,6 +1,7 @@
 """The whole default fit beside plain decompositions that are given the rank. Run it alone.
 
 Times are summed over the seeds, as the rivals stop after very different numbers of iterations.
+`cp_als` and `parafac` have their default settings, and start at random.
 """
 
 import logging

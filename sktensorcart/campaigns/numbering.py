@@ -1,6 +1,7 @@
 """Number sources from 0 as they are first heard, and from the lowest frequency within a slot.
 
-The model itself is renumbered, so the tables, the pictures and model.npz cannot disagree.
+The model itself is renumbered, so the tables, the pictures and model.npz cannot disagree. An id in
+a stream's model that sources.csv lacks is that of a source which was never heard.
 """
 
 import numpy as np

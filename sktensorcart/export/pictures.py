@@ -120,7 +120,11 @@ def draw_paths(ax: Any, paths: list[Array], colours: Sequence[Any] | None) -> No
 
 
 def markers_of(sources: list[Source]) -> dict[str, Any]:
-    """Return a `MapDisplay`'s arguments for `sources`. Labels and masts get names and colours."""
+    """Return a `MapDisplay`'s arguments for `sources`. Labels and masts get names and colours.
+
+    A stream's sources each keep the position at which they were last heard. Their site's marker
+    is at the first one's.
+    """
     layers = layers_of(sources)
     markers: dict[str, Any] = {
         "locations": np.array([source.position for source in sources]),

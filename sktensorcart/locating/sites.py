@@ -142,7 +142,10 @@ def coincident_groups(
     evidence: Array,
     search: PositionSearch,
 ) -> Groups:
-    """Group sources with independent shadowing by how their positions coincide."""
+    """Group sources with independent shadowing by how their positions coincide.
+
+    This takes several carriers to a mast, and cannot part masts nearer than one carrier's error.
+    """
     placed = [r for r, each in enumerate(likelihoods) if each.matcher.gains.heard.sum() > 1]
     groups = [[source] for source in sorted(set(range(len(posteriors))) - set(placed))]
     if len(placed) < 2:

@@ -44,7 +44,7 @@ class Split(NamedTuple):
     """The K sources of one component, the strongest first."""
 
     posteriors: list[Posterior]
-    log_shares: Array  # (K, N), of each sensor's gain
+    log_shares: Array  # (K, N), of each sensor's gain, so the sources add up to what was measured
 
 
 class _Explanation(NamedTuple):

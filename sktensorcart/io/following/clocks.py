@@ -2,6 +2,9 @@
 
 A gap in a receiver's times stays in doubt until the slots reach its end, and nothing is lost by
 that. Readings are left out only on evidence: the clock steps back again, or stays ahead of others.
+
+In finished logs, a jump shows only if the clock steps back or the log outlasts the others by about
+that gap. The computer's clock serves only to tell a receiver that was off from one that jumped.
 """
 
 from collections import deque

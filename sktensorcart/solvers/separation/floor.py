@@ -143,7 +143,8 @@ def floor_is_a_source(model: Components, expected: bool) -> bool:
 
     One bin gives no quiet band to compare with. But floors are much alike from sensor to sensor,
     while a source's gains are not; and its fluctuations, if `model` has any, follow those gains.
-    Without them, only a rank that makes a source `expected` decides.
+    Without them, only a rank that makes a source `expected` decides. Levels whose standard
+    deviation over the sensors is under 3 dB are a floor in either case.
     """
     heard = model.level > 0
     if len(model.spectra) > 1 or heard.sum() < 3:

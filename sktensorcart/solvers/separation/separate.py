@@ -79,7 +79,8 @@ def search_band(
 def _without_false_precision(means: Means, working: Mask) -> Means:
     """Leave out faulty sensors, and discount groups of far more slots than a slot has readings.
 
-    Slots are grouped partly by their noise, which biases a group's mean however large it is.
+    Slots are grouped partly by their noise, which biases a group's mean however large it is. So
+    with N sensors and F bands, no group counts for more than ``2 N F + 16`` slots.
     """
     excess = np.maximum(means.sizes / (2 * means.power[:, :, 0].size + 16), 1.0)
     counts = means.counts if working.all() else means.counts * means.seen * working

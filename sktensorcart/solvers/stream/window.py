@@ -168,7 +168,9 @@ class Window:
         """Take an alarm for a change, or first try to explain it with every source in its place.
 
         A newcomer in a known band looks like a move, and so does the first parting of two sources
-        that were fitted as one. Only a fit to the slots before and after tells them apart.
+        that were fitted as one. Only a fit to the slots before and after tells them apart. But on
+        steady links, once a given rank leaves no room for a newcomer, power that rose at some
+        sensors and fell at others is a move at once.
         """
         n_proven = sum(track.evidence > 0 for track in self.follower.tracks)
         full = n_proven >= (self.follower.settings.rank or np.inf)
