@@ -51,6 +51,7 @@ def test_the_page_has_the_readings_and_the_planted_times(report, model):
     assert np.allclose(data["waterfall"], to_db(CAMPAIGN.tensor.max(axis=0)).T, atol=0.051)
     assert [source["band"] for source in data["sources"]] == [[2, 5], [10, 13]]
     assert "2025-03-01 08:00:40 2025-03-01 08:02:30" in re.sub("(<[^>]*>)+", " ", page)
+    assert "Level is the peak" in page and "<b>Misfit" in page and ">-0.0<" not in page
     assert "No sensor stands out" in page and "https:" not in page and not data["tiles"]
 
 
@@ -102,6 +103,35 @@ def test_a_hopper_is_one_row_that_is_on_while_any_channel_is(model):
     assert [row["Site"] for row in rows] == ["Site 0", "Source 0", "Source 1"]
     assert [row["On"] for row in rows] == ["75%", "38%", "38%"]
     assert rows[0]["Band (MHz)"] == "100.150 to 101.250"
+
+
+def test_only_sources_that_take_turns_are_said_to(model):
+    result = describe_fit(model, CAMPAIGN)
+    sources = [replace(result.sources[0], id=r, site=0) for r in range(3)]
+    turns = np.arange(32)[:, None] % 3 == np.arange(3)
+    for on, words in (turns, "3 in turn"), (np.ones_like(turns), "3"):
+        hopping = replace(
+            result, sources=sources, on=on, activity=1.0 * on, spectra=result.spectra[:, [0, 0, 0]]
+        )
+        assert table_rows(of_network(hopping, CAMPAIGN))[0]["Sources"] == words
+
+
+def test_a_site_with_one_source_is_listed_once(model):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    sources = [replace(contents.sources[0], id=r, site=r // 2) for r in range(3)]
+    contents = replace(contents, sources=sources)
+    entries = re.findall(
+        'value="(.*?)">(.*?)[,<]', site_table.options(contents, sites_of(contents))
+    )
+    assert [value for value, _ in entries] == ["site 0", "0", "1", "2"]
+    assert entries[-1][1] == "Site 1: Source 2"
+
+
+@pytest.mark.parametrize("names", [["tag 9", "Tag 10"], ["e7:01", "e7:0A"]])
+def test_labels_are_in_the_order_of_their_numbers_or_addresses(model, names):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    named = [replace(s, label=n) for s, n in zip(contents.sources, names[::-1], strict=True)]
+    assert [site.name for site in sites_of(replace(contents, sources=named))] == names
 
 
 def test_a_new_source_comes_before_a_stronger_one(model):

@@ -159,6 +159,19 @@ def test_a_drag_chooses_a_band_and_time_whatever_was_chosen(opened, width):
     assert list(reader.marked()) == [0, 1]
 
 
+def test_a_finger_drags_a_box_that_is_taller_than_wide(opened):
+    reader = opened("two", PHONE)
+    first = reader.pixel("waterfall", 100.8, "2025-03-01 08:01:05")
+    reader.drag(first, reader.pixel("waterfall", 101.4, "2025-03-01 08:04:35"))
+    assert reader.texts("form output") == ["100.75 to 101.45 MHz", "08:01:00 to 08:04:40"]
+
+
+def test_a_click_between_the_spectra_says_that_nothing_is_there(opened):
+    reader = opened("two", LAPTOP)
+    reader.click("spectra", 100.7, -60)
+    assert reader.text("#spectrum-miss").startswith("No source was fitted at 100.7 MHz.")
+
+
 def test_the_map_of_a_band_and_time_is_the_models(opened, model):
     reader = opened("two", LAPTOP)
     for label, cell in {"Band from": 3, "Band to": 12, "Time from": 10, "Time to": 22}.items():
@@ -177,8 +190,10 @@ def test_a_finger_scrolls_the_page_over_a_chart(opened):
     assert "sideways" in reader.text("#measured") and "Click" not in reader.text("#measured")
     x, y = reader.pixel("waterfall", 100.8, MIDWAY)
     before, chosen = reader.page.evaluate("scrollY"), reader.texts("form output")
-    reader.drag([x, y], [x, y - 150])
+    reader.drag([x, y], [x + 20, y - 150])
     assert reader.page.evaluate("scrollY") > before + 50 and reader.texts("form output") == chosen
+    reader.page.reload()  # stops the page, which would coast on under the next test
+    reader.settle()
 
 
 def test_a_choice_waits_while_the_sliders_leave_it_out(opened):
@@ -262,6 +277,17 @@ def test_masts_have_their_own_names_colours_and_lists(opened, masts):
         assert [line.split(", ")[1] for line in reader.texts("#tip li")] == carriers(fit, site)
 
 
+def test_keys_go_from_a_site_to_its_carriers(opened, masts):
+    reader = opened("masts", LAPTOP)
+    reader.page.focus("#chips button")
+    for key in ("Enter", "Tab", "Enter"):
+        reader.page.keyboard.press(key)
+        reader.settle()
+    assert reader.texts("#chips [aria-pressed=true]") == carriers(masts[0], 0)[1:2]
+    reader.page.fill("#search", "no such name")
+    assert reader.text("#found").startswith("0 of")
+
+
 @BOTH
 def test_a_carrier_that_the_fit_missed_picks_no_neighbour(opened, masts, width):
     reader = opened("masts", width)
@@ -320,6 +346,17 @@ def test_names_are_shown_as_they_are(read, path, model):
     reader.page.mouse.move(*reader.pixel("map", *SENSORS[4]))
     assert reader.page.text_content("#map .hovertext") == MARKUP
     assert reader.page.text_content("#warnings li") == reader.page.text_content("#sensors td")
+
+
+def test_a_flagged_sensor_shows_under_a_source(read, path, model):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    places = np.vstack([model.locations_[0], SENSORS[1:]])
+    write_page(replace(contents, places=places, misfit=np.r_[9.0, np.ones(11)]), path, False, [])
+    reader = read()
+    x, y = reader.pixel("map", *places[0])
+    shot = reader.page.screenshot(clip={"x": x - 14, "y": y - 14, "width": 28, "height": 28})
+    red = np.abs(255 * imread(io.BytesIO(shot))[..., :3] - [255, 59, 48]).max(axis=2) < 8
+    assert red.sum() > 10
 
 
 def test_a_street_map_asks_for_tiles(browser, path, model):
@@ -430,7 +467,8 @@ def test_a_route_shows_each_labels_readings_and_map_and_the_runs_warnings(read, 
 
 
 def test_a_route_has_a_line_that_follows_the_time(read, tmp_path):
-    rows = [[5 * k, *row[1:]] for k, row in enumerate(drive())]
+    parked = STREETS[-1] + np.random.default_rng(0).normal(0, 0.3, (200, 2))
+    rows = [[5 * k, *row[1:]] for k, row in enumerate(drive(places=np.vstack([STREETS, parked])))]
     table = write(tmp_path / "route.csv", ["time_s", *HEADER[1:]], rows)
     assert main(["map", str(table), "--out", str(tmp_path)]) == 0
     reader = read()
@@ -459,6 +497,9 @@ def test_each_label_has_its_name_time_map_and_track(read, tmp_path, online):
     assert main(["map", *map(str, files), *["--online"] * online]) == 0
     reader = read()
     assert names[0] in reader.texts("#map .annotation-text")
+    words = reader.text("main")
+    assert ("when last heard" if online else "Level is the mean") in words
+    assert "Misfit" not in words and "a band" not in words
     assert sorted(sites_of(reader)) == sorted(reader.texts("#chips button")) == sorted(names)
     for name, place, count in zip(names, PLACES, [5, 4], strict=True):
         reader.select(name)

@@ -14,7 +14,9 @@ from sktensorcart.export.occupancy import Occupancy
 from sktensorcart.export.report.axes import ReportAxis
 from sktensorcart.export.report.misfit import Heard, misfit_db, offset_db
 from sktensorcart.export.result import LazyMaps, Result, Track
+from sktensorcart.export.sites import site_rows
 from sktensorcart.export.sources import ON, Source, audible_gains, bins_of
+from sktensorcart.export.tables import source_rows
 from sktensorcart.io import Campaign, Projection
 from sktensorcart.io.campaign import sparse_tensor
 from sktensorcart.io.routes.places import first_visits
@@ -62,6 +64,8 @@ class Contents:
     n_pooled: int = 0  # places of a long route beyond the N, which stand for them
     tracks: list[Track] = field(default_factory=list)
     is_window: bool = False  # whether the model covers only a stream's last slots
+    is_averaged: bool = False  # whether a source's level is a mean, not a peak
+    hoppers: Sequence[int] = ()  # the sites whose sources are on in turn
     unexplained: Sequence[Indices] = ()  # each a first and last bin, and a first and last slot
     occupancy: Occupancy | None = None
     gone: Sequence[Source] | None = None  # of a baseline
@@ -96,6 +100,7 @@ def of_network(
     gains = np.where(np.isnan(misfit)[:, None], np.nan, to_db(audible_gains(model)))
     everywhere, nowhere = np.arange(len(gains)), np.full(len(gains), np.nan)
     levels = [Heard.at(everywhere, nowhere if n is None else gains[:, n]) for n in columns]
+    sites = site_rows(result, source_rows(result.sources, campaign))
     return Contents(
         model=model,
         sources=sources,
@@ -115,6 +120,7 @@ def of_network(
         projection=campaign.projection,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],
         is_window=bool(result.stream or first_slot),
+        hoppers=[row["site"] for row in sites if row["hops"]],
         unexplained=() if (left := solution_of(model).misfit) is None else list(left.regions),
     )
 
@@ -138,6 +144,7 @@ def of_labels(
         waterfall=waterfall,
         spectra=np.equal.outer(np.arange(len(heard)), rows).astype(float),
         on=[heard[f] for f in rows],
+        is_averaged=result.stream is None,
         places=campaign.sensors,
         names=campaign.names,
         tracks=result.stream.tracks[:_MOST_SOURCES] if result.stream else [],

@@ -7,7 +7,6 @@ async function draw() {
   document.querySelector("main").ariaBusy = frame !== null;
 }
 
-if (bins.names) $("bins").querySelector("span").textContent = "Labels";
 await draw();
 listenToList();
 listenToSliders();

@@ -13,6 +13,7 @@ import numpy as np
 from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart.export.report import occupancy, site_table, tables
+from sktensorcart.export.report.captions import captions
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.drawing import describe
 from sktensorcart.export.report.misfit import badly_explained
@@ -45,6 +46,7 @@ def write_page(
     if street_map and not data["tiles"]:
         warnings = [*warnings, _NO_STREETS]
     page = Template(_part("page.html")).substitute(
+        captions(contents),
         image_hosts=SERVER if data["tiles"] else "",
         style=_part("page.css"),
         headline=tables.headline(contents),
@@ -53,7 +55,6 @@ def write_page(
         noun=noun,
         Noun=noun.capitalize(),
         options=site_table.options(contents, sites),
-        receiver="along the route" if contents.is_route else "of any sensor",
         map_notes=" ".join(notes),
         sources=site_table.table(contents, sites),
         gone=tables.gone_section(contents),

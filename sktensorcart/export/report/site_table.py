@@ -37,10 +37,14 @@ def options(contents: Contents, sites: list[ReportSite]) -> str:
         if not shared:
             entries.append((str(site.members[0]), text(site.name)))
             continue
-        entries.append((f"site {s}", f"{text(site.name)}: {counted(len(site.members), 'source')}"))
+        # A site and its only source are one choice. Arrow keys could not pass two entries for it.
+        start = f"{text(site.name)}: "
+        if len(site.members) > 1:
+            entries.append((f"site {s}", start + site.holds))
+            start = "&emsp;"
         for r in site.members:
             words = f"Source {contents.sources[r].id}", peak_in_words(contents.sources[r])
-            entries.append((str(r), "&emsp;" + ", ".join(filter(None, words))))
+            entries.append((str(r), start + ", ".join(filter(None, words))))
     return "".join(f'<option value="{value}">{name}</option>' for value, name in entries)
 
 
@@ -49,7 +53,7 @@ def table(contents: Contents, sites: list[ReportSite]) -> str:
     if not sites:
         return "<p>The fit found nothing above the noise.</p>"
     sources, noun = contents.sources, site_noun(contents)
-    bodies = {s: _rows(contents, sites[s], noun) for s in _in_order(sources, sites)}
+    bodies = {s: _rows(contents, sites[s], s, noun) for s in _in_order(sources, sites)}
     rows = [row for body in bodies.values() for row in body.values()]
     headings = [name for name in rows[0] if any(row[name].html != NOTHING for row in rows)]
     first = "Status" if "Status" in headings else _LEVEL
@@ -79,21 +83,24 @@ def _urgency(sources: list[Source]) -> int:
     return min(_URGENCY.get(source.status or "", len(_URGENCY)) for source in sources)
 
 
-def _rows(contents: Contents, site: ReportSite, noun: str) -> dict[str, dict[str, TableCell]]:
-    """Return the site's row and any of its sources', by their attributes."""
-    ids, count = [contents.sources[r].id for r in site.members], len(site.members)
+def _rows(
+    contents: Contents, site: ReportSite, s: int, noun: str
+) -> dict[str, dict[str, TableCell]]:
+    """Return the row of the `s`th site by name, and any of its sources', by their attributes."""
+    ids = [contents.sources[r].id for r in site.members]
 
-    def row(name: str, members: list[int], counts: str) -> dict[str, TableCell]:
-        button = TableCell(f'<button title="{text(name)}">{text(name)}</button>')
+    def row(name: str, key: int, members: list[int], counts: str) -> dict[str, TableCell]:
+        button = TableCell(f'<button title="{text(name)}">{text(name)}</button>', key)
         where, what = _where(contents, members), _what(contents, members)
         number = TableCell(str(ids[0]) if noun == "label" else NOTHING)
         head = {noun.capitalize(): button} | where | {"Sources": TableCell(counts)}
         return head | what | {"Source number": number}
 
     if noun != "site":
-        return {"": row(site.name, site.members, NOTHING)}
-    return {"": row(site.name, site.members, str(count))} | {
-        f' data-source="{r}"': row(f"Source {number}", [r], "")
+        return {"": row(site.name, s, site.members, NOTHING)}
+    hops = contents.sources[site.members[0]].site in contents.hoppers
+    return {"": row(site.name, s, site.members, f"{len(ids)}" + " in turn" * hops)} | {
+        f' data-source="{r}"': row(f"Source {number}", number, [r], "")
         for r, number in zip(site.members, ids, strict=True)
     }
 

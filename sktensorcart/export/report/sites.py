@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sktensorcart._words import printable
+from sktensorcart._words import counted, printable
 from sktensorcart.export.layers import layers_of
 from sktensorcart.export.report.contents import Contents
 from sktensorcart.export.report.words import peak_in_words
@@ -26,6 +26,7 @@ class ReportSite:
     tag: str  # beside it on the map
     colour: str
     members: list[int]  # indices into the contents' sources, by frequency
+    holds: str  # such as "3 sources", or a hopper's "12 sources in turn"
 
 
 def site_noun(contents: Contents) -> str:
@@ -46,10 +47,13 @@ def sites_of(contents: Contents) -> list[ReportSite]:
             source = sources[members[0]]
             by_frequency = contents.maps is not None and peak_in_words(source)
             name, tag = f"Source {source.id}", by_frequency or str(source.id)
-        sites.append(ReportSite(name, tag, COLOURS[len(sites) % len(COLOURS)], members))
+        holds = counted(len(members), "source") + " in turn" * (layer.site in contents.hoppers)
+        sites.append(ReportSite(name, tag, COLOURS[len(sites) % len(COLOURS)], members, holds))
     return sites
 
 
 def _natural(name: str) -> str:
-    """Return a key that puts "tag 9" before "Tag 10"."""
+    """Return a key that puts "tag 9" before "Tag 10", and addresses in hexadecimal order."""
+    if re.fullmatch(r"[\da-f]{2}([:-][\da-f]{2})+", name.casefold()):
+        return name.casefold()
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.casefold())

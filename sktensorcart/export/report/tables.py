@@ -86,7 +86,7 @@ def sensor_table(contents: Contents, offsets: Array, bad: Mask) -> str:
         {
             noun.capitalize(): text(contents.names[n]),
             "Misfit (dB)": silent if np.isnan(misfit[n]) else f"{misfit[n]:.1f}",
-            "Offset (dB)": NOTHING if np.isnan(offsets[n]) else f"{offsets[n]:+.1f}",
+            "Offset (dB)": NOTHING if np.isnan(offsets[n]) else f"{round(offsets[n], 1) + 0:+.1f}",
         }
         for n in order[:_MOST_ROWS]
     ]

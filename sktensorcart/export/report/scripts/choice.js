@@ -11,6 +11,7 @@ const everything = () => ({
 // `site` and `source` are those wanted, for as long as they are on in the band and time.
 const choice = { ...everything(), site: null, source: null };
 
+const CHOSEN = bins.names ? "this choice of labels and time" : "this band and time";
 const inBand = (source) => isWhole(bins, choice.bins) || sum(source.uses, choice.bins) > 0;
 const inPeriod = (source) => isWhole(slots, choice.slots) || sum(source.on, choice.slots) > 0;
 const isActive = (source) => inBand(source) && inPeriod(source);

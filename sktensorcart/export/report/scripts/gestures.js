@@ -21,6 +21,19 @@ function onGesture(element, { tap, drag, drop, end }) {
   follow("pointercancel", finish);
 }
 
+// The browser would scroll for any finger that moves more up than across, but a box is often tall.
+function claimSlantedDrags(element) {
+  const SLOPE = 0.4, LEAST = 6; // across for each pixel up; pixels
+  let start = null, claimed = false;
+  element.addEventListener("pointerdown", (event) => ([start, claimed] = [event, false]));
+  element.addEventListener("touchmove", (event) => {
+    if (event.touches.length > 1 || !event.cancelable) return;
+    const [across, up] = ["clientX", "clientY"].map((k) => Math.abs(event.touches[0][k] - start[k]));
+    claimed ||= Math.hypot(across, up) > LEAST && across > SLOPE * up;
+    if (claimed) event.preventDefault();
+  }, { passive: false, capture: true });
+}
+
 const isFinger = (event) => event.pointerType !== "mouse";
 
 // Return a pointer's pixels from the top left corner of a chart's axes, and their size.

@@ -14,10 +14,11 @@ function outline({ x, y, region: [long, short, degrees] }) {
   return [rim.map(([u, v]) => x + u * cos - v * sin), rim.map(([u, v]) => y + u * sin + v * cos)];
 }
 
+// A flagged sensor is often beside a site, so it is large enough to show around the dot.
 function sensorTraces() {
-  return [[false, "white"], [true, "#ff3b30"]].map(([bad, color]) => {
+  return [[false, "white", 10], [true, "#ff3b30", 22]].map(([bad, color, size]) => {
     const [x, y, names] = ["x", "y", "names"].map((part) => data.sensors[part].filter((_, n) => data.sensors.bad[n] === bad));
-    return { mode: "markers", x, y, hovertext: names.map(literal), hoverinfo: "text", marker: { symbol: "triangle-up", size: 10, color, line: { color: INK, width: 1 } } };
+    return { mode: "markers", x, y, hovertext: names.map(literal), hoverinfo: "text", marker: { symbol: "triangle-up", size, color, line: { color: INK, width: 1 } } };
   });
 }
 

@@ -5,14 +5,14 @@ let listed = [];
 function placeInWords() {
   const { site, wanted } = choice;
   if (!site) {
-    if (wanted.site) return `${(wanted.source ?? wanted.site).name} is not on in this band and time, so the rest are shown.`;
+    if (wanted.site) return `${(wanted.source ?? wanted.site).name} is not on in ${CHOSEN}, so the rest are shown.`;
     return sites.length ? `${byFinger ? "Tap" : "Click"} a ${noun} on the map or here.` : "";
   }
   const leader = leaderOf(site), fix = fixOf(leader);
   const when = fix.cell === undefined ? `${site.name} is` : `At ${cellInWords(slots, fix.cell)}, ${site.name} was`;
   const borrowed = !fix.isLast && !leader.regions ? " (the last position's error)" : "";
   const place = `${when} within ${errorInWords(fix)} m${borrowed} of ${fix.where}.`;
-  return noun === "site" ? `${place} It has ${counted(site.sources.length, "source")}:` : place;
+  return noun === "site" ? `${place} It has ${site.holds}:` : place;
 }
 
 function signalInWords() {
@@ -30,7 +30,7 @@ function signalInWords() {
 
 function chip(each) {
   const button = document.createElement("button");
-  button.textContent = each.sources ? each.name + (noun === "site" ? ` · ${counted(each.sources.length, "source")}` : "") : each.peak || each.name;
+  button.textContent = each.sources ? each.name + (noun === "site" ? ` · ${each.holds}` : "") : each.peak || each.name;
   button.title = each.name;
   if (each.sources) button.style.setProperty("--colour", each.colour);
   button.onclick = () => (each.sources ? toggleSite : toggleSource)(each);
@@ -47,7 +47,7 @@ function showTip(mark, pointer) {
   list.append(...own.slice(0, MOST_IN_TIP).map((source) => element("li", withPeak(source))));
   if (own.length > MOST_IN_TIP) list.append(element("li", `and ${own.length - MOST_IN_TIP} more: click for all`));
   list.style.columnCount = Math.ceil(Math.min(own.length, MOST_IN_TIP) / 20) || 1;
-  const title = own.length ? `${site.name}: ${counted(own.length, "source")}` : withPeak(site.sources[0]);
+  const title = own.length ? `${site.name}: ${site.holds}` : withPeak(site.sources[0]);
   tip.replaceChildren(element("b", title), element("div", `${fix.where}, within ${errorInWords(fix)} m`), list);
   tip.style.left = `${Math.max(Math.min(pointer.clientX + 14, innerWidth - tip.offsetWidth - 20), 0)}px`;
   tip.style.top = `${Math.max(Math.min(pointer.clientY + 14, innerHeight - tip.offsetHeight - 4), 0)}px`;
@@ -67,7 +67,11 @@ function drawPanel() {
   $("spectrum-miss").textContent = choice.miss?.slot === null ? signalInWords() : "";
   // The buttons last as long as their list does, so that the focus stays on one.
   const shown = noun === "site" && choice.site ? choice.site.sources : activeSites();
-  if (shown.length !== listed.length || shown.some((each, k) => each !== listed[k])) $("chips").replaceChildren(...(listed = shown).map(chip));
+  if (shown.length !== listed.length || shown.some((each, k) => each !== listed[k])) {
+    const focused = $("chips").contains(document.activeElement);
+    $("chips").replaceChildren(...(listed = shown).map(chip));
+    if (focused) $("chips").firstChild?.focus({ preventScroll: true });
+  }
   shown.forEach((each, k) => {
     const button = $("chips").children[k], chosen = each === choice.site || each === choice.source;
     button.ariaPressed = chosen;

@@ -74,6 +74,7 @@ function markAt(event) {
 
 function tapMap(event) {
   const mark = markAt(event);
+  $("map").classList.toggle("pointed", !!mark); // or a tap would leave the name of a sensor beside it
   if (mark) toggleSite(mark.site);
 }
 
@@ -116,10 +117,11 @@ function listenTo(id, tap, axes = null) {
 function listenToCharts() {
   listenTo("map", tapMap);
   listenTo("waterfall", tapWaterfall, { x: "bins", y: "slots" });
+  claimSlantedDrags($("waterfall"));
   listenTo("spectra", tapSpectra, { x: "bins" });
   listenTo("activity", tapActivity, { x: "slots" });
   if (data.occupancy) listenTo("occupancy", null, { x: "bins" });
-  $("map").onpointermove = (event) => showTip(isFinger(event) || event.buttons ? null : markAt(event), event);
-  $("map").onpointerleave = $("map").onpointerdown = () => showTip(null);
+  $("map").onpointermove = (event) => isFinger(event) || showTip(event.buttons ? null : markAt(event), event);
+  $("map").onpointerleave = $("map").onpointerdown = (event) => isFinger(event) || showTip(null);
   $("map").on("plotly_relayout", keepView);
 }

@@ -22,7 +22,7 @@ function powerOf(some, grid) {
 }
 
 function powerInWords(active, mapped) {
-  if (!active.length) return sources.length ? "No source is on in this band and time." : "";
+  if (!active.length) return sources.length ? `Nothing is on in ${CHOSEN}.` : "";
   const kind = noun === "label" ? "label" : "source", alone = !active[0].layer?.slots && !data.isWindow;
   let who = active.length === 1 ? active[0].name : counted(active.length, kind);
   if (choice.site && active.length > 1) who = `the ${who} at ${choice.site.name}`;

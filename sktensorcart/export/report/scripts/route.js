@@ -4,9 +4,12 @@
 function routeLine(period) {
   const { x, y, cells } = data.route, line = { x: [], y: [] };
   const steps = x.map((_, k) => k && Math.hypot(x[k] - x[k - 1], y[k] - y[k - 1]));
-  const moves = Float64Array.from(steps.filter(Boolean)).sort(), longest = 10 * moves[Math.floor(0.75 * moves.length)];
+  // The usual step of a receiver that mostly stands is its fixes' jitter, so without a pause the map's size counts too.
+  const moves = Float64Array.from(steps.filter(Boolean)).sort(), [left, right, bottom, top] = data.grid.extent;
+  const long = 10 * moves[Math.floor(0.75 * moves.length)], far = Math.max(right - left, top - bottom) / 5;
+  const jumps = (k) => steps[k] > long && (steps[k] > far || cells[k] - cells[k - 1] > 1);
   for (const k of [...cells.keys()].filter((each) => within(cells[each], period))) {
-    if (steps[k] > longest) for (const ends of Object.values(line)) ends.push(null);
+    if (jumps(k)) for (const ends of Object.values(line)) ends.push(null);
     line.x.push(x[k]);
     line.y.push(y[k]);
   }

@@ -57,9 +57,9 @@ function drawWaterfall() {
       hoverinfo: "text", hovertext: active.map((source) => literal(withPeak(source) + (noun === "site" ? `, at ${source.site.name}` : ""))),
     },
   ];
-  if (choice.site || active.length <= CROWD) traces.push(...lines(active.filter((source) => source !== choice.source), around, { name: "outlines", line: { width: choice.source ? 1 : 2 } }));
+  if (choice.site || active.length <= CROWD) traces.push(...lines(active.filter((source) => source !== choice.source), around, { name: "outlines", line: { width: choice.source ? 1.5 : 2 } }));
   if (choice.source) traces.push(...[{ color: "white", width: 5 }, { width: 2.5 }].flatMap((line) => lines([choice.source], around, { line })));
-  if (choice.miss && within(choice.miss.bin, choice.bins) && within(choice.miss.slot, choice.slots)) {
+  if (choice.miss && choice.miss.slot !== null && within(choice.miss.bin, choice.bins) && within(choice.miss.slot, choice.slots)) {
     const [x, y] = [[bins, choice.miss.bin], [slots, choice.miss.slot]].map(([axis, cell]) => [middle(axis, cell, cell + 1)]);
     traces.push({ mode: "markers", x, y, hoverinfo: "skip", marker: { symbol: "x", size: 13, color: "#ff3b30", line: { color: "white", width: 1.5 } } });
   }

@@ -21,7 +21,7 @@ function showFix(row, source) {
 function drawTable() {
   if (!bodies.length) return void ($("search").hidden = true);
   const searching = choice.search.trim() !== "";
-  let chosenRow = null;
+  let chosenRow = null, count = 0;
   for (const body of bodies) {
     const site = sites[body.dataset.site], [head, ...rows] = body.rows, chosen = site === choice.site;
     for (const row of body.rows) {
@@ -35,11 +35,11 @@ function drawTable() {
     }
     const found = searching ? matches(head, rows.length ? [] : site.sources) || rows.some((row) => matches(row, [sourceOf(row)])) : site.sources.some(isActive);
     body.hidden = !found && !chosen;
+    count += found;
     head.classList.toggle("off", !site.sources.some(isActive));
     if (rows.length) head.querySelector("button").ariaExpanded = rows.some((row) => !row.hidden);
   }
-  const count = bodies.filter((body) => !body.hidden).length;
-  $("found").textContent = searching || count < bodies.length ? `${count} of ${counted(bodies.length, noun)}${searching ? " found" : " in this band and time"}` : "";
+  $("found").textContent = searching || count < bodies.length ? `${count} of ${counted(bodies.length, noun)}${searching ? " found" : ` in ${CHOSEN}`}` : "";
   if ($("search").value !== choice.search) $("search").value = choice.search;
   if (chosenRow && chosenRow !== revealed) {
     const box = chosenRow.closest(".scroll"), head = headings[0].offsetHeight;
