@@ -25,7 +25,7 @@ from sktensorcart.units import from_db
 
 _UNHEARD = 10  # other places at most, for each at which a label was heard
 # Kriging takes the cube of a map's places, so the labels after the first share this many.
-_PLACES_IN_ALL, _FEWEST_PLACES = 10_000, 50
+_PLACES_IN_ALL, _FEWEST_PLACES, _FEWEST_HEARD = 20_000, 100, 25
 _FEWEST_SWEPT = 8  # bins; fewer are more likely a list of known channels
 
 
@@ -100,19 +100,17 @@ def _fit_with_unheard(
 ) -> Any:
     """Fit a label for its map only: the silence behind a sector antenna would push it forwards.
 
-    At `most` so many places count where it was heard, and as many where it was not.
+    It takes `most` of the places, or more if too few of those would have heard it.
     """
     mapped, model = _with_unheard(scans, own), clone(estimator)
-    kinds = np.split(np.arange(len(mapped.sensors)), [len(own.sensors)])
-    used = np.concatenate([_evenly(rows, most or len(rows)) for rows in kinds])
+    n_places = len(mapped.sensors)
+    count = min(n_places, max(most or n_places, _FEWEST_HEARD * n_places // len(own.sensors)))
+    # Both kinds are thinned alike, as the share that went unheard tells how fast the level falls.
+    used = np.arange(count) * n_places // count
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model.fit(mapped.tensor[used], sensors=mapped.sensors[used])
     move_site(model, 0, source.position, source.covariance, source.outside)
     return model
-
-
-def _evenly(rows: Indices, most: int) -> Indices:
-    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
 
 
 def _with_unheard(scans: _Scans, own: Campaign) -> Campaign:
