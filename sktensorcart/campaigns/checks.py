@@ -1,6 +1,7 @@
 """Check that a network's readings can locate anything."""
 
 import warnings
+from collections import Counter
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from sktensorcart._spelling import setting
 from sktensorcart.export.sources import sensors_with_readings
 from sktensorcart.io import Campaign
 from sktensorcart.io.campaign import held_tensor
+from sktensorcart.io.messages import listed
 from sktensorcart.io.sparse_tensor import SparseTensor
 from sktensorcart.units import to_db
 
@@ -30,6 +32,11 @@ def check_shapes(campaign: Campaign) -> None:
                 f"campaign.{name} should have {shape[axis]} entries, for a tensor of shape "
                 f"{shape}; got {len(part)}. Select from it as from the tensor."
             )
+    if twice := [str(label) for label, n in Counter(campaign.labels).items() if n > 1]:
+        raise ValueError(
+            f"campaign.labels repeats {listed(twice)}, but each label is one bin. Merge those "
+            "bins, or name them apart."
+        )
     if campaign.times.dtype.kind != "M":
         raise TypeError(
             f"campaign.times should be datetime64, with NaT if unknown; got {campaign.times.dtype}."

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
+from unicodedata import combining, east_asian_width
 
-from sktensorcart._words import counted, printable, shortened
+from sktensorcart._words import counted, printable, shortened, shortened_apart
 from sktensorcart.campaigns.mapped import CampaignMap
 from sktensorcart.cli.console import say
 from sktensorcart.estimators.online import OnlineCartographer
@@ -116,7 +117,7 @@ def _found_one_by_one(rows: list[Row], without: tuple[str, ...], tracked: bool) 
         yield f"The other {len(rows) - _MOST_PRINTED:,} are in sources.csv."
     if "label" not in rows[0]:
         yield "If one transmitter hops between these frequencies, give --column frequency="
-    yield "sources.tif and sources.npz have the map of each; model.npz is the model of source 0."
+    yield "sources.npz has the map of each; model.npz is the model of source 0."
 
 
 def printed_table(
@@ -127,6 +128,8 @@ def printed_table(
         return []
     stamps = [row[end] for row in rows for end in ("first_heard", "last_heard") if row[end]]
     part, note = _clock(stamps)
+    short = shortened_apart(row.get("label") or _UNKNOWN for row in rows)
+    rows = [row | {"label": short[row.get("label") or _UNKNOWN]} for row in rows]
     if sites:
         table = [cells for site in sites for cells in _of_site(site, rows, part)]
     else:
@@ -184,15 +187,19 @@ def _clock(stamps: list[str]) -> tuple[slice, list[str]]:
 
 
 def _aligned(heading: str, cells: list[str]) -> list[str]:
-    width = max(map(len, [heading, *cells]))
+    width = max(map(_width, [heading, *cells]))
     justify = str.ljust if heading in _NAMES else str.rjust
-    return [justify(cell, width) for cell in (heading, *cells)]
+    return [justify(cell, width + len(cell) - _width(cell)) for cell in (heading, *cells)]
+
+
+def _width(text: str) -> int:
+    return sum(1 + (east_asian_width(char) in "WF") for char in text if not combining(char))
 
 
 def _signal(row: Row, clock: slice) -> dict[str, str]:
     return {
         "source": str(row["source"]),
-        "label": shortened(row.get("label") or _UNKNOWN),
+        "label": row["label"],
         "status": status_in_words(row.get("status"), row.get("earlier_source")) or _UNKNOWN,
         "dB": _number(row["received_db"], ".1f"),
         "loudest at": shortened(row["loudest_sensor"]),

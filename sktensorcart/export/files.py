@@ -24,6 +24,7 @@ from sktensorcart.persistence import save
 
 _ALWAYS = ("report.html", "sources.csv", "map.png", "factors.png", "model.npz", "activity.csv")
 _BY_SOURCE = ("sources.tif", "sources.npz")
+_SIDECARS = (".aux.xml", ".ovr")  # GDAL prefers their band names and pixels to the file's own
 _SOMETIMES = (
     *_BY_SOURCE,
     "sources.geojson",
@@ -41,8 +42,10 @@ RESULTS = (*_ALWAYS, *_SOMETIMES)
 
 
 def remove_stale_maps(folder: Path, written: list[str]) -> None:
-    """Delete an earlier run's maps by source, which would pass for those of the new sources.csv."""
-    for name in set(_BY_SOURCE) - set(written):
+    """Delete what would pass for this run's: old maps by source, and a GIS's notes on old maps."""
+    renewed = {"sources.tif"} | ({"map.tif"} & set(written))
+    sidecars = {name + suffix for name in renewed for suffix in _SIDECARS}
+    for name in sidecars | (set(_BY_SOURCE) - set(written)):
         with suppress(OSError):  # Another program may hold it open.
             (folder / name).unlink(missing_ok=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 from sktensorcart._typing import Array
 from sktensorcart.estimators.attributes import solution_of
 from sktensorcart.estimators.source_maps import SourceMaps
-from sktensorcart.export.result import Result
+from sktensorcart.export.result import LazyMaps, Result
 from sktensorcart.export.sources import Source
 from sktensorcart.plotting.common import source_ids
 
@@ -28,7 +28,7 @@ def layers_of(sources: Iterable[Source]) -> list[Layer]:
     members, names = defaultdict(list), {}
     for index, source in enumerate(sources):
         members[source.site].append(index)
-        names[source.site] = source.label or f"Site {source.site}"
+        names[source.site] = str(source.label or f"Site {source.site}")
     return [Layer(names[site], site, own) for site, own in members.items()]
 
 
@@ -49,14 +49,16 @@ def layer_power(result: Result, layer: Layer, places: Array) -> Array:
 
 def source_maps(result: Result) -> SourceMaps | None:
     """Return the maps of sources that were each fitted alone; None if one model has them all."""
-    if result.maps is None:
+    sources, maps = result.sources, result.maps
+    if maps is None and result.spectra.size == result.activity.size == 1 and sources[0].label:
+        maps = LazyMaps([lambda: result.model])  # a route's only label
+    if maps is None:
         return None
-    sources = result.sources
     return SourceMaps(
         [layer.name for layer in layers_of(sources)],
         np.array([source.id for source in sources]),
         np.array([source.position for source in sources]),
         np.array([source.covariance for source in sources]),
         np.array([source.outside for source in sources]),
-        [result.maps[r].gain for r in range(len(sources))],
+        [maps[r].gain for r in range(len(sources))],
     )

@@ -61,8 +61,10 @@ def _write_layers(path: Path, result: Result, grid: PixelGrid) -> Array:
         )
         return sum(powers, total)
     names = [printable(layer.name) for layer in layers]
-    units = ["dB"] * len(layers) + [""]
-    with grid.open(path, [*names, STRONGEST], units, interleave="band", blockysize=64) as file:
+    units, last = ["dB"] * len(layers) + [""], STRONGEST
+    while last in names:  # Programs look bands up by name.
+        last += "*"
+    with grid.open(path, [*names, last], units, interleave="band", blockysize=64) as file:
         for band, power in enumerate(powers, start=1):
             db = np.round(to_db(power) * _STEPS_PER_DB) / _STEPS_PER_DB
             file.write(np.where(power > 0, db, np.nan).astype(np.float32), band)

@@ -11,7 +11,7 @@ import numpy as np
 from sktensorcart._disk import errors_named
 from sktensorcart._extras import require
 from sktensorcart._typing import Array
-from sktensorcart._words import counted, shortened
+from sktensorcart._words import counted, shortened_apart
 from sktensorcart.export.layers import layers_of
 from sktensorcart.export.result import Result
 from sktensorcart.export.sources import Source
@@ -134,7 +134,8 @@ def markers_of(sources: list[Source]) -> dict[str, Any]:
         "colours": None,
     }
     if len(layers) < len(sources) or any(source.label for source in sources):
-        names = {layer.site: shortened(layer.name) for layer in layers}
+        short = shortened_apart(layer.name for layer in layers)
+        names = {layer.site: short[layer.name] for layer in layers}
         markers["labels"] = [names[source.site] for source in sources]
         if len(layers) > 1:
             colours = {layer.site: _colour(n) for n, layer in enumerate(layers)}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sktensorcart._typing import Array
-from sktensorcart._words import printable, shortened
+from sktensorcart._words import shortened, shortened_apart
 from sktensorcart.export.geotiff import RESOLUTION
 from sktensorcart.export.layers import layer_power, layers_of
 from sktensorcart.export.pictures import (
@@ -85,6 +85,7 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
         extent,
         sensors=campaign.sensors,
         sensor_names=campaign.names if names else None,
+        height=height,
         **markers_of(sources),
     ).plot(ax)
     draw_paths(ax, paths, display.colours)
@@ -93,7 +94,8 @@ def draw_labels(result: Result, campaign: Campaign, names: bool) -> Any:
         if len(sources) > 1
         else shortened(sources[0].label or "", 40)
     )
-    ax.set_title(f"{'Tracks, over the last power' if paths else 'The power'} of {whose}", **LITERAL)
+    title = f"{'Tracks, over the last power' if paths else 'The power'} of {whose}"
+    ax.set_title(f"{title}\n{ax.get_title()}".strip(), **LITERAL)
     if campaign.projection is not None:
         mark_degrees(ax, campaign.projection)
     display.spread_labels()
@@ -110,12 +112,13 @@ def draw_levels(result: Result, campaigns: list[Campaign], title: str) -> Any:
         order = "first" if result.stream else "most"
         title += f"\nThe {count} {order} heard of {len(campaigns):,} sources"
     figure = new_figure(max(3.0 * across, 7.5), max(2.6 * down, 4) + 0.3, "constrained", title)
+    short = shortened_apart(source.label or "" for source in result.sources)
     for n, (source, campaign) in enumerate(zip(result.sources[:count], campaigns, strict=False)):
         ax = figure.add_subplot(down, across, n + 1, xscale="log")
         ax.plot(distances(source, campaign), levels_at_places(campaign), ".", ms=4, alpha=0.7)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(_minor_labels(*ax.get_xlim()))
-        name = f": {printable(source.label)[:24]}" if source.label else ""
+        name = f": {short[source.label]}" if source.label else ""
         ax.set_title(f"Source {source.id}{name}", size="medium", **LITERAL)
     figure.supxlabel("Distance from the source (m)", size="medium")
     figure.supylabel("Level (dB)", size="medium")

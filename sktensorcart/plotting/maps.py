@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -197,6 +198,8 @@ class MapDisplay(Display):
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         self._draw_texts(leads, counts)
         ax.set(xlabel=f"x ({length_unit})", ylabel=f"y ({length_unit})")
+        with suppress(AttributeError):  # The caller's axes may have a format of their own.
+            ax.ticklabel_format(style="plain", useOffset=False)  # A northing is read whole.
         if self.height is not None:
             ax.set_title(f"At z = {self.height:.4g} {length_unit}")
         self.legend_ = self._draw_legend() if legend else None

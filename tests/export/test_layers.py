@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import rasterio
 import tifffile
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
@@ -25,13 +26,15 @@ from sktensorcart import (
     to_db,
 )
 from sktensorcart.campaigns import labels
-from sktensorcart.cli.printed import print_sources
+from sktensorcart.cli.printed import print_sources, printed_table, rows_of
 from sktensorcart.estimators.source_map import SourceMap
 from sktensorcart.exceptions import MapWarning
 from sktensorcart.export import files, maps
 from sktensorcart.export.layers import layer_power, layers_of
+from sktensorcart.export.pictures import markers_of
 from sktensorcart.export.route_pictures import draw_labels, draw_route
 from sktensorcart.io import Campaign, Projection, read_route
+from sktensorcart.plotting import MapDisplay
 from tests.support.living_scenes import SENSORS, hoppers
 from tests.support.route_tables import PLACES, SOURCE, levels
 
@@ -191,6 +194,55 @@ def test_a_rerun_leaves_no_stale_maps_by_source(tmp_path, monkeypatch, titles):
     assert {path.suffix for path in tmp_path.glob("sources.*")} == {".csv", ".geojson"}
 
 
+def test_a_gis_does_not_show_an_earlier_runs_names(tmp_path):
+    write(tags(), tmp_path)
+    for name in ("sources.tif", "map.tif"):
+        with rasterio.open(tmp_path / name) as file:
+            (tmp_path / f"{name}.aux.xml").write_text(  # as GDAL does on taking statistics
+                f'<PAMDataset><PAMRasterBand band="1"><Description>{file.descriptions[0]}'
+                "</Description></PAMRasterBand></PAMDataset>"
+            )
+    write(two_on_a_route("mac"), tmp_path)
+    files.clear_stale(tmp_path, ["map.tif", "sources.tif", "sources.npz"])
+    assert list(read(tmp_path / "sources.tif")[0]) == ["aa", "bb", maps.STRONGEST]
+    assert not list(tmp_path.glob("*.xml"))
+
+
+def renamed(names):
+    found = tags()._found
+    sources = [replace(x, label=name) for x, name in zip(found.result.sources, names, strict=True)]
+    return replace(found.result, sources=sources), found.campaign
+
+
+def test_any_label_has_a_band_of_its_own_name(tmp_path):
+    maps.write_maps(tmp_path, *renamed([maps.STRONGEST, 7, "007"]))
+    *names, last = read(tmp_path / "sources.tif")[0]
+    assert names == load(tmp_path / "sources.npz").names_ == [maps.STRONGEST, "7", "007"]
+    assert last.startswith(maps.STRONGEST)
+
+
+def test_long_names_that_differ_in_the_middle_are_told_apart():
+    names = [f"urn:epc:id:sgtin:{n}.pallet.north" for n in (2017, 2018)] + ["起重机"]
+    shown = markers_of(renamed(names)[0].sources)["labels"]
+    assert "2017" in shown[0] and "2018" in shown[1] and max(map(len, shown)) <= 20
+    rows = [row | {"label": name} for row, name in zip(rows_of(tags()), names, strict=True)]
+    lines = printed_table(rows)[2:5]
+    assert all(name in line for name, line in zip(shown, lines, strict=True))
+    assert len(lines[0]) == len(lines[2]) + 3  # Each of those three takes two columns.
+
+
+def test_a_label_of_two_bins_is_refused():
+    with pytest.raises(ValueError, match="labels repeats 'a'"):
+        map_campaign(campaign_of(packets([*TAGS.values()]), GATES, labels=["a", "b", "a"]))
+
+
+def test_the_only_label_of_a_route_is_saved_as_several_are():
+    table = pd.DataFrame({"x": PLACES[:, 0], "y": PLACES[:, 1], "rssi": levels(), "label": "aa"})
+    mapped = map_campaign(read_route(io.StringIO(table.to_csv(index=False))))
+    expected = mapped.model.predict_map(PLACES, 0, 0)
+    assert_allclose(mapped.maps.predict_map(PLACES, "aa"), expected, rtol=1e-6)
+
+
 def test_saved_maps_refuse_bad_input(tmp_path):
     kept = two_on_a_route("mac").maps
     save(kept, tmp_path / "a.npz")
@@ -216,6 +268,18 @@ def test_names_on_the_map_are_apart_and_differ_in_colour():
     assert [text.get_text() for text in texts] == list(TAGS)
     assert len({tuple(text.get_color()) for text in texts}) == 3
     assert not any(a.overlaps(b) for a, b in combinations(map(Text.get_window_extent, texts), 2))
+
+
+def test_a_map_of_labels_in_3d_says_its_height():
+    sensors = np.column_stack([GATES, np.tile([2.0, 6.0], 8)])
+    found = map_campaign(campaign_of(packets([[15, 20]]), sensors, labels=["a"]))._found
+    title = draw_labels(found.result, found.campaign, False).axes[0].get_title()
+    assert title == "The power of a\nAt z = 4 m"
+
+
+def test_a_northing_is_written_whole():
+    ax = MapDisplay(np.eye(2), (5e5, 5e5 + 100, 4e6, 4e6 + 100)).plot(Figure().subplots()).ax_
+    assert "4000100" in [text.get_text() for text in ax.get_yticklabels()]
 
 
 def test_a_route_is_a_line_in_the_legend():
