@@ -297,6 +297,23 @@ def test_a_carrier_that_the_fit_missed_picks_no_neighbour(opened, masts, width):
     assert reader.page.input_value("#source") == ""
 
 
+def test_a_missed_carrier_on_the_skirt_of_a_strong_one_is_not_taken_for_it(read, path, model):
+    contents = of_network(describe_fit(model, CAMPAIGN), CAMPAIGN)
+    # Each pixel of a phone holds several of these bins.
+    spectra, waterfall = np.zeros((900, 2)), np.full((900, 32), 1e-8)
+    spectra[100:110, 0], spectra[110:200, 0], spectra[800, 1] = 1, 0.05, 1
+    waterfall += np.outer(spectra[:, 0], np.ones(32)) * model.gains_[:, 0].max()
+    spectra[110:200:2, 0], waterfall[110:200:2] = 0, waterfall[110:200:2] / 2
+    bins = type(contents.bins).of_bins(1e8 + 1e5 * np.arange(900), None)
+    wide = {"bins": bins, "spectra": spectra, "model_spectra": spectra, "waterfall": waterfall}
+    write_page(replace(contents, **wide), path, False, [])
+    reader = read(PHONE)
+    reader.click("waterfall", 115, "2025-03-01 08:01:30")
+    assert reader.text("#signal").startswith("No source was fitted at 11")
+    reader.click("waterfall", 110.4, "2025-03-01 08:01:30")
+    assert reader.text("#signal").startswith("Source 0")
+
+
 def test_the_table_is_sorted_and_searched(opened, masts):
     reader, fit = opened("masts", LAPTOP), masts[0]
     loudest = [fit.gains_[:, fit.site_labels_ == site].max() for site in set(fit.site_labels_)]
@@ -509,6 +526,9 @@ def test_each_label_has_its_name_time_map_and_track(read, tmp_path, online):
         if online:
             assert len(reader.trace("map", "track")["x"][:-1]) == count
     reader.press("#all")
+    reader.page.mouse.move(*reader.pixel("waterfall", 1, "2025-03-14 08:06:30"))
+    tip = reader.page.text_content("#waterfall .hovertext")
+    assert tip.startswith(MARKUP[:19]) and MARKUP[-20:] in tip  # more than its tick has
     reader.slide("Time from", 6)
     [place] = reader.marked().values()
     assert np.linalg.norm(place - PLACES[1]) < 30 and not reader.page.locator("main img").count()

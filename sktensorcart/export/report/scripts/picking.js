@@ -2,6 +2,7 @@
 const SIGNAL_DB = 3; // over the noise
 const EXPLAINED_DB = 6; // by which a reading may pass the skirt of a source's spectrum
 const reachOf = (event) => (isFinger(event) ? 12 : 4); // pixels
+const isSignal = ({ level }) => level !== null && level > data.quiet + SIGNAL_DB;
 const cellsOf = ([from, to]) => Array.from({ length: to - from }, (_, k) => from + k);
 const isInside = ({ x, y, width, height }) => x >= 0 && x <= width && y >= 0 && y <= height;
 
@@ -13,20 +14,23 @@ function valueAt(name, share) {
 // Return the source that accounts for the level in a bin, in one slot or (null) in any.
 // A label or a route's source has its bin also between its readings.
 function sourceAt({ bin, slot, level }) {
-  const explains = ({ uses, spectrum }) => uses[bin] || (spectrum[bin] !== null && level > data.quiet + SIGNAL_DB && level < spectrum[bin] + EXPLAINED_DB);
+  const explains = ({ uses, spectrum }) => uses[bin] || (spectrum[bin] !== null && isSignal({ level }) && level < spectrum[bin] + EXPLAINED_DB);
   const there = sources.filter((source) => explains(source) && (bins.names || data.route || (slot === null ? inPeriod(source) : source.on[slot])));
   return greatest(there, ({ uses, spectrum }) => 1000 * uses[bin] + spectrum[bin]);
 }
 
 // A pointer may miss a narrow signal by a little, so the nearest within its reach is meant.
 // If no source explains that one, it is a miss: the next would be some other transmitter.
-function pickNearest(offsets, cellAtOffset) {
+// A drawn strip holds several cells. It means the loudest, unless that is only the skirt of a neighbour.
+function pickNearest(offsets, cellsAtOffset) {
   for (const offset of offsets.sort((a, b) => Math.hypot(...a) - Math.hypot(...b))) {
-    const cell = cellAtOffset(offset), source = sourceAt(cell);
+    const cells = cellsAtOffset(offset), cell = loudest(cells), source = sourceAt(cell);
+    const stray = !source?.uses[cell.bin] && loudest(cells.filter((each) => isSignal(each) && !sourceAt(each)));
+    if (stray) return miss(stray);
     if (source) return pick(source.site, source);
-    if (bins.names || (cell.level !== null && cell.level > data.quiet + SIGNAL_DB)) return miss(cell);
+    if (bins.names) break;
   }
-  return miss(cellAtOffset([0, 0]));
+  return miss(loudest(cellsAtOffset([0, 0])));
 }
 const miss = (cell) => choose({ wanted: everything().wanted, miss: cell });
 const loudest = (cells) => greatest(cells, ({ level }) => level ?? -Infinity);
@@ -35,11 +39,10 @@ function tapWaterfall(event) {
   const at = inChart("waterfall", event), reach = reachOf(event);
   if (at.y < 2) return tapAboveWaterfall(event, at);
   if (!isInside(at)) return;
-  // A drawn strip shows the loudest of several cells.
   const { across, down } = waterfallStrips(), steps = cellsOf([-reach, reach + 1]);
-  pickNearest(steps.flatMap((x) => steps.map((y) => [x, y])), ([x, y]) => loudest(
+  pickNearest(steps.flatMap((x) => steps.map((y) => [x, y])), ([x, y]) =>
     cellsOf(down.cellsAt(valueAt("slots", (at.y + y) / at.height))).flatMap((slot) =>
-      cellsOf(across.cellsAt(valueAt("bins", (at.x + x) / at.width))).map((bin) => ({ bin, slot, level: data.waterfall[slot][bin] })))));
+      cellsOf(across.cellsAt(valueAt("bins", (at.x + x) / at.width))).map((bin) => ({ bin, slot, level: data.waterfall[slot][bin] }))));
 }
 
 function tapAboveWaterfall(event, at) {
@@ -57,7 +60,7 @@ function tapSpectra(event) {
   const at = inChart("spectra", event), reach = reachOf(event), peaks = measuredPeaks(), across = grouped(bins, choice.bins, at.width);
   if (!isInside(at)) return;
   pickNearest(cellsOf([-reach, reach + 1]).map((x) => [x, 0]), ([x]) =>
-    loudest(cellsOf(across.cellsAt(valueAt("bins", (at.x + x) / at.width))).map((bin) => ({ bin, slot: null, level: peaks[bin] }))));
+    cellsOf(across.cellsAt(valueAt("bins", (at.x + x) / at.width))).map((bin) => ({ bin, slot: null, level: peaks[bin] })));
 }
 
 function tapActivity(event) {

@@ -3,6 +3,9 @@ const waterfallStrips = () => ({
   across: grouped(bins, choice.bins, $("waterfall").clientWidth - (isPhone() ? 70 : 150)),
   down: grouped(slots, choice.slots, $("waterfall").clientHeight - 100),
 });
+// A tip gives the unit of a frequency, and the name of a label that has no tick.
+const binNames = bins.names && bins.edges.slice(1).map((_, cell) => literal(shortened(cellInWords(bins, cell), 40)));
+const BIN_TIP = binNames ? "%{text}" : withUnit(bins, "%{x}");
 const centreOf = ({ band }) => (bins.edges[Math.max(band[0], choice.bins[0])] + bins.edges[Math.min(band[1], choice.bins[1])]) / 2;
 const shareOf = (name, value) => {
   const [low, high] = choice[name].map((cell) => data[name].edges[cell]);
@@ -48,9 +51,10 @@ function sourceTags(active) {
 function drawWaterfall() {
   const { across, down } = waterfallStrips(), [zmin, zmax] = data.levelRange;
   const z = down.pool(data.waterfall.map((row) => across.pool(row)), (a, b) => a.map((level, k) => higher(level, b[k])));
+  const names = binNames && across.pool(binNames, (a, b) => `${a}<br>${b}`);
   const active = family().filter(isActive), around = (source) => boxes(source.band, spans(source));
   const traces = [
-    { type: "heatmap", x: across.edges, y: down.edges, z, zmin, zmax, colorscale: [[0, "#0b1026"], [0.35, "#27477f"], [0.7, "#8fb4d6"], [1, "#fffbe6"]], colorbar: colourBar(), hoverongaps: false, hovertemplate: "%{x}<br>%{y}<br>%{z:.1f} dB<extra></extra>" },
+    { type: "heatmap", x: across.edges, y: down.edges, z, zmin, zmax, colorscale: [[0, "#0b1026"], [0.35, "#27477f"], [0.7, "#8fb4d6"], [1, "#fffbe6"]], colorbar: colourBar(), hoverongaps: false, text: names && z.map(() => names), hovertemplate: `${BIN_TIP}<br>%{y}<br>%{z:.1f} dB<extra></extra>` },
     {
       name: "pointers", mode: "markers", x: active.map(centreOf), y: active.map(() => edge(slots, choice.slots[0])), cliponaxis: false,
       marker: { symbol: "triangle-down", size: 10, color: active.map(({ colour }) => colour) },
@@ -88,7 +92,7 @@ function drawSpectra() {
     return [x.filter(kept), levels.filter(kept)];
   };
   return plot("spectra", [
-    { x, y: measured, mode, line: { color: "#aab2c0", width: 3 }, marker: { color: "#aab2c0", size: x.length > 100 ? 6 : 14 }, hovertemplate: "%{x}<br>Measured: %{y:.1f} dB<extra></extra>" },
+    { x, y: measured, mode, line: { color: "#aab2c0", width: 3 }, marker: { color: "#aab2c0", size: x.length > 100 ? 6 : 14 }, text: binNames, hovertemplate: `${BIN_TIP}<br>Measured: %{y:.1f} dB<extra></extra>` },
     ...lines(shown.filter((source) => source !== choice.source), curve, { mode, line: { width: choice.source ? 1 : 2 } }),
     ...lines(choice.source ? [choice.source] : [], curve, { mode, line: { width: 3.5 } }),
   ], { xaxis: plotAxis(bins, choice.bins), yaxis: { title: { text: "Level (dB)" }, range } });
@@ -123,6 +127,6 @@ function drawOccupancy() {
   else if (hours.edges.at(-1) - hours.edges[0] <= 6 * 36e5) Object.assign(yaxis, { tickvals: hours.edges.map((at) => toPlot(hours, at)), ticktext: null, tickformat: "%H:%M", tickformatstops: [] });
   return plot("occupancy", [{
     type: "heatmap", x: across.edges, y: hours.edges.map((at) => toPlot(hours, at)), z: percent.map((row) => across.pool(row)), zmin: 0, zmax: 100,
-    colorscale: [[0, "#f7f9fc"], [0.1, "#ffe49a"], [0.5, "#f0592b"], [1, "#5c0a2e"]], colorbar: colourBar("%"), hoverongaps: false, hovertemplate: "%{x}<br>%{z:.1f}%<extra></extra>",
+    colorscale: [[0, "#f7f9fc"], [0.1, "#ffe49a"], [0.5, "#f0592b"], [1, "#5c0a2e"]], colorbar: colourBar("%"), hoverongaps: false, hovertemplate: `${withUnit(bins, "%{x}")}<br>%{z:.1f}%<extra></extra>`,
   }], { xaxis: { ...plotAxis(bins, choice.bins), showgrid: false }, yaxis, plot_bgcolor: "#8a8a8a", margin: withBar(8) });
 }
