@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sktensorcart._typing import Array, Indices
 from sktensorcart._words import counted
 from sktensorcart.estimators.selection import check_fits_in_memory, check_points
-from sktensorcart.estimators.source_map import KrigedGain
+from sktensorcart.estimators.source_map import SourceMap
 
 
 class SourceMaps:
@@ -37,7 +37,7 @@ class SourceMaps:
         locations: Array,
         covariances: Array,
         outside: Array,
-        gains: Sequence[KrigedGain],
+        gains: Sequence[SourceMap],
     ) -> None:
         self.names_, self.source_ids_, self.outside_ = names, ids, outside
         self.locations_, self.location_covariances_, self._gains = locations, covariances, gains
@@ -71,10 +71,10 @@ class SourceMaps:
         places = points.reshape(-1, points.shape[-1])
         power = np.empty((len(places), len(gains)))
         for r, gain in enumerate(gains):
-            power[:, r] = gain.at_points(places)[0]
+            power[:, r] = gain.power(places)
         return power.reshape(shape)
 
 
-def gains_of(maps: SourceMaps) -> Sequence[KrigedGain]:
+def gains_of(maps: SourceMaps) -> Sequence[SourceMap]:
     """Return each source's map."""
     return maps._gains

@@ -60,5 +60,5 @@ def source_maps(result: Result) -> SourceMaps | None:
         np.array([source.position for source in sources]),
         np.array([source.covariance for source in sources]),
         np.array([source.outside for source in sources]),
-        [maps[r].gain for r in range(len(sources))],
+        [maps[r] for r in range(len(sources))],
     )

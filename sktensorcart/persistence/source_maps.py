@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sktensorcart.estimators.source_map import KrigedGain
+from sktensorcart.estimators.source_map import SourceMap
 from sktensorcart.estimators.source_maps import SourceMaps, gains_of
 from sktensorcart.persistence.members import require
 from sktensorcart.propagation.field import SourceField
@@ -64,7 +64,7 @@ def rebuild_maps(file: SimpleNamespace, parameters: dict[str, dict[str, Any]]) -
         )
         shadowing = BY_SMOOTHNESS[smoothness](std_db, reach, nugget)
         sensors, clip = file.kriged_sensors[kriged], float(file.min_distances[r])
-        gains.append(KrigedGain(field, sensors, None, shadowing, clip))
+        gains.append(SourceMap(field, sensors, shadowing, clip))
     where = file.locations, file.location_covariances, file.outside
     return SourceMaps(list(names or ()), file.source_ids, *where, gains)
 
