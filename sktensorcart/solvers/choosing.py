@@ -57,6 +57,11 @@ class Doubt(NamedTuple):
             return True
         if is_too_much(self.sample, left) or self.n_gains > _IN_PIECES * self.n_sites:
             return True
+        return self.hides_floor(settings)
+
+    def hides_floor(self, settings: Settings) -> bool:
+        """Tell whether sources that are never quite off have got into the fit's floor."""
+        reader = self.found.separation.reader
         return settings.floor is None and (
             self.found.band.settings.floor is not None
             or without_sites(reader.floor, reader.gains.T) is not None
@@ -84,17 +89,22 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sit
             growth = max(growth, len(sites.sites) / (_IN_PIECES * len(found.steady)))
         if growth and settings.rank is not None:  # fewer than were asked for is no merit
             growth = max(growth, 1.0)
-        if growth and is_better(compared.left_by(reader), kept, growth, compared):
+        # Such a floor bends the gains at no cost in fit, so the sites then need only fit as well.
+        tie_wins = growth == 1 and doubt.hides_floor(settings)
+        if growth and is_better(compared.left_by(reader), kept, growth, compared, tie_wins):
             return sites, True
     return found, kept.mean(fixed.loss - kept.loss, compared.fair) > _BETTER_READ
 
 
-def is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> bool:
+def is_better(
+    new: Leftover, old: Leftover, growth: float, sample: Sample, tie_wins: bool = False
+) -> bool:
     """Compare two fits, of which the `new` has `growth` times as many gain vectors.
 
     It wins if the deviance and the shared error that it saves beat a margin, plus a penalty on the
     log of the growth. So fewer sites may fit a little worse, though not on clean data. It also wins
     if it explains most of the cells that the old one left unexplained, and is no worse elsewhere.
+    With `tie_wins` there is no margin.
     """
     both = old._replace(heard=np.maximum(old.heard, new.heard))
     losses = [both.mean(each.loss, sample.fair) for each in (old, new)]
@@ -108,4 +118,4 @@ def is_better(new: Leftover, old: Leftover, growth: float, sample: Sample) -> bo
     # A rare burst hardly shows in a mean.
     if 3 * new.unexplained.sum() + 1 < old.unexplained.sum() and growth < 1.6:
         return saved > -margin / 2
-    return bool(saved - _PENALTY * np.log(max(growth, 0.3)) > margin)
+    return bool(saved - _PENALTY * np.log(max(growth, 0.3)) > (-_EXACT if tie_wins else margin))
