@@ -179,6 +179,8 @@ def _clock(stamps: list[str]) -> tuple[slice, list[str]]:
     if not stamps:
         return slice(0), []
     first, last, zone = min(stamps), max(stamps), ", UTC" * stamps[0].endswith("Z")
+    if first[:10] == last[:10] == "1970-01-01":  # seconds from a start
+        return slice(11, 19), ["First and last heard count from the log's time 0."]
     if first[:10] == last[:10]:
         return slice(11, 19), [f"First and last heard are on {first[:10]}{zone}."]
     if first[:4] == last[:4]:

@@ -51,6 +51,14 @@ def test_a_route_is_told_by_its_content_and_gives_every_file(run, tmp_path):
         assert imread(tmp_path / "out" / name).std() > 0.05
 
 
+def test_seconds_from_a_start_are_given_no_date(tmp_path, capsys):
+    rows = [[5 * k, *row[1:]] for k, row in enumerate(drive())]
+    path = write(tmp_path / "route.csv", ["time_s", *HEADER[1:]], rows)
+    assert main(["map", str(path), "--out", str(tmp_path / "out")]) == 0
+    printed = capsys.readouterr().out
+    assert "00:03:15" in printed and "time 0" in printed and "1970" not in printed
+
+
 def test_each_label_is_a_source_and_the_most_heard_is_first(run, tmp_path, titles):
     heard = {"aa": drive(OTHER)[10:], "bb": drive(), "cc": drive()[:2]}
     rows, errors = run(write_wigle(tmp_path / "wigle.csv", heard))
