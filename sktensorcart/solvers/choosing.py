@@ -90,7 +90,8 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sit
         if growth and settings.rank is not None:  # fewer than were asked for is no merit
             growth = max(growth, 1.0)
         # Such a floor bends the gains at no cost in fit, so the sites then need only fit as well.
-        tie_wins = growth == 1 and doubt.hides_floor(settings)
+        is_as_simple = growth == 1 and len(sites.sites) <= len(found.steady)
+        tie_wins = is_as_simple and doubt.hides_floor(settings)
         if growth and is_better(compared.left_by(reader), kept, growth, compared, tie_wins):
             return sites, True
     return found, kept.mean(fixed.loss - kept.loss, compared.fair) > _BETTER_READ

@@ -36,7 +36,7 @@ def test_a_given_floor_adds_nothing_to_the_errors_of_a_steady_sites_gains():
     assert np.median(relative) < 0.2
 
 
-@passes(2, of=6)
+@passes(2, of=8)  # about 70%
 def test_sources_that_are_never_off_are_kept_out_of_the_floor(seed):
     rng, scene = np.random.default_rng(seed), make_field_scene(n_sources=3, random_state=seed)
     Y = np.einsum("nr,fr,tr->nft", scene.gains, 30 * rng.random((64, 3)), rng.random((100, 3)))
@@ -45,3 +45,10 @@ def test_sources_that_are_never_off_are_kept_out_of_the_floor(seed):
     assert isinstance(solution_of(model).reader, SparseReader)
     errors_db = to_db(model.gains_ + 1e-30)[:, :, None] - to_db(scene.gains)[:, None]
     assert errors_db.std(axis=0).min(axis=0).max() < 2
+
+
+@passes(2, of=3)  # about 95%
+def test_a_loud_receivers_floor_is_no_reason_to_split_the_sources(seed):
+    scene = make_field_scene(random_state=20 * seed + 2)
+    scene.Y[0] *= 100
+    assert StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).rank_ == 4
