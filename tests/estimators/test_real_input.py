@@ -203,6 +203,15 @@ def test_a_very_long_recording_of_few_readings_is_not_overcounted():
     assert StructuredCPCartographer().fit(scene.Y, sensors=scene.sensors).rank_ == 1
 
 
+@pytest.mark.parametrize("seed", [183, 225, 252])  # where the search passes through a mixture
+def test_no_faint_source_outlives_a_mixture_in_very_clean_readings(seed):
+    scene = make_field_scene(n_bins=48, n_slots=400, n_sources=6, unevenness=0.3, random_state=seed)
+    mean = np.einsum("nr,fr,tr->nft", scene.gains, scene.spectra, scene.activity)
+    mean += scene.noise_floor[:, :, None]
+    Y = mean * np.random.default_rng(seed).gamma(1000, 1 / 1000, mean.shape)
+    assert StructuredCPCartographer().fit(Y, sensors=scene.sensors).rank_ == 6
+
+
 def test_degrees_in_the_grid_and_an_absurd_exponent_are_named():
     with pytest.warns(UserWarning, match="grid look like latitude"):
         StructuredCPCartographer(2, grid=[-111.84, 40.76] + GRID * 1e-4).fit(record(), ZEROED)

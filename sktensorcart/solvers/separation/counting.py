@@ -103,7 +103,10 @@ class Counter:
             rank, fit = fit.model.rank, self._without_weak(self._purer(larger))
             failures += fit.model.rank <= rank
         fit = self._purer(fit)
-        return (yield from self._pruned(self._traded(fit))) if last else fit
+        if not last:
+            return fit
+        # Undoing a mixture may leave nothing to the source that had made up for it.
+        return (yield from self._pruned(self._without_weak(self._traded(fit))))
 
     def resized(self, fit: Fit, rank: int) -> Fit:
         """Drop the least supported sources, or add the best guesses, to reach `rank`."""
