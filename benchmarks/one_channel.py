@@ -91,7 +91,7 @@ def cells(name: str, scores: Scores) -> list[str]:
 
 
 def time_ratio(name: str, n_seeds: int) -> float:
-    """Return the solver's time with the search for shared channels, over that without."""
+    """Return the solver's time with the search for shared channels and checks, over without."""
     seconds = np.zeros(2)
     for seed in range(n_seeds):
         scene = UNSHARED[name](random_state=seed)
@@ -119,7 +119,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.times:
         print_table(
-            ["Scene", "Time, over a fit that splits nothing"],
+            ["Scene", "Time, over a fit with neither"],
             ([name, f"{time_ratio(name, arguments.seeds):.2f}"] for name in UNSHARED),
         )
         return

@@ -1,7 +1,7 @@
 """Parse many decimal numbers at once, straight from a file's bytes.
 
-`numpy.loadtxt` and `numpy.fromstring` take about three times as long as `pandas.read_csv` over
-each number, and pandas is an extra. benchmarks/reading.py compares them.
+On some machines `numpy.loadtxt` takes three times as long as `pandas.read_csv` over each number,
+and pandas is an extra. benchmarks/reading.py compares them.
 """
 
 import numpy as np
