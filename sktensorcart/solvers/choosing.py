@@ -90,8 +90,9 @@ def reconsider(Y: Any, doubt: Doubt, settings: Settings) -> tuple[Detected | Sit
         if growth and settings.rank is not None:  # fewer than were asked for is no merit
             growth = max(growth, 1.0)
         # Such a floor bends the gains at no cost in fit, so the sites then need only fit as well.
+        # But where nothing changes in time, only geometry parts the floor from a source.
         is_as_simple = growth == 1 and len(sites.sites) <= len(found.steady)
-        tie_wins = is_as_simple and doubt.hides_floor(settings)
+        tie_wins = is_as_simple and not found.steady.all() and doubt.hides_floor(settings)
         if growth and is_better(compared.left_by(reader), kept, growth, compared, tie_wins):
             return sites, True
     return found, kept.mean(fixed.loss - kept.loss, compared.fair) > _BETTER_READ
@@ -119,4 +120,6 @@ def is_better(
     # A rare burst hardly shows in a mean.
     if 3 * new.unexplained.sum() + 1 < old.unexplained.sum() and growth < 1.6:
         return saved > -margin / 2
-    return bool(saved - _PENALTY * np.log(max(growth, 0.3)) > (-_EXACT if tie_wins else margin))
+    if tie_wins:
+        margin = -min(_EXACT, losses[0])  # nothing less than exact ties with an exact fit
+    return bool(saved - _PENALTY * np.log(max(growth, 0.3)) > margin)
