@@ -91,6 +91,8 @@ function dragged(id, axes, ...ends) {
 
 function listenTo(id, tap, axes = null) {
   let last = null;
+  // Two clicks with another between them are no double click.
+  addEventListener("pointerdown", (event) => $(id).contains(event.target) || (last = null), true);
   onGesture($(id), {
     tap(event) {
       const twice = !isFinger(event) && last && event.timeStamp - last.timeStamp < 350 && Math.hypot(event.clientX - last.clientX, event.clientY - last.clientY) < 3;
