@@ -159,6 +159,14 @@ def test_a_drag_chooses_a_band_and_time_whatever_was_chosen(opened, width):
     assert list(reader.marked()) == [0, 1]
 
 
+def test_a_double_click_shows_all(opened):
+    reader = opened("two", LAPTOP)
+    reader.select("Source 0")
+    reader.page.mouse.dblclick(*reader.pixel("waterfall", 101.1, MIDWAY))
+    reader.settle()
+    assert list(reader.marked()) == [0, 1]
+
+
 def test_a_finger_drags_a_box_that_is_taller_than_wide(opened):
     reader = opened("two", PHONE)
     first = reader.pixel("waterfall", 100.8, "2025-03-01 08:01:05")
